@@ -1,0 +1,17 @@
+"""For small problems: what the singular values say about a solution, and parameters trained on a known one."""
+
+from dtomo.analysis.iterates import error_split, iterates
+from dtomo.analysis.svd import dct_basis, filter_factors, picard, solve_in_basis, tsvd
+from dtomo.analysis.training import train_relaxation, train_tau
+
+__all__ = [
+    "dct_basis",
+    "error_split",
+    "filter_factors",
+    "iterates",
+    "picard",
+    "solve_in_basis",
+    "train_relaxation",
+    "train_tau",
+    "tsvd",
+]

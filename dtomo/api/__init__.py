@@ -1,0 +1,1 @@
+"""The public functions: check the options, and choose where the work runs."""

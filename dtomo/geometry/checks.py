@@ -1,0 +1,21 @@
+"""Numbers that describe a geometry, checked and made our own."""
+
+from typing import Any
+
+import numpy as np
+
+from dtomo.errors import DtomoError
+
+
+def finite_array(name: str, values: Any) -> np.ndarray:
+    """A read-only float64 copy."""
+    try:
+        array = np.array(values, np.float64)
+    except (TypeError, ValueError) as error:
+        raise DtomoError(f"{name} must hold numbers: {error}.") from error
+    if not np.isfinite(array).all():
+        first = int(np.flatnonzero(~np.isfinite(array))[0])
+        kind = "NaN" if np.isnan(array.flat[first]) else "infinite"
+        raise DtomoError(f"{name} must be finite, but {f'entry {first}' if array.ndim else 'it'} is {kind}.")
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,109 @@
+"""Operators made of others: rows weighted, and one stacked under another."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from dtomo.blocks import Scalar, Space, StackedSpace, Vector
+from dtomo.blocks.regions import reshape
+from dtomo.operators.base import Operator, Restriction
+from dtomo.operators.sweeps import Sweep
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Weighted(Operator):
+    """diag(scale) · inner. A scale of zero takes a ray out."""
+
+    inner: Operator
+    scale: Vector
+
+    @property
+    def domain(self) -> Space:
+        return self.inner.domain
+
+    @property
+    def range(self) -> Any:
+        return self.inner.range
+
+    def forward(self, x: Vector) -> Vector:
+        return self.inner.forward(x) * self.scale
+
+    def back(self, y: Vector) -> Vector:
+        return self.inner.back(y * self.scale)
+
+    def for_systems(self, systems: int | None, dtype: str | None = None) -> Self:
+        return self  # the weights were loaded for one set of lanes
+
+    def entrywise(self, power: int) -> Operator:
+        return Weighted(self.inner.entrywise(power), self.scale.map(partial(_raised, power=power)))
+
+    def subset(self, index: int, count: int) -> tuple[Operator, Restriction]:
+        inner, restrict = self.inner.subset(index, count)
+        return Weighted(inner, restrict(self.scale)), restrict
+
+    def sweep(self, x: Vector, b: Vector, sweep: Sweep) -> Vector:
+        """A row's scale cancels in its projection. The options refuse weights here, since a mask would not."""
+        self._no_entries()
+
+    @property
+    def views(self) -> int:
+        return self.inner.views
+
+    @property
+    def view_ranks(self) -> np.ndarray | None:
+        return self.inner.view_ranks
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return self.inner.image_shape
+
+    def as_sinogram(self, y: Vector) -> Vector | None:
+        return self.inner.as_sinogram(y)
+
+    def __repr__(self) -> str:
+        return f"<weighted {repr(self.inner).strip('<>')}>"
+
+
+def _raised(scale: np.ndarray, power: int) -> np.ndarray:
+    return np.where(scale != 0, abs(scale) ** power, 0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stacked(Operator):
+    """[upper_weight · upper; lower_weight · lower]. `lower` acts on the image, and each system may have its own weights."""
+
+    upper: Operator
+    lower: Operator
+    lower_weight: Scalar | float
+    upper_weight: Scalar | float | None = None
+
+    @property
+    def domain(self) -> Space:
+        return self.upper.domain
+
+    @cached_property
+    def range(self) -> StackedSpace:
+        lower = self.lower.range
+        return StackedSpace((self.upper.range, *getattr(lower, "parts", (lower,))))
+
+    def forward(self, x: Vector) -> Vector:
+        upper = self.upper.forward(x)
+        upper = upper if self.upper_weight is None else upper * self.upper_weight
+        return Vector.stack(upper, self.lower.forward(self.upper.as_image(x)) * self.lower_weight)
+
+    def back(self, y: Vector) -> Vector:
+        data, *rest = y.unstack()
+        upper = self.upper.back(data if self.upper_weight is None else data * self.upper_weight)
+        return upper + reshape(self.lower.back(Vector.stack(*rest)), self.domain) * self.lower_weight
+
+    def for_systems(self, systems: int | None, dtype: str | None = None) -> Self:
+        return replace(self, upper=self.upper.for_systems(systems, dtype), lower=self.lower.for_systems(systems, dtype))
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return self.upper.image_shape
+
+    def __repr__(self) -> str:
+        return f"<{repr(self.upper).strip('<>')}, regularised>"

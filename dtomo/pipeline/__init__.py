@@ -1,0 +1,1 @@
+"""The jobs: scan → sinogram → solve → volume, and the searches that reconstruct."""

@@ -1,0 +1,16 @@
+"""Pictures of plain arrays and of results. Each function returns a Matplotlib figure, which Jupyter shows."""
+
+from dtomo.plot.curves import chains, convergence, filter_factors, ncp, picard, semi_convergence
+from dtomo.plot.images import blocks, slices, uncertainty
+
+__all__ = [
+    "blocks",
+    "chains",
+    "convergence",
+    "filter_factors",
+    "ncp",
+    "picard",
+    "semi_convergence",
+    "slices",
+    "uncertainty",
+]

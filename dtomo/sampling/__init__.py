@@ -1,0 +1,1 @@
+"""Posterior samples by randomize-then-optimize: perturb the data and the prior, solve, and repeat."""

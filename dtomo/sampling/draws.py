@@ -1,0 +1,100 @@
+"""One round of randomize-then-optimize, with a sample in every lane."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dtomo.blocks import Vector
+from dtomo.blocks.executors import Executor
+from dtomo.blocks.random import normal
+from dtomo.driver.checkpoints import Checkpoints
+from dtomo.driver.control import Control
+from dtomo.driver.loop import Course, drive
+from dtomo.rules.stopping import Converged
+from dtomo.sampling.constrained import NonNegative, poisson_draws
+from dtomo.sampling.model import Model, Precision
+from dtomo.sampling.options import SampleOptions
+from dtomo.sampling.spectral import Spectra, SpectralInverse
+from dtomo.solvers.base import Solver
+from dtomo.solvers.cg import CG
+
+TOLERANCES = {"float32": 1e-4, "float64": 1e-6}
+MOST_ITERATIONS = 5000
+
+
+@dataclass
+class Drawer:
+    """`iterations` and `missed` count the inner solves' steps, and the systems that fell short of the tolerance."""
+
+    model: Model
+    options: SampleOptions
+    executor: Executor
+    control: Control
+    background: Any = 0.0
+    inner_checkpoints: Any = None  # makes a `Checkpoints` for an inner solve
+    iterations: int = 0
+    missed: int = 0
+    spectra: Spectra | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.spectra = Spectra.of(self.model)
+
+    @property
+    def tolerance(self) -> float:
+        return self.options.tolerance or TOLERANCES[self.model.A.dtype.name]
+
+    def _normals(self, key: tuple[int, ...], first: int) -> tuple[Vector, Vector]:
+        """Independent, for the data and for the prior."""
+        spaces = self.model.A.range, self.model.D.range
+        return normal(spaces[0], (self.options.seed, *key, 0), first), normal(
+            spaces[1], (self.options.seed, *key, 1), first
+        )
+
+    def _pull(self, noise: Any, prior: Any, normals: tuple[Vector, Vector]) -> Vector:
+        """A draw from N(0, precision matrix)."""
+        return self.model.A.T @ (normals[0] * np.sqrt(noise)) + self.model.differences_transposed(normals[1]) * np.sqrt(
+            prior
+        )
+
+    def gaussian(
+        self, near: Vector, noise: Any, prior: Any, key: tuple[int, ...], first: int = 0, amount: Any = 1.0
+    ) -> Vector:
+        """Samples, or the mode where `amount` is zero.
+
+        The solve is for the step from `near`, so that its tolerance is a share of the posterior's width and not of x.
+        """
+        model = self.model
+        slope = (
+            model.A.T @ ((model.b - model.A @ near) * noise)
+            - model.differences_transposed(model.differences(near)) * prior
+        )
+        right = slope + self._pull(noise, prior, self._normals(key, first)) * amount
+        inverse = SpectralInverse(model, noise, prior, self.spectra) if self.spectra else None
+        if inverse and inverse.spectra.is_exact:
+            return near + inverse @ right
+        return near + self._solved(CG(Precision(model, noise, prior), self.executor.evaluate(right), inverse), None)
+
+    def nonnegative(
+        self, near: Vector, noise: Any, prior: Any, key: tuple[int, ...], first: int = 0, amount: float = 1.0
+    ) -> Vector:
+        model, normals = self.model, self._normals(key, first)
+        is_poisson = self.options.likelihood == "poisson"
+        if is_poisson:
+            data = normals[0].map(poisson_draws, model.b) if amount else model.b
+        else:
+            data = model.b + normals[0] * (amount / np.sqrt(noise))
+        scale = self._pull(noise, prior, normals).norm()
+        target = normals[1] * (amount / np.sqrt(prior))
+        solver = NonNegative(model.A, data, model, None if is_poisson else noise, prior, target, self.background, scale)
+        return self._solved(self.executor.evaluate(solver), near)
+
+    def _solved(self, solver: Solver, x0: Vector | None) -> Vector:
+        course = Course(solver, [Converged(self.tolerance)], self.options.max_iterations or MOST_ITERATIONS, x0)
+        checkpoints: Checkpoints | None = self.inner_checkpoints and self.inner_checkpoints()
+        outcome = drive(
+            course, self.executor, checkpoints, Control(cancel=self.control.cancel, pause=self.control.pause)
+        )
+        self.iterations += max(outcome.stopped_at)
+        self.missed += outcome.reasons.count("max_iterations")
+        return outcome.x

@@ -1,0 +1,79 @@
+"""Corrections of plain arrays of (view, row, column). Each says how far it reaches, so the cut never shows."""
+
+import numpy as np
+
+DEAD_GAIN = 0.02  # of its row's usual one
+LARGEST_TRANSMISSION = 1e4
+STRIPE_WINDOW = 21
+
+
+def usable_gain(flat: np.ndarray, dark: np.ndarray | float) -> np.ndarray:
+    """flat − dark, and NaN where a pixel does not respond."""
+    gain = np.nan_to_num(flat - dark, posinf=0, neginf=0)
+    return np.where(gain > DEAD_GAIN * np.percentile(gain, 75, axis=-1, keepdims=True).clip(0), gain, np.nan)
+
+
+def repair(values: np.ndarray, bad: np.ndarray, otherwise: float) -> None:
+    """Replace `bad` pixels, in place, from the nearest good ones in their row."""
+    lines, faults = values.reshape(-1, values.shape[-1]), bad.reshape(-1, bad.shape[-1])
+    columns = np.arange(lines.shape[1])
+    for line in np.flatnonzero(faults.any(axis=1)):
+        fault, good = faults[line], ~faults[line]
+        lines[line, fault] = np.interp(columns[fault], columns[good], lines[line, good]) if good.any() else otherwise
+
+
+def remove_outliers(values: np.ndarray) -> np.ndarray:
+    """Replace, in place, pixels far from the median of the nine about them, and say which. It reaches one row."""
+    outliers = np.zeros(values.shape, bool)
+    for frame, found in zip(values, outliers, strict=True):
+        nine = np.lib.stride_tricks.sliding_window_view(np.pad(frame, 1, "reflect"), (3, 3)).reshape(*frame.shape, 9)
+        ranked = np.sort(nine, axis=-1)
+        median, deviation = ranked[..., 4], abs(frame - ranked[..., 4])
+        noise = np.median(abs(np.diff(frame, axis=1)), axis=1, keepdims=True) if frame.shape[1] > 1 else 0
+        # The spread of the neighbours spares real edges, and the share of the value spares noiseless peaks.
+        found[:] = deviation > 6 * noise + 4 * (ranked[..., 5] - ranked[..., 3]) + 0.02 * abs(median)
+        frame[found] = median[found]
+    return outliers
+
+
+def paganin(transmission: np.ndarray, length: float) -> None:
+    """Paganin's phase retrieval, in place, on whole frames: 1 / (1 + (2π · length · f)²), with `length` in pixels."""
+    from scipy import fft
+
+    sides = transmission.shape[1:]
+    margins = [min(side, int(8 * length) + 8) if side > 1 else 0 for side in sides]
+    padded = [fft.next_fast_len(side + 2 * margin, real=True) for side, margin in zip(sides, margins, strict=True)]
+    frequency2 = fft.fftfreq(padded[0])[:, None] ** 2 + fft.rfftfreq(padded[1]) ** 2
+    response = (1 / (1 + (2 * np.pi * length) ** 2 * frequency2)).astype(np.float32)
+    widths = [(margin, total - side - margin) for side, margin, total in zip(sides, margins, padded, strict=True)]
+    for frame in transmission:
+        smooth = fft.irfft2(fft.rfft2(np.pad(frame, widths, "edge")) * response, padded)
+        frame[:] = np.maximum(
+            smooth[margins[0] : margins[0] + sides[0], margins[1] : margins[1] + sides[1]], frame.min()
+        )
+
+
+def binned(values: np.ndarray, factors: tuple[int, int]) -> np.ndarray:
+    if factors == (1, 1):
+        return values
+    views, rows, columns = values.shape
+    return values.reshape(views, rows // factors[0], factors[0], columns // factors[1], factors[1]).mean(axis=(2, 4))
+
+
+def remove_stripes(sinograms: np.ndarray) -> np.ndarray:
+    """Stripes, which become rings, by sorting (Vo, Atwood and Drakopoulos, 2018). It needs all views of a row.
+
+    Neighbouring columns see nearly the same values over a scan, at other times. So once each column is sorted, what
+    sets it apart from its neighbours is its own response.
+    """
+    from scipy.ndimage import median_filter
+
+    views, _, columns = sinograms.shape
+    reach = max(1, min(STRIPE_WINDOW // 2, columns // 24))
+    result = np.empty_like(sinograms)
+    for row in range(sinograms.shape[1]):
+        order = np.argsort(sinograms[:, row], axis=0, kind="stable")
+        ranked = np.pad(np.take_along_axis(sinograms[:, row], order, axis=0), ((0, 0), (reach, reach)), "reflect")
+        smooth = median_filter(ranked.ravel(), 2 * reach + 1).reshape(views, -1)  # SciPy is far quicker in 1D
+        np.put_along_axis(result[:, row], order, smooth[:, reach:-reach], axis=0)
+    return result

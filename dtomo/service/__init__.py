@@ -1,0 +1,1 @@
+"""Jobs on the Dask scheduler, and the dashboard's page for them."""

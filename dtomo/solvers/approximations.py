@@ -1,0 +1,18 @@
+"""The early forms of ART and SIRT, which know only which cells a ray meets and not how long it stays in each.
+
+Each is the usual method on a simpler system: every nonzero of A is taken as one.
+"""
+
+from dataclasses import replace
+
+from dtomo.solvers.base import Problem
+
+APPROXIMATIONS = ("unit", "path-length")
+
+
+def approximated(problem: Problem, approximation: str) -> Problem:
+    """With `path-length` a ray's cells move towards its mean value, b / length, and not towards b / cells."""
+    A, b = problem.A, problem.b
+    if approximation == "path-length":
+        b = problem.evaluate(b * A.row_sums(0) * A.row_sums(1).reciprocal())
+    return replace(problem, A=A.entrywise(0), b=b)

@@ -1,0 +1,34 @@
+"""For the methods that feed A its own output."""
+
+import numpy as np
+
+from dtomo.blocks import Vector
+from dtomo.blocks.random import normal
+from dtomo.blocks.regions import reshape
+from dtomo.errors import DtomoError
+from dtomo.operators import Operator
+from dtomo.solvers.base import Problem
+
+
+def times(A: Operator, x: Vector) -> Vector:
+    """A x, cut like x."""
+    return reshape(A @ x, A.domain)
+
+
+def require_square(problem: Problem, method: str, instead: str = "lsqr") -> None:
+    (m, n), A = problem.A.shape, problem.A
+    if m != n or A.domain.lane_axis != A.range.lane_axis:
+        raise DtomoError(
+            f"{method} needs a square matrix, and this operator is {m}×{n}: {A!r}. Use method='{instead}'."
+        )
+
+
+def require_symmetric(problem: Problem, method: str) -> None:
+    """Tests ⟨A u, v⟩ = ⟨u, A v⟩ on random vectors, which a matrix that is not symmetric all but never passes."""
+    require_square(problem, method)
+    A = problem.A
+    u, v = normal(A.domain, (problem.seed, 1)), normal(A.domain, (problem.seed, 2))
+    Au, Av = times(A, u), times(A, v)
+    asymmetry = problem.evaluate((Au.dot(v) - u.dot(Av)) / (Au.norm() + Av.norm()))
+    if np.max(np.abs(asymmetry.value)) > np.finfo(A.dtype).eps ** 0.4:
+        raise DtomoError(f"{method} needs a symmetric matrix, and this one is not. Use method='gmres' or 'rrgmres'.")

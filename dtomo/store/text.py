@@ -1,0 +1,106 @@
+"""Numbers in text files, as people and spreadsheets save them."""
+
+import codecs
+import re
+import unicodedata
+
+from dtomo.errors import DtomoError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[+-]?(\d+[.]?\d*|[.]\d+)([eEdD][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.IGNORECASE)
+_UNIT = re.compile(r"(?<=[\d.])\s*(°|º|deg(rees?)?\b|rad(ians?)?\b)", re.IGNORECASE)
+
+
+def decode(content: bytes, name: str) -> str:
+    """Only digits and a few words matter in our files, and those read alike in all the 8-bit code pages."""
+    encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
+    if encoding is None and content[:400].count(0) > len(content[:400]) // 4:  # UTF-16 without its mark
+        encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
+        raise DtomoError(f"{name} is not a text file.")
+    return text
+
+
+def number_rows(text: str, name: str) -> tuple[list[str], list[list[float]]]:
+    """The lines of words above a table, and the table. Comments, blank lines and words below it are dropped."""
+    text = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("\u2212", "-").replace("\u200b", "")
+    words, lines, ended = [], [], None
+    for number, whole in enumerate(text.splitlines(), 1):
+        line = re.sub(r"(#|%|//).*", "", whole)
+        bare = re.sub(r"""["'\[\]()]""", "", _UNIT.sub("", line)).strip()
+        cells = [cell for cell in re.split(r"[\s,;|]+", bare) if cell]
+        if cells and all(_NUMBER.fullmatch(cell) for cell in cells):
+            if ended:
+                raise DtomoError(f"Line {ended[0]} of {name} is not a number: {ended[1][:60]!r}.")
+            lines.append((number, line))
+            words += [match[0] for match in _UNIT.finditer(line)][: len(lines) == 1]
+        elif not lines and whole.strip():
+            words.append(whole.strip())
+        elif (
+            (cells
+            and re.match(r"[+-]?[.,]?\d", cells[0]))
+            or (cells and any(map(_NUMBER.fullmatch, cells[1:2])) and ended)
+        ):
+            raise DtomoError(f"Line {number} of {name} is not a number: {whole.strip()[:60]!r}.")
+        elif cells:
+            ended = ended or (number, whole.strip())
+    if not lines:
+        raise DtomoError(f"{name} holds no lines of numbers.")
+    rows = _split([line for _, line in lines], name)
+    return words, _rectangular(rows, [number for number, _ in lines], name)
+
+
+def _split(lines: list[str], name: str) -> list[list[float]]:
+    """A comma is a decimal sign if something else separates, or if the digits around it say so."""
+    lines = [re.sub(r"[\[\]()]", "", _UNIT.sub("", line)).strip() for line in lines]
+    lines = [re.sub(r'"\s*([+-]?\d*),(\d+(?:[eE][+-]?\d+)?)\s*"', r"\1.\2", line) for line in lines]
+    lines = [re.sub(r"""["']""", "", line).strip(" \t,;|") for line in lines]
+    body = "\n".join(lines)
+    decimal_comma = "," in body and "." not in body and not re.search(r",(\D|$)|(^|[^\d+\-\s;]),|,\d*,", body)
+    if decimal_comma and not re.search(r"[;\t |]", body):
+        pairs = [line.split(",") for line in lines]
+        counts_up = all(len(pair) == 2 for pair in pairs) and _counts_up([pair[0] for pair in pairs])
+        if counts_up and len({pair[1] for pair in pairs}) > 1:
+            # 0,0 1,2 2,4 is an index and a value, or 0.0 1.2 2.4. Only the first keeps rising beyond one digit.
+            values = [float(pair[1]) for pair in pairs]
+            padded = any(re.match(r"0\d", pair[1]) for pair in pairs)
+            if (
+                not padded
+                and values not in (sorted(values), sorted(values, reverse=True))
+                and len(set(values)) == len(values)
+            ):
+                raise DtomoError(
+                    f"{name} is ambiguous: {lines[1]!r} may be one number with a decimal comma, or an index and a "
+                    "value. Save it with decimal points, or with semicolons between the columns."
+                )
+            decimal_comma = padded or values not in (sorted(values), sorted(values, reverse=True))
+    if decimal_comma:
+        lines = [line.replace(",", ".") for line in lines]
+    elif re.search(r"[;\t]", body) and re.search(r"\d,\d", body):
+        raise DtomoError(f"{name} mixes decimal commas with decimal points. Save it with one kind.")
+    return [[float(re.sub(r"[dD]", "e", cell)) for cell in re.split(r"[\s,;|]+", line) if cell] for line in lines]
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return len(cells) > 2 and any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
+
+
+def _rectangular(rows: list[list[float]], numbers: list[int], name: str) -> list[list[float]]:
+    if len(rows) > 1 and len(rows[0]) > 3 and all(len(row) > 3 for row in rows[:-1]) and len(rows[-1]) < len(rows[0]):
+        return [[value for row in rows for value in row]]  # one list, wrapped over several lines
+    for row, number in zip(rows, numbers, strict=True):
+        if len(row) != len(rows[-1]):
+            raise DtomoError(
+                f"Line {number} of {name} holds {len(row)} numbers, but line {numbers[-1]} holds {len(rows[-1])}."
+            )
+    return rows
