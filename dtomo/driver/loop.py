@@ -105,7 +105,7 @@ class _Run:
         for name, value in numbers.items():
             history.setdefault(name, []).append(value)
         self.now = replace(self.now, state=state, held=held)
-        self.control.iteration = iterations(history)
+        self.control.history, self.control.iteration = history, iterations(history)
         if picture is not None:
             self.control.picture = picture.value
 
