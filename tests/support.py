@@ -17,7 +17,7 @@ LUMPY = [(0, 0, 24, 0.02), (10, 5, 6, 0.03), (-9, -8, 7, -0.01), (-6, 13, 4, 0.0
 
 
 def relative(found, wanted):
-    return np.linalg.norm(np.ravel(found) - np.ravel(wanted)) / np.linalg.norm(np.ravel(wanted))
+    return np.linalg.norm(np.asarray(found).ravel() - np.asarray(wanted).ravel()) / np.linalg.norm(np.asarray(wanted))
 
 
 def disc_sinogram(discs, angles=HALF_TURN, columns=64, center=None, pixel_samples=4):
@@ -25,7 +25,9 @@ def disc_sinogram(discs, angles=HALF_TURN, columns=64, center=None, pixel_sample
     center = (columns - 1) / 2 if center is None else np.reshape(center, (-1, 1))
     u = (np.arange(columns * pixel_samples) + 0.5) / pixel_samples - 0.5 - center
     theta = np.radians(angles)[:, None]
-    chords = sum(2 * v * np.sqrt(np.maximum(r**2 - (u - x * np.cos(theta) - y * np.sin(theta)) ** 2, 0)) for x, y, r, v in discs)
+    chords = sum(
+        2 * v * np.sqrt(np.maximum(r**2 - (u - x * np.cos(theta) - y * np.sin(theta)) ** 2, 0)) for x, y, r, v in discs
+    )
     return chords.reshape(len(angles), 1, columns, pixel_samples).mean(axis=3).astype(np.float32)
 
 
@@ -44,7 +46,11 @@ def ball_projections(balls, vectors, detector_shape, cone=True):
     """Exact chords through balls of (x, y, z, radius, value)."""
     rows, columns = detector_shape
     first, middle, along, up = (vectors[:, None, None, k : k + 3] for k in (0, 3, 6, 9))
-    pixels = middle + (np.arange(columns) - (columns - 1) / 2)[:, None] * along + (np.arange(rows) - (rows - 1) / 2)[:, None, None] * up
+    pixels = (
+        middle
+        + (np.arange(columns) - (columns - 1) / 2)[:, None] * along
+        + (np.arange(rows) - (rows - 1) / 2)[:, None, None] * up
+    )
     rays = pixels - first if cone else first + 0 * pixels
     rays = rays / np.linalg.norm(rays, axis=-1, keepdims=True)
     misses = [np.linalg.norm(np.cross(np.array(ball[:3]) - pixels, rays), axis=-1) for ball in balls]
@@ -53,14 +59,20 @@ def ball_projections(balls, vectors, detector_shape, cone=True):
 
 def ball_volume(balls, shape, voxel=1.0, fine=3):
     z, y, x = (((np.arange(n * fine) + 0.5) / fine - n / 2) * voxel for n in shape)
-    inside = sum(v * ((x - a) ** 2 + (-y[:, None] - b) ** 2 + (z[:, None, None] - c) ** 2 <= r**2) for a, b, c, r, v in balls)
+    inside = sum(
+        v * ((x - a) ** 2 + (-y[:, None] - b) ** 2 + (z[:, None, None] - c) ** 2 <= r**2) for a, b, c, r, v in balls
+    )
     return inside.reshape(shape[0], fine, shape[1], fine, shape[2], fine).mean(axis=(1, 3, 5))
 
 
 def cone_vectors(angles, to_axis, to_detector, pixel=1.0, sideways=0.0, upward=0.0):
     """As the conventions define a circular cone."""
     cos, sin, zero = np.cos(np.radians(angles)), np.sin(np.radians(angles)), np.zeros(len(angles))
-    ahead, along, up = np.stack([-sin, cos, zero], 1), pixel * np.stack([cos, sin, zero], 1), np.stack([zero, zero, zero + pixel], 1)
+    ahead, along, up = (
+        np.stack([-sin, cos, zero], 1),
+        pixel * np.stack([cos, sin, zero], 1),
+        np.stack([zero, zero, zero + pixel], 1),
+    )
     return np.hstack([-to_axis * ahead, (to_detector - to_axis) * ahead + sideways * along + upward * up, along, up])
 
 

@@ -16,7 +16,7 @@ from dtomo.operators.differences import BOUNDARIES
 from dtomo.operators.functions import Functions
 from dtomo.operators.line_lengths import line_length_matrix
 from dtomo.operators.matrix import Matrix
-from dtomo.operators.matrix_sources import make_matrix, with_meaning, write_store
+from dtomo.operators.matrix_sources import make_matrix, of_operator, with_meaning, write_store
 from dtomo.operators.products import working_dtype
 from dtomo.operators.projectors import grid_for, make_projector
 from dtomo.store import files, outputs
@@ -61,8 +61,7 @@ def matrix(
     """
     _no_others(unknown)
     if isinstance(source, Operator) and not isinstance(source, Matrix):
-        rays_per_view = rays_per_view or source.shape[0] // source.views
-        image_shape, source = image_shape or source.image_shape, [build for _, build in source.row_blocks()]
+        source = of_operator(source, current_executor)
     made = make_matrix(
         source, current_executor, block_rows=block_rows, block_columns=block_columns, shape=shape, variable=variable
     )

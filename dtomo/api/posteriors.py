@@ -93,7 +93,9 @@ def posterior_of(summary: dict[str, Any], owner: Any) -> Posterior:
     level = "/0" if "voxel_size" in summary else ""  # a scan's are images with levels
     arrays = {name: array_of(summary, name + level, owner) for name in summary["stored"]}
     draws = arrays.get("draws")
-    optional: dict[str, Any] = {name: summary.get(name) for name in ("weights", "effective_samples", "model_evaluations", "output")}
+    optional: dict[str, Any] = {
+        name: summary.get(name) for name in ("weights", "effective_samples", "model_evaluations", "output")
+    }
     return Posterior(
         **{name: arrays[name] for name in ("mean", "std", "map")},
         **{

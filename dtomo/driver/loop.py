@@ -95,8 +95,8 @@ class _Run:
         began, course, history = time.perf_counter(), self.course, self.now.history
         parameter = course.choose(history) if course.choose and history else None
         wait = self.executor.start(self._describe(parameter))
-        self.now = replace(self.now, state=None, held=None)
-        state, held, measures, picture = wait()
+        self.now = replace(self.now, state=None)
+        state, measures, picture = wait()
         numbers = {name: scalar.value for name, scalar in (course.solver.observe(state) | measures).items()}
         if self.systems and any(self.now.reasons):
             stopped = np.array([reason is not None for reason in self.now.reasons])
@@ -104,7 +104,7 @@ class _Run:
         numbers |= {course.parameter: parameter, "seconds": time.perf_counter() - began}
         for name, value in numbers.items():
             history.setdefault(name, []).append(value)
-        self.now = replace(self.now, state=state, held=held)
+        self.now = replace(self.now, state=state)
         self.control.history, self.control.iteration = history, iterations(history)
         if picture is not None:
             self.control.picture = picture.value
@@ -119,7 +119,7 @@ class _Run:
         if self.control.watched.is_set():
             self.control.watched.clear()
             picture = middle_slice(solver.A.as_image(solver.solution(state)))
-        return state, self.now.held, measures, picture
+        return state, measures, picture
 
     def judge(self) -> bool:
         """Ask the rules, hold the systems that they stop, and say whether any goes on."""
@@ -133,7 +133,8 @@ class _Run:
                         fresh.append(system)
         going = not all(now.reasons)
         if fresh and (going or now.held is not None):
-            self.now = replace(now, held=self._with_current(np.isin(np.arange(len(now.reasons)), fresh)))
+            held = self._with_current(np.isin(np.arange(len(now.reasons)), fresh))
+            self.now = replace(now, held=self.executor.evaluate(held))
         return going
 
     def _with_current(self, systems: np.ndarray) -> Vector:

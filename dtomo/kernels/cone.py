@@ -18,6 +18,9 @@ from dtomo.kernels.weights import entries, entry
 
 LANES = (np.float32(0),) * 8
 WIDTH = len(LANES)
+FRACTION_BITS = 36
+ONE = 1 << FRACTION_BITS
+SMALLEST_STEP = 1e-3  # closer to the source than this, a plane is left out
 TILE_BYTES = 1 << 18  # of voxels, which stay in the second-level cache while all views pass
 
 
@@ -35,7 +38,7 @@ def project(slab: np.ndarray, corner: Any, frames: np.ndarray, beam: Any, rows: 
 def backproject(projections: np.ndarray, corner: Any, frames: np.ndarray, beam: Any, row: int, shape: Any) -> Any:
     parts = []
     for system in range(projections.shape[3]):
-        lengthened = np.empty(projections.shape[:3], np.float32)
+        lengthened = np.zeros((*projections.shape[:2], -(-projections.shape[2] // WIDTH) * WIDTH), np.float32)
         _lengthen(lengthened, np.ascontiguousarray(projections[..., system]), frames, beam, row)
         slab = np.zeros((*shape[:2], -(-shape[2] // WIDTH) * WIDTH), np.float32)
         _backproject(slab, lengthened, corner, frames, beam, row)
@@ -50,7 +53,7 @@ def _stacked(parts: list[np.ndarray]) -> np.ndarray:
 @kernel
 def _lengthen(target: Any, source: Any, frames: Any, beam: Any, top: int) -> None:
     """Multiply each ray by the length of its steps."""
-    views, columns, rows = target.shape
+    views, columns, rows = target.shape[0], target.shape[1], min(target.shape[2], source.shape[2])
     for view in range(views):
         for column in range(columns):
             direction = ray_of(frames, beam, view, top, column)[1]
@@ -101,22 +104,38 @@ def _taps(step: float, reach: float) -> Any:
 
 
 @inline
-def _interpolate(
-    line: Any, at: int, position: float, lead: float, taps: int, spread: Any, sharp: Any, power: int
-) -> Any:
-    """Lane k gets the sum over i of line[at + i] · hat((position + k · step − i) · sharp).
+def _interpolate(line: Any, at: int, position: int, taps: int, spread: Any, sharp: Any, power: int) -> Any:
+    """Lane k gets the sum over i of line[at + i] · hat((p + k · step − i) · sharp), for a position p.
 
-    `spread` is k · (step − 1) · sharp. The line has zeros wherever this reads beyond its ends.
+    `position` is p less the lead of `_taps`, in fixed point, and `spread` is (lead − 1 + k · (step − 1)) · sharp. The
+    line has zeros wherever this reads beyond its ends.
     """
-    first = np.floor(position - lead) + 1
-    distance, total = spread + np.float32(position - first) * sharp, zeros(LANES)
-    at += int(first)
+    distance = spread + np.float32(position & (ONE - 1)) * (sharp * np.float32(1 / ONE))
+    at, total = at + (position >> FRACTION_BITS) + 1, zeros(LANES)
     for tap in range(taps):
-        share = 1 - magnitude(distance)
+        share = 1 - magnitude(distance - np.float32(tap) * sharp)
         weight = if_above(share, 0, share, 0) if power == 1 else entries(share, 1, power)
         total = multiply_add(weight, load(line, at + tap, LANES), total)
-        distance = distance - sharp
     return total
+
+
+@inline
+def _add_to_rays(
+    rays: Any, start: int, stop: int, line: Any, at: int, position: int, stride: int, taps: int, spread: Any, power: int
+) -> None:
+    for row in range(start, stop, WIDTH):
+        store(rays, row, load(rays, row, LANES) + _interpolate(line, at, position, taps, spread, np.float32(1), power))
+        position += stride
+
+
+@inline
+def _add_to_voxels(tile: Any, start: int, stop: int, across: Any, line: Any, along: Any, taps: int, power: int) -> None:
+    (sideways, near, far), (at, position, stride, spread, sharp) = across, along
+    for z in range(start, stop, WIDTH):
+        value = _interpolate(line, at, position, taps, spread, sharp, power)
+        store(tile, z, multiply_add(near, value, load(tile, z, LANES)))
+        store(tile, z + sideways, multiply_add(far, value, load(tile, z + sideways, LANES)))
+        position += stride
 
 
 @inline
@@ -137,9 +156,6 @@ def _margin(frames: Any, beam: Any, shape: Any, corner: Any, forward: bool) -> i
                 step = abs(frames[view, 3, Z] * ((x - source_x) * step_y - (y - source_y) * step_x) / detector)
                 largest = max(largest, step if forward else 1 / max(step, SMALLEST_STEP))
     return (int(2 * largest) + 4) * WIDTH
-
-
-SMALLEST_STEP = 1e-3  # closer to the source than this, a plane is left out
 
 
 @kernel
@@ -186,19 +202,24 @@ def _project(projections: Any, slab: Any, corner: Any, frames: Any, beam: Any, t
                             continue
                         bottom = frames[view, 0, Z] - corner[Z] + (plane - source) * climb
                         lead, taps = _taps(step, 1.0)
-                        spread, inverse = ramp(LANES) * (step - 1), 1 / step
-                        low = int(min(max(0.0, (-1 - bottom) * inverse + 1), rows)) // WIDTH * WIDTH
-                        high = int(min(max(0.0, (nz - bottom) * inverse + 1), rows))
-                        line = margin + (plane - first) * span
-                        for row in range(low, high, WIDTH):
-                            value = _interpolate(lines, line, bottom + row * step, lead, taps, spread, one, power)
-                            store(projections, ray + row, load(projections, ray + row, LANES) + value)
+                        spread, inverse = ramp(LANES) * (step - 1) + (lead - 1), 1 / step
+                        low = int(min(max(0.0, (-1 - bottom) * inverse + 1), rows)) & -WIDTH
+                        start, stop = ray + low, ray + int(min(max(0.0, (nz - bottom) * inverse + 1), rows))
+                        at = margin + (plane - first) * span
+                        fixed, stride = int((bottom + low * step - lead) * ONE), int(WIDTH * step * ONE)
+                        # The usual numbers of taps get loops of their own, which the compiler unrolls.
+                        if power == 1 and taps == 3:
+                            _add_to_rays(projections, start, stop, lines, at, fixed, stride, 3, spread, 1)
+                        elif power == 1 and taps == 4:
+                            _add_to_rays(projections, start, stop, lines, at, fixed, stride, 4, spread, 1)
+                        else:
+                            _add_to_rays(projections, start, stop, lines, at, fixed, stride, taps, spread, power)
 
 
 @kernel
 def _backproject(slab: Any, projections: Any, corner: Any, frames: Any, beam: Any, top: int) -> None:
-    (ny, nx, nz), (views, columns, rows) = slab.shape, projections.shape
-    power, side, one = int(beam[2]), _tile_side(nz), np.float32(1)
+    (ny, nx, nz), (views, columns, pitch) = slab.shape, projections.shape
+    power, rows, side, one = int(beam[2]), pitch, _tile_side(nz), np.float32(1)
     margin = _margin(frames, beam, slab.shape, corner, False)
     tile, line = aligned_zeros((side + 4) ** 2 * nz), aligned_zeros(rows + 2 * margin)
     for y0 in range(0, ny, side):
@@ -213,8 +234,9 @@ def _backproject(slab: Any, projections: Any, corner: Any, frames: Any, beam: An
                     plane0, planes, edge, breadth = (y1, tall, x1, broad) if along_y else (x1, broad, y1, tall)
                     onward, sideways = ((side + 4) * nz, nz) if along_y else (nz, (side + 4) * nz)
                     first, last = planes_between(across, drift, edge - 1, edge + breadth, plane0, plane0 + planes)
-                    for row in range(np.uintp(rows)):
-                        line[np.uintp(margin) + row] = projections[view, column, row]
+                    ray = (view * columns + column) * pitch
+                    for row in range(0, pitch, WIDTH):
+                        store(line, margin + row, load(projections, ray + row, LANES))
                     for plane in range(first, last):
                         rise_here = (plane - source) * rise
                         if rise_here < SMALLEST_STEP:
@@ -227,15 +249,23 @@ def _backproject(slab: Any, projections: Any, corner: Any, frames: Any, beam: An
                         bottom = frames[view, 0, Z] - corner[Z] + (plane - source) * climb
                         step, sharp = 1 / rise_here, np.float32(rise_here)
                         lead, taps = _taps(step, step)
-                        spread = ramp(LANES) * (1 - rise_here)
-                        low = int(min(max(0.0, bottom - rise_here), nz)) // WIDTH * WIDTH
-                        high = int(min(max(0.0, bottom + rows * rise_here + 2), nz))
-                        for z in range(low, high, WIDTH):
-                            value = _interpolate(line, margin, (z - bottom) * step, lead, taps, spread, sharp, power)
-                            store(tile, at + z, multiply_add(near, value, load(tile, at + z, LANES)))
-                            store(
-                                tile, at + sideways + z, multiply_add(far, value, load(tile, at + sideways + z, LANES))
-                            )
+                        spread = ramp(LANES) * (1 - rise_here) + (lead - 1) * rise_here
+                        low = int(min(max(0.0, bottom - rise_here), nz)) & -WIDTH
+                        start, stop = at + low, at + int(min(max(0.0, bottom + rows * rise_here + 2), nz))
+                        beside = sideways, near, far
+                        along = (
+                            margin,
+                            int(((low - bottom) * step - lead) * ONE),
+                            int(WIDTH * step * ONE),
+                            spread,
+                            sharp,
+                        )
+                        if power == 1 and taps <= 3:
+                            _add_to_voxels(tile, start, stop, beside, line, along, 3, 1)
+                        elif power == 1 and taps == 4:
+                            _add_to_voxels(tile, start, stop, beside, line, along, 4, 1)
+                        else:
+                            _add_to_voxels(tile, start, stop, beside, line, along, taps, power)
             for y in range(tall):
                 for x in range(broad):
                     for z in range(0, nz, WIDTH):

@@ -13,7 +13,9 @@ from dtomo.kernels.lanes import load, multiply_add, store, zeros
 from dtomo.kernels.layout import by_lane_groups
 from dtomo.kernels.sparse import Rows
 from dtomo.kernels.walks import X, Y, Z, planes_between, ray_of
-from dtomo.kernels.weights import NEGLIGIBLE, entry
+from dtomo.kernels.weights import entry
+
+BORDER = 2  # of zeros round a slab, which spare the bounds checks
 
 
 def project(slab: np.ndarray, corner: Any, frames: np.ndarray, beam: Any, rows: range, columns: int) -> np.ndarray:
@@ -21,7 +23,9 @@ def project(slab: np.ndarray, corner: Any, frames: np.ndarray, beam: Any, rows: 
 
     def apply(group: np.ndarray, lanes: Any) -> np.ndarray:
         projections = np.empty((len(frames), columns, len(rows), len(lanes)), np.float32)
-        _trace(projections, group, True, corner, frames, beam, rows.start, lanes)
+        _trace(
+            projections, np.pad(group, [(BORDER, BORDER)] * 3 + [(0, 0)]), True, corner, frames, beam, rows.start, lanes
+        )
         return projections
 
     return by_lane_groups(apply, slab)
@@ -29,9 +33,9 @@ def project(slab: np.ndarray, corner: Any, frames: np.ndarray, beam: Any, rows: 
 
 def backproject(projections: np.ndarray, corner: Any, frames: np.ndarray, beam: Any, row: int, shape: Any) -> Any:
     def apply(group: np.ndarray, lanes: Any) -> np.ndarray:
-        slab = np.zeros((*shape, len(lanes)), np.float32)
+        slab = np.zeros((*(length + 2 * BORDER for length in shape), len(lanes)), np.float32)
         _trace(slab, group, False, corner, frames, beam, row, lanes)
-        return slab
+        return slab[(slice(BORDER, -BORDER),) * 3]
 
     return by_lane_groups(apply, projections)
 
@@ -56,69 +60,97 @@ def _axes(direction: Any, beam: Any) -> Any:
 
 
 @inline
-def _walk(
-    point: Any, direction: Any, beam: Any, corner: Any, shape: Any, strides: Any, offsets: Any, weights: Any
-) -> int:
-    """List the ray's entries inside the box of `shape` at `corner`, and return their number."""
+def _course(point: Any, direction: Any, beam: Any, corner: Any, shape: Any) -> Any:
+    """A ray's way through the box of `shape` at `corner`: its axes, its planes, its two lines, and a step's length.
+
+    Planes and lines count from the corner.
+    """
     major, a, b, length = _axes(direction, beam)
     slope_a, slope_b = direction[a] / direction[major], direction[b] / direction[major]
-    start_a, start_b = point[a] - point[major] * slope_a, point[b] - point[major] * slope_b
-    first, last = corner[major], corner[major] + shape[major]
-    first, last = planes_between(start_a, slope_a, corner[a] - 1, corner[a] + shape[a], first, last)
-    first, last = planes_between(start_b, slope_b, corner[b] - 1, corner[b] + shape[b], first, last)
-    corner_a, corner_b, corner_major = corner[a], corner[b], corner[major]
-    size_a, size_b = np.uintp(shape[a]), np.uintp(shape[b])
-    stride_a, stride_b, stride = strides[a], strides[b], strides[major]
-    power, one, count = int(beam[2]), np.float32(1), np.uintp(0)
+    start_a = point[a] + (corner[major] - point[major]) * slope_a - corner[a]
+    start_b = point[b] + (corner[major] - point[major]) * slope_b - corner[b]
+    first, last = planes_between(start_a, slope_a, -1, shape[a], 0, shape[major])
+    first, last = planes_between(start_b, slope_b, -1, shape[b], first, last)
+    return (major, a, b), (first, last), (start_a, slope_a, start_b, slope_b), length
+
+
+@inline
+def _crossing(lines: Any, plane: int, length: Any, power: int) -> Any:
+    """The voxel before a ray's crossing of a plane, and the weights of the four around it."""
+    at_a, at_b = lines[0] + plane * lines[1], lines[2] + plane * lines[3]
+    floor_a, floor_b, one = np.floor(at_a), np.floor(at_b), np.float32(1)
+    share_a, share_b = np.float32(at_a - floor_a), np.float32(at_b - floor_b)
+    near_a, far_a = entry(one - share_a, length, power), entry(share_a, length, power)
+    near_b, far_b = entry(one - share_b, one, power), entry(share_b, one, power)
+    return int(floor_a), int(floor_b), (near_a * near_b, far_a * near_b, near_a * far_b, far_a * far_b)
+
+
+@inline
+def _follow(
+    target: Any, source: Any, forward: bool, ray: int, course: Any, strides: Any, power: int, lanes: Any
+) -> None:
+    (major, a, b), (first, last), lines, length = course
+    onward, along_a, along_b = strides[major], strides[a], strides[b]
+    origin = BORDER * (onward + along_a + along_b)
+    if forward:
+        total = zeros(lanes)
+        for plane in range(first, last):
+            i, j, w = _crossing(lines, plane, length, power)
+            at = origin + plane * onward + i * along_a + j * along_b
+            near = multiply_add(w[1], load(source, at + along_a, lanes), load(source, at, lanes) * w[0])
+            far = multiply_add(
+                w[3], load(source, at + along_a + along_b, lanes), load(source, at + along_b, lanes) * w[2]
+            )
+            total = total + (near + far)
+        store(target, ray, total)
+        return
+    value = load(source, ray, lanes)
     for plane in range(first, last):
-        at_a, at_b = start_a + plane * slope_a, start_b + plane * slope_b
-        floor_a, floor_b = np.floor(at_a), np.floor(at_b)
-        share_a, share_b = np.float32(at_a - floor_a), np.float32(at_b - floor_b)
-        i, j = int(floor_a) - corner_a, int(floor_b) - corner_b
-        offset = (plane - corner_major) * stride + i * stride_a + j * stride_b
-        for far_b in range(2):
-            share = share_b if far_b else one - share_b
-            if share > NEGLIGIBLE and np.uintp(j + far_b) < size_b:
-                for far_a in range(2):
-                    weight = entry(share_a if far_a else one - share_a, length * share, power)
-                    offsets[count], weights[count] = offset + far_a * stride_a + far_b * stride_b, weight
-                    count += np.uintp(weight != 0 and np.uintp(i + far_a) < size_a)
-    return int(count)
+        i, j, w = _crossing(lines, plane, length, power)
+        at = origin + plane * onward + i * along_a + j * along_b
+        for k in range(4):
+            voxel = at + (k & 1) * along_a + (k >> 1) * along_b
+            store(target, voxel, multiply_add(w[k], value, load(target, voxel, lanes)))
 
 
 @kernel
 def _trace(target: Any, source: Any, forward: bool, corner: Any, frames: Any, beam: Any, top: int, lanes: Any) -> None:
     ny, nx, nz, width = source.shape if forward else target.shape
     views, columns, rows, _ = target.shape if forward else source.shape
-    shape, strides = (nz, ny, nx), (width, nx * nz * width, nz * width)
-    offsets, weights = np.empty(4 * max(shape) + 1, np.int64), np.empty(4 * max(shape) + 1, np.float32)
+    shape = nz - 2 * BORDER, ny - 2 * BORDER, nx - 2 * BORDER
+    strides, power = (width, nx * nz * width, nz * width), int(beam[2])
     for view in range(views):
         for column in range(columns):
             for row in range(rows):
                 point, direction = ray_of(frames, beam, view, top + row, column)
-                count = np.uintp(_walk(point, direction, beam, corner, shape, strides, offsets, weights))
-                ray = ((view * columns + column) * rows + row) * width
-                if forward:
-                    total = zeros(lanes)
-                    for k in range(count):
-                        total = multiply_add(weights[k], load(source, offsets[k], lanes), total)
-                    store(target, ray, total)
+                course, ray = (
+                    _course(point, direction, beam, corner, shape),
+                    ((view * columns + column) * rows + row) * width,
+                )
+                if power == 1:  # a loop of its own, without the tests for the other powers
+                    _follow(target, source, forward, ray, course, strides, 1, lanes)
                 else:
-                    value = load(source, ray, lanes)
-                    for k in range(count):
-                        store(target, offsets[k], multiply_add(weights[k], value, load(target, offsets[k], lanes)))
+                    _follow(target, source, forward, ray, course, strides, power, lanes)
 
 
 @kernel
 def _rows(rays: Any, frames: Any, beam: Any, detector_shape: Any, shape: Any) -> Any:
     rows, columns = detector_shape
-    room = 4 * max(shape) * len(rays) + 1
+    room = 4 * max(shape) * len(rays)
     data, indices, indptr = np.empty(room, np.float32), np.empty(room, np.int64), np.zeros(len(rays) + 1, np.int64)
-    strides = (shape[Y] * shape[X], shape[X], 1)
-    for k, ray in enumerate(rays):
+    strides, count = (shape[Y] * shape[X], shape[X], 1), 0
+    for number, ray in enumerate(rays):
         point, direction = ray_of(frames, beam, ray // (rows * columns), ray // columns % rows, ray % columns)
-        filled = indptr[k]
-        indptr[k + 1] = filled + _walk(
-            point, direction, beam, (0, 0, 0), shape, strides, indices[filled:], data[filled:]
-        )
-    return data[: indptr[-1]].copy(), indices[: indptr[-1]], indptr
+        (major, a, b), (first, last), lines, length = _course(point, direction, beam, (0, 0, 0), shape)
+        onward, along_a, along_b, size_a, size_b = strides[major], strides[a], strides[b], shape[a], shape[b]
+        for plane in range(first, last):
+            i, j, w = _crossing(lines, plane, length, int(beam[2]))
+            for k in range(4):
+                if w[k] != 0 and 0 <= i + (k & 1) < size_a and 0 <= j + (k >> 1) < size_b:
+                    data[count], indices[count] = (
+                        w[k],
+                        plane * onward + (i + (k & 1)) * along_a + (j + (k >> 1)) * along_b,
+                    )
+                    count += 1
+        indptr[number + 1] = count
+    return data[:count].copy(), indices[:count], indptr

@@ -24,9 +24,9 @@ def ray_of(frames: Any, beam: Any, view: int, row: Any, column: int) -> Any:
 
 @inline
 def planes_between(start: float, slope: float, low: float, high: float, first: int, last: int) -> Any:
-    """Narrow the planes first…last − 1 to those where start + plane · slope may lie between `low` and `high`."""
+    """Narrow the planes first…last − 1 to those where start + plane · slope lies between `low` and `high`."""
     if abs(slope) < 1e-12:
         return (first, last) if low < start < high else (0, 0)
     enters, leaves = (low - start) / slope, (high - start) / slope
-    earliest = min(max(float(first), np.floor(min(enters, leaves))), float(last))
-    return int(earliest), int(max(min(float(last), np.ceil(max(enters, leaves)) + 1), earliest))
+    earliest = min(max(float(first), np.ceil(min(enters, leaves))), float(last))
+    return int(earliest), int(max(min(float(last), np.floor(max(enters, leaves)) + 1), earliest))

@@ -102,7 +102,7 @@ class BandedProjector(Projector):
     def _slab_sizes(self) -> list[int]:
         nz, ny, nx = self.grid.shape
         plane = 4 * ny * nx * (self.systems or 1)
-        sizes = [size for size in (64, 32, 16, 8) if size * plane <= LARGEST_SLAB_BYTES] or [8]
+        sizes = [size for size in (128, 64, 32, 16, 8) if size * plane <= LARGEST_SLAB_BYTES] or [8]
         return sorted({min(nz, size) for size in sizes}, reverse=True)
 
     @property

@@ -59,6 +59,13 @@ def make_matrix(
     return matrix
 
 
+def of_operator(A: Operator, executor: Callable[[], Executor]) -> Matrix:
+    """A projector's rows as an explicit matrix, which knows its views and its image."""
+    matrix = _surveyed([build for _, build in A.row_blocks()], executor())
+    rays = A.shape[0] // A.views
+    return replace(with_meaning(matrix, rays if rays > 1 else None, A.image_shape), ranks=A.view_ranks)
+
+
 def with_meaning(matrix: Matrix, rays_per_view: int | None, image_shape: Any) -> Matrix:
     """Say which rows make a view, and what image the columns make."""
     m, n = matrix.shape

@@ -130,7 +130,9 @@ def _sweep_slab(x: Any, b: Any, low: Any, high: Any, sources: list[RaySet], swee
     for row, source in enumerate(sources):
         rows = slice(row, row + 1) if len(sources) > 1 else slice(None)
         flat: Any = [v[:, :, rows].reshape(v.shape[0] * v.shape[1], -1) if np.ndim(v) else v for v in (x, b, low, high)]
-        result = swept(flat[0], flat[1], flat[2], flat[3], source, sweep.order(source, len(flat[1]), 0), sweep.relaxation)
+        result = swept(
+            flat[0], flat[1], flat[2], flat[3], source, sweep.order(source, len(flat[1]), 0), sweep.relaxation
+        )
         parts.append(result.reshape(x[:, :, rows].shape))
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
 

@@ -14,23 +14,31 @@ from dtomo.operators import Operator
 from dtomo.operators.differences import REGULARIZERS
 from dtomo.pipeline.options import SolveOptions
 from dtomo.rules import projected, relaxation, stopping, strength
+from dtomo.rules.noise import Noise
 from dtomo.solvers.base import Problem, Solver
 from dtomo.solvers.table import METHODS, Method
 from dtomo.solvers.tikhonov import Tikhonov
 
+UNFITTED_NOISE = 0.95  # the share of the noise's norm that a good iterate leaves in its residual
+# What a doubling of the work must gain to go on. A noise level that the user vouches for deserves more patience.
+LEAST_GAIN, LEAST_GAIN_TOWARDS_A_GIVEN_LEVEL = 0.15, 0.03
 
-def make_course(problem: Problem, options: SolveOptions, noise_norm: Any, control: Control) -> Course:
+
+def make_course(problem: Problem, options: SolveOptions, noise: Noise, control: Control) -> Course:
     """Its `x0` is left for the caller."""
     method = METHODS[options.method]
-    level = None if noise_norm is None else options.tau * noise_norm
+    level = floor = None if noise.norm is None else options.tau * noise.norm
+    if noise.unresolved is not None:
+        floor = np.maximum(options.tau * noise.norm, np.hypot(UNFITTED_NOISE * noise.norm, noise.unresolved))
     if method.family == "tv":
-        solver, steering = _total_variation(problem, options, level)
+        solver, steering = _total_variation(problem, options, floor)
     elif method.family == "hybrid":
-        solver, steering = _hybrid(problem, options, level)
+        solver, steering = _hybrid(problem, options, floor)
     elif options.tikhonov is not None:
         solver, steering = _tikhonov(problem, options, level)
     else:
-        solver, steering = _plain(problem, options, level, control)
+        solver, steering = _plain(problem, options)
+        steering["automatic"] = _by_the_residual(options, noise, floor, control)
     solver, data_norm = problem.evaluate((solver, problem.b.norm()))
     automatic = steering.pop("automatic")
     rules = [
@@ -82,7 +90,7 @@ def _as_lines(A: Operator, residual: Vector) -> Vector:
     return A.as_sinogram(residual) or reshape(residual, reshaped_space(A.range, (1, 1, A.range.size), lane_axis=1))
 
 
-def _plain(problem: Problem, options: SolveOptions, level: Any, control: Control) -> tuple[Solver, dict[str, Any]]:
+def _plain(problem: Problem, options: SolveOptions) -> tuple[Solver, dict[str, Any]]:
     family, steering = METHODS[options.method].family, {}
     if family == "simultaneous":
         step = 1.0 if options.approximation and options.relaxation == "auto" else options.relaxation
@@ -93,24 +101,34 @@ def _plain(problem: Problem, options: SolveOptions, level: Any, control: Control
         solver = _prepared(problem, options)
     if family == "row-action":
         steering["choose"] = relaxation.Fixed(1.0 if options.relaxation == "auto" else options.relaxation)
-    automatic: list[stopping.Rule] = []
-    if family != "direct" and level is not None:
-        automatic = [stopping.Discrepancy(level), stopping.Plateau(2 if family == "krylov" else 1)]
-    elif family != "direct" and options.stop == "auto":
+    return solver, steering
+
+
+def _by_the_residual(options: SolveOptions, noise: Noise, floor: Any, control: Control) -> list[stopping.Rule]:
+    family = METHODS[options.method].family
+    if family == "direct" or options.stop != "auto":
+        return []
+    if noise.norm is None:
         control.notice(
             "There is no noise level to stop at, so the run goes on to convergence. Give noise_norm to stop earlier."
         )
-    return solver, steering | {"automatic": automatic}
+        return []
+    gain = LEAST_GAIN_TOWARDS_A_GIVEN_LEVEL if noise.is_given else LEAST_GAIN
+    return [
+        stopping.Discrepancy(options.tau * noise.norm),
+        stopping.Discrepancy(floor, reason="plateau"),
+        stopping.Plateau(2 if family == "krylov" else 1, gain, noise.norm),
+    ]
 
 
 def _hybrid(problem: Problem, options: SolveOptions, level: Any) -> tuple[Solver, dict[str, Any]]:
-    rule: Any = options.tikhonov if options.tikhonov is not None else "gcv" if level is None else "discrepancy"
+    rule: Any = "gcv" if options.tikhonov is None else options.tikhonov
     if rule == "discrepancy":
         choose: Any = projected.DiscrepancyAlpha(_required(level, "tikhonov='discrepancy'"))
     else:
         choose = projected.WeightedGCV(problem.A.shape[0]) if rule == "gcv" else projected.GivenAlpha(rule)
     return _prepared(problem, options, choose=choose), {
-        "automatic": [stopping.Plateau(2)] if isinstance(rule, str) else []
+        "automatic": [stopping.Plateau(2, LEAST_GAIN_TOWARDS_A_GIVEN_LEVEL)] if isinstance(rule, str) else []
     }
 
 

@@ -166,6 +166,14 @@ class Reconstruct(ScanWork):
         options, control = self.options, session.control
         if METHODS[options.method].takes("weights") and (overlap := self.overlap_weights(prepared)):
             options = replace(options, weights=overlap + [options.weights] * (options.weights is not None))
+        if (
+            any(prepared.layout.margins)
+            and options.x0 is None
+            and options.mask is None
+            and METHODS[options.method].takes("x0")
+        ):
+            # The rays leave the padding undetermined, and a start from zero would push its share into a bright rim.
+            options = replace(options, x0="fbp", filter="coarse")
         x, summary = solve_blocks(stage, prepared.sinogram, options, control)
         space.begin_writing()
         write_volume(x, prepared.layout.region, space.output, stage.executor)

@@ -56,15 +56,9 @@ def _sample(stage: Stage, data: Any, options: SampleOptions, control: Control, *
     for name, values in (("b", problem.b), ("background", background)) if options.likelihood == "poisson" else ():
         if isinstance(values, Vector) and (lowest := -evaluate((-values).max()).value) < 0:
             raise DtomoError(f"Counts cannot be negative, but the smallest value of {name} is {lowest:g}.")
-    if (
-        reads_noise
-        and options.noise_precision is None
-        and not options.hierarchical
-        and noise is not None
-        and noise[0] > 0
-    ):
-        options = replace(options, noise_precision=A.shape[0] / float(noise[0]) ** 2)
-        control.noise_norm = noise[0]
+    if reads_noise and options.noise_precision is None and not options.hierarchical and np.any(noise.norm):
+        options = replace(options, noise_precision=A.shape[0] / float(noise.norm[0]) ** 2)
+        control.noise_norm = noise.norm[0]
 
     outer, inner = stage.checkpoints, None
     if outer and (stage.executor.spill or stage.executor.remembers_history):

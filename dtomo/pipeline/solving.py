@@ -19,7 +19,7 @@ from dtomo.pipeline.courses import make_course
 from dtomo.pipeline.options import SolveOptions
 from dtomo.pipeline.plan import Plan
 from dtomo.pipeline.session import Session
-from dtomo.rules.noise import noise_norm
+from dtomo.rules.noise import Noise, read_noise
 from dtomo.solvers.approximations import approximated
 from dtomo.solvers.base import Problem
 from dtomo.store import files
@@ -31,7 +31,7 @@ REASONS = {
     "discrepancy": "the residual reached the noise level",
     "monotone": "the error could no longer be shown to fall",
     "ncp": "the residual was as white as it would get",
-    "plateau": "the residual levelled off",
+    "plateau": "what is left is not noise, and the model cannot fit it",
     "converged": "it converged",
     "max_iterations": "it reached max_iterations",
     "stopped": "it was asked to stop",
@@ -73,7 +73,7 @@ def solve_blocks(stage: Stage, data: Any, options: SolveOptions, control: Contro
     problem = replace(problem, bounds=_bounds(A, options.bounds, evaluate), seed=options.seed)
     if options.approximation:
         problem = approximated(problem, options.approximation)
-    control.noise_norm = noise
+    control.noise_norm = noise.norm
     course = replace(make_course(problem, options, noise, control), x0=_start(A, data, options, evaluate))
     if options.truth is not None:
         truth = evaluate(finite("truth", Vector.load(A.domain, options.truth), evaluate))
@@ -85,7 +85,7 @@ def solve_blocks(stage: Stage, data: Any, options: SolveOptions, control: Contro
         control.warn(f"The run diverged and was stopped at iteration {max(outcome.stopped_at)}. {remedy}")
     elif "max_iterations" in outcome.reasons and options.max_iterations is None:
         control.warn(f"The run ended at the default limit of {course.max_iterations} iterations, with no rule met.")
-    return outcome.x.clip(problem.bounds), _summary(outcome, options, noise, A.domain.systems)
+    return outcome.x.clip(problem.bounds), _summary(outcome, options, noise.norm, A.domain.systems)
 
 
 def finite(name: str, vector: Vector, evaluate: Evaluate) -> Vector:
@@ -116,8 +116,8 @@ def _first_bad(block: np.ndarray, space: Any) -> list[int]:
     return np.argwhere(~np.isfinite(space.from_block(block)))[0].tolist()
 
 
-def weighted_problem(A: Operator, data: Any, options: Any, evaluate: Evaluate) -> tuple[Problem, Any]:
-    """The problem with each row times the root of its weight, and the norm of its noise if that can be known."""
+def weighted_problem(A: Operator, data: Any, options: Any, evaluate: Evaluate) -> tuple[Problem, Noise]:
+    """The problem with each row times the root of its weight, and its noise."""
     b, scale = Vector.load(A.range, data), None
     for name, given in (("mask", options.mask), ("weights", options.weights)):
         for source in given if isinstance(given, list) else [] if given is None else [given]:
@@ -131,10 +131,11 @@ def weighted_problem(A: Operator, data: Any, options: Any, evaluate: Evaluate) -
     if scale is not None:
         scale = evaluate(scale)
         b = b.map(_where_seen, scale)
-    b, noise = finite("b", b, evaluate), options.noise_norm
-    if noise is None and (sinogram := A.as_sinogram(b)):
-        estimate = noise_norm(sinogram, A.view_ranks, scale and A.as_sinogram(scale))
-        noise = estimate and evaluate(estimate).value
+    b, noise = finite("b", b, evaluate), Noise(options.noise_norm, is_given=options.noise_norm is not None)
+    if not noise.is_given and (sinogram := A.as_sinogram(b)):
+        if norms := read_noise(sinogram, A.view_ranks, scale and A.as_sinogram(scale)):
+            norm, unresolved = evaluate(norms).value
+            noise = Noise(norm, unresolved if A.range.lane_axis else None)  # the allowance is fitted for projections
     if scale is None:
         return Problem(A, b, evaluate), noise
     return Problem(Weighted(A, scale), evaluate(b * scale), evaluate), noise

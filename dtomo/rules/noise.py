@@ -1,9 +1,6 @@
-"""The noise level, read off the data.
+"""What no solver should fit, read off the data: the noise, and the detail that is too fine for the grid."""
 
-Second differences along both columns and views cancel a sinogram's smooth parts and leave six times its noise. The
-median then ignores the edges.
-"""
-
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,9 +13,23 @@ MOST_ROWS = 32
 MOST_VALUES_A_ROW = 1 << 22
 MEDIAN_OF_DIFFERENCES = 0.6745 * 6  # for unit normal noise
 
+# Fitted on ellipse phantoms, so that the stop falls near the best iterate. Frequencies are in cycles a pixel.
+FINE_BAND, MIDDLE_BAND = (0.42, 0.5), (0.18, 0.3)
+ALIASED_SHARE = 0.25  # of the fine band's power
+SHARP_EDGES = 0.1  # the fine band's power over the middle one's, for edges that nothing has blurred
 
-def noise_norm(sinogram: Vector, view_ranks: np.ndarray | None, scale: Vector | None = None) -> Scalar | None:
-    """The norm of the noise in `scale` · `sinogram`, or None if there are too few views or columns to tell.
+
+@dataclass(frozen=True)
+class Noise:
+    """Norms, each None if it is not known. `unresolved` is the misfit that sharp edges leave on any grid of pixels."""
+
+    norm: Any = None
+    unresolved: Any = None
+    is_given: bool = False
+
+
+def read_noise(sinogram: Vector, view_ranks: np.ndarray | None, scale: Vector | None = None) -> Scalar | None:
+    """The two norms of `Noise` for `scale` · `sinogram`, or None if there are too few views or columns to tell.
 
     It takes the same detector rows whatever the cut.
     """
@@ -34,7 +45,7 @@ def noise_norm(sinogram: Vector, view_ranks: np.ndarray | None, scale: Vector | 
         region = slice(0, views), slice(row, row + 1), slice(0, columns)
         home = next(k for k, own in enumerate(sinogram.space.regions) if own[1].start <= row < own[1].stop)
         parts = [None if vector is None else region_of(vector, region, home) for vector in (sinogram, scale)]
-        variances.append(Scalar(lazy(_mean_variance, *parts, order, home=home, name="noise", small=True)))
+        variances.append(Scalar(lazy(_row_variances, *parts, order, home=home, name="noise", small=True)))
     return (Scalar.of(_mean, *variances) * float(sinogram.space.size)).sqrt()
 
 
@@ -42,19 +53,21 @@ def _mean(*values: Any) -> Any:
     return sum(values) / len(values)
 
 
-def _mean_variance(block: np.ndarray, scale: np.ndarray | None, order: np.ndarray | None) -> Any:
-    values = block.reshape(*block.shape[:2], -1)
-    weights = np.ones_like(values[..., :1]) if scale is None else scale.reshape(*block.shape[:2], -1)
-    if order is not None:
-        values, weights = values[order], weights[order]
-    variances = [
-        _variance(values[..., k], weights[..., min(k, weights.shape[-1] - 1)]) for k in range(values.shape[-1])
-    ]
-    return np.array(variances) if block.ndim == 4 else variances[0]
+def _row_variances(block: np.ndarray, scale: np.ndarray | None, order: np.ndarray | None) -> np.ndarray:
+    systems = block.reshape(*block.shape[:2], -1)
+    scales = np.broadcast_to(np.float32(1) if scale is None else scale.reshape(*block.shape[:2], -1), systems.shape)
+    variances, views = [], slice(None) if order is None else order
+    for k in range(systems.shape[-1]):
+        values, weights = systems[views, :, k].astype(np.float64), scales[views, :, k]
+        noise = _noise_variance(values, weights)
+        plain = noise if scale is None else _noise_variance(values, np.sign(weights))
+        variances.append((noise, _unresolved_variance(values, plain) * np.mean(weights**2) if weights.all() else 0.0))
+    return np.array(variances).T if block.ndim == 4 else np.array(variances[0])
 
 
-def _variance(values: np.ndarray, scale: np.ndarray) -> float:
-    differences = np.diff(np.diff(values.astype(np.float64), 2, axis=0), 2, axis=1) * scale[1:-1, 1:-1]
+def _noise_variance(values: np.ndarray, scale: np.ndarray) -> float:
+    """Second differences along columns and views cancel what is smooth, and the median then ignores the edges."""
+    differences = np.diff(np.diff(values, 2, axis=0), 2, axis=1) * scale[1:-1, 1:-1]
     # Masked rays have no noise, and neither has padding. Both would drag the median down.
     usable = _all_nine(scale != 0) & ~_all_nine(values == 0)
     if not usable.any():
@@ -66,3 +79,13 @@ def _variance(values: np.ndarray, scale: np.ndarray) -> float:
 def _all_nine(flags: np.ndarray) -> np.ndarray:
     three = flags[:-2] & flags[1:-1] & flags[2:]
     return three[:, :-2] & three[:, 1:-1] & three[:, 2:]
+
+
+def _unresolved_variance(values: np.ndarray, noise_variance: float) -> float:
+    """Power above the noise at the detector's finest frequencies means that finer detail has folded into the data."""
+    slopes = np.diff(values[:: 1 + len(values) // 256], axis=1)  # so that the two ends of a row make no edge
+    frequency = np.fft.rfftfreq(slopes.shape[1])[1:]
+    power = (abs(np.fft.rfft(slopes)[:, 1:]) ** 2).mean(axis=0) / (2 * np.sin(np.pi * frequency)) ** 2 / values.shape[1]
+    bands = [power[(low <= frequency) & (frequency <= high)] for low, high in (FINE_BAND, MIDDLE_BAND)]
+    fine, middle = (band.mean() - noise_variance if len(band) else 0.0 for band in bands)
+    return float(ALIASED_SHARE * fine * min(1.0, fine / middle / SHARP_EDGES) ** 2) if min(fine, middle) > 0 else 0.0

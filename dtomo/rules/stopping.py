@@ -14,7 +14,7 @@ STOPS = ("auto", "discrepancy", "weighted-discrepancy", "monotone", "ncp")
 
 
 class Rule(ABC):
-    reason: ClassVar[str]
+    reason: str
     needs_residuals: ClassVar[bool] = False
 
     def measure(self, previous: Vector | None, residual: Vector) -> dict[str, Scalar]:
@@ -31,8 +31,7 @@ class Discrepancy(Rule):
 
     level: Any
     norm: str = "residual_norm"
-
-    reason = "discrepancy"
+    reason: str = "discrepancy"
 
     def fires(self, history: History) -> Any:
         return history[self.norm][-1] <= self.level
@@ -95,31 +94,35 @@ def _distance_from_white(block: np.ndarray) -> Any:
 class Plateau(Rule):
     """The residual has levelled off: what is left is what the model cannot fit, and more steps only add artefacts.
 
-    A method's pace is how its resolution grows: with k for a stationary method, and with k² for a Krylov method.
-    The rule fires when the last doubling of that gained less than `least_gain`, and less than the one before.
+    A method's pace is how its resolution grows: with k for a stationary method, and with k² for a Krylov method. The
+    rule fires when the last doubling of that took less than `least_gain` off the residual's excess over the `noise`,
+    and less than the doubling before.
     """
 
     pace: int
-    least_gain: float = 0.05
+    least_gain: float
+    noise: Any = 0.0
 
     reason = "plateau"
 
     def fires(self, history: History) -> Any:
         norms, k = history["residual_norm"], iterations(history)
-        half = min(k - 2, int(k / 2 ** (1 / self.pace)))
+        half = min(k - 3, int(k / 2 ** (1 / self.pace)))  # CGLS may stall for a step or two, and go on
         if half < 2:
             return False
         quarter = min(half - 1, int(half / 2 ** (1 / self.pace)))
         # Pairs, because line search and over-relaxation zigzag.
-        now, before, earlier = (np.minimum(norms[i], norms[i - 1]) for i in (k, half, quarter))
-        slowing = before - now <= earlier - before + 1e-3 * now
-        return (now > (1 - self.least_gain) * before) & slowing & (norms[k] < (1 + self.least_gain) * before)
+        lows = (np.minimum(norms[i], norms[i - 1]) for i in (k, half, quarter))
+        now, before, earlier = (np.sqrt(np.maximum(low**2 - self.noise**2, 0)) for low in lows)
+        # A run that has hardly begun is slow too, but each doubling gains more than the one before.
+        slowing = (before - now <= earlier - before + 1e-3 * now) | (now < 0.25 * norms[0])
+        return (now >= (1 - self.least_gain) * before) & slowing & (norms[k] < 1.05 * norms[half])
 
 
 @dataclass(frozen=True)
 class Converged(Rule):
     tolerance: float
-    reason: str = "converged"  # type: ignore[misc]
+    reason: str = "converged"
 
     def fires(self, history: History) -> Any:
         return history["progress"][-1] <= self.tolerance

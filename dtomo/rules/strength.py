@@ -90,7 +90,7 @@ class SteeredStrength:
     level: Any
     unit: float
 
-    FIRST, WEAKEST, STRONGEST, GAIN = 1.0, 0.5, 100.0, 0.3
+    FIRST, WEAKEST, STRONGEST, GAIN = 1.0, 0.5, 100.0, 0.6
 
     def __call__(self, history: History) -> Any:
         if not iterations(history):
@@ -106,7 +106,7 @@ class Settled(Rule):
     """A penalised solution has stopped changing. With a `level`, only if its residual is on that, or only if not."""
 
     level: Any = None
-    reason: str = "converged"  # type: ignore[misc]
+    reason: str = "converged"
     window: int = 10
     tolerance: float = 1e-3
 

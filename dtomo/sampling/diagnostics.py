@@ -34,7 +34,7 @@ def effective_size(chains: np.ndarray) -> float:
     return float(halves.size / max(time, 1 / np.log10(halves.size)))
 
 
-def summary_of(chains: dict[str, np.ndarray]) -> tuple[dict[str, object], list[str]]:
+def summary_of(chains: dict[str, np.ndarray], rate: float = 0.0, rows: int = 1) -> tuple[dict[str, object], list[str]]:
     """The chains with their diagnostics, and a warning for each that has not mixed."""
     ratios = {name: r_hat(draws) for name, draws in chains.items()}
     warnings = [
@@ -42,5 +42,9 @@ def summary_of(chains: dict[str, np.ndarray]) -> tuple[dict[str, object], list[s
         for name, ratio in ratios.items()
         if not ratio < MIXED
     ]
+    if "noise_precision" in chains and rate * chains["noise_precision"].mean() > 0.05 * rows / 2:
+        warnings.append(
+            f"The noise is so small that the hyperprior's rate, {rate:g}, holds its precision down. Lower it."
+        )
     sizes = {name: effective_size(draws) for name, draws in chains.items()}
     return {"chains": {name: draws.tolist() for name, draws in chains.items()}, "r_hat": ratios, "ess": sizes}, warnings

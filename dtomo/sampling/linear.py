@@ -189,7 +189,7 @@ def _summary(drawer: Drawer, now: Progress, stop_reason: str) -> dict[str, Any]:
     chains = {
         name: draws for name, draws in zip(values, trace, strict=True) if name in options.unknown and options.is_gibbs
     }
-    found, warnings = diagnostics.summary_of(chains)
+    found, warnings = diagnostics.summary_of(chains, options.hyperprior[1], drawer.model.A.shape[0])
     values |= {name: float(draws.mean()) for name, draws in chains.items()}
     if now.missed:
         warnings.append(

@@ -74,7 +74,7 @@ def sample_nonlinear(
             for k, name in enumerate(("noise_precision", "prior_precision"))
             if name in options.unknown
         }
-        summary, warnings = diagnostics.summary_of(chains)
+        summary, warnings = diagnostics.summary_of(chains, options.hyperprior[1], len(model.b))
         model = replace(model, noise=float(traces[..., 0].mean()), prior=float(traces[..., 1].mean()))
     else:
         batches, runs = (

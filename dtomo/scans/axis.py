@@ -13,6 +13,7 @@ from dtomo.geometry.coverage import arc
 
 UPSAMPLING = 16
 MOST_VIEWS = 720
+NEARBY, MOST_ROUNDS = 4.0, 8  # columns that one round of refinement may move, and rounds
 
 
 @dataclass(frozen=True)
@@ -98,29 +99,48 @@ def _by_mirror(first: np.ndarray, second: np.ndarray) -> Axis:
 
 
 def _by_seam(half_turn: np.ndarray) -> Axis:
+    """Two first guesses, since the seam misleads if the object is wider than the view, and two views if they are noisy."""
+    slopes, columns = _slopes(half_turn), half_turn.shape[2]
+    guesses = [
+        _smoothest_seam(slopes, (columns - 1) / 2, 0.45 * columns)[0],
+        _by_mirror(half_turn[:1], half_turn[-1:]).column,
+    ]
+    found = []
+    for column in guesses[: 1 if abs(guesses[0] - guesses[1]) < NEARBY / 2 else 2]:
+        for _ in range(MOST_ROUNDS):
+            last, (column, confidence) = column, _smoothest_seam(slopes, column, NEARBY)
+            if abs(column - last) < 0.01:
+                break
+        found.append(Axis(column, float(np.clip(confidence, 0, 1)), "joining the half turn to its mirror"))
+    # A narrow overlap matches by chance more easily.
+    return min(
+        found, key=lambda axis: (1.001 - axis.confidence) / (1 + min(axis.column, columns - 1 - axis.column)) ** 2
+    )
+
+
+def _smoothest_seam(slopes: np.ndarray, guess: float, within: float) -> tuple[float, float]:
     """A true sinogram has nothing outside a double wedge of its spectrum (Vo and others, 2014), and a seam has.
 
-    The energy out there is a constant plus a correlation of the half turn with its mirror, so one transform gives it
-    for every axis. Later rounds fade out the columns that the mirror does not share.
+    The energy out there is a constant less a correlation of the half turn with its mirror, so one transform gives it
+    for every axis. The columns that the mirror about `guess` does not share are faded out.
     """
-    slopes, (views, _, columns) = _slopes(half_turn), half_turn.shape
+    views, _, columns = slopes.shape
     turns, frequency = np.fft.fftfreq(2 * views, 1 / (2 * views))[:, None], 2 * np.pi * np.fft.rfftfreq(2 * columns)
+    reach = max(1.0, min(guess, columns - 1 - guess) + 0.5)
+    window = np.sin(np.pi / 2 * np.clip((reach - abs(np.arange(columns) - guess)) / (0.1 * reach + 1), 0, 1)) ** 2
+    # A seam's share falls as 1 / turns, and weighting by that keeps out the noise of the other views.
+    weight = (abs(turns) > 2 + 1.15 * reach * frequency) / np.maximum(turns**2, 1)
+    used = max(2, np.count_nonzero(weight.any(axis=0)))
+    weight, product, energy = weight[:, :used], np.zeros(used, complex), 1e-300
+    for row in slopes.swapaxes(0, 1):
+        spectrum = np.fft.fft(np.fft.rfft(row * window, 2 * columns)[:, :used], 2 * views, axis=0)
+        product += (weight * (-1.0) ** turns * spectrum * np.roll(spectrum[::-1], 1, axis=0)).sum(axis=0)
+        energy += (weight * abs(spectrum) ** 2).sum()
+    product[0] *= 2  # which the inverse transform counts once, and the others twice
     trials = np.arange(2 * columns * UPSAMPLING) / (2 * UPSAMPLING)
-    column, confidence, allowed = (columns - 1) / 2, 0.0, abs(trials - (columns - 1) / 2) < 0.45 * columns
-    for round_ in range(4):
-        reach = min(column, columns - 1 - column) + 0.5
-        window = np.sin(np.pi / 2 * np.clip((reach - abs(np.arange(columns) - column)) / (0.1 * reach + 1), 0, 1)) ** 2
-        # A seam's share falls as 1 / turns, and weighting by that keeps out the noise of the other views.
-        weight = (abs(turns) > 2 + frequency * (1.15 * reach if round_ else 0.6 * columns)) / np.maximum(turns**2, 1)
-        product, energy = np.zeros(len(frequency), complex), 1e-300
-        for row in slopes.swapaxes(0, 1):
-            spectrum = np.fft.fft(np.fft.rfft(row * window, 2 * columns), 2 * views, axis=0)
-            product += (weight * (-1.0) ** turns * spectrum * np.roll(spectrum[::-1], 1, axis=0)).sum(axis=0)
-            energy += (weight * abs(spectrum) ** 2).sum()
-        score = np.fft.irfft(product, len(trials)) * len(trials) / 2 / energy
-        place, confidence = _peak(score, allowed)
-        column = place / (2 * UPSAMPLING)
-    return Axis(column, float(np.clip(confidence, 0, 1)), "joining the half turn to its mirror")
+    score = np.fft.irfft(product, len(trials)) * len(trials) / 2 / energy
+    place, confidence = _peak(score, (abs(trials - guess) < within) & (trials <= columns - 1))
+    return place / (2 * UPSAMPLING), confidence
 
 
 def _by_moments(sinograms: np.ndarray, angles: np.ndarray) -> Axis | None:

@@ -50,7 +50,7 @@ class Scan:
         """That of the sinogram: (view, row, column)."""
         return self.geometry.shape
 
-    @cached_property
+    @property
     def sinogram(self) -> Any:
         """The corrected line integrals, as a lazy Dask array."""
         from dtomo.scans.lazy import lazy_sinogram

@@ -11,6 +11,7 @@ from dtomo.operators.differences import Gradient
 from dtomo.solvers import weights
 from dtomo.solvers.base import Bounds, Problem, Solver, not_yet, relative_change
 
+MOST_PUSH = 0.92  # with more, the errors of a denoising that is cut short never die out
 DENOISING_STEPS = 3  # enough, since each denoising starts from the last one's dual
 
 
@@ -48,7 +49,7 @@ class TotalVariation(Solver):
         x = reshape(image, self.A.domain)
         residual = self.b - self.A @ x
         momentum = (1 + (1 + 4 * s.momentum**2) ** 0.5) / 2
-        push = (s.momentum - 1) / momentum
+        push = min((s.momentum - 1) / momentum, MOST_PUSH)
         descent = self.A.T @ (residual + (residual - s.residual) * push)  # A is linear: no product at the pushed x
         ahead = x + (x - s.x) * push + descent * self.step_length
         return State(x, residual, ahead, dual, momentum, residual.norm(), relative_change(x, s.x))

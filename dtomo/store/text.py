@@ -13,6 +13,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[+-]?(\d+[.]?\d*|[.]\d+)([eEdD][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.IGNORECASE)
+_LABEL = re.compile(
+    r"""^\s*(\d+:(?=\s)|["']?[^,;\t]*\.(tiff?|png|edf|mrc)["']?\s*[,;:]?)""", re.IGNORECASE
+)  # of a line
 _UNIT = re.compile(r"(?<=[\d.])\s*(°|º|deg(rees?)?\b|rad(ians?)?\b)", re.IGNORECASE)
 
 
@@ -36,7 +39,7 @@ def number_rows(text: str, name: str) -> tuple[list[str], list[list[float]]]:
     text = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("\u2212", "-").replace("\u200b", "")
     words, lines, ended = [], [], None
     for number, whole in enumerate(text.splitlines(), 1):
-        line = re.sub(r"(#|%|//).*", "", whole)
+        line = _LABEL.sub("", re.sub(r"(#|%|//).*", "", whole))
         bare = re.sub(r"""["'\[\]()]""", "", _UNIT.sub("", line)).strip()
         cells = [cell for cell in re.split(r"[\s,;|]+", bare) if cell]
         if cells and all(_NUMBER.fullmatch(cell) for cell in cells):
@@ -46,10 +49,8 @@ def number_rows(text: str, name: str) -> tuple[list[str], list[list[float]]]:
             words += [match[0] for match in _UNIT.finditer(line)][: len(lines) == 1]
         elif not lines and whole.strip():
             words.append(whole.strip())
-        elif (
-            (cells
-            and re.match(r"[+-]?[.,]?\d", cells[0]))
-            or (cells and any(map(_NUMBER.fullmatch, cells[1:2])) and ended)
+        elif (cells and re.match(r"[+-]?[.,]?\d", cells[0])) or (
+            cells and any(map(_NUMBER.fullmatch, cells[1:2])) and ended
         ):
             raise DtomoError(f"Line {number} of {name} is not a number: {whole.strip()[:60]!r}.")
         elif cells:

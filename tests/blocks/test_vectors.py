@@ -37,7 +37,9 @@ def test_recutting_keeps_the_values(old, new, old_lanes, new_lanes, systems):
 
 def test_reshaping_is_in_c_order():
     flat = Vector.load(space_of((24,), (5,)), np.arange(24))
-    np.testing.assert_array_equal(Threads().to_numpy(reshape(flat, space_of((4, 6), (3, 6)))), np.arange(24).reshape(4, 6))
+    np.testing.assert_array_equal(
+        Threads().to_numpy(reshape(flat, space_of((4, 6), (3, 6)))), np.arange(24).reshape(4, 6)
+    )
 
 
 def test_random_values_do_not_depend_on_the_cut():

@@ -33,10 +33,14 @@ def free_vectors(kind, angles):
         return vectors, "cone"
     if kind == "tilted detector":
         normals = vectors[:, :3] / 70
-        vectors[:, 6:9], vectors[:, 9:] = (Rotation.from_rotvec(0.2 * normals).apply(vectors[:, k : k + 3]) for k in (6, 9))
+        vectors[:, 6:9], vectors[:, 9:] = (
+            Rotation.from_rotvec(0.2 * normals).apply(vectors[:, k : k + 3]) for k in (6, 9)
+        )
         return vectors, "cone"
     tilts = Rotation.from_rotvec(vectors[:, 6:9] / 1.6 * 0.95)  # laminography, so steep that rays step along z
-    return np.hstack([tilts.apply(-vectors[:, :3]), 0 * vectors[:, :3], vectors[:, 6:9] / 1.6, tilts.apply(vectors[:, 9:]) / 1.6]), "parallel"
+    return np.hstack(
+        [tilts.apply(-vectors[:, :3]), 0 * vectors[:, :3], vectors[:, 6:9] / 1.6, tilts.apply(vectors[:, 9:]) / 1.6]
+    ), "parallel"
 
 
 FREE = ["helical", "tilted detector", "laminography"]
@@ -45,12 +49,22 @@ FREE = ["helical", "tilted detector", "laminography"]
 @pytest.mark.parametrize("kind", FREE)
 def test_per_view_geometry_matches_exact_balls(kind):
     vectors, beam = free_vectors(kind, TURN)
-    A = dtomo.projector(dtomo.VectorGeometry(vectors, (40, 50), beam=beam), volume_shape=(56, 56, 56), voxel_size=0.75, block_slices=9)
-    assert relative(A @ ball_volume(BALLS, (56, 56, 56), 0.75), ball_projections(BALLS, vectors, (40, 50), beam == "cone")) < 0.04
+    A = dtomo.projector(
+        dtomo.VectorGeometry(vectors, (40, 50), beam=beam), volume_shape=(56, 56, 56), voxel_size=0.75, block_slices=9
+    )
+    assert (
+        relative(A @ ball_volume(BALLS, (56, 56, 56), 0.75), ball_projections(BALLS, vectors, (40, 50), beam == "cone"))
+        < 0.04
+    )
 
 
 @pytest.mark.parametrize("kind", ["circular", *FREE])
-@given(shape=st.tuples(*[st.integers(1, 40)] * 3), slab=st.integers(1, 40), voxel=st.floats(0.3, 2), seed=st.integers(0, 99))
+@given(
+    shape=st.tuples(*[st.integers(1, 40)] * 3),
+    slab=st.integers(1, 40),
+    voxel=st.floats(0.3, 2),
+    seed=st.integers(0, 99),
+)
 def test_the_transpose_is_exact_across_blocks(kind, shape, slab, voxel, seed):
     random = np.random.default_rng(seed)
     angles = random.uniform(0, 360, 5)
@@ -96,7 +110,9 @@ def test_slabs_meet_only_a_band_of_rows():
     assert A.block_pattern().mean() < 0.25
 
 
-@pytest.mark.parametrize(("to_axis", "to_detector", "message"), [(500, 100, "swapped"), (20, 25, r"source_to_axis \(20\).*inside")])
+@pytest.mark.parametrize(
+    ("to_axis", "to_detector", "message"), [(500, 100, "swapped"), (20, 25, r"source_to_axis \(20\).*inside")]
+)
 def test_an_impossible_geometry_names_the_value(to_axis, to_detector, message):
     with pytest.raises(dtomo.DtomoError, match=message):
         dtomo.projector(dtomo.ConeBeam(TURN, (4, 64), source_to_axis=to_axis, source_to_detector=to_detector))

@@ -41,7 +41,11 @@ def write_v73(path):
     with h5py.File(path, "w", userblock_size=512) as file:
         group, columns = file.create_group("A"), S.tocsc()
         group.attrs["MATLAB_sparse"] = np.uint64(60)
-        group["data"], group["ir"], group["jc"] = columns.data, columns.indices.astype("u8"), columns.indptr.astype("u8")
+        group["data"], group["ir"], group["jc"] = (
+            columns.data,
+            columns.indices.astype("u8"),
+            columns.indptr.astype("u8"),
+        )
         file["b"] = B[None]
     with open(path, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
@@ -97,8 +101,13 @@ def test_an_untidy_matrix_acts_as_its_clean_form(method):
     clean[[0, 17]] = 0
     rows, columns = np.nonzero(clean)
     values = np.concatenate([clean[rows, columns] + 1, -np.ones(len(rows)), np.zeros(25)])
-    places = np.concatenate([rows, rows, np.full(25, 17)]).astype("i8"), np.concatenate([columns, columns, np.arange(25)]).astype("i8")
-    found, wanted = (dtomo.solve(A, B, method=method, max_iterations=5).x for A in (scipy.sparse.coo_array((values, places)), clean))
+    places = (
+        np.concatenate([rows, rows, np.full(25, 17)]).astype("i8"),
+        np.concatenate([columns, columns, np.arange(25)]).astype("i8"),
+    )
+    found, wanted = (
+        dtomo.solve(A, B, method=method, max_iterations=5).x for A in (scipy.sparse.coo_array((values, places)), clean)
+    )
     assert relative(found, wanted) < 1e-10
 
 
@@ -145,10 +154,14 @@ def test_line_lengths_equal_fine_sampling(shape, random):
     cells = np.floor(points[..., ::-1] * [1, -1, 1][-len(shape) :] / 0.8 + np.array(shape) / 2).astype(int)
     inside, x = ((cells >= 0) & (cells < shape)).all(-1), random.random(shape)
     sampled = (x[tuple(np.moveaxis(cells % shape, -1, 0))] * inside).mean(0) * np.linalg.norm(ends - starts, axis=1)
-    np.testing.assert_allclose(dtomo.ray_matrix(starts, ends, shape, cell_size=0.8, block_rows=7) @ x, sampled, atol=2e-3)
+    np.testing.assert_allclose(
+        dtomo.ray_matrix(starts, ends, shape, cell_size=0.8, block_rows=7) @ x, sampled, atol=2e-3
+    )
 
 
-@pytest.mark.parametrize(("boundary", "mode"), [("dirichlet", "constant"), ("periodic", "wrap"), ("neumann", "reflect")])
+@pytest.mark.parametrize(
+    ("boundary", "mode"), [("dirichlet", "constant"), ("periodic", "wrap"), ("neumann", "reflect")]
+)
 def test_blur_equals_scipys_convolution(boundary, mode, random):
     psf, x, y = random.random((5, 3)), random.random((9, 12)), random.random((9, 12))
     A = dtomo.blur(psf, (9, 12), boundary=boundary)

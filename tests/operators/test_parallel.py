@@ -18,11 +18,19 @@ def joseph_matrix(angles, columns, center, ny, nx, voxel):
     return (np.maximum(0, 1 - distance / (voxel * steep)) * voxel / steep).reshape(-1, ny * nx)
 
 
-@given(st.integers(1, 70), st.integers(1, 70), st.sampled_from([1, 3, 7, 70]), st.sampled_from([0.3, 1.0, 2.6]), st.integers(0, 99))
+@given(
+    st.integers(1, 70),
+    st.integers(1, 70),
+    st.sampled_from([1, 3, 7, 70]),
+    st.sampled_from([0.3, 1.0, 2.6]),
+    st.integers(0, 99),
+)
 def test_both_directions_equal_the_dense_model(ny, nx, slices, voxel, seed):
     random = np.random.default_rng(seed)
     angles, center = random.uniform(-400, 400, 19), random.uniform(0, 40)
-    A = dtomo.projector(dtomo.ParallelBeam(angles, (slices, 41), center=center), volume_shape=(slices, ny, nx), voxel_size=voxel)
+    A = dtomo.projector(
+        dtomo.ParallelBeam(angles, (slices, 41), center=center), volume_shape=(slices, ny, nx), voxel_size=voxel
+    )
     dense = joseph_matrix(angles, 41, center, ny, nx, voxel)
     x, y = random.random((slices, ny, nx)), random.random((19, slices, 41))
     assert relative(A @ x, (dense @ x.reshape(slices, -1).T).reshape(19, 41, slices).swapaxes(1, 2)) < 1e-5
@@ -30,7 +38,9 @@ def test_both_directions_equal_the_dense_model(ny, nx, slices, voxel, seed):
 
 
 def test_the_transpose_is_exact_on_an_awkward_grid(random):
-    A = dtomo.projector(dtomo.ParallelBeam(np.sort(random.uniform(0, 180, 13)), (7, 29), center=11.3), volume_shape=(7, 17, 23))
+    A = dtomo.projector(
+        dtomo.ParallelBeam(np.sort(random.uniform(0, 180, 13)), (7, 29), center=11.3), volume_shape=(7, 17, 23)
+    )
     x, y = random.random((7, 17, 23)), random.random((13, 7, 29))
     assert np.vdot(A @ x, y) == pytest.approx(np.vdot(x, A.T @ y), rel=1e-5)
 
@@ -87,7 +97,9 @@ def test_with_a_current_client_the_workers_do_the_product(client, random):
 def test_it_agrees_with_astra(random):
     astra = pytest.importorskip("astra")
     angles, x = np.arange(60) * 3.0 + 1, random.random((48, 48), np.float32)
-    peer = astra.create_projector("linear", astra.create_proj_geom("parallel", 1, 48, np.radians(angles)), astra.create_vol_geom(48, 48))
+    peer = astra.create_projector(
+        "linear", astra.create_proj_geom("parallel", 1, 48, np.radians(angles)), astra.create_vol_geom(48, 48)
+    )
     assert relative(dtomo.projector(dtomo.ParallelBeam(angles, (1, 48))) @ x, astra.create_sino(x, peer)[1]) < 1e-4
 
 

@@ -11,7 +11,9 @@ CONE = {"source_to_axis": 100.0, "source_to_detector": 200.0, "pixel_size": 2.0}
 
 
 def projections(angles, rows, center=31.5, balls=BALLS):
-    return ball_projections(balls, cone_vectors(angles, 100, 200, 2, sideways=31.5 - center), (rows, 64)).astype(np.float32)
+    return ball_projections(balls, cone_vectors(angles, 100, 200, 2, sideways=31.5 - center), (rows, 64)).astype(
+        np.float32
+    )
 
 
 @pytest.mark.parametrize("rows", [1, 12])
@@ -25,17 +27,24 @@ def test_the_axis_and_the_direction_are_found(rows, angles, sign):
 
 
 @pytest.mark.parametrize("window", ["ramp", "shepp-logan", "cosine", "hamming", "hann"])
-@pytest.mark.parametrize("angles", [TURN, np.arange(0, 222, 2.0), -np.arange(0, 222, 2.0)], ids=["full", "short", "backwards"])
+@pytest.mark.parametrize(
+    "angles", [TURN, np.arange(0, 222, 2.0), -np.arange(0, 222, 2.0)], ids=["full", "short", "backwards"]
+)
 def test_fdk(angles, window):
     A = dtomo.projector(dtomo.ConeBeam(angles, (12, 64), **CONE), block_slices=5)
-    result, truth = dtomo.solve(A, projections(angles, 12), method="fbp", filter=window), ball_volume(BALLS, (12, 64, 64))
+    result, truth = (
+        dtomo.solve(A, projections(angles, 12), method="fbp", filter=window),
+        ball_volume(BALLS, (12, 64, 64)),
+    )
     assert (result.stop_reason, result.iterations) == ("direct", 0)
     assert relative(result.x[2:-2, radii(64) < 30], truth[2:-2, radii(64) < 30]) < (0.08 if window == "ramp" else 0.14)
 
 
 def test_fbp_is_a_good_start():
     A, b = dtomo.projector(dtomo.ConeBeam(TURN, (1, 64), **CONE)), projections(TURN, 1)
-    cold, warm = (dtomo.solve(A, b, x0=x0, stop=None, max_iterations=3).history["residual_norm"][-1] for x0 in (None, "fbp"))
+    cold, warm = (
+        dtomo.solve(A, b, x0=x0, stop=None, max_iterations=3).history["residual_norm"][-1] for x0 in (None, "fbp")
+    )
     assert warm < cold / 2
 
 

@@ -19,8 +19,12 @@ def test_the_tooth_is_astras_picture(reference):
     with h5py.File(path) as file:
         data, white, dark = (file[f"exchange/{name}"][:, 0] for name in ("data", "data_white", "data_dark"))
         angles = np.radians(file["exchange/theta"])
-    centred = ndimage.shift(-np.log((data - dark.mean(0)) / (white.mean(0) - dark.mean(0))), (0, 319.5 - 295.8), order=1)
-    peer = astra.create_projector("linear", astra.create_proj_geom("parallel", 1, 640, angles), astra.create_vol_geom(640, 640))
+    centred = ndimage.shift(
+        -np.log((data - dark.mean(0)) / (white.mean(0) - dark.mean(0))), (0, 319.5 - 295.8), order=1
+    )
+    peer = astra.create_projector(
+        "linear", astra.create_proj_geom("parallel", 1, 640, angles), astra.create_vol_geom(640, 640)
+    )
     wanted = astra.create_reconstruction("CGLS", peer, centred, 12)[1]
     assert np.corrcoef(np.asarray(result.x[0]).ravel(), wanted.ravel())[0, 1] > 0.99
 
@@ -46,15 +50,21 @@ def test_nexus_files(reference):
 @pytest.mark.slow
 def test_rings_go_and_the_rods_stay(reference):
     path = reference / "data/neutron-360-sino/sinogram_360_neutron_image.tif"
-    plain, cleaned = (dtomo.reconstruct(path, angles="0:360", endpoint=True, remove_rings=rings) for rings in (False, True))
+    plain, cleaned = (
+        dtomo.reconstruct(path, angles="0:360", endpoint=True, remove_rings=rings) for rings in (False, True)
+    )
     assert plain.center == pytest.approx(244.8, abs=1)
     before, after = np.asarray(plain.x[0]), np.asarray(cleaned.x[0])
     smooth = ndimage.gaussian_filter(after, 3)
     rods, count = ndimage.label(ndimage.binary_erosion(smooth > 0.2 * smooth.max(), iterations=8))
     assert count >= 2
-    assert ndimage.mean(after, rods, range(1, count + 1)) == pytest.approx(ndimage.mean(before, rods, range(1, count + 1)), rel=0.02)
+    assert ndimage.mean(after, rods, range(1, count + 1)) == pytest.approx(
+        ndimage.mean(before, rods, range(1, count + 1)), rel=0.02
+    )
     between = ~ndimage.binary_dilation(smooth > 0.1 * smooth.max(), iterations=8) & (radii(503) < 150)
-    assert (after - ndimage.gaussian_filter(after, 4))[between].std() < 0.7 * (before - ndimage.gaussian_filter(before, 4))[between].std()
+    assert (after - ndimage.gaussian_filter(after, 4))[between].std() < 0.7 * (
+        before - ndimage.gaussian_filter(before, 4)
+    )[between].std()
 
 
 @pytest.mark.slow

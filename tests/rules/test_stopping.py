@@ -12,7 +12,11 @@ def phantom(name):
     if name == "discs":
         return disc_sinogram(LUMPY), disc_image(LUMPY), np.arange(90) * 2.0
     angles = np.arange(120) * 1.5
-    return problems.shepp_logan_projections(dtomo.ParallelBeam(angles, (1, 96))), problems.shepp_logan(96, supersampling=4), angles
+    return (
+        problems.shepp_logan_projections(dtomo.ParallelBeam(angles, (1, 96))),
+        problems.shepp_logan(96, supersampling=4),
+        angles,
+    )
 
 
 @pytest.mark.parametrize("name", ["discs", "head"])
@@ -22,7 +26,9 @@ def test_auto_stops_near_the_best_iterate(name, level):
     b, best = noisy(exact, level), {}
     A = dtomo.projector(geometry_of(b, angles))
     for method, count in COUNTS.items():
-        best[method] = dtomo.solve(A, b, method=method, stop=None, max_iterations=count, truth=truth).history["error"].min()
+        best[method] = (
+            dtomo.solve(A, b, method=method, stop=None, max_iterations=count, truth=truth).history["error"].min()
+        )
         assert dtomo.solve(A, b, method=method, truth=truth).history["error"][-1] < 1.1 * best[method], method
     assert best["block-kaczmarz"] < 1.1 * best["sirt"]
 
@@ -30,7 +36,9 @@ def test_auto_stops_near_the_best_iterate(name, level):
 def test_the_noise_is_read_off_the_data_in_any_order_of_views(random):
     exact, order = np.repeat(disc_sinogram(LUMPY), 5, axis=1), random.permutation(90)
     b = noisy(exact, 0.02)
-    plain, shuffled = (dtomo.solve(dtomo.projector(geometry_of(b, views * 2.0)), b[views]) for views in (np.arange(90), order))
+    plain, shuffled = (
+        dtomo.solve(dtomo.projector(geometry_of(b, views * 2.0)), b[views]) for views in (np.arange(90), order)
+    )
     assert plain.noise_norm == pytest.approx(0.02 * np.linalg.norm(exact), rel=0.05)
     assert shuffled.noise_norm == plain.noise_norm
 
@@ -46,4 +54,7 @@ def test_what_cannot_be_fitted_ends_on_a_plateau(method, random):
 
 def test_a_slow_start_is_no_plateau():
     b = noisy(disc_sinogram(LUMPY), 0.02)
-    assert dtomo.solve(dtomo.projector(geometry_of(b)), b, method="sirt", relaxation=0.002, max_iterations=40).iterations == 40
+    assert (
+        dtomo.solve(dtomo.projector(geometry_of(b)), b, method="sirt", relaxation=0.002, max_iterations=40).iterations
+        == 40
+    )

@@ -15,7 +15,11 @@ def case(name):
     if name == "matrix":
         return CT.A, "neumann", ["neumann"] * 2
     if name == "projector":
-        return dtomo.projector(dtomo.ParallelBeam(np.arange(0, 180, 20), (3, 6)), block_slices=2), "dirichlet", ["neumann", "dirichlet", "dirichlet"]
+        return (
+            dtomo.projector(dtomo.ParallelBeam(np.arange(0, 180, 20), (3, 6)), block_slices=2),
+            "dirichlet",
+            ["neumann", "dirichlet", "dirichlet"],
+        )
     if name == "line":
         return dtomo.blur(problems.gaussian_psf(1.5, 1), 30, boundary="neumann"), "periodic", ["periodic"]
     return dtomo.blur(problems.gaussian_psf(0.9), (9, 10), boundary=name), name, [name] * 2
@@ -45,7 +49,9 @@ def test_intervals_cover_truths_from_the_prior(random):
     assert 0.93 < np.mean(covered) < 0.97
 
 
-@pytest.mark.parametrize("options", [{"noise_precision": 30, "prior_precision": 5}, {"warmup": 1}, {"nonnegative": True, "warmup": 1}])
+@pytest.mark.parametrize(
+    "options", [{"noise_precision": 30, "prior_precision": 5}, {"warmup": 1}, {"nonnegative": True, "warmup": 1}]
+)
 def test_the_seed_decides_and_not_the_blocks_or_workers(options, client):
     options = {"samples": 8, "keep_draws": True, "tolerance": 1e-10, **options}
     wanted, blocked = dtomo.sample(CT.A, CT.b, **options), dtomo.matrix(CT.A, block_rows=70, block_columns=40)
@@ -54,7 +60,13 @@ def test_the_seed_decides_and_not_the_blocks_or_workers(options, client):
     assert relative(dtomo.sample(CT.A, CT.b, seed=1, **options).draws, wanted.draws) > 1e-2
     if "noise_precision" in options:
         for place in ({"client": client}, {"streaming": True}):
-            assert relative(np.asarray(dtomo.sample(blocked, CT.b, **options | {"tolerance": 1e-5}, **place).draws), wanted.draws) < 1e-3
+            assert (
+                relative(
+                    np.asarray(dtomo.sample(blocked, CT.b, **options | {"tolerance": 1e-5}, **place).draws),
+                    wanted.draws,
+                )
+                < 1e-3
+            )
 
 
 def test_gibbs_agrees_with_quadrature():
@@ -65,12 +77,16 @@ def test_gibbs_agrees_with_quadrature():
     def log_density(noise, prior):  # of the logarithms, so with one more power of each
         H = noise * dense.T @ dense + prior * L
         fit = noise * p.b @ p.b - noise**2 * p.b @ dense @ np.linalg.solve(H, dense.T @ p.b)
-        return 41 * np.log(noise) + 40.5 * np.log(prior) - np.linalg.slogdet(H)[1] / 2 - fit / 2 - 1e-4 * (noise + prior)
+        return (
+            41 * np.log(noise) + 40.5 * np.log(prior) - np.linalg.slogdet(H)[1] / 2 - fit / 2 - 1e-4 * (noise + prior)
+        )
 
     grids = [value * np.geomspace(0.25, 4, 31) for value in (posterior.noise_precision, posterior.prior_precision)]
     logs = np.array([[log_density(noise, prior) for prior in grids[1]] for noise in grids[0]])
     weights = np.exp(logs - logs.max())
-    for (name, chains), grid, marginal in zip(posterior.chains.items(), grids, (weights.sum(1), weights.sum(0)), strict=True):
+    for (name, chains), grid, marginal in zip(
+        posterior.chains.items(), grids, (weights.sum(1), weights.sum(0)), strict=True
+    ):
         mean = np.average(grid, weights=marginal)
         assert chains.mean() == pytest.approx(mean, rel=0.05)
         assert chains.std() == pytest.approx(np.sqrt(np.average((grid - mean) ** 2, weights=marginal)), rel=0.15)
@@ -96,8 +112,12 @@ def test_diagnostics_of_a_known_chain(random):
 
 
 def test_the_non_negative_mode_is_that_of_nnls():
-    posterior = dtomo.sample(CT.A, CT.b, samples=64, noise_precision=30, prior_precision=5, nonnegative=True, keep_draws=True)
-    stacked = np.vstack([np.sqrt(30) * CT.A.to_scipy().toarray(), np.linalg.cholesky(5 * laplacian((8, 8), ["dirichlet"] * 2)).T])
+    posterior = dtomo.sample(
+        CT.A, CT.b, samples=64, noise_precision=30, prior_precision=5, nonnegative=True, keep_draws=True
+    )
+    stacked = np.vstack(
+        [np.sqrt(30) * CT.A.to_scipy().toarray(), np.linalg.cholesky(5 * laplacian((8, 8), ["dirichlet"] * 2)).T]
+    )
     assert relative(posterior.map, nnls(stacked, np.append(np.sqrt(30) * CT.b, np.zeros(64)))[0]) < 1e-4
     assert (posterior.draws.min(), posterior.unconverged) == (0, 0)
 
@@ -128,7 +148,9 @@ def test_a_solve_that_is_cut_short_is_reported():
 
 
 def test_a_scan_gets_an_uncertainty_map(tmp_path):
-    posterior = dtomo.sample_scan(noisy(np.repeat(disc_sinogram(M), 2, axis=1), 0.03), tmp_path / "out.zarr", angles="0:180")
+    posterior = dtomo.sample_scan(
+        noisy(np.repeat(disc_sinogram(M), 2, axis=1), 0.03), tmp_path / "out.zarr", angles="0:180"
+    )
     errors = (np.asarray(posterior.mean) - disc_image(M)) / np.asarray(posterior.std)
     assert 0.3 < errors.std() < 1.3
     assert sorted(path.name for path in tmp_path.iterdir()) == ["out.png", "out.zarr"]

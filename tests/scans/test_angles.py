@@ -39,7 +39,10 @@ def test_lists_as_people_save_them(tmp_path, content):
 
 @pytest.mark.parametrize(
     ("content", "wanted"),
-    [("0,0\n1,45\n2,90\n3,135\n4,180", [0, 45, 90, 135, 180]), ("0,0\n22,5\n45,0\n67,5\n90,0", [0, 22.5, 45, 67.5, 90])],
+    [
+        ("0,0\n1,45\n2,90\n3,135\n4,180", [0, 45, 90, 135, 180]),
+        ("0,0\n22,5\n45,0\n67,5\n90,0", [0, 22.5, 45, 67.5, 90]),
+    ],
 )
 def test_a_comma_is_told_from_an_index(tmp_path, content, wanted):
     assert opened(tmp_path, content).geometry.angles_deg.tolist() == wanted

@@ -35,7 +35,9 @@ def write_nexus(path, keys, frames, angles):
 def test_image_keys_sort_the_frames_and_flats_are_interpolated(tmp_path, dtype):
     keys = np.array([2, 2, 1, 1, 0, 0, 3, 0, 0, 1, 1], dtype)
     levels = np.array([0, 0, 1000, 1000, 1100 / 2, 1300 / 2, 7, 1500 / 2, 1700 / 2, 1800, 1800]) + 100
-    scan = dtomo.open_scan(write_nexus(tmp_path / "scan", keys, levels[:, None, None] * np.ones((2, 8)), np.arange(11) * 20.0))
+    scan = dtomo.open_scan(
+        write_nexus(tmp_path / "scan", keys, levels[:, None, None] * np.ones((2, 8)), np.arange(11) * 20.0)
+    )
     assert_reads(scan, np.full((4, 2, 8), np.log(2)), [80, 100, 140, 160], 1e-6)
 
 
@@ -45,7 +47,10 @@ def test_frames_in_other_files_are_followed_and_missed(tmp_path):
         with h5py.File(tmp_path / f"part{half}.h5", "w") as file:
             file["frames"], file["all"] = B[45 * half :][:45], B
         layout[45 * half : 45 * half + 45] = h5py.VirtualSource(f"part{half}.h5", "frames", (45, 6, 64))
-    masters = [write_nexus(tmp_path / f"{k}.nxs", np.zeros(90), frames, HALF_TURN) for k, frames in enumerate((layout, h5py.ExternalLink("part1.h5", "all")))]
+    masters = [
+        write_nexus(tmp_path / f"{k}.nxs", np.zeros(90), frames, HALF_TURN)
+        for k, frames in enumerate((layout, h5py.ExternalLink("part1.h5", "all")))
+    ]
     for master in masters:
         assert_reads(dtomo.open_scan(master))
     (tmp_path / "part1.h5").unlink()
@@ -58,7 +63,9 @@ def test_a_scan_of_the_nxtomo_package_needs_no_flags(tmp_path):
     nxtomo, pint = pytest.importorskip("nxtomo"), pytest.importorskip("pint")
     units, written = pint.get_application_registry(), nxtomo.NXtomo()
     references = np.array([100, 20_000], np.uint16)[:, None, None] * np.ones((2, 64), np.uint16)
-    written.instrument.detector.data = np.concatenate([references, counts_of(np.repeat(disc_sinogram(M, center=33), 2, axis=1))])
+    written.instrument.detector.data = np.concatenate(
+        [references, counts_of(np.repeat(disc_sinogram(M, center=33), 2, axis=1))]
+    )
     written.instrument.detector.image_key_control = [2, 1] + [0] * 90
     written.instrument.detector.x_pixel_size = written.instrument.detector.y_pixel_size = 2 * units.micrometer
     written.sample.rotation_angle = np.append([0, 0], HALF_TURN) * units.degree
@@ -71,11 +78,19 @@ def test_a_scan_of_the_nxtomo_package_needs_no_flags(tmp_path):
 @pytest.mark.parametrize("compression", [hdf5plugin.Bitshuffle(), hdf5plugin.LZ4()])
 def test_workers_read_compressed_frames(tmp_path, client, compression):
     scan = dtomo.open_scan(write_exchange(tmp_path / "scan.h5", B, chunks=(1, 6, 64), **compression))
-    np.testing.assert_array_equal(client.compute(scan.sinogram).result(), dtomo.open_scan(write_exchange(tmp_path / "plain.h5", B)).sinogram)
+    np.testing.assert_array_equal(
+        client.compute(scan.sinogram).result(), dtomo.open_scan(write_exchange(tmp_path / "plain.h5", B)).sinogram
+    )
 
 
 def test_any_hdf5_or_zarr_opens_with_its_paths(tmp_path):
-    contents = {"a/one": counts_of(B), "a/two": counts_of(2 * B), "b/f": np.full((6, 64), 20_000), "b/d": np.full((3, 6, 64), 100), "c": np.radians(HALF_TURN)}
+    contents = {
+        "a/one": counts_of(B),
+        "a/two": counts_of(2 * B),
+        "b/f": np.full((6, 64), 20_000),
+        "b/d": np.full((3, 6, 64), 100),
+        "c": np.radians(HALF_TURN),
+    }
     with h5py.File(tmp_path / "scan.h5", "w") as file:
         file.update(contents)
     for name, values in contents.items():
@@ -96,7 +111,11 @@ def test_a_tiff_folder_is_counted_and_its_gap_is_named(tmp_path):
         (tmp_path / litter).write_bytes(b"\0\5\26\7")
     np.savetxt(tmp_path / "angles.txt", HALF_TURN[:12])
     assert_reads(dtomo.open_scan(tmp_path), B[:12], HALF_TURN[:12])
-    assert_reads(dtomo.open_scan(tmp_path / "p*", flats=tmp_path / "flat_1.tif", darks=tmp_path / "darks"), B[:12], HALF_TURN[:12])
+    assert_reads(
+        dtomo.open_scan(tmp_path / "p*", flats=tmp_path / "flat_1.tif", darks=tmp_path / "darks"),
+        B[:12],
+        HALF_TURN[:12],
+    )
     (tmp_path / "p7.tif").unlink()
     for angles in (None, "0:180"):
         with pytest.raises(dtomo.DtomoError, match="gap: p7.tif"):
@@ -114,7 +133,10 @@ SINGLE_FILES = {
     "page by page": write_page_by_page,
     "compressed": lambda path, values: tifffile.imwrite(path, values, compression="lzw"),
     "imagej": lambda path, values: tifffile.imwrite(path, values, imagej=True, truncate=True, byteorder=">"),
-    "npy": lambda path, values: (np.save(f"{path}.npy", np.asfortranarray(values)), path.with_suffix(".npy").rename(path)),
+    "npy": lambda path, values: (
+        np.save(f"{path}.npy", np.asfortranarray(values)),
+        path.with_suffix(".npy").rename(path),
+    ),
     "mrc": lambda path, values: mrcfile.write(path, values),
 }
 
@@ -137,9 +159,16 @@ def test_a_single_image_is_a_sinogram(tmp_path):
 
 
 def test_mrc_in_signed_bytes_behind_a_vendors_header(tmp_path):
-    values, tilts = np.round(np.repeat(disc_sinogram(M), 9, axis=1)[:61] * 200 - 120).astype(np.int8), np.arange(-60, 61, 2)
+    values, tilts = (
+        np.round(np.repeat(disc_sinogram(M), 9, axis=1)[:61] * 200 - 120).astype(np.int8),
+        np.arange(-60, 61, 2),
+    )
     header, extended = bytearray(1024), np.zeros((1024, 32), "<f4")
-    header[:16], header[64:76], header[92:96] = struct.pack("<4i", 64, 9, 61, 0), struct.pack("<3i", 1, 2, 3), struct.pack("<i", extended.nbytes)
+    header[:16], header[64:76], header[92:96] = (
+        struct.pack("<4i", 64, 9, 61, 0),
+        struct.pack("<3i", 1, 2, 3),
+        struct.pack("<i", extended.nbytes),
+    )
     extended[:61, 0], extended[:, 11] = tilts, 3e-9
     (tmp_path / "series.st").write_bytes(header + extended.tobytes() + values.tobytes())
     scan = dtomo.open_scan(tmp_path / "series.st")
@@ -148,7 +177,13 @@ def test_mrc_in_signed_bytes_behind_a_vendors_header(tmp_path):
 
 
 def test_a_helsinki_file(tmp_path):
-    parameters = {"angles": HALF_TURN, "distanceSourceOrigin": 400, "distanceSourceDetector": 550, "pixelSize": 0.05, "pixelSizePost": 0.2}
+    parameters = {
+        "angles": HALF_TURN,
+        "distanceSourceOrigin": 400,
+        "distanceSourceDetector": 550,
+        "pixelSize": 0.05,
+        "pixelSizePost": 0.2,
+    }
     scipy.io.savemat(tmp_path / "scan.mat", {"CtDataFull": {"sinogram": B[:, 0], "parameters": parameters}})
     scan = dtomo.open_scan(tmp_path / "scan.mat")
     assert_reads(scan, B[:, :1])
@@ -166,7 +201,10 @@ def test_an_absurd_header_is_refused(tmp_path):
             dtomo.open_scan(path)
 
 
-@pytest.mark.parametrize(("values", "signal"), [(counts_of(B, dark=0), "counts"), (np.exp(-B), "transmission"), (B, "line-integrals"), (-B, "line-integrals")])
+@pytest.mark.parametrize(
+    ("values", "signal"),
+    [(counts_of(B, dark=0), "counts"), (np.exp(-B), "transmission"), (B, "line-integrals"), (-B, "line-integrals")],
+)
 def test_without_flats_the_values_tell_what_they_are(tmp_path, values, signal):
     np.save(tmp_path / "scan.npy", values)
     scan = dtomo.open_scan(tmp_path / "scan.npy", angles="0:180")

@@ -91,12 +91,17 @@ def test_the_early_approximations():
         x = x + pattern[i] * (B[i] / lengths[i] - pattern[i] @ x / cells[i])
     assert relative(run(S, B, "kaczmarz", 1, approximation="path-length"), x) < 1e-12
     assert relative(run(S, B, "kaczmarz", 1, approximation="unit"), kaczmarz(pattern, B, 0 * x, range(60))) < 1e-12
-    assert relative(run(S, B, "sirt", 1, approximation="path-length"), pattern.T @ (B * inverse(lengths)) / pattern.sum(0)) < 1e-12
+    assert (
+        relative(run(S, B, "sirt", 1, approximation="path-length"), pattern.T @ (B * inverse(lengths)) / pattern.sum(0))
+        < 1e-12
+    )
 
 
 def test_random_rows_follow_the_seed_and_the_squared_norms():
     options = {"order": "random", "seed": 3}
-    np.testing.assert_array_equal(run(dtomo.matrix(S, block_rows=9), B, "kaczmarz", **options), run(S, B, "kaczmarz", **options))
+    np.testing.assert_array_equal(
+        run(dtomo.matrix(S, block_rows=9), B, "kaczmarz", **options), run(S, B, "kaczmarz", **options)
+    )
     assert relative(run(S, B, "kaczmarz", order="random"), run(S, B, "kaczmarz", **options)) > 1e-3
     norms = np.tile([1.0, 3.0], 5000)
     visited = run(scipy.sparse.diags_array(norms), norms, "kaczmarz", 1, order="random")

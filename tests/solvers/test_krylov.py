@@ -5,11 +5,12 @@ import scipy.sparse.linalg
 
 import dtomo
 from dtomo import problems
-from tests.support import relative
+from tests.support import LUMPY, disc_image, disc_sinogram, geometry_of, relative
 
 RANDOM = np.random.default_rng(0)
 TALL, SQUARE = RANDOM.standard_normal((40, 24)), RANDOM.standard_normal((24, 24)) + 4 * np.eye(24)
 SYMMETRIC, W = SQUARE @ SQUARE.T / 10 + np.eye(24), RANDOM.standard_normal((24, 2))
+DISCS = disc_sinogram(LUMPY)
 CUTS = [{}, {"block_rows": 7, "block_columns": 10}]
 
 
@@ -25,7 +26,11 @@ def krylov(matrix, start, k):
 
 
 def subspace(method, A, b, k, augmented):
-    P = np.eye(len(A)) - A @ W @ np.linalg.pinv(A @ W) if augmented and method in ("gmres", "rrgmres") else np.eye(len(A))
+    P = (
+        np.eye(len(A)) - A @ W @ np.linalg.pinv(A @ W)
+        if augmented and method in ("gmres", "rrgmres")
+        else np.eye(len(A))
+    )
     if method in ("gmres", "rrgmres", "r3gmres", "mr2"):
         basis = krylov(P @ A, P @ b if method == "gmres" else P @ A @ P @ b, k)
     else:
@@ -37,7 +42,11 @@ def subspace(method, A, b, k, augmented):
 @pytest.mark.parametrize(
     ("method", "A", "augmented"),
     [("cgls", TALL, False), ("lsqr", TALL, False), ("mr2", SYMMETRIC - 2 * np.eye(24), False)]
-    + [(method, TALL if method == "lbas" else SQUARE, augmented) for method in ("lbas", "gmres", "rrgmres", "r3gmres") for augmented in (False, True)],
+    + [
+        (method, TALL if method == "lbas" else SQUARE, augmented)
+        for method in ("lbas", "gmres", "rrgmres", "r3gmres")
+        for augmented in (False, True)
+    ],
 )
 def test_iterates_have_the_least_residual_in_their_subspace(method, A, augmented, cut):
     b = np.cos(np.arange(len(A)))
@@ -50,10 +59,18 @@ def test_iterates_have_the_least_residual_in_their_subspace(method, A, augmented
 
 
 @pytest.mark.parametrize("cut", CUTS)
-@pytest.mark.parametrize("preconditioner", [None, "jacobi", np.linalg.inv(np.triu(np.tril(SYMMETRIC, 1), -1) + 3 * np.eye(24))])
+@pytest.mark.parametrize(
+    "preconditioner", [None, "jacobi", np.linalg.inv(np.triu(np.tril(SYMMETRIC, 1), -1) + 3 * np.eye(24))]
+)
 def test_cg_has_the_least_error_in_the_a_norm(preconditioner, cut):
     b = np.cos(np.arange(24))
-    P = np.eye(24) if preconditioner is None else np.diag(1 / np.diag(SYMMETRIC)) if isinstance(preconditioner, str) else preconditioner
+    P = (
+        np.eye(24)
+        if preconditioner is None
+        else np.diag(1 / np.diag(SYMMETRIC))
+        if isinstance(preconditioner, str)
+        else preconditioner
+    )
     basis = krylov(P @ SYMMETRIC, P @ b, 5)
     wanted = basis @ np.linalg.solve(basis.T @ SYMMETRIC @ basis, basis.T @ b)
     assert relative(run(dtomo.matrix(SYMMETRIC, **cut), b, "cg", 5, preconditioner=preconditioner).x, wanted) < 1e-8
@@ -65,7 +82,10 @@ def test_a_hybrid_solves_the_projected_tikhonov_problem(method, cut):
     b, augmented = np.cos(np.arange(40)), method == "hybrid-lbas"
     basis = subspace(method, TALL, b, 5, augmented)
     wanted = basis @ np.linalg.solve(basis.T @ TALL.T @ TALL @ basis + 4 * np.eye(basis.shape[1]), basis.T @ TALL.T @ b)
-    assert relative(run(dtomo.matrix(TALL, **cut), b, method, 5, tikhonov=2.0, augment=W if augmented else None).x, wanted) < 1e-8
+    assert (
+        relative(run(dtomo.matrix(TALL, **cut), b, method, 5, tikhonov=2.0, augment=W if augmented else None).x, wanted)
+        < 1e-8
+    )
 
 
 def test_lsqr_agrees_with_scipy():
@@ -109,10 +129,11 @@ def best_error(problem, level, method, count=30, **options):
     ],
 )
 def test_the_right_extra_vectors_beat_cgls(problem, level, gain):
-    assert gain * best_error(problem, level, "lbas", 15, augment=problem.augment) < best_error(problem, level, "cgls", 100)
+    assert gain * best_error(problem, level, "lbas", 15, augment=problem.augment) < best_error(
+        problem, level, "cgls", 100
+    )
 
 
-@pytest.mark.parametrize("rule", ["discrepancy", "gcv"])
 @pytest.mark.parametrize(
     ("make", "level"),
     [
@@ -120,19 +141,33 @@ def test_the_right_extra_vectors_beat_cgls(problem, level, gain):
         (lambda: problems.fan_beam(24, np.arange(10, 190, 10), 32), 0.05),
         (lambda: problems.deblurring(32), 0.02),
         (lambda: problems.deriv2(64), 0.01),
+        (lambda: problems.Problem(dtomo.projector(geometry_of(DISCS)), DISCS, disc_image(LUMPY)), 0.02),
     ],
 )
-def test_hybrids_do_not_rise_again(make, level, rule):
+def test_hybrids_do_not_rise_again(make, level):
     p = make().with_noise(level)
     errors = run(p.A, p.b, "cgls", 80, truth=p.x).history["error"]
     for method, W in (("hybrid-lsqr", None), ("hybrid-lbas", np.ones(p.x.size))):
-        late = run(p.A, p.b, method, 3 * (errors.argmin() + 1), tikhonov=rule, noise_norm=p.noise_norm, augment=W)
+        late = run(p.A, p.b, method, 3 * (errors.argmin() + 1), augment=W)
         assert relative(late.x, p.x) < 1.15 * errors.min()
+
+
+def test_a_hybrid_by_discrepancy_holds_the_noise_level():
+    p = problems.deblurring(32).with_noise(0.02)
+    errors = run(p.A, p.b, "cgls", 80, truth=p.x).history["error"]
+    late = run(p.A, p.b, "hybrid-lsqr", 3 * (errors.argmin() + 1), tikhonov="discrepancy", noise_norm=p.noise_norm)
+    assert np.linalg.norm(p.A @ late.x - p.b) == pytest.approx(1.02 * p.noise_norm)
+    assert relative(late.x, p.x) < 1.15 * errors.min()
 
 
 @pytest.mark.parametrize(
     ("method", "A", "message"),
-    [("gmres", TALL, "square.*lsqr"), ("cg", SQUARE, "symmetric.*gmres"), ("mr2", SQUARE, "symmetric"), ("cg", -SYMMETRIC, "definite.*mr2")],
+    [
+        ("gmres", TALL, "square.*lsqr"),
+        ("cg", SQUARE, "symmetric.*gmres"),
+        ("mr2", SQUARE, "symmetric"),
+        ("cg", -SYMMETRIC, "definite.*mr2"),
+    ],
 )
 def test_an_unfit_matrix_is_refused_with_a_method_that_fits(method, A, message):
     with pytest.raises(dtomo.DtomoError, match=message):

@@ -17,7 +17,9 @@ def laplacian(shape, boundaries):
         return line
 
     def along(axis):
-        return reduce(np.kron, [second_differences(n, boundaries[a]) if a == axis else np.eye(n) for a, n in enumerate(shape)])
+        return reduce(
+            np.kron, [second_differences(n, boundaries[a]) if a == axis else np.eye(n) for a, n in enumerate(shape)]
+        )
 
     return sum(along(axis) for axis, n in enumerate(shape) if n > 1)
 
@@ -37,20 +39,29 @@ def test_differences_cross_the_borders_of_blocks(regularizer, boundary, random):
     options = {"tikhonov": 1.5, "regularizer": regularizer, "boundary": boundary}
     S, b = sparse_system(60, 24)
     projector = dtomo.projector(dtomo.ParallelBeam(np.arange(0, 180, 20), (5, 6)), block_slices=2)
-    cases = [(dtomo.matrix(S, image_shape=(4, 3, 2), block_columns=5), b, [boundary] * 3, 1e-9), (projector, random.random(270), ["neumann", boundary, boundary], 1e-4)]
+    cases = [
+        (dtomo.matrix(S, image_shape=(4, 3, 2), block_columns=5), b, [boundary] * 3, 1e-9),
+        (projector, random.random(270), ["neumann", boundary, boundary], 1e-4),
+    ]
     for A, data, boundaries, tolerance in cases:
         dense, L = A.to_scipy().toarray(), laplacian(A.image_shape, boundaries)
         wanted = np.linalg.solve(dense.T @ dense + 2.25 * (L if regularizer == "gradient" else L @ L), dense.T @ data)
         assert relative(dtomo.solve(A, data, **options).x, wanted) < tolerance
 
 
-@pytest.mark.parametrize(("make", "regularizer"), [(problems.phillips, "identity"), (problems.shaw, "identity"), (lambda: problems.parallel_beam(24), "gradient")])
+@pytest.mark.parametrize(
+    ("make", "regularizer"),
+    [(problems.phillips, "identity"), (problems.shaw, "identity"), (lambda: problems.parallel_beam(24), "gradient")],
+)
 def test_alpha_is_chosen_by_discrepancy(make, regularizer):
     p = make().with_noise(0.03)
     result = dtomo.solve(p.A, p.b, tikhonov="discrepancy", regularizer=regularizer, noise_norm=p.noise_norm)
     assert result.stop_reason == "discrepancy"
     assert np.linalg.norm(p.A @ result.x - p.b) == pytest.approx(1.02 * p.noise_norm, rel=0.01)
-    assert relative(result.x, dtomo.solve(p.A, p.b, tikhonov=result.history["tikhonov"][-1], regularizer=regularizer).x) < 0.03
+    assert (
+        relative(result.x, dtomo.solve(p.A, p.b, tikhonov=result.history["tikhonov"][-1], regularizer=regularizer).x)
+        < 0.03
+    )
 
 
 def test_weights_and_masks(random):
@@ -58,8 +69,16 @@ def test_weights_and_masks(random):
     weights, mask = random.uniform(0.1, 3, 60), np.arange(60) % 7 != 0
     root = np.sqrt(weights * mask)
     wanted = np.linalg.lstsq(S.toarray() * root[:, None], b * root)[0]
-    assert relative(dtomo.solve(dtomo.matrix(S, block_rows=13), np.where(mask, b, np.nan), weights=weights, mask=mask).x, wanted) < 1e-8
-    masked, without = dtomo.solve(S, b, method="sirt", mask=mask, max_iterations=5), dtomo.solve(S[mask], b[mask], method="sirt", max_iterations=5)
+    assert (
+        relative(
+            dtomo.solve(dtomo.matrix(S, block_rows=13), np.where(mask, b, np.nan), weights=weights, mask=mask).x, wanted
+        )
+        < 1e-8
+    )
+    masked, without = (
+        dtomo.solve(S, b, method="sirt", mask=mask, max_iterations=5),
+        dtomo.solve(S[mask], b[mask], method="sirt", max_iterations=5),
+    )
     assert relative(masked.x, without.x) < 1e-12
     with pytest.raises(dtomo.DtomoError, match="negative"):
         dtomo.solve(S, b, weights=-weights)
@@ -80,8 +99,12 @@ def test_tv_minimises_its_objective(random):
         steps = [np.diff(image, axis=a, prepend=image.take([0], a)) for a in range(3)]
         return 0.5 * np.sum((S @ x - b) ** 2) + 0.05 * np.sqrt(sum(step**2 for step in steps) + smoothing).sum()
 
-    peer = minimize(objective, np.ones(24), args=(1e-10,), bounds=[(0, None)] * 24, options={"maxfun": 10**5, "ftol": 1e-14})
-    found = dtomo.solve(dtomo.matrix(S, image_shape=(2, 3, 4), block_columns=12), b, method="tv", strength=0.05, stop=None).x
+    peer = minimize(
+        objective, np.ones(24), args=(1e-10,), bounds=[(0, None)] * 24, options={"maxfun": 10**5, "ftol": 1e-14}
+    )
+    found = dtomo.solve(
+        dtomo.matrix(S, image_shape=(2, 3, 4), block_columns=12), b, method="tv", strength=0.05, stop=None
+    ).x
     assert found.min() >= 0
     assert objective(found.ravel()) <= objective(peer.x) * (1 + 1e-4)
 

@@ -58,14 +58,9 @@ class Pages:
             shape = tuple(tiff.series[0].shape)
             if len(tiff.series) > 1 and all(series.shape == shape for series in tiff.series) and len(shape) == 2:
                 shape = (len(tiff.series), *shape)  # written a page at a time
-            needed = max(start + count for start, count in zip(page.dataoffsets, page.databytecounts, strict=True))
-            if (
-                max(needed, int(np.prod(shape, dtype=float)) * page.dtype.itemsize * (page.compression == 1))
-                > tiff.filehandle.size
-            ):
-                raise DtomoError(
-                    f"{locations[0]} is cut short: it claims images of {shape} and holds {tiff.filehandle.size:,} bytes."
-                )
+            if _is_cut_short(tiff, shape):
+                size = tiff.filehandle.size
+                raise DtomoError(f"{locations[0]} is cut short: its header claims more than its {size:,} bytes hold.")
             if len(locations) > 1 and len(shape) > 2 and shape[0] > 1:
                 raise DtomoError(
                     f"{locations[0]} holds {shape[0]} images, but a series has one a file. Open that file alone."
@@ -97,6 +92,16 @@ class Pages:
         if image.shape != self.shape[1:]:
             raise DtomoError(f"{location} is {image.shape}, but {self.locations[0]} is {self.shape[1:]}.")
         return image
+
+
+def _is_cut_short(tiff: Any, shape: tuple[int, ...]) -> bool:
+    """tifffile reads what it can of such a file, which would pass for a scan of fewer views."""
+    first, last, handle = tiff.pages[0], tiff.pages[-1], tiff.filehandle
+    claimed = max(np.prod(shape, dtype=float), (tiff.imagej_metadata or {}).get("images", 1) * first.size)
+    end = max(start + count for start, count in zip(last.dataoffsets, last.databytecounts, strict=True))
+    handle.seek(tiff.pages.next_page_offset)
+    goes_on = any(handle.read(tiff.tiff.offsetsize))
+    return goes_on or max(end, claimed * first.dtype.itemsize * (first.compression == 1)) > handle.size
 
 
 def read(location: str) -> RawScan:
