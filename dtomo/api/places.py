@@ -36,6 +36,7 @@ class Place:
     workers: int | None = None
     threads: int | None = None
     memory_limit: Any = None
+    min_workers: int | None = None
     scratch: Any = None
 
     @property
@@ -46,6 +47,10 @@ class Place:
         if sum((self.client is not None, self.scheduler is not None, self.starts_a_cluster)) > 1:
             raise DtomoError(
                 "Give one of a client, a scheduler, or workers and memory_limit: a running cluster has its own limits."
+            )
+        if self.min_workers is not None and self.starts_a_cluster:
+            raise DtomoError(
+                "min_workers waits for the workers of a running cluster, and goes with a client or scheduler."
             )
         if self.tls is not None and self.scheduler is None:
             raise DtomoError("tls goes with scheduler.")

@@ -6,14 +6,14 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dtomo.api.jobs import Job, interrupt_requests
 from dtomo.api.places import Place, Temporary
 from dtomo.api.results import result_of
 from dtomo.driver.control import Control, Paused
-from dtomo.errors import DtomoError
+from dtomo.errors import DtomoError, whole_number
 from dtomo.pipeline.session import Session, Work
 from dtomo.service import remote
 from dtomo.store import files, outputs
@@ -36,6 +36,10 @@ class Request:
 
     def submit(self, client: Any) -> Job:
         work, inputs = self.build(client)
+        work = replace(
+            work,
+            min_workers=whole_number("min_workers", 1 if self.place.min_workers is None else self.place.min_workers),
+        )
         job = Job(client, remote.submit(client, work, self.method), self.owner)
         inputs.cleaner.detach()  # the job deletes them, and may outlive this process
         return job

@@ -12,6 +12,7 @@ from dtomo.blocks.nodes import Held, Node, lazy
 from dtomo.blocks.vector import Vector
 
 POLL_SECONDS = 0.25
+GRACE_SECONDS = 2.0  # a task cannot be stopped, and one left running may write into a folder that was just cleared
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +39,7 @@ class Cluster(Executor):
         return Vector(vector.space, [lazy(vector.space.to_block, block) for block in held])
 
     def _start(self, fusion: Fusion, gather: bool) -> Callable[[], tuple[dict[Node, Any], Any]]:
+        self.interrupt()
         keys = [fusion.report, *({key for key, _, _ in fusion.places.values()} & fusion.tasks.keys())]
         submitted = self.client.get(fusion.tasks, keys, sync=False)
         futures = dict(zip(keys, submitted, strict=True)) | fusion.passed_on
@@ -60,8 +62,10 @@ class Cluster(Executor):
     def _wait(self, futures: list[Any]) -> None:
         from distributed import wait
 
+        began = time.monotonic()
         while not all(future.status == "finished" for future in futures):
-            self.interrupt()
+            if time.monotonic() - began > GRACE_SECONDS:
+                self.interrupt()
             for future in futures:
                 if future.status in ("error", "cancelled"):
                     future.result()

@@ -145,6 +145,7 @@ MATRIX = {
 OUTPUT = {
     "overwrite": Flag(bool, "Replace an earlier output."),
     "resume": Flag(bool, "Go on with an interrupted run."),
+    "min_workers": Flag(int, "With --scheduler: wait for this many workers before planning.", "N"),
     "scratch": Flag(str, "A folder or URL that all workers see. By default beside the output.", "DIR"),
 }
 REMOTE = {

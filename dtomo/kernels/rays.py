@@ -113,6 +113,27 @@ def _follow(
             store(target, voxel, multiply_add(w[k], value, load(target, voxel, lanes)))
 
 
+@inline
+def _follow_level(target: Any, source: Any, forward: bool, ray: int, course: Any, strides: Any, lanes: Any) -> None:
+    """`_follow` for a ray that stays in one layer of voxels, as all do in a fan beam. It meets two in each plane."""
+    (major, a, b), (first, last), (start, slope, layer, _), length = course
+    onward, along = strides[major], strides[a]
+    origin, one = BORDER * (onward + along + strides[b]) + int(layer) * strides[b], np.float32(1)
+    total = zeros(lanes) if forward else load(source, ray, lanes)
+    for plane in range(first, last):
+        position = start + plane * slope
+        below = np.floor(position)
+        share, at = np.float32(position - below), origin + plane * onward + int(below) * along
+        near, far = entry(one - share, length, 1), entry(share, length, 1)
+        if forward:
+            total = total + multiply_add(far, load(source, at + along, lanes), load(source, at, lanes) * near)
+        else:
+            store(target, at, multiply_add(near, total, load(target, at, lanes)))
+            store(target, at + along, multiply_add(far, total, load(target, at + along, lanes)))
+    if forward:
+        store(target, ray, total)
+
+
 @kernel
 def _trace(target: Any, source: Any, forward: bool, corner: Any, frames: Any, beam: Any, top: int, lanes: Any) -> None:
     ny, nx, nz, width = source.shape if forward else target.shape
@@ -127,7 +148,10 @@ def _trace(target: Any, source: Any, forward: bool, corner: Any, frames: Any, be
                     _course(point, direction, beam, corner, shape),
                     ((view * columns + column) * rows + row) * width,
                 )
-                if power == 1:  # a loop of its own, without the tests for the other powers
+                lines = course[2]
+                if power == 1 and lines[3] == 0 and lines[2] == np.floor(lines[2]):
+                    _follow_level(target, source, forward, ray, course, strides, lanes)
+                elif power == 1:  # a loop of its own, without the tests for the other powers
                     _follow(target, source, forward, ray, course, strides, 1, lanes)
                 else:
                     _follow(target, source, forward, ray, course, strides, power, lanes)

@@ -113,10 +113,13 @@ def _by_the_residual(options: SolveOptions, noise: Noise, floor: Any, control: C
             "There is no noise level to stop at, so the run goes on to convergence. Give noise_norm to stop earlier."
         )
         return []
+    if np.ndim(floor) == 0 and floor > 1.2 * options.tau * noise.norm:
+        control.notice(
+            f"Detail too fine for the grid adds to the noise, {noise.norm:.4g}, so the run may stop at a residual of {floor:.4g}."
+        )
     gain = LEAST_GAIN_TOWARDS_A_GIVEN_LEVEL if noise.is_given else LEAST_GAIN
     return [
-        stopping.Discrepancy(options.tau * noise.norm),
-        stopping.Discrepancy(floor, reason="plateau"),
+        stopping.Discrepancy(floor),
         stopping.Plateau(2 if family == "krylov" else 1, gain, noise.norm),
     ]
 

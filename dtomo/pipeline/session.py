@@ -36,6 +36,7 @@ class Work(ABC):
     overwrite: bool = False
     resume: bool = False
     temporary: str | None = None
+    min_workers: int = 1  # to wait for, since the plan is made for those that are there
 
     @abstractmethod
     def run(self, session: Session) -> dict[str, Any]:

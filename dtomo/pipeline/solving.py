@@ -31,7 +31,7 @@ REASONS = {
     "discrepancy": "the residual reached the noise level",
     "monotone": "the error could no longer be shown to fall",
     "ncp": "the residual was as white as it would get",
-    "plateau": "what is left is not noise, and the model cannot fit it",
+    "plateau": "the residual levelled off",
     "converged": "it converged",
     "max_iterations": "it reached max_iterations",
     "stopped": "it was asked to stop",

@@ -2,6 +2,7 @@
 
 from dtomo.plot.curves import chains, convergence, filter_factors, ncp, picard, semi_convergence
 from dtomo.plot.images import blocks, slices, uncertainty
+from dtomo.plot.viewing import viewer
 
 __all__ = [
     "blocks",
@@ -13,4 +14,5 @@ __all__ = [
     "semi_convergence",
     "slices",
     "uncertainty",
+    "viewer",
 ]

@@ -31,7 +31,8 @@ class Discrepancy(Rule):
 
     level: Any
     norm: str = "residual_norm"
-    reason: str = "discrepancy"
+
+    reason = "discrepancy"
 
     def fires(self, history: History) -> Any:
         return history[self.norm][-1] <= self.level

@@ -94,7 +94,7 @@ class SteeredStrength:
 
     def __call__(self, history: History) -> Any:
         if not iterations(history):
-            return self.FIRST * self.unit * self.level
+            return self.FIRST * self.unit * self.level * np.ones_like(history["residual_norm"][0])
         norm = history["residual_norm"][-1]
         nudge = np.clip(self.level / np.maximum(norm, 1e-300), 0.8, 1.25) ** self.GAIN
         scale = self.unit * np.maximum(norm, self.level)

@@ -4,7 +4,8 @@ import numpy as np
 
 DEAD_GAIN = 0.02  # of its row's usual one
 LARGEST_TRANSMISSION = 1e4
-STRIPE_WINDOW = 21
+STRIPE_REACH = 7  # columns to either side; wider stripes stay
+UNRESTFUL = 2.5  # times its neighbours, for a column to be replaced
 
 
 def usable_gain(flat: np.ndarray, dark: np.ndarray | float) -> np.ndarray:
@@ -61,19 +62,26 @@ def binned(values: np.ndarray, factors: tuple[int, int]) -> np.ndarray:
 
 
 def remove_stripes(sinograms: np.ndarray) -> np.ndarray:
-    """Stripes, which become rings, by sorting (Vo, Atwood and Drakopoulos, 2018). It needs all views of a row.
+    """Stripes, which become rings. It needs all views of a row.
 
-    Neighbouring columns see nearly the same values over a scan, at other times. So once each column is sorted, what
-    sets it apart from its neighbours is its own response.
+    The object moves from column to column and a stripe stays, so a stripe is what sets a column apart from its
+    neighbours in most views. A column that still differs after that answers wrongly, and is replaced.
     """
-    from scipy.ndimage import median_filter
-
-    views, _, columns = sinograms.shape
-    reach = max(1, min(STRIPE_WINDOW // 2, columns // 24))
+    reach = max(2, min(STRIPE_REACH, sinograms.shape[2] // 24))
     result = np.empty_like(sinograms)
     for row in range(sinograms.shape[1]):
-        order = np.argsort(sinograms[:, row], axis=0, kind="stable")
-        ranked = np.pad(np.take_along_axis(sinograms[:, row], order, axis=0), ((0, 0), (reach, reach)), "reflect")
-        smooth = median_filter(ranked.ravel(), 2 * reach + 1).reshape(views, -1)  # SciPy is far quicker in 1D
-        np.put_along_axis(result[:, row], order, smooth[:, reach:-reach], axis=0)
+        values = sinograms[:, row] - np.median(_apart(sinograms[:, row], reach), axis=0)
+        unrest = np.sqrt((_apart(values, 2) ** 2).mean(axis=0))[None]
+        usual = unrest - _apart(unrest, reach)
+        repair(values, np.broadcast_to((unrest > UNRESTFUL * usual) & (usual > 0), values.shape), 0.0)
+        result[:, row] = values
     return result
+
+
+def _apart(values: np.ndarray, reach: int) -> np.ndarray:
+    """Each value less the median of its neighbours along the row, which follows edges and not stripes."""
+    from scipy.ndimage import median_filter
+
+    padded = np.pad(values, ((0, 0), (reach, reach)), "reflect")
+    medians = median_filter(padded.ravel(), 2 * reach + 1)  # SciPy is far quicker in 1D
+    return values - medians.reshape(padded.shape)[:, reach:-reach]

@@ -29,11 +29,12 @@ def axis_is_horizontal(frames: Frames, angles_deg: np.ndarray) -> bool:
     if min(frames.shape[1:]) < 8:
         return False
     down, across = (_change(np.array(own)) for own in profiles)
-    if max(down, across) > 0.1 and max(down, across) > 2 * min(down, across):
+    if max(down, across) > 0.05 and max(down, across) > 2 * min(down, across):
         return across < down
-    # A needle looks alike from all sides. It comes in from one end of the axis, and stays clear of the sides.
-    reach = [max(abs(np.mean(own, axis=0)[[0, -1]])) / (abs(np.mean(own, axis=0)).max() or 1) for own in profiles]
-    return bool(reach[1] > 0.3 > reach[0]) if max(reach) > 0.3 > min(reach) else across < 0.5 * down
+    # Neither changes, so the object looks alike from all sides. Then it is symmetric across the axis, as a needle is.
+    middles = (own[len(own) // 2] for own in profiles)
+    lopsided_down, lopsided_across = (_change(np.array([middle[::-1], middle])) for middle in middles)
+    return lopsided_across > 2 * lopsided_down + 0.005
 
 
 def _change(profiles: np.ndarray) -> float:

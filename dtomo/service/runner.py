@@ -1,6 +1,7 @@
 """One job on the scheduler, with a Dask client of its own, so that it outlives the client that submitted it."""
 
 import pickle
+import time
 import traceback
 from collections.abc import Sequence
 from dataclasses import replace
@@ -69,7 +70,11 @@ def run_job(jobs: Jobs, record: Record, payload: bytes) -> str:
         work = pickle.loads(payload)
         assert work is not None
         with _connect(jobs.scheduler, f"dtomo-{record.id}") as client:
-            summary = _run_through_losses(work, ClusterSession(jobs, record, client))
+            session = ClusterSession(jobs, record, client)
+            while session.executor.resources().workers < work.min_workers:
+                record.control.check()
+                time.sleep(POLL_SECONDS)
+            summary = _run_through_losses(work, session)
         record.stop_reason, record.outcome = summary.get("stop_reason"), pickle.dumps(summary)
         return "done"
     except Cancelled:

@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -102,7 +103,7 @@ def test_solve(call):
             "--method",
             "sirt",
             "--bounds",
-            "0:",
+            "0.2:",
             "--x0",
             "x.zarr",
             "--max-iterations",
@@ -110,7 +111,7 @@ def test_solve(call):
         )[0]
         == 0
     )
-    assert np.load("x.npy").min() == 0
+    assert np.load("x.npy").min() == 0.2
     assert call("solve", "A.mtx", "b.txt", "x.npy")[0] == 2
 
 
@@ -130,7 +131,7 @@ def test_export(call, tmp_path):
             20_000,
             2,
         )
-    assert mrcfile.validate("v.mrc")
+    assert mrcfile.validate("v.mrc", io.StringIO())
     scale = json.loads(call("export", "v.zarr", "bytes.tif", "--dtype", "uint8", "--json")[1])
     np.testing.assert_allclose(
         tifffile.imread("bytes.tif") * scale["scale"] + scale["offset"], volume, atol=0.51 * scale["scale"]

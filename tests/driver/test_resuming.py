@@ -43,7 +43,7 @@ def test_ten_and_ten_resumed_equal_twenty(variant, b, tmp_path, monkeypatch):
     wanted = dtomo.solve(A, b, **options)
     steps = interrupted(monkeypatch, 10, lambda: dtomo.solve(A, b, output=tmp_path / "x.zarr", **options))
     found = dtomo.solve(A, b, output=tmp_path / "x.zarr", resume=True, **options)
-    assert steps == list(range(21))
+    assert steps == list(range(wanted.iterations + 1))
     np.testing.assert_array_equal(found.x, wanted.x)
     np.testing.assert_array_equal(found.history["residual_norm"], wanted.history["residual_norm"])
     assert [path.name for path in tmp_path.iterdir()] == ["x.zarr"]

@@ -1,0 +1,31 @@
+"""Run the named benchmarks, or all, each in a process of its own, and write their tables into docs/benchmarks.md."""
+
+import re
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+from benchmarks.measuring import processor
+
+NAMES = ("parallel", "cone", "sparse", "cluster", "memory", "ingest", "sampling", "commands")
+PAGE = Path(__file__).parents[1] / "docs/benchmarks.md"
+
+
+def measure(name: str) -> None:
+    lines = [f"`python -m benchmarks {name}`, on {processor()}.", "", "| What | Measured | Target |", "|---|---|---|"]
+    for row in import_module(f"benchmarks.{name}").run():
+        lines.append(f"| {' | '.join(row)} |")
+        print(lines[-1], flush=True)
+    section = f"<!-- {name} -->\n" + "\n".join(lines) + "\n<!-- end -->"
+    PAGE.write_text(re.sub(rf"<!-- {name} -->.*?<!-- end -->", lambda _: section, PAGE.read_text(), flags=re.DOTALL))
+
+
+if __name__ == "__main__":
+    asked = sys.argv[1:] or NAMES
+    if not set(asked) <= set(NAMES):
+        sys.exit(f"The benchmarks are: {', '.join(NAMES)}.")
+    if len(asked) == 1:
+        measure(asked[0])
+    else:
+        sys.exit(max(subprocess.call([sys.executable, "-m", "benchmarks", name]) for name in asked))

@@ -1,0 +1,62 @@
+"""Cone beam at 256³ on one core, beside RTK's Joseph pair."""
+
+import itk
+import numpy as np
+from itk import RTK
+
+import dtomo
+from benchmarks.measuring import Rows, fastest, iteration_seconds, noise, one_core, workers
+from benchmarks.peak import speed
+
+SIDE, VIEWS, PEER_VIEWS = 256, 128, 16
+
+
+def cone(views: int):
+    angles = np.linspace(0, 360, views, endpoint=False) + 5
+    return dtomo.ConeBeam(angles, (SIDE, SIDE), source_to_axis=4 * SIDE, source_to_detector=8 * SIDE, pixel_size=2)
+
+
+def _rtk_seconds_a_view(kind, forward: bool) -> float:
+    def image(values, spacing):
+        made = itk.image_from_array(values)
+        made.SetSpacing(spacing)
+        made.SetOrigin([-(length - 1) / 2 * step for length, step in zip(values.shape[::-1], spacing, strict=True)])
+        return made
+
+    itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(1)
+    geometry, floats = RTK.ThreeDCircularProjectionGeometry.New(), itk.Image[itk.F, 3]
+    for angle in cone(PEER_VIEWS).angles_deg:
+        geometry.AddProjection(4 * SIDE, 8 * SIDE, angle)
+    projections, volume = image(noise(PEER_VIEWS, SIDE, SIDE), [2, 2, 1]), image(noise(SIDE, SIDE, SIDE), [1, 1, 1])
+    product = kind[floats, floats].New()
+    product.SetInput(0, projections if forward else volume)
+    product.SetInput(1, volume if forward else projections)
+    product.SetGeometry(geometry)
+    return fastest(product.Update, 1, warm=False) / PEER_VIEWS
+
+
+def run() -> Rows:
+    x, y = noise(SIDE, SIDE, SIDE), noise(VIEWS, SIDE, SIDE)
+    A, general = (
+        dtomo.projector(cone(VIEWS)),
+        dtomo.projector(dtomo.VectorGeometry(cone(PEER_VIEWS).vectors(), (SIDE, SIDE))),
+    )
+    with one_core():
+        theirs = (
+            _rtk_seconds_a_view(RTK.JosephForwardProjectionImageFilter, True),
+            _rtk_seconds_a_view(RTK.JosephBackProjectionImageFilter, False),
+        )
+        ours = fastest(lambda: A @ x, 2), fastest(lambda: A.T @ y, 2)
+        free = fastest(lambda: general @ x, 1), fastest(lambda: general.T @ y[:PEER_VIEWS], 1)
+    for name, their, our, any_geometry in zip(("A·x", "Aᵀ·y"), theirs, ours, free, strict=True):
+        yield (
+            f"{name}, circular cone, 256³",
+            f"**{VIEWS * their / our:.0f}×** RTK; {speed(VIEWS * SIDE**3, our, 4)}",
+            "20×",
+        )
+        yield f"{name}, per-view geometry", f"{PEER_VIEWS * their / any_geometry:.1f}× RTK", "1×"
+    seconds = []
+    for count in (1, 2):
+        with workers(count) as client:
+            seconds.append(iteration_seconds(A, y, client=client))
+    yield "CGLS at 256³, two workers", f"{seconds[0] / seconds[1]:.2f}× one", "1.6×"

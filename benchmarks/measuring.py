@@ -1,0 +1,122 @@
+"""What the benchmarks share. Each yields rows of (what was measured, the figure, the target)."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask
+import h5py
+import numpy as np
+import psutil
+
+import dtomo
+
+Rows = Iterator[tuple[str, str, str]]
+GIB = 1 << 30
+
+
+def processor() -> str:
+    from llvmlite import binding
+
+    from dtomo.kernels.compiling import processor_features
+
+    lines = Path("/proc/cpuinfo").read_text().splitlines() if Path("/proc/cpuinfo").exists() else []
+    name = next((line.partition(":")[2].strip() for line in lines if line.startswith("model name")), platform.machine())
+    vectors = next((kind for kind in ("avx512f", "avx2", "neon") if kind in processor_features()), "no known vectors")
+    return f"{name} ({binding.get_host_cpu_name()}, {vectors}), {os.cpu_count()} cores"
+
+
+def fastest(work: Callable[[], Any], repeats: int = 3, warm: bool = True) -> float:
+    """Seconds of the best run, after one that compiles."""
+    times = []
+    for _ in range(repeats + warm):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times[warm:])
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """For dtomo and for its peers, whatever threads they start."""
+    process = psutil.Process()
+    cores = process.cpu_affinity()
+    process.cpu_affinity(cores[:1])
+    try:
+        with dask.config.set(num_workers=1):
+            yield
+    finally:
+        process.cpu_affinity(cores)
+
+
+@contextmanager
+def workers(count: int, **options: Any) -> Iterator[Any]:
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(
+            n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", **options
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def noise(*shape: int) -> np.ndarray:
+    return np.random.default_rng(0).random(shape, np.float32)
+
+
+def iteration_seconds(A: Any, b: Any, count: int = 3, **options: Any) -> float:
+    return float(
+        np.median(dtomo.solve(A, b, stop=None, max_iterations=count, noise_norm=0, **options).history["seconds"])
+    )
+
+
+def write_scan(path: Path, views: int, rows: int, columns: int, turn: float = 180) -> Path:
+    """Counts of a cylinder with a core, which thins out towards its ends, a frame a chunk."""
+    angles = np.linspace(0, turn, views, endpoint=False)
+    sinogram = dtomo.problems.shepp_logan_projections(dtomo.ParallelBeam(angles, (1, columns))) * 4 / columns
+    taper, grain = np.clip(2 - 2.5 * abs(np.linspace(-1, 1, rows)), 0, 1)[:, None], 200 * noise(rows + views, columns)
+    with h5py.File(path, "w") as file:
+        data = file.create_dataset("exchange/data", (views, rows, columns), "u2", chunks=(1, rows, columns))
+        for view in range(views):
+            data[view] = (30_000 * np.exp(-taper.astype("f4") * sinogram[view]) + grain[view : view + rows]).astype(
+                "u2"
+            )
+        file["exchange/data_white"], file["exchange/theta"] = np.full((2, rows, columns), 30_100, "u2"), angles
+    return path
+
+
+@dataclass
+class Watched:
+    seconds: float
+    total_bytes: int  # the most that all processes held at one time
+    largest_bytes: int  # the most that one held
+    processes: int
+    output: str
+
+
+def watched(*arguments: Any) -> Watched:
+    """Run the dtomo command, and sample the resident memory of all its processes."""
+    began, total, largest, seen = time.perf_counter(), 0, 0, set()
+    command = subprocess.Popen(
+        [sys.executable, "-m", "dtomo", *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+    while command.poll() is None:
+        with suppress(psutil.Error):
+            family = [psutil.Process(command.pid), *psutil.Process(command.pid).children(recursive=True)]
+            sizes = [process.memory_info().rss for process in family]
+            total, largest = max(total, sum(sizes)), max(largest, *sizes)
+            seen |= {process.pid for process in family if "spawn_main" in " ".join(process.cmdline())}
+        time.sleep(0.1)
+    output, errors = command.communicate()
+    if command.returncode:
+        raise RuntimeError(errors)
+    return Watched(time.perf_counter() - began, total, largest, len(seen), output)
