@@ -1,4 +1,4 @@
-"""Run the named benchmarks, or all, each in a process of its own, and write their tables into docs/benchmarks.md."""
+"""Run the named benchmarks, or all, each in a process of its own, and write their tables into the manual."""
 
 import re
 import subprocess
@@ -8,8 +8,8 @@ from pathlib import Path
 
 from benchmarks.measuring import processor
 
-NAMES = ("parallel", "cone", "sparse", "cluster", "memory", "ingest", "sampling", "commands")
-PAGE = Path(__file__).parents[1] / "docs/benchmarks.md"
+NAMES = ("parallel", "cone", "sparse", "cluster", "memory", "ingest", "sampling", "commands", "scale")
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 def measure(name: str) -> None:
@@ -18,7 +18,8 @@ def measure(name: str) -> None:
         lines.append(f"| {' | '.join(row)} |")
         print(lines[-1], flush=True)
     section = f"<!-- {name} -->\n" + "\n".join(lines) + "\n<!-- end -->"
-    PAGE.write_text(re.sub(rf"<!-- {name} -->.*?<!-- end -->", lambda _: section, PAGE.read_text(), flags=re.DOTALL))
+    page = DOCS / ("clusters.md" if name == "scale" else "benchmarks.md")
+    page.write_text(re.sub(rf"<!-- {name} -->.*?<!-- end -->", lambda _: section, page.read_text(), flags=re.DOTALL))
 
 
 if __name__ == "__main__":

@@ -51,7 +51,8 @@ def run() -> Rows:
             f"{options['method']} {np.corrcoef(solid.ravel(), published.ravel())[0, 1]:.2f}"
         )  # which is Matthews' for two classes
     yield (
-        "Matthews correlation with the published segmentation, Helsinki disc 01a from 90°, binned by 2, Otsu's threshold",
+        "Matthews correlation with the published segmentation, "
+        "Helsinki disc 01a from 90°, binned by 2, Otsu's threshold",
         ", ".join(scores),
         "",
     )

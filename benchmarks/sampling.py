@@ -52,7 +52,10 @@ def run() -> Rows:
     for name in ("banana", "exponential"):
         problem = getattr(dtomo.problems, name)()
         posterior = dtomo.sample(problem.model, problem.b, samples=2000, **problem.options)
-        figure = f"{posterior.effective_samples / posterior.model_evaluations:.3f}, against {_adaptive_metropolis(problem):.3f} for adaptive Metropolis"
+        figure = (
+            f"{posterior.effective_samples / posterior.model_evaluations:.3f}, "
+            f"against {_adaptive_metropolis(problem):.3f} for adaptive Metropolis"
+        )
         yield f"Effective samples for each call of the model or its Jacobian: {name}", figure, ""
 
 

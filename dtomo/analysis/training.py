@@ -40,7 +40,9 @@ def train_tau(
     seed: int = 0,
     **options: Any,
 ) -> float:
-    """The τ with which `stop`, discrepancy or monotone, fires at the best iterate, as a mean over `draws` of the noise."""
+    """The τ with which `stop`, discrepancy or monotone, fires at the best iterate, as a mean over `draws` of the
+    noise.
+    """
     truth, norm = flat("x", x, A.shape[1]), positive_number("noise_norm", noise_norm)
     is_monotone = one_of("stop", stop, ("discrepancy", "monotone")) == "monotone"
     matrix, random, taus = A.to_scipy() if hasattr(A, "to_scipy") else A, np.random.default_rng(seed), []

@@ -8,8 +8,9 @@ import numpy as np
 from dtomo.errors import DtomoError
 from dtomo.geometry import ParallelBeam
 from dtomo.problems import shepp_logan, shepp_logan_projections
+from dtomo.scans.corrections import binned
 
-VIEWS, ROWS, COLUMNS, AXIS = 240, 64, 160, 82.7
+VIEWS, ROWS, COLUMNS, AXIS = 180, 48, 128, 66.7
 PHOTONS, DARK, REFERENCES = 20_000, 100, 10
 PIXEL_MICROMETERS, ATTENUATION = 5.0, 0.008  # of the skull, per micrometer
 MARK = "dtomo demo"
@@ -22,10 +23,11 @@ def write_scan(folder: str) -> str:
     if os.path.exists(location) and not _is_ours(location):
         raise DtomoError(f"{location} exists and is not the demo's. Choose another folder.")
     random, angles = np.random.default_rng(0), np.arange(VIEWS) * 180 / VIEWS
-    geometry = ParallelBeam(angles, (ROWS, COLUMNS), center=AXIS, pixel_size=PIXEL_MICROMETERS)
+    fine = ParallelBeam(angles, (2 * ROWS, 2 * COLUMNS), center=2 * AXIS + 0.5, pixel_size=PIXEL_MICROMETERS / 2)
+    lengths = binned(shepp_logan_projections(fine), (2, 2))  # a pixel gathers the rays over its area
     beam = PHOTONS * (1 - 0.3 * np.linspace(-1, 1, COLUMNS) ** 2) * random.normal(1, 0.03, (ROWS, COLUMNS))
     means = {
-        "data": beam * np.exp(-ATTENUATION * shepp_logan_projections(geometry)),
+        "data": beam * np.exp(-ATTENUATION * lengths),
         "data_white": np.broadcast_to(beam, (10 * REFERENCES, ROWS, COLUMNS)),
         "data_dark": np.zeros((REFERENCES, ROWS, COLUMNS)),
     }
@@ -54,5 +56,5 @@ def _is_ours(location: str) -> bool:
 
 
 def phantom_error(volume: Any) -> float:
-    truth = ATTENUATION * shepp_logan((ROWS, COLUMNS, COLUMNS), supersampling=3)
+    truth = ATTENUATION * shepp_logan((ROWS, COLUMNS, COLUMNS), supersampling=2)
     return float(np.linalg.norm(np.asarray(volume) - truth) / np.linalg.norm(truth))

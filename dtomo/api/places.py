@@ -28,7 +28,10 @@ STAGED_CHUNK_BYTES = 1 << 25
 
 @dataclass(frozen=True, kw_only=True)
 class Place:
-    """A Dask client, a scheduler's address, or a cluster to start here. With none, the current client or else threads."""
+    """A Dask client, a scheduler's address, or a cluster to start here.
+
+    With none, the current client or else threads.
+    """
 
     client: Any = None
     scheduler: str | None = None

@@ -37,7 +37,9 @@ class Posterior:
     _owner: Any
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and upper ends of each unknown's credible interval: from the draws if kept, and else from moments."""
+        """The lower and upper ends of each unknown's credible interval: from the draws if kept, and else from
+        moments.
+        """
         from scipy.stats import t
 
         if not 0 < level < 1:

@@ -30,7 +30,10 @@ class Result:
 
     @property
     def message(self) -> str:
-        return f"{self.method} stopped after {self.iterations} iteration{'s' * (self.iterations != 1)}: {REASONS[self.stop_reason]}."
+        return (
+            f"{self.method} stopped after {self.iterations} iteration{'s' * (self.iterations != 1)}: "
+            f"{REASONS[self.stop_reason]}."
+        )
 
     def __repr__(self) -> str:
         return f"<result of shape {tuple(self.x.shape)}: {self.message}>"

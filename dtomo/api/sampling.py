@@ -135,7 +135,8 @@ def _nonlinear_request(function: Any, b: Any, output: Any, given: dict[str, Any]
         root = np.atleast_2d(finite_array("prior", own.prior.toarray() if hasattr(own.prior, "toarray") else own.prior))
     if root.shape[1:] != (x0.size,) or np.size(own.prior_mean) not in (1, x0.size):
         raise DtomoError(
-            f"x0 has {x0.size} unknowns, but prior has the shape {root.shape} and prior_mean {np.shape(own.prior_mean)}."
+            f"x0 has {x0.size} unknowns, but prior has the shape {root.shape} "
+            f"and prior_mean {np.shape(own.prior_mean)}."
         )
     if not len(root):
         if options.prior_precision is not None:

@@ -123,7 +123,8 @@ def _slice_matrix(options: VolumeOptions, scan: Scan) -> Matrix:
     A = matrix(options.matrix)
     if A.shape[0] != views * columns:
         raise DtomoError(
-            f"The matrix has {A.shape[0]:,} rows, but a slice has {views} views of {columns} columns, {views * columns:,} rays."
+            f"The matrix has {A.shape[0]:,} rows, but a slice has {views} views of {columns} columns, "
+            f"{views * columns:,} rays."
         )
     side = isqrt(A.shape[1])
     image = options.volume_shape or (A.image_shape if len(A.image_shape) > 1 else (side, side))

@@ -5,8 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 from dtomo.cli import output
+from dtomo.service import head_start
 
 POLL_SECONDS = 0.2
+
+
+def begin(options: dict[str, Any]) -> float:
+    """The time now. Unless the options ask for another cluster, the default one's worker starts loading."""
+    if not options.keys() & {"scheduler", "workers", "memory_limit", "dry_run"}:
+        head_start.begin()
+    return time.monotonic()
 
 
 def on_a_cluster(place: Any) -> Any:
@@ -76,7 +84,8 @@ def report(result: Any, began: float, as_json: bool, **more: Any) -> None:
             facts["Axis"] = f"column {record['center']:.2f}"
         if "samples" in record:
             facts["Samples"] = (
-                f"{result.samples}, with noise precision {result.noise_precision:.4g} and prior precision {result.prior_precision:.4g}"
+                f"{result.samples}, with noise precision {result.noise_precision:.4g} "
+                f"and prior precision {result.prior_precision:.4g}"
             )
         else:
             facts["Stop"] = f"{result.stop_reason}: {result.message}"

@@ -1,6 +1,5 @@
 """The commands on scans and volumes."""
 
-import time
 from typing import Annotated, Any
 
 import typer
@@ -15,7 +14,7 @@ Out = Annotated[str, typer.Argument(metavar="OUT.zarr", help="Where the result g
 @with_flags(flags.SOLVE, flags.VOLUME, flags.SCAN, flags.RUN, flags.JSON)
 def reconstruct(scan: Scan, out: Out, json: bool = False, **options: Any) -> None:
     """Turn a scan into a volume. The axis, the relaxation and the stop are found for you."""
-    began = time.monotonic()
+    began = running.begin(options)
     from dtomo.api.scans import reconstruct_request
 
     running.run_and_report(*reconstruct_request(scan, out, options), began, json)
@@ -31,7 +30,7 @@ def reconstruct(scan: Scan, out: Out, json: bool = False, **options: Any) -> Non
 )
 def sample(scan: Scan, out: Out, json: bool = False, detach: bool = False, **options: Any) -> None:
     """Reconstruct with error bars: the posterior's mean and standard deviation."""
-    began = time.monotonic()
+    began = running.begin(options)
     from dtomo.api.sampling import sample_scan_request
     from dtomo.cli.service import detached, with_default_scheduler
 
@@ -128,7 +127,7 @@ def demo(
     folder: Annotated[str, typer.Argument(metavar="[DIR]")] = "dtomo-demo", json: bool = False, **options: Any
 ) -> None:
     """Write a noisy scan of a phantom, reconstruct it, and print the error."""
-    began = time.monotonic()
+    began = running.begin(options)
     from dtomo.api.demo import AXIS, phantom_error, write_scan
     from dtomo.api.scans import reconstruct_request
 

@@ -167,7 +167,8 @@ def status(
         )
         print(
             output.plain(
-                f"{one.id}  {one.state:<9}  {one.seconds:6.0f} s  {one.method} of {one.name} → {one.output or 'memory'}  {detail or ''}"
+                f"{one.id}  {one.state:<9}  {one.seconds:6.0f} s  "
+                f"{one.method} of {one.name} → {one.output or 'memory'}  {detail or ''}"
             )
         )
         for notice in one.notices if job else ():

@@ -8,7 +8,10 @@ from dtomo.geometry.circular import CircularGeometry, ConeBeam
 
 
 def arc(angles_deg: np.ndarray, period: float = 360.0) -> tuple[float, float, float]:
-    """Where the covered arc begins, how long it is, and the usual step. It leaves out the widest gap, if that is one."""
+    """Where the covered arc begins, how long it is, and the usual step.
+
+    It leaves out the widest gap, if that is one.
+    """
     folded = np.unique(np.round(angles_deg % period, 6) % period)
     if len(folded) < 2:
         return float(folded[0]), 0.0, 0.0

@@ -21,6 +21,11 @@ def swap_last_axes(array: np.ndarray) -> np.ndarray:
     return swapped
 
 
+def warm_up() -> None:
+    """Numba takes most of a second to set itself up for its first kernel."""
+    _swap(np.empty((1, 1, 1), np.float32), np.zeros((1, 1, 1), np.float32))
+
+
 @kernel
 def _swap(target: Any, source: Any) -> None:
     count, rows, columns = source.shape

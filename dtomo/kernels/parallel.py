@@ -127,6 +127,37 @@ def _leftmost(views: Any, view: int, top: int, left: int) -> float:
     return corner + (TILE - 1) * (min(along_x, 0.0) + min(along_y, 0.0))
 
 
+@inline
+def _add_sample(total: Any, windows: Any, offsets: Any, near: Any, far: Any, sample: int, lanes: Any) -> Any:
+    j = np.uintp(sample)
+    total = multiply_add(near[j], load(windows, offsets[j], lanes), total)
+    return multiply_add(far[j], load(windows, offsets[j] + len(lanes), lanes), total)
+
+
+@inline
+def _add_views(tile: Any, at: int, windows: Any, offsets: Any, near: Any, far: Any, count: int, lanes: Any) -> None:
+    """To the four voxels of a strip. Narrow lanes leave registers to spare, so their four sums run side by side."""
+    width = len(lanes)
+    if width > 16:
+        for x in range(STRIP):
+            total = load(tile, at + x * width, lanes)
+            for k in range(count):
+                total = _add_sample(total, windows, offsets, near, far, x * VIEW_BATCH + k, lanes)
+            store(tile, at + x * width, total)
+        return
+    a, b = load(tile, at, lanes), load(tile, at + width, lanes)
+    c, d = load(tile, at + 2 * width, lanes), load(tile, at + 3 * width, lanes)
+    for k in range(count):
+        a = _add_sample(a, windows, offsets, near, far, k, lanes)
+        b = _add_sample(b, windows, offsets, near, far, k + VIEW_BATCH, lanes)
+        c = _add_sample(c, windows, offsets, near, far, k + 2 * VIEW_BATCH, lanes)
+        d = _add_sample(d, windows, offsets, near, far, k + 3 * VIEW_BATCH, lanes)
+    store(tile, at, a)
+    store(tile, at + width, b)
+    store(tile, at + 2 * width, c)
+    store(tile, at + 3 * width, d)
+
+
 @kernel
 def _backproject(
     slab: Any, sinogram: Any, views: Any, first_row: int, power: int, least_reach: float, lanes: Any
@@ -172,14 +203,7 @@ def _backproject(
                                 store(offsets, i, (convert(below, np.int32) + load(base, 0, WEIGHTS)) * width)
                                 store(near, i, entries(1 - magnitude(distance) * sharp, lengths, power))
                                 store(far, i, entries(1 - magnitude(distance - 1) * sharp, lengths, power))
-                            for x in range(STRIP):
-                                at = (y * TILE + strip + x) * width
-                                total = load(tile, at, lanes)
-                                for k in range(count):
-                                    j = np.uintp(x * VIEW_BATCH + k)
-                                    total = multiply_add(near[j], load(windows, offsets[j], lanes), total)
-                                    total = multiply_add(far[j], load(windows, offsets[j] + width, lanes), total)
-                                store(tile, at, total)
+                            _add_views(tile, (y * TILE + strip) * width, windows, offsets, near, far, count, lanes)
             for y in range(tall):
                 for x in range(broad):
                     store(slab, ((top + y) * breadth + left + x) * width, load(tile, (y * TILE + x) * width, lanes))

@@ -72,7 +72,9 @@ def _raised(scale: np.ndarray, power: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stacked(Operator):
-    """[upper_weight · upper; lower_weight · lower]. `lower` acts on the image, and each system may have its own weights."""
+    """[upper_weight · upper; lower_weight · lower]. `lower` acts on the image, and each system may have its own
+    weights.
+    """
 
     upper: Operator
     lower: Operator

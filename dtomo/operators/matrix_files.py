@@ -72,11 +72,11 @@ def _read(file: Any, location: str) -> dict[str, Any]:
         return _read_hdf5(file, by_columns=start.startswith(b"MATLAB"))
     if start.startswith(b"MATLAB") or location.lower().endswith(".mat"):
         return _numeric(scipy.io.loadmat(file, squeeze_me=False))
-    if start.startswith(b"%%MatrixMarket") and b"\r" not in start:
+    if start.startswith(b"%%MatrixMarket ") and b"\r" not in start and start.isascii():
         return {"matrix": _market(file, location)}
     text = decode(file.read(), location)
     if text.lstrip().lower().startswith("%%matrixmarket"):
-        plain = re.sub(r"\r\n?", "\n", "%%MatrixMarket" + text.lstrip()[14:])
+        plain = re.sub(r"\r\n?", "\n", "%%MatrixMarket" + text.lstrip()[14:]).replace("\xa0", " ")
         return {"matrix": _market(io.BytesIO(plain.encode()), location)}
     return {"table": np.array(number_rows(text, location)[1])}
 

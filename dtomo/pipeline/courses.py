@@ -115,7 +115,8 @@ def _by_the_residual(options: SolveOptions, noise: Noise, floor: Any, control: C
         return []
     if np.ndim(floor) == 0 and floor > 1.2 * options.tau * noise.norm:
         control.notice(
-            f"Detail too fine for the grid adds to the noise, {noise.norm:.4g}, so the run may stop at a residual of {floor:.4g}."
+            f"Detail too fine for the grid adds to the noise, {noise.norm:.4g}, "
+            f"so the run may stop at a residual of {floor:.4g}."
         )
     gain = LEAST_GAIN_TOWARDS_A_GIVEN_LEVEL if noise.is_given else LEAST_GAIN
     return [

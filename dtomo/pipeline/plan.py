@@ -110,7 +110,8 @@ class Plan:
         )
         return "\n".join(
             [
-                f"Solve for  {'×'.join(map(str, A.domain.shape))} = {self.unknowns:,} {noun} ({byte_size(A.domain.nbytes)})",
+                f"Solve for  {'×'.join(map(str, A.domain.shape))} = "
+                f"{self.unknowns:,} {noun} ({byte_size(A.domain.nbytes)})",
                 f"Blocks     {self.as_dict()['blocks']} of up to {byte_size(A.domain.block_nbytes)}{slabs}",
                 f"Workers    {have.workers}, with {have.threads} threads and {byte_size(have.memory)} in all",
                 f"Memory     {byte_size(self.memory)}: {where}",
@@ -166,7 +167,10 @@ def make_plan(
 def _refusal(plan: Plan, in_memory: bool, resumed: bool) -> str:
     have = plan.resources
     if in_memory and plan.task <= room_a_task(have):
-        return f"The solver needs {byte_size(plan.memory)} of memory, and {byte_size(max(0, _held(have)))} is usable. Allow streaming."
+        return (
+            f"The solver needs {byte_size(plan.memory)} of memory, "
+            f"and {byte_size(max(0, _held(have)))} is usable. Allow streaming."
+        )
     threads = ceil(have.threads / have.workers)
     limit = (plan.task * threads + PROCESS_BYTES) / PEAK_SHARE
     blocks = "the blocks of the run being resumed" if resumed else "the smallest blocks"

@@ -116,7 +116,8 @@ class ScanWork(Work):
             layout, notes = self._layout(finding.applied_to(scan.geometry), report["levels"])
             if report["repaired"]:
                 notes.append(
-                    f"Repaired {report['repaired']:,} pixels that were dead, not finite, not above the dark, or outliers."
+                    f"Repaired {report['repaired']:,} pixels that were dead, "
+                    "not finite, not above the dark, or outliers."
                 )
             finding.column, finding.notes = np.asarray(finding.column).tolist(), finding.notes + notes
             space.note(finding=vars(finding), margins=layout.margins, repaired=report["repaired"])
@@ -179,7 +180,10 @@ class Reconstruct(ScanWork):
         write_volume(x, prepared.layout.region, space.output, stage.executor)
         picture = outputs.picture_beside(space.output)
         summary = prepared.summary | summary | {"notices": control.notices, "picture": picture}
-        title = f"{self.name}: {options.method}, stopped at iteration {summary['iterations']} because {REASONS[summary['stop_reason']]}"
+        title = (
+            f"{self.name}: {options.method}, "
+            f"stopped at iteration {summary['iterations']} because {REASONS[summary['stop_reason']]}"
+        )
         stage.executor.call(write_preview, picture, space.output, title, summary, name="preview")
         space.complete(summary, self.ome(prepared, basename(space.output).removesuffix(".zarr")))
         return summary

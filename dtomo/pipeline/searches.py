@@ -103,7 +103,10 @@ def _axis(scan: Scan, sinograms: np.ndarray, middle: Any, is_reversed: bool) -> 
     angles = geometry.angles_deg * (-1 if is_reversed else 1)
     axis = _fan_axis(sinograms, angles, geometry) if geometry.is_cone else find_axis(sinograms, angles)
     if axis is None or (scan.geometry_is_given and axis.confidence < DOUBTFUL / 2):
-        note = f"The axis cannot be found from this scan, so it is taken to be in the middle, at {scan.file_column(middle):g}."
+        note = (
+            "The axis cannot be found from this scan, so it is taken to be in the middle, "
+            f"at {scan.file_column(middle):g}."
+        )
         return Finding(middle, 0.0, is_reversed, [f"{note} If the volume shows arcs, give --center."])
     # A geometry that was handed over without a centre has the middle as its default, and keeps it if the data agree.
     column = middle if scan.geometry_is_given and abs(axis.column - middle) < NEAR_THE_MIDDLE else axis.column

@@ -42,7 +42,10 @@ REASONS = {
 
 @dataclass(frozen=True)
 class Stage:
-    """Where a solve's work is done. What is constant is evaluated apart from the state, and outlives its checkpoints."""
+    """Where a solve's work is done.
+
+    What is constant is evaluated apart from the state, and outlives its checkpoints.
+    """
 
     A: Operator
     executor: Executor
@@ -99,7 +102,8 @@ def finite(name: str, vector: Vector, evaluate: Evaluate) -> Vector:
             len(space.shape) :
         ]
         raise DtomoError(
-            f"{name} holds {total} value{'s' * (total > 1)} that {'are' if total > 1 else 'is'} not finite (NaN or infinite), as at {place}."
+            f"{name} holds {total} value{'s' * (total > 1)} that {'are' if total > 1 else 'is'} "
+            f"not finite (NaN or infinite), as at {place}."
         )
     return vector
 
@@ -132,10 +136,10 @@ def weighted_problem(A: Operator, data: Any, options: Any, evaluate: Evaluate) -
         scale = evaluate(scale)
         b = b.map(_where_seen, scale)
     b, noise = finite("b", b, evaluate), Noise(options.noise_norm, is_given=options.noise_norm is not None)
-    if not noise.is_given and (sinogram := A.as_sinogram(b)):
-        if norms := read_noise(sinogram, A.view_ranks, scale and A.as_sinogram(scale)):
-            norm, unresolved = evaluate(norms).value
-            noise = Noise(norm, unresolved if A.range.lane_axis else None)  # the allowance is fitted for projections
+    sinogram = None if noise.is_given else A.as_sinogram(b)
+    if norms := sinogram and read_noise(sinogram, A.view_ranks, scale and A.as_sinogram(scale)):
+        norm, unresolved = evaluate(norms).value
+        noise = Noise(norm, unresolved if A.range.lane_axis else None)  # the allowance is fitted for projections
     if scale is None:
         return Problem(A, b, evaluate), noise
     return Problem(Weighted(A, scale), evaluate(b * scale), evaluate), noise

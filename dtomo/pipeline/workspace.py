@@ -2,6 +2,7 @@
 
 import errno
 from collections.abc import Callable
+from posixpath import basename, dirname
 from typing import Any
 
 from dtomo.driver.control import Cancelled, Control, Paused
@@ -40,7 +41,8 @@ class Workspace:
         elif found and found.get("complete"):
             summary, most = found["summary"], self.choices.get("max_iterations")
             if summary.get("stop_reason") != "stopped" and most == found["choices"].get("max_iterations"):
-                return summary | {"output": self.output}
+                beside = {"picture": f"{dirname(self.output)}/{summary['picture']}"} if "picture" in summary else {}
+                return summary | beside | {"output": self.output}
             self.control.notice("The earlier run had ended and kept no checkpoint, so this one starts again.")
         return None
 
@@ -97,6 +99,8 @@ class Workspace:
         outputs.clear(self.output)
 
     def complete(self, summary: dict[str, Any], ome: Any = None) -> None:
+        if "picture" in summary:  # by its name alone, so that the two can be moved together
+            summary = summary | {"picture": basename(summary["picture"])}
         header.write(
             self.output, self.kind, complete=True, ome=ome, choices=self.choices, summary=files.strict_json(summary)
         )

@@ -21,14 +21,18 @@ _CELL = "text-align:left;padding:1px 12px 1px 0;background:none;overflow-wrap:an
 def card(title: str, facts: Mapping[str, Any], pictures: Sequence[str] = (), notes: Sequence[str] = ()) -> str:
     """`pictures` is HTML from this module. Everything else is text."""
     rows = "".join(
-        f'<tr><td style="{_CELL};opacity:.65;white-space:nowrap">{escape(name)}</td><td style="{_CELL}">{escape(str(value))}</td></tr>'
+        f'<tr><td style="{_CELL};opacity:.65;white-space:nowrap">{escape(name)}</td><td '
+        f'style="{_CELL}">{escape(str(value))}</td></tr>'
         for name, value in facts.items()
     )
     below = "".join(
         f'<div style="opacity:.75;font-size:13px;overflow-wrap:anywhere">{escape(note)}</div>' for note in notes
     )
     table = f'<table style="border-collapse:collapse;margin:0;width:330px;font:inherit">{rows}</table>'
-    return f'<div class="dtomo-card tex2jax_ignore mathjax_ignore" style="{_CARD}"><b>{escape(title)}</b><div style="{_ROW}">{table}{"".join(pictures)}</div>{below}</div>'
+    return (
+        f'<div class="dtomo-card tex2jax_ignore mathjax_ignore" style="{_CARD}"><b>{escape(title)}</b><div '
+        f'style="{_ROW}">{table}{"".join(pictures)}</div>{below}</div>'
+    )
 
 
 def _png_tag(content: bytes, caption: str, style: str) -> str:
@@ -86,7 +90,10 @@ def curve_tag(points: Sequence[tuple[int, float]], level: float | None) -> str:
             text(left + 6, y - 4, "noise level", "start"),
         ]
     parts.append(f'<polyline class="dtomo-curve" points="{line}" fill="none" stroke="{BLUE}" stroke-width="2"/>')
-    return f'<svg width="{left + width + 6}" height="{SIDE}" role="img" aria-label="residual by iteration">{"".join(parts)}</svg>'
+    return (
+        f'<svg width="{left + width + 6}" height="{SIDE}" role="img" '
+        f'aria-label="residual by iteration">{"".join(parts)}</svg>'
+    )
 
 
 def operator_card(A: Any) -> str:

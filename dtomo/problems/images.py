@@ -43,7 +43,9 @@ def _ellipsoids(is_flat: bool) -> Any:
 
 
 def shepp_logan(shape: Any = 128, *, supersampling: int = 1) -> np.ndarray:
-    """The head phantom: n for an n×n image, or a shape in 2D or 3D. A voxel is the mean of `supersampling` points a side."""
+    """The head phantom: n for an n×n image, or a shape in 2D or 3D. A voxel is the mean of `supersampling` points a
+    side.
+    """
     shape, fine = _shape(shape), whole_number("supersampling", supersampling)
     (ny, nx), heights = shape[-2:], _coordinates(shape[0] * fine) if len(shape) == 3 else np.zeros(1)
     x, y = _coordinates(nx * fine), -_coordinates(ny * fine)[:, None]
@@ -59,7 +61,10 @@ def shepp_logan(shape: Any = 128, *, supersampling: int = 1) -> np.ndarray:
 
 
 def shepp_logan_projections(geometry: Any) -> np.ndarray:
-    """Exact line integrals of the head phantom, as it fills the geometry's default volume. One row gives the 2D head."""
+    """Exact line integrals of the head phantom, as it fills the geometry's default volume.
+
+    One row gives the 2D head.
+    """
     if np.ndim(geometry.center):
         raise DtomoError("The phantom's projections take one center for all rows.")
     grid, (rows, columns) = geometry.grid(), geometry.detector_shape

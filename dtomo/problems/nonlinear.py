@@ -9,7 +9,9 @@ from dtomo.problems.base import NonlinearProblem
 
 
 def banana(*, a: float = 1.0, b: float = 1.0, correlation: float = 0.9) -> NonlinearProblem:
-    """A Gaussian bent into a banana: (x₁/a, a x₂ + a b (x₁² + a²)) is normal, with unit variances and this correlation."""
+    """A Gaussian bent into a banana: (x₁/a, a x₂ + a b (x₁² + a²)) is normal, with unit variances and this
+    correlation.
+    """
     whiten = np.linalg.inv(np.linalg.cholesky([[1, correlation], [correlation, 1]]))
 
     def model(x: np.ndarray) -> np.ndarray:

@@ -41,7 +41,10 @@ def parallel_beam(n: int = 64, angles_deg: Any = None, rays: int | None = None, 
 def fan_beam(
     n: int = 64, angles_deg: Any = None, rays: int | None = None, *, distance: float = 2.0, image: Any = None
 ) -> Problem:
-    """A source `distance` image widths from the middle. Its rays are evenly spread, and the outer ones meet the near corners."""
+    """A source `distance` image widths from the middle.
+
+    Its rays are evenly spread, and the outer ones meet the near corners.
+    """
     angles = np.arange(0, 360, 2) if angles_deg is None else finite_array("angles_deg", angles_deg)
     rays = round(2**0.5 * whole_number("n", n)) if rays is None else whole_number("rays", rays)
     if positive_number("distance", distance) <= 0.5**0.5:
@@ -52,7 +55,9 @@ def fan_beam(
 
 
 def seismic(n: int = 64, sources: int | None = None, receivers: int | None = None, *, image: Any = None) -> Problem:
-    """Travel times from sources in a borehole on the right, to receivers on the surface and in a borehole on the left."""
+    """Travel times from sources in a borehole on the right, to receivers on the surface and in a borehole on the
+    left.
+    """
     sources, receivers = whole_number("sources", sources or n), whole_number("receivers", receivers or 2 * n, least=2)
 
     def spaced(count: int) -> np.ndarray:

@@ -27,7 +27,10 @@ class State:
 
 @dataclass(frozen=True)
 class NonNegative(Solver):
-    """`b` holds the perturbed data. `noise` is λ, or None for counts. `scale` is the size of the perturbation's pull."""
+    """`b` holds the perturbed data.
+
+    `noise` is λ, or None for counts. `scale` is the size of the perturbation's pull.
+    """
 
     model: Model
     noise: Any

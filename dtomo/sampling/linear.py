@@ -193,7 +193,8 @@ def _summary(drawer: Drawer, now: Progress, stop_reason: str) -> dict[str, Any]:
     values |= {name: float(draws.mean()) for name, draws in chains.items()}
     if now.missed:
         warnings.append(
-            f"{now.missed} solves missed the tolerance {drawer.tolerance:g}, so the spread is too small. Raise max_iterations."
+            f"{now.missed} solves missed the tolerance {drawer.tolerance:g}, "
+            "so the spread is too small. Raise max_iterations."
         )
     for warning in warnings:
         control.warn(warning)

@@ -15,6 +15,7 @@ from dtomo.store.units import angle_unit
 ONE_TURN_IN_RADIANS, TWO_TURNS_IN_RADIANS = 6.6, 13.0  # with some room
 _RANGE = re.compile(r"\s*([+-]?[\d.]+(?:e[+-]?\d+)?)\s*:\s*([+-]?[\d.]+(?:e[+-]?\d+)?)\s*", re.IGNORECASE)
 _ANGLE_WORD = re.compile(r"angle|theta|tilt|rot|phi|omega|deg|rad|winkel|°|θ", re.IGNORECASE)
+_INDEX_TITLE = re.compile(r"i|n|no\.?|id|idx|index|frame|image|number", re.IGNORECASE)
 LARGEST_FILE = 1 << 27
 
 
@@ -51,6 +52,10 @@ def read_angles(location: str, column: int | None = None) -> Angles:
     if column is not None and not 0 <= column < table.shape[1]:
         raise DtomoError(f"--angle-column is {column}, but {name} has the columns 0 to {table.shape[1] - 1}.")
     column = _angle_column(table, titles, name) if column is None else column
+    if titles and _INDEX_TITLE.fullmatch(titles[column].strip('" ')) and (np.diff(table[:, column]) == 1).all():
+        raise DtomoError(
+            f"{name} holds only the column {titles[column]!r}, which counts the images and gives no angles."
+        )
     unit = angle_unit(titles[column]) if titles and table.shape[1] > 1 else None
     by_format = "deg" if name.lower().endswith((".tlt", ".rawtlt")) else None
     return Angles(table[:, column], unit or angle_unit(" ".join(words)) or by_format, name)

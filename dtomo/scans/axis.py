@@ -74,7 +74,9 @@ def _peak(score: np.ndarray, allowed: np.ndarray) -> tuple[float, float]:
 
 
 def _by_mirror(first: np.ndarray, second: np.ndarray) -> Axis:
-    """The mismatch of opposite views where they overlap, for every doubled column at once, as a share of their variation."""
+    """The mismatch of opposite views where they overlap, for every doubled column at once, as a share of their
+    variation.
+    """
     from scipy.ndimage import gaussian_filter1d
 
     columns = first.shape[2]
@@ -99,7 +101,9 @@ def _by_mirror(first: np.ndarray, second: np.ndarray) -> Axis:
 
 
 def _by_seam(half_turn: np.ndarray) -> Axis:
-    """Two first guesses, since the seam misleads if the object is wider than the view, and two views if they are noisy."""
+    """Two first guesses, since the seam misleads if the object is wider than the view, and two views if they are
+    noisy.
+    """
     slopes, columns = _slopes(half_turn), half_turn.shape[2]
     guesses = [
         _smoothest_seam(slopes, (columns - 1) / 2, 0.45 * columns)[0],

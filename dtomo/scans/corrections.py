@@ -70,12 +70,29 @@ def remove_stripes(sinograms: np.ndarray) -> np.ndarray:
     reach = max(2, min(STRIPE_REACH, sinograms.shape[2] // 24))
     result = np.empty_like(sinograms)
     for row in range(sinograms.shape[1]):
-        values = sinograms[:, row] - np.median(_apart(sinograms[:, row], reach), axis=0)
+        values = sinograms[:, row] - _offsets(sinograms[:, row], reach)
         unrest = np.sqrt((_apart(values, 2) ** 2).mean(axis=0))[None]
         usual = unrest - _apart(unrest, reach)
         repair(values, np.broadcast_to((unrest > UNRESTFUL * usual) & (usual > 0), values.shape), 0.0)
         result[:, row] = values
     return result
+
+
+def _offsets(sinogram: np.ndarray, reach: int) -> np.ndarray:
+    """How far each column of the part that stands still lies from the straight lines through its neighbours."""
+    profile = np.cumsum(np.median(np.diff(sinogram, axis=1, prepend=sinogram[:, :1]), axis=0))
+    padded, places = np.pad(profile, 2 * reach, "reflect"), np.arange(len(profile)) + 2 * reach
+    steps = np.arange(1, reach + 1)[:, None]
+    between = profile - np.median(padded[places - steps] + padded[places + steps], axis=0) / 2
+    # A centred object's edge stands still too, but it continues the line of one side, and a stripe does not.
+    left, right = (
+        profile - np.median(2 * padded[places + near] - padded[places + 2 * near], axis=0)
+        for near in (-steps[:3], steps[:3])
+    )
+    agreed = np.median(
+        [np.maximum.reduce([left, right, between]), np.minimum.reduce([left, right, between]), 0 * left], axis=0
+    )
+    return np.where(abs(between) < 4 * np.median(abs(between)), between, agreed)
 
 
 def _apart(values: np.ndarray, reach: int) -> np.ndarray:

@@ -86,8 +86,10 @@ def check_size(shape: tuple[int, ...], name: str) -> None:
         or prod(shape) > MOST_VALUES
     ):
         raise DtomoError(
-            f"{name} claims {count:,} images of {rows:,}×{columns:,} pixels, beyond the limit of {MOST_FRAMES:,} images, "
-            f"{LONGEST_SIDE:,} pixels a side, {MOST_PIXELS:,} an image and {MOST_VALUES:,} in all. Is its header damaged?"
+            f"{name} claims {count:,} images of {rows:,}×{columns:,} pixels, "
+            f"beyond the limit of {MOST_FRAMES:,} images, "
+            f"{LONGEST_SIDE:,} pixels a side, {MOST_PIXELS:,} an image and {MOST_VALUES:,} in all. "
+            "Is its header damaged?"
         )
 
 

@@ -149,7 +149,8 @@ class Scan:
         }
         if (rows, columns) != self.frames.shape[1:]:
             facts["Used"] = (
-                f"rows {self.rows.start}:{self.rows.stop} and columns {self.columns.start}:{self.columns.stop}, as {rows}×{columns}"
+                f"rows {self.rows.start}:{self.rows.stop} and columns {self.columns.start}:{self.columns.stop}, "
+                f"as {rows}×{columns}"
             )
         facts["Beam"] = "parallel" if not geometry.is_cone else "cone" if rows > 1 else "fan"
         if isinstance(geometry, ConeBeam):

@@ -62,8 +62,10 @@ def guess_signal(levels: Levels, name: str) -> tuple[str, str]:
     elif levels.place(levels.air) < 0.3:
         return "line-integrals", "the sides are dark"
     raise DtomoError(
-        f"{name} has no flats, and its values ({levels.low:.4g} to {levels.high:.4g}, {levels.air:.4g} at the sides) do "
-        "not show what they are. Give --flats, or say --signal counts, --signal transmission or --signal line-integrals."
+        f"{name} has no flats, and its values ({levels.low:.4g} to {levels.high:.4g}, "
+        f"{levels.air:.4g} at the sides) do "
+        "not show what they are. Give --flats, or say --signal counts, "
+        "--signal transmission or --signal line-integrals."
     )
 
 

@@ -5,7 +5,6 @@ import logging
 import os
 import signal
 import socket
-import threading
 import time
 import warnings
 from collections.abc import Iterator
@@ -18,6 +17,7 @@ from dask.utils import parse_bytes
 
 from dtomo.blocks.executors import Resources, machine_memory
 from dtomo.errors import DtomoError, whole_number
+from dtomo.service import head_start
 from dtomo.service.security import is_loopback, security_from
 
 DASHBOARD_PORT = 8787
@@ -39,19 +39,6 @@ def local_resources(workers: int | None, memory_limit: Any, threads: int | None 
     if limit <= 0:
         raise DtomoError(f"memory_limit must be a size such as 4GiB, not {memory_limit!r}.")
     return Resources(count, count * threads, count * limit, limit // threads)
-
-
-@contextmanager
-def _children_ignore_interrupts() -> Iterator[None]:
-    """Ctrl-C reaches the whole process group, and the workers must live to write the checkpoint."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
 
 
 def _free(port: int) -> int:
@@ -76,16 +63,19 @@ def local_cluster(
     private: bool = True,
     **scheduler_options: Any,
 ) -> Iterator[Any]:
-    """A client of a new scheduler, with the given workers. A `private` one takes no certificates from the environment."""
+    """A client of a new scheduler, with the given workers.
+
+    A `private` one takes no certificates from the environment.
+    """
     from distributed import Client, LocalCluster
 
     security = None if private else security_from(tls, "scheduler", "worker", "client")
     _require_guard(host, security, insecure)
     threads = resources.threads // max(1, resources.workers) or 1
-    with dask.config.set(SETTINGS), warnings.catch_warnings():
+    with dask.config.set(SETTINGS | head_start.settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="distributed")
         try:
-            with _children_ignore_interrupts():
+            with head_start.children_ignore_interrupts():
                 cluster = LocalCluster(
                     n_workers=resources.workers,
                     threads_per_worker=threads,
@@ -139,7 +129,10 @@ def address_in(scheduler_file: str) -> str:
 def run_workers(
     scheduler: str, resources: Resources, tls: str | None = None, host: str | None = None, insecure: bool = False
 ) -> None:
-    """Until the scheduler closes or a signal comes. A worker runs what it is sent, so it is guarded like a scheduler."""
+    """Until the scheduler closes or a signal comes.
+
+    A worker runs what it is sent, so it is guarded like a scheduler.
+    """
     from distributed import Nanny
 
     deadline = time.monotonic() + PATIENCE_SECONDS
@@ -184,6 +177,7 @@ def run_workers(
 def _require_guard(host: str, security: Any, insecure: bool) -> None:
     if not (is_loopback(host) or security or insecure):
         raise DtomoError(
-            f"Whoever reaches a Dask cluster on {host} can run code on it. Make certificates with dtomo certificates DIR "
+            f"Whoever reaches a Dask cluster on {host} can run code on it. "
+            "Make certificates with dtomo certificates DIR "
             "and give --tls DIR, or say --insecure if the network is yours alone."
         )

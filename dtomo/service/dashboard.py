@@ -12,7 +12,8 @@ PAGE = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>dtomo</title>
 <link rel="icon" href="data:,">
 <body style="font:15px system-ui,sans-serif;max-width:1050px;margin:16px auto;padding:0 12px">
-<h2 style="display:inline">dtomo jobs</h2> &nbsp; <a href="status">Dask's dashboard</a> <span id="lost" hidden>· not connected</span>
+<h2 style="display:inline">dtomo jobs</h2> &nbsp; <a href="status">Dask's dashboard</a>
+<span id="lost" hidden>· not connected</span>
 <div id="jobs">%s</div>
 <script>
 async function refresh() {

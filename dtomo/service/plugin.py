@@ -73,7 +73,9 @@ class Jobs(SchedulerPlugin):
         for other in self.records.values():
             if output and other.output == output and other.state not in ENDED:
                 return {
-                    "refusal": f"Job {other.id} is already writing {output}. Wait for it, cancel it, or choose another name."
+                    "refusal": (
+                        f"Job {other.id} is already writing {output}. Wait for it, cancel it, or choose another name."
+                    )
                 }
         record = Record(uuid.uuid4().hex[:8], name, method, output)
         ended = [old.id for old in self.records.values() if old.state in ENDED]
@@ -107,7 +109,10 @@ class Jobs(SchedulerPlugin):
                 getattr(self.records[id].control, request).set()
 
     async def outcome(self, id: str, timeout: float, forget: bool = False) -> dict[str, Any]:
-        """Waits up to `timeout` for the job to end. `forget` drops a result that holds arrays once it is handed over."""
+        """Waits up to `timeout` for the job to end.
+
+        `forget` drops a result that holds arrays once it is handed over.
+        """
         if (record := self.records.get(id)) is None:
             return {"state": "unknown"}
         with suppress(TimeoutError):

@@ -1,8 +1,10 @@
 """Numbers in text files, as people and spreadsheets save them."""
 
 import codecs
+import csv
 import re
 import unicodedata
+from itertools import compress
 
 from dtomo.errors import DtomoError
 
@@ -37,28 +39,49 @@ def decode(content: bytes, name: str) -> str:
 def number_rows(text: str, name: str) -> tuple[list[str], list[list[float]]]:
     """The lines of words above a table, and the table. Comments, blank lines and words below it are dropped."""
     text = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("\u2212", "-").replace("\u200b", "")
-    words, lines, ended = [], [], None
-    for number, whole in enumerate(text.splitlines(), 1):
+    words: list[str] = []
+    lines: list[tuple[int, str]] = []
+    suspect = None  # a line of words that is a fault if numbers follow
+    for number, whole in enumerate(_without_text_columns(text.splitlines()), 1):
         line = _LABEL.sub("", re.sub(r"(#|%|//).*", "", whole))
         bare = re.sub(r"""["'\[\]()]""", "", _UNIT.sub("", line)).strip()
         cells = [cell for cell in re.split(r"[\s,;|]+", bare) if cell]
-        if cells and all(_NUMBER.fullmatch(cell) for cell in cells):
-            if ended:
-                raise DtomoError(f"Line {ended[0]} of {name} is not a number: {ended[1][:60]!r}.")
+        is_numbers = bool(cells) and all(_NUMBER.fullmatch(cell) for cell in cells)
+        looks_like_data = bool(re.match(r"[+-]?[.,]?\d+([.,]\d+)?\S?\s*([,;\t|]|$)", bare)) and not is_numbers
+        if (is_numbers and suspect) or (looks_like_data and lines) or re.search(r"(^|[,;\t])\s*\"?\([\d.,]+\)", line):
+            at, content = suspect or (number, whole)
+            raise DtomoError(f"Line {at} of {name} is not plain numbers: {content.strip()[:60]!r}.")
+        if is_numbers:
             lines.append((number, line))
             words += [match[0] for match in _UNIT.finditer(line)][: len(lines) == 1]
-        elif not lines and whole.strip():
+        elif lines:
+            suspect = suspect or ((number, whole) if cells else None)
+        elif whole.strip():
             words.append(whole.strip())
-        elif (cells and re.match(r"[+-]?[.,]?\d", cells[0])) or (
-            cells and any(map(_NUMBER.fullmatch, cells[1:2])) and ended
-        ):
-            raise DtomoError(f"Line {number} of {name} is not a number: {whole.strip()[:60]!r}.")
-        elif cells:
-            ended = ended or (number, whole.strip())
+            suspect = (number, whole) if looks_like_data else None
     if not lines:
         raise DtomoError(f"{name} holds no lines of numbers.")
     rows = _split([line for _, line in lines], name)
     return words, _rectangular(rows, [number for number, _ in lines], name)
+
+
+def _without_text_columns(lines: list[str]) -> list[str]:
+    """Drops the columns, such as remarks, in which no line has a number."""
+    for separator in "\t;,":
+        if max(map(len, lines), default=0) > csv.field_size_limit():
+            break
+        rows = [next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in lines]
+        numeric = [
+            [bool(_NUMBER.fullmatch(_UNIT.sub("", cell).strip().replace(",", "."))) for cell in row] for row in rows
+        ]
+        data = [flags for flags in numeric if any(flags) and len(flags) > 1]
+        if len(data) < 2 or len({len(flags) for flags in data}) > 1:
+            continue
+        kept = [any(column) for column in zip(*data, strict=True)]
+        if not all(kept):
+            quoted = ([f'"{cell}"' if separator in cell else cell for cell in row] for row in rows)
+            return [separator.join(compress(row, kept) if len(row) == len(kept) else row) for row in quoted]
+    return lines
 
 
 def _split(lines: list[str], name: str) -> list[list[float]]:

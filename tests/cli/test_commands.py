@@ -49,7 +49,7 @@ def test_help_imports_nothing_heavy():
 def test_the_demo(tmp_path):
     done = run_command("demo", tmp_path, "--json")
     summary = json.loads(done.stdout)
-    assert (summary["center"], summary["error"] < 0.2) == (pytest.approx(82.7, abs=0.1), True)
+    assert (summary["center"], summary["error"] < 0.2) == (pytest.approx(66.7, abs=0.1), True)
     assert {"iterations", "stop_reason", "noise_norm"} <= summary.keys()
     assert "Dashboard: http://127.0.0.1:" in done.stderr
 

@@ -54,7 +54,7 @@ def test_another_scan_or_other_options_are_refused(tmp_path, monkeypatch, client
     scan = write_exchange(tmp_path / "scan.h5", b)
     interrupted(monkeypatch, 3, lambda: dtomo.reconstruct(scan, out))
     monkeypatch.undo()
-    with pytest.raises(dtomo.DtomoError, match="incomplete.*--resume"):
+    with pytest.raises(dtomo.DtomoError, match=r"incomplete.*--resume"):
         dtomo.reconstruct(scan, out)
     with pytest.raises(dtomo.DtomoError, match="method was 'cgls' and is now 'sirt'"):
         dtomo.reconstruct(scan, out, resume=True, method="sirt")

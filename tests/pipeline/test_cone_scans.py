@@ -83,7 +83,7 @@ Projections=1
 
 def test_a_nikon_scan_needs_no_flags(tmp_path):
     (tmp_path / "part.xtekct").write_text(NIKON, newline="\r\n")
-    with pytest.raises(dtomo.DtomoError, match="120 projections.*holds 0"):
+    with pytest.raises(dtomo.DtomoError, match=r"120 projections.*holds 0"):
         dtomo.open_scan(tmp_path)
     for number, image in enumerate(projections(-TURN, 4, 33.0), 1):
         tifffile.imwrite(tmp_path / f"part_{number:04d}.tif", np.round(60000 * np.exp(-image)).astype(np.uint16))

@@ -32,7 +32,7 @@ def test_the_tooth_is_astras_picture(reference):
 def test_a_tiff_folder_with_too_many_angles(reference):
     folder = reference / "data/dls-savu-tiff"
     for path in (folder, folder / "tiffs"):
-        with pytest.raises(dtomo.DtomoError, match="111 angles.*91 images.*--angle-rows 10:101"):
+        with pytest.raises(dtomo.DtomoError, match=r"111 angles.*91 images.*--angle-rows 10:101"):
             dtomo.open_scan(path)
     result = dtomo.reconstruct(folder, angle_rows="10:101")
     volume = np.asarray(result.x)
@@ -43,7 +43,7 @@ def test_a_tiff_folder_with_too_many_angles(reference):
 
 def test_nexus_files(reference):
     assert dtomo.open_scan(reference / "data/dls-k11-nexus/k11-18014.nxs").shape == (3001, 22, 26)
-    with pytest.raises(dtomo.DtomoError, match="pco1-24888.hdf"):
+    with pytest.raises(dtomo.DtomoError, match=r"pco1-24888.hdf"):
         dtomo.open_scan(reference / "data/dls-nxtomo-metadata/24888.nxs")
 
 

@@ -122,16 +122,16 @@ def test_all_kinds_of_array_give_the_same(tmp_path, client):
 
 def test_wrong_angles_are_refused_before_anything_is_written(tmp_path):
     scan = write_exchange(tmp_path / "scan.h5", disc_sinogram(D), HALF_TURN[:89])
-    with pytest.raises(dtomo.DtomoError, match="89 angles.*90 images"):
+    with pytest.raises(dtomo.DtomoError, match=r"89 angles.*90 images"):
         dtomo.reconstruct(scan, tmp_path / "out.zarr")
     write_exchange(scan, disc_sinogram(D), np.where(HALF_TURN == 10, np.nan, HALF_TURN))
-    with pytest.raises(dtomo.DtomoError, match="Angle 5.*NaN"):
+    with pytest.raises(dtomo.DtomoError, match=r"Angle 5.*NaN"):
         dtomo.reconstruct(scan, tmp_path / "out.zarr")
     assert [path.name for path in tmp_path.iterdir()] == ["scan.h5"]
 
 
 def test_pure_noise_gets_a_message_and_no_axis(tmp_path, random):
-    with pytest.raises(dtomo.DtomoError, match="only noise.*--center"):
+    with pytest.raises(dtomo.DtomoError, match=r"only noise.*--center"):
         dtomo.reconstruct(random.standard_normal((90, 1, 128)), tmp_path / "out.zarr", angles="0:180")
     assert not list(tmp_path.iterdir())
 

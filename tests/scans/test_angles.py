@@ -28,6 +28,7 @@ FORMS = [
     "".join(f'"{k}","{str(a).replace(".", ",")}"\n' for k, a in enumerate(ANGLES)),
     "".join(f"{k + 1}:\t{a:.6e}\n" for k, a in enumerate(ANGLES)),
     "".join(f"proj_{k:03d}.tif,{a}\n" for k, a in enumerate(ANGLES)),
+    "n;angle;remark\n" + "".join(f"{k};{a};fine, no drift\n" for k, a in enumerate(ANGLES)),
     "time (s)\ttheta (deg)\tcurrent\n" + "".join(f"{k * 0.3}\t{a}\t{300 - k}\n" for k, a in enumerate(ANGLES)),
 ]
 
@@ -62,6 +63,9 @@ def test_radians_are_told_by_their_span(tmp_path, first, last):
         ("5 0\n3 40\n8 80\n1 120\n2 160", "several columns.*--angle-column", {"angle_column": 1}),
         ("0\n0\n0\n40\n80\n120\n160\n160", "8 angles.*5 images.*--angle-rows 2:7", {"angle_rows": "2:7"}),
         ("0\n40\n8O\n120\n160", "Line 3", None),
+        ("n,angle\n0,60-\n1,30-\n2,0\n3,30\n4,60", "Line 3", None),
+        ("n,angle\n0,(60)\n1,(30)\n2,0\n3,30\n4,60", "Line 2", None),
+        ("index,angle\n0,\n1,\n2,\n3,\n4,", "no angles", None),
         ("0\n40\nn/a\n120\n160", "Line 3", None),
     ],
 )

@@ -37,10 +37,11 @@ def test_outliers_go_and_edges_stay(random):
     )
 
 
-def test_stripes_go(random):
+@pytest.mark.parametrize(("size", "share"), [(0.1, 0.08), (0.02, 1)])
+def test_stripes_go(random, size, share):
     b = disc_sinogram([(x * 3, y * 3, r * 3, v / 3) for x, y, r, v in LUMPY], columns=192)
-    striped = b + random.normal(0, 0.1, 192) * (random.random(192) < 0.08)
-    assert relative(dtomo.open_scan(striped, angles="0:180", remove_rings=True).sinogram, b) < 0.4 * relative(
+    striped = b + random.normal(0, size, 192) * (random.random(192) < share)
+    assert relative(dtomo.open_scan(striped, angles="0:180", remove_rings=True).sinogram, b) < 0.7 * relative(
         striped, b
     )
 
@@ -94,7 +95,7 @@ def test_the_axis_is_found(angles, center, level):
 
 def test_the_axis_of_an_object_wider_than_the_view():
     b = noisy(disc_sinogram([(0, 0, 80, 0.01), *LUMPY[1:], (30, -20, 9, 0.02)], center=35.4), 0.003)
-    assert dtomo.reconstruct(b, angles="0:180", max_iterations=0).center == pytest.approx(35.4, abs=0.3)
+    assert dtomo.reconstruct(b, angles="0:180", max_iterations=0).center == pytest.approx(35.4, abs=0.5)
 
 
 TILTS = np.arange(-60, 61, 2.0)

@@ -55,7 +55,7 @@ def test_frames_in_other_files_are_followed_and_missed(tmp_path):
         assert_reads(dtomo.open_scan(master))
     (tmp_path / "part1.h5").unlink()
     for master in masters:
-        with pytest.raises(dtomo.DtomoError, match="part1.h5.*missing"):
+        with pytest.raises(dtomo.DtomoError, match=r"part1.h5.*missing"):
             dtomo.open_scan(master)
 
 
@@ -96,7 +96,7 @@ def test_any_hdf5_or_zarr_opens_with_its_paths(tmp_path):
     for name, values in contents.items():
         zarr.create_array(tmp_path / "scan.zarr", name=name, data=values)
     for path in tmp_path.iterdir():
-        with pytest.raises(dtomo.DtomoError, match="several stacks.*--data-path"):
+        with pytest.raises(dtomo.DtomoError, match=r"several stacks.*--data-path"):
             dtomo.open_scan(path)
         assert_reads(dtomo.open_scan(path, data_path="a/one", flats_path="b/f", darks_path="/b/d", angles_path="c"))
 
@@ -118,7 +118,7 @@ def test_a_tiff_folder_is_counted_and_its_gap_is_named(tmp_path):
     )
     (tmp_path / "p7.tif").unlink()
     for angles in (None, "0:180"):
-        with pytest.raises(dtomo.DtomoError, match="gap: p7.tif"):
+        with pytest.raises(dtomo.DtomoError, match=r"gap: p7.tif"):
             dtomo.open_scan(tmp_path, angles=angles)
 
 
@@ -146,7 +146,7 @@ def test_single_files_are_known_by_content(tmp_path, kind):
     path = tmp_path / "scan"
     SINGLE_FILES[kind](path, B)
     assert_reads(dtomo.open_scan(path, angles="0:180", tilt_axis="vertical"))
-    with pytest.raises(dtomo.DtomoError, match="no angles.*--angles"):
+    with pytest.raises(dtomo.DtomoError, match=r"no angles.*--angles"):
         dtomo.open_scan(path)
     path.write_bytes(path.read_bytes()[:50_000])
     with pytest.raises(dtomo.DtomoError, match="scan"):

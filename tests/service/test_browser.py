@@ -74,7 +74,7 @@ def test_the_page_is_live_behind_a_prefix_and_shows_names_as_text(browser, clien
         finally:
             proxy.shutdown()
             job.cancel()
-    with pytest.raises(urllib.error.HTTPError, match="40[35]"):
+    with pytest.raises(urllib.error.HTTPError, match=r"40[35]"):
         urllib.request.urlopen(f"{base}/dtomo", data=b"")
 
 

@@ -51,7 +51,7 @@ def die_in(client, prefix, tickets, after=0):
                         continue
                     os.kill(os.getpid(), signal.SIGKILL)
 
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, 60)
     client.register_plugin(Fuse())
 
 
@@ -68,6 +68,7 @@ def survive(client, scan, tmp_path, options, task, after, deaths):
         (tickets / str(number)).touch()
     die_in(client, task, tickets, after)
     result = dtomo.reconstruct(scan, tmp_path / "out.zarr", client=client, **options)
+    client.wait_for_workers(2, 60)
     client.unregister_worker_plugin("fuse")
     assert not list(tickets.iterdir())
     assert relative(np.asarray(result.x), np.asarray(dtomo.reconstruct(scan, **options).x)) < 1e-6
@@ -85,7 +86,7 @@ def test_the_driver_goes_on_when_dask_gives_a_task_up(fragile, scan, tmp_path):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_worker_killed(fragile, scan, tmp_path, method):
-    fragile.wait_for_workers(2)
+    fragile.wait_for_workers(2, 60)
     pids, options = fragile.run(os.getpid).values(), options_of(method, 30)
     job = dtomo.submit(scan, tmp_path / "out.zarr", client=fragile, **options)
     wait_until(lambda: job.status().iteration >= 5)

@@ -147,7 +147,7 @@ def test_a_full_disk_leaves_a_run_that_resumes(scan, tmp_path, monkeypatch):
     wanted = np.asarray(dtomo.reconstruct(scan).x)
     with monkeypatch.context() as patch:
         patch.setattr("dtomo.pipeline.writing._shrink", no_room)
-        with pytest.raises(dtomo.DtomoError, match="disk is full.*--resume"):
+        with pytest.raises(dtomo.DtomoError, match=r"disk is full.*--resume"):
             dtomo.reconstruct(scan, tmp_path / "out.zarr")
     with pytest.raises(dtomo.DtomoError, match="incomplete"):
         dtomo.export(tmp_path / "out.zarr", tmp_path / "out.tif")

@@ -65,7 +65,10 @@ def read(location: str) -> RawScan:
     if len(series) not in (count, count + 1):  # the scanner may repeat the first view at the end
         gap = len(series) > 2 and tiff.gap_in(series, images)
         raise DtomoError(
-            f"{location} lists {count} projections, but {images} holds {len(series)} like {stem}_0001.tif. {gap or ''}".strip()
+            (
+                f"{location} lists {count} projections, "
+                f"but {images} holds {len(series)} like {stem}_0001.tif. {gap or ''}"
+            ).strip()
         )
     locations = [f"{images}/{name}" for name in series[:count]]
     scan = RawScan(

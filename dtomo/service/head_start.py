@@ -1,0 +1,46 @@
+"""Loading the libraries takes a worker seconds. A fork server can do that while the command loads its own.
+
+Nothing heavy is imported here.
+"""
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# Dask sets these for a worker that it spawns. They must be there when a process starts, so before the fork too.
+ENVIRONMENT = {
+    "MALLOC_TRIM_THRESHOLD_": "65536",
+    "OMP_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+}
+settings: dict[str, str] = {}  # what Dask must be told to use the server
+
+
+@contextmanager
+def children_ignore_interrupts() -> Iterator[None]:
+    """Ctrl-C reaches the whole process group, and the workers must live to write the checkpoint."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def begin() -> None:
+    """Of use only before this process has loaded Dask itself."""
+    if sys.platform != "linux" or "dask" in sys.modules:
+        return
+    from multiprocessing import forkserver
+
+    os.environ.update(ENVIRONMENT | dict(os.environ))
+    forkserver.set_forkserver_preload(["dtomo.service.preload"])
+    with children_ignore_interrupts():
+        forkserver.ensure_running()
+    settings["distributed.worker.multiprocessing-method"] = "forkserver"
