@@ -33,21 +33,15 @@ def show_plan(request: Any, as_json: bool) -> None:
 
 
 def run(request: Any) -> Any:
+    from dtomo.service.dashboard import page_address
+
     place = on_a_cluster(request.place)
     if not place.scheduler:
         replace(request, place=place).plan()  # a refusal should not wait for the cluster to start
     with place.connected() as client:
         job = request.submit(client)
-        if link := dashboard_link(client):
-            output.note(f"Dashboard: {link}")
+        output.note(f"Dashboard: {page_address(client)}")
         return follow(job)
-
-
-def dashboard_link(client: Any) -> str | None:
-    try:
-        return str(client.dashboard_link).removesuffix("/status") + "/dtomo"
-    except KeyError:
-        return None
 
 
 def follow(job: Any) -> Any:

@@ -47,6 +47,7 @@ def serve(
 ) -> None:
     """Run a scheduler that keeps jobs, with workers on this machine. --workers 0 leaves the work to others."""
     from dtomo.service import clusters
+    from dtomo.service.dashboard import page_address
     from dtomo.service.plugin import Jobs
 
     resources = clusters.local_resources(workers, memory_limit, threads)
@@ -56,7 +57,7 @@ def serve(
         output.show(
             {
                 "Scheduler": client.scheduler.address,
-                "Dashboard": running.dashboard_link(client),
+                "Dashboard": page_address(client),
                 "Workers": resources.workers,
             }
         )

@@ -18,7 +18,7 @@ from dtomo.sampling.moments import Moments, first_system, in_every_system
 from dtomo.sampling.options import SampleOptions
 
 LANES = 64
-MOST_ESTIMATES, ESTIMATE_SETTLED = 25, 0.03
+MOST_ESTIMATES, ESTIMATE_SETTLED = 25, 0.05
 ESTIMATE, MODE, SAMPLE, PRECISIONS = range(4)  # the first number of each random stream's key
 
 
@@ -37,12 +37,12 @@ class Progress:
 
 
 def lane_choices(A: Operator, options: SampleOptions) -> list[int]:
-    """How many systems to solve at once, best first. The estimate of a precision needs two."""
+    """How many systems to solve at once, best first."""
     if options.is_gibbs:
-        return [max(2, options.chain_count)]
+        return [options.chain_count]
     slices = min(A.domain.shape[0], LANES) if A.domain.lane_axis is not None else 1
-    widest = max(2, min(LANES // slices, options.samples))
-    return [lanes for lanes in (widest, 16, 4, 2) if lanes <= widest]
+    widest = min(LANES // slices, options.samples)
+    return [lanes for lanes in (widest, 16, 4, 1) if lanes <= widest]
 
 
 def sample_linear(drawer: Drawer, checkpoints: Checkpoints | None) -> tuple[dict[str, Vector], dict[str, Any]]:
@@ -81,10 +81,12 @@ def _begin(drawer: Drawer, lanes: int) -> Progress:
     options, space = drawer.options, drawer.model.A.domain
     _require_proper(drawer)
     drawer.control.stage = "estimating the precisions"
-    noise, prior, mode = _estimate(drawer, lanes)
+    narrow = replace(drawer, model=drawer.executor.evaluate(drawer.model.for_systems(2)))
+    noise, prior, mode = _estimate(narrow)
     drawer.control.stage = "finding the mode"
-    for _ in range(2):  # the second solve is for what the first one's tolerance left
-        mode = drawer.executor.evaluate(drawer.gaussian(mode, noise, prior, (MODE,), amount=0.0))
+    for _ in range(1 if options.unknown else 2):  # a second solve is for what the first one's tolerance left
+        mode = drawer.executor.evaluate(narrow.gaussian(mode, noise, prior, (MODE,), amount=0.0))
+    mode = in_every_system(first_system(mode), space)
     if options.is_constrained:
         start = mode.clip((0, None)) + float(drawer.executor.evaluate(mode.max()).value) * 1e-2 * (
             options.likelihood == "poisson"
@@ -110,7 +112,7 @@ def _require_proper(drawer: Drawer) -> None:
             )
 
 
-def _estimate(drawer: Drawer, lanes: int) -> tuple[float, float, Vector]:
+def _estimate(drawer: Drawer) -> tuple[float, float, Vector]:
     """The precisions that make the data likeliest, by MacKay's updates. Lane 0 finds the mode, and lane 1 a sample.
 
     Chains must start from this: on a large grid the prior's precision moves only by a hair at each sweep.
@@ -126,7 +128,7 @@ def _estimate(drawer: Drawer, lanes: int) -> tuple[float, float, Vector]:
     prior = options.prior_precision or noise * (stretch or 1.0) / n
     shape, rate = options.hyperprior if options.is_gibbs else (0.0, 0.0)
     for _ in range(MOST_ESTIMATES if options.unknown else 0):
-        x = drawer.gaussian(x, noise, prior, (ESTIMATE,), amount=(np.arange(lanes) == 1) * 1.0)
+        x = drawer.gaussian(x, noise, prior, (ESTIMATE,), amount=np.array([0.0, 1.0]))
         residual = model.b - A @ x
         x, misfit, roughness, overlap = evaluate(
             (x, residual.norm2(), model.differences(x).norm2(), residual.reduce(_apart))
@@ -185,7 +187,7 @@ def _gibbs_sweep(drawer: Drawer, now: Progress) -> Progress:
 def _summary(drawer: Drawer, now: Progress, stop_reason: str) -> dict[str, Any]:
     options, control = drawer.options, drawer.control
     values: dict[str, Any] = {"noise_precision": float(now.noise[0]), "prior_precision": float(now.prior[0])}
-    trace = np.array(now.trace).reshape(-1, 2, len(now.noise))[:, :, : options.chain_count].transpose(1, 2, 0)
+    trace = np.array(now.trace).reshape(-1, 2, len(now.noise)).transpose(1, 2, 0)
     chains = {
         name: draws for name, draws in zip(values, trace, strict=True) if name in options.unknown and options.is_gibbs
     }

@@ -7,6 +7,7 @@ from dtomo.blocks import Space, Vector
 from dtomo.blocks.regions import reshape
 from dtomo.operators import Operator
 from dtomo.operators.differences import Gradient
+from dtomo.sampling.moments import first_system, in_every_system
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,10 @@ class Model:
     A: Operator
     b: Vector
     D: Gradient
+
+    def for_systems(self, count: int) -> "Model":
+        A = self.A.for_systems(count)
+        return Model(A, in_every_system(first_system(self.b), A.range), self.D.for_systems(count))
 
     def differences(self, x: Vector) -> Vector:
         return self.D @ self.A.as_image(x)

@@ -134,7 +134,7 @@ def _smoothest_seam(slopes: np.ndarray, guess: float, within: float) -> tuple[fl
     window = np.sin(np.pi / 2 * np.clip((reach - abs(np.arange(columns) - guess)) / (0.1 * reach + 1), 0, 1)) ** 2
     # A seam's share falls as 1 / turns, and weighting by that keeps out the noise of the other views.
     weight = (abs(turns) > 2 + 1.15 * reach * frequency) / np.maximum(turns**2, 1)
-    used = max(2, np.count_nonzero(weight.any(axis=0)))
+    used = max(2, int(np.count_nonzero(weight.any(axis=0))))
     weight, product, energy = weight[:, :used], np.zeros(used, complex), 1e-300
     for row in slopes.swapaxes(0, 1):
         spectrum = np.fft.fft(np.fft.rfft(row * window, 2 * columns)[:, :used], 2 * views, axis=0)

@@ -52,3 +52,15 @@ def add_page(scheduler: Any, jobs: Any) -> None:
     scheduler.http_application.add_application(web.Application(routes))
     applications = scheduler.http_application.applications
     applications.insert(0, applications.pop())
+
+
+def _bound(dask_scheduler: Any) -> tuple[Any, Any]:
+    return getattr(dask_scheduler.http_server, "address", None), dask_scheduler.http_server.port
+
+
+def page_address(client: Any) -> str:
+    """Dask's own link names the scheduler's host even where the dashboard listens only on that host's loopback."""
+    host, port = client.run_on_scheduler(_bound)
+    if host != "127.0.0.1":
+        host = client.scheduler.address.partition("://")[2].rpartition(":")[0]
+    return f"http://{host}:{port}/dtomo"

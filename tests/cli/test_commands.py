@@ -161,7 +161,24 @@ def test_the_service_over_tls(call, tmp_path):
         id = call("submit", scan, "a.zarr", "--method", "sirt", "--stop", "none", *remote)[1].strip()
         wait_until(lambda: json.loads(call("status", id, "--json", *remote)[1])["iteration"])
         assert "cancelled" in call("cancel", id[:4], *remote)[1]
-        assert json.loads(call("sample", scan, "b.zarr", "--samples", 4, "--json", *remote)[1])["samples"] == 4
+        assert (
+            json.loads(
+                call(
+                    "sample",
+                    scan,
+                    "b.zarr",
+                    "--samples",
+                    4,
+                    "--prior-precision",
+                    1e6,
+                    "--tolerance",
+                    0.1,
+                    "--json",
+                    *remote,
+                )[1]
+            )["samples"]
+            == 4
+        )
         assert [line.split()[1] for line in call("status", *remote)[1].splitlines()] == ["cancelled", "done"]
     finally:
         server.terminate()

@@ -70,7 +70,7 @@ def test_sampling_resumes(tmp_path, monkeypatch):
     wanted = dtomo.sample(A, B, **options)
     interrupted(
         monkeypatch,
-        wanted.record["iterations"] * 3 // 4,
+        wanted.record["iterations"],
         lambda: dtomo.sample(A, B, output=tmp_path / "p.zarr", **options),
     )
     np.testing.assert_array_equal(

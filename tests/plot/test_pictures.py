@@ -1,3 +1,4 @@
+import signal
 import sys
 import types
 
@@ -6,6 +7,7 @@ import pytest
 
 import dtomo
 from dtomo import analysis, plot, problems
+from dtomo.driver import loop
 from tests.driver.test_resuming import A, B
 from tests.support import unlike_slices, write_exchange
 
@@ -65,10 +67,6 @@ def test_the_viewer_loads_only_the_slice_shown():
 
 
 def test_interrupting_a_cell_returns_the_iterate_and_can_be_resumed(tmp_path, monkeypatch):
-    import signal
-
-    from dtomo.driver import loop
-
     advance, options = loop._Run.advance, {"stop": None, "max_iterations": 9}
 
     def interrupting(self):
@@ -76,6 +74,7 @@ def test_interrupting_a_cell_returns_the_iterate_and_can_be_resumed(tmp_path, mo
         if self.control.iteration == 4:
             signal.raise_signal(signal.SIGINT)
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs inherit "ignore"
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "ipykernel", types.ModuleType("ipykernel"))
         patch.setattr(loop._Run, "advance", interrupting)

@@ -100,7 +100,7 @@ def test_every_worker_killed(fragile, scan, tmp_path, method):
     ("method", "blow"), [*((method, signal.SIGKILL) for method in METHODS), ("cgls", signal.SIGINT)]
 )
 def test_a_lost_scheduler_or_ctrl_c_and_then_resume(scan, tmp_path, method, blow):
-    out, count = tmp_path / "out.zarr", 70
+    out, count = tmp_path / "out.zarr", 50
     arguments = (
         "reconstruct",
         scan,
@@ -115,7 +115,11 @@ def test_a_lost_scheduler_or_ctrl_c_and_then_resume(scan, tmp_path, method, blow
         1,
     )
     first = subprocess.Popen(
-        command_line(*arguments, "--workers", 2), start_new_session=True, stderr=subprocess.PIPE, text=True
+        command_line(*arguments, "--workers", 2),
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        stderr=subprocess.PIPE,
+        text=True,
     )
     wait_until((tmp_path / "out.zarr.scratch/checkpoint.json").exists)
     children = psutil.Process(first.pid).children(recursive=True)

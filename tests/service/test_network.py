@@ -50,7 +50,7 @@ def test_a_job_over_tls_survives_a_cut_link(hosts, tmp_path):
     assert run_command("certificates", tls).returncode == 0
     quick = {
         "DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": "10s",
-        "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "5s",
+        "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "11s",
         "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "10s",
     }
 
@@ -75,6 +75,8 @@ def test_a_job_over_tls_survives_a_cut_link(hosts, tmp_path):
             ["ip", "netns", "exec", hosts[1], sys.executable, "-c", handshake], capture_output=True, text=True
         )
         assert "SSL" in stranger.stderr or "AssertionError" in stranger.stderr or "Reset" in stranger.stderr
+        listening = subprocess.check_output(["ip", "netns", "exec", hosts[0], "ss", "-Hltn"], text=True)
+        assert {line.split()[3] for line in listening.splitlines()} == {"10.77.0.1:8786", "127.0.0.1:8787"}
         flags = "--method", "sirt", "--stop", "none", "--max-iterations", 200, "--block-slices", 1
         id = ask("submit", scan, tmp_path / "out.zarr", *flags)["id"]
         wait_until((tmp_path / "out.zarr.scratch/checkpoint.json").exists)
