@@ -1,5 +1,7 @@
 """A prediction for large clusters, from the kernels' speed and the scheduler's cost for a block, both measured here."""
 
+from unittest.mock import patch
+
 import numpy as np
 
 import dtomo
@@ -7,13 +9,19 @@ from benchmarks.cluster import tiny
 from benchmarks.measuring import Rows, iteration_seconds, noise, one_core, workers
 
 
+def _ungrouped(blocks: int, client) -> float:
+    """Tiny blocks would share tasks, and a large volume's do not. The scheduler runs in this process."""
+    with patch("dtomo.pipeline.solving.TASK_SECONDS", 0):
+        return iteration_seconds(*tiny(blocks), 8, client=client)
+
+
 def run() -> Rows:
     with one_core():
         small = dtomo.projector(dtomo.ParallelBeam(np.arange(360) / 2, (64, 512)))
         an_update = iteration_seconds(small, noise(360, 64, 512), 2) / (360 * small.shape[1])
     with workers(2) as client:
-        one, many = (iteration_seconds(*tiny(blocks), 15, client=client) for blocks in (4, 128))
-    a_block = (many - one) / 124
+        one, many = (_ungrouped(blocks, client) for blocks in (4, 64))
+    a_block = (many - one) / 60
     yield (
         "Measured",
         f"{1e12 * an_update:.0f} ps for a voxel and view in an iteration; {1e3 * a_block:.1f} ms a block",

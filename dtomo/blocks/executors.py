@@ -50,6 +50,7 @@ class Executor(ABC):
     """
 
     spill: str | None = None
+    group: int = 1  # see `Fusion`
     interrupt: Callable[[], None] = _carry_on
 
     remembers_history = False  # whether a result's whole lineage is kept until a checkpoint cuts it
@@ -71,7 +72,7 @@ class Executor(ABC):
         stand_ins = {node: Source(same, (None,), node.home) for node in (*kept, *fetched)}
         skeleton = map_nodes(tree, lambda node, _: stand_ins.get(node, node))
         folder = self.spill and f"{self.spill}/{uuid.uuid4().hex}"
-        fusion = Fusion(kept, fetched, folder)
+        fusion = Fusion(kept, fetched, folder, self.group)
         fusion.places = {stand_ins[node]: place for node, place in fusion.places.items()}
         finish, scalars = self._start(fusion, gather=bool(folder)), [stand_ins[node] for node in fetched]
 

@@ -57,6 +57,10 @@ class Program:
         for slot, number in last_use.items():
             self.expiring.setdefault(number, []).append(slot)
 
+    def __dask_tokenize__(self) -> int:
+        """Task keys are unique already, and hashing every program would take a sixth of the driver's time."""
+        return id(self)
+
     def __call__(self, *bundles: Any) -> tuple[Any, ...]:
         values = dict(enumerate(bundles))
         results: list[Any] = [None] * self.output_count

@@ -7,7 +7,7 @@ from typing import Any
 from dtomo.cli import output
 from dtomo.service import head_start
 
-POLL_SECONDS = 0.2
+POLL_SECONDS = 0.25
 
 
 def begin(options: dict[str, Any]) -> float:

@@ -25,6 +25,7 @@ from dtomo.solvers.base import Problem
 from dtomo.store import files
 
 TOO_SMALL_FOR_TASKS = 2e-3  # seconds of one product
+TASK_SECONDS = 0.05  # of products, up to which quick blocks share a task
 Evaluate = Callable[[Any], Any]
 
 REASONS = {
@@ -61,6 +62,9 @@ class Stage:
             return cls(
                 A, executor, replace(executor, spill=f"{scratch}/constants").evaluate, Checkpoints(scratch, executor)
             )
+        blocks = max(len(A.domain.homes), len(A.range.homes))
+        worth_a_task = int(TASK_SECONDS * blocks / max(A.product_seconds, 1e-9))
+        executor = replace(executor, group=max(1, min(worth_a_task, -(-blocks // plan.resources.threads))))
         is_one_block = len(A.domain.homes) == len(A.range.homes) == 1 and not side_by_side
         if isinstance(executor, Threads) and (is_one_block or A.product_seconds < TOO_SMALL_FOR_TASKS):
             executor = Immediate(interrupt=executor.interrupt)

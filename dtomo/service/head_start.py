@@ -3,6 +3,8 @@
 Nothing heavy is imported here.
 """
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -43,4 +45,6 @@ def begin() -> None:
     forkserver.set_forkserver_preload(["dtomo.service.preload"])
     with children_ignore_interrupts():
         forkserver.ensure_running()
+    gc.set_threshold(50_000)  # for this process's imports, which make no garbage
+    atexit.register(gc.freeze)  # nor need any be collected at its end
     settings["distributed.worker.multiprocessing-method"] = "forkserver"

@@ -1,9 +1,9 @@
 """All that a worker needs for a scan, loaded by the fork server that the command line starts its worker from."""
 
+import gc
 from importlib import import_module
 
-from dtomo.kernels.layout import warm_up
-
+gc.disable()  # importing makes no garbage, and looking for it takes a fifth of the time
 for name in (
     "distributed.nanny",
     "dtomo.pipeline.reconstruct",
@@ -13,4 +13,6 @@ for name in (
     "scipy.ndimage",
 ):
     import_module(name)
-warm_up()
+import_module("dtomo.kernels.layout").warm_up()
+gc.freeze()
+gc.enable()
