@@ -9,10 +9,10 @@ from typing import Any
 
 from dtomo.api.results import result_of
 from dtomo.blocks.cluster import current_client
+from dtomo.driver.control import ENDED
 from dtomo.errors import DtomoError
 from dtomo.service import remote
 
-ENDED = ("done", "failed", "cancelled")
 POLL_SECONDS, REDRAW_SECONDS, CANCEL_SECONDS = 0.5, 1.0, 30.0
 
 
@@ -45,35 +45,34 @@ class Status:
 
 class Job:
     def __init__(self, client: Any, id: str, owner: Any = None) -> None:
-        self.id, self.client, self._owner, self._result = id, client, owner, None
+        self.id, self._client, self._owner, self._result = id, client, owner, None
 
     def _status(self, curves: bool = False) -> dict[str, Any]:
-        if not (found := remote.statuses(self.client, self.id, curves)):
+        if not (found := remote.statuses(self._client, self.id, curves)):
             raise DtomoError(f"The scheduler does not know the job {self.id}.")
         return found[0]
 
     def status(self) -> Status:
         return Status(**self._status())
 
-    def request(self, *requests: str) -> None:
-        """Internal: set events of the job's `Control`."""
-        remote.call(self.client, "signal", id=self.id, requests=list(requests))
+    def _request(self, *requests: str) -> None:
+        remote.call(self._client, "signal", id=self.id, requests=list(requests))
 
     def stop(self) -> None:
         """End after this iteration, and keep the iterate as the result."""
-        self.request("stop")
+        self._request("stop")
 
     def cancel(self) -> None:
         """End now, and discard the work. Returns once the output is free again."""
-        self.request("cancel")
-        remote.call(self.client, "outcome", id=self.id, timeout=CANCEL_SECONDS)
+        self._request("cancel")
+        remote.call(self._client, "outcome", id=self.id, timeout=CANCEL_SECONDS)
 
     def result(self, timeout: float | None = None) -> Any:
         """Wait for the job, and return its result or raise its error. Giving up the wait leaves the job running."""
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
         while self._result is None:
             patience = max(0.0, min(POLL_SECONDS, deadline - time.monotonic()))
-            answer = remote.call(self.client, "outcome", id=self.id, timeout=patience, forget=self._owner is not None)
+            answer = remote.call(self._client, "outcome", id=self.id, timeout=patience, forget=self._owner is not None)
             if answer["state"] == "cancelled":
                 raise DtomoError(f"Job {self.id} was cancelled.")
             if answer["state"] in (*ENDED, "unknown") and answer.get("outcome") is None:
@@ -85,24 +84,6 @@ class Job:
             elif time.monotonic() >= deadline:
                 raise TimeoutError(f"Job {self.id} is still {answer['state']}.")
         return self._result
-
-    def wait_interruptibly(self, wait: Any = None) -> Any:
-        """Internal: `result`, for a caller whose Ctrl-C is meant for the job."""
-        wait = wait or self.result
-        try:
-            return wait()
-        except KeyboardInterrupt:
-            try:
-                self.request(*interrupt_requests())
-                result = wait()
-            except KeyboardInterrupt:
-                self.request("pause", "cancel")
-                raise
-            except DtomoError:
-                raise KeyboardInterrupt from None
-            if "stop" not in interrupt_requests():
-                raise
-            return result
 
     def _repr_html_(self) -> str:
         from dtomo.plot.cards import job_card
@@ -133,6 +114,25 @@ class Job:
 
     def __repr__(self) -> str:
         return f"<dtomo job {self.id}>"
+
+
+def wait_interruptibly(job: Job, wait: Any = None) -> Any:
+    """`job.result`, for a caller whose Ctrl-C is meant for the job."""
+    wait = wait or job.result
+    try:
+        return wait()
+    except KeyboardInterrupt:
+        try:
+            job._request(*interrupt_requests())
+            result = wait()
+        except KeyboardInterrupt:
+            job._request("pause", "cancel")
+            raise
+        except DtomoError:
+            raise KeyboardInterrupt from None
+        if "stop" not in interrupt_requests():
+            raise
+        return result
 
 
 def required_client(client: Any) -> Any:

@@ -22,10 +22,6 @@ from dtomo.operators.projectors import grid_for, make_projector
 from dtomo.store import files, outputs
 
 
-def _no_others(options: dict[str, Any]) -> None:
-    split(options)
-
-
 def projector(
     geometry: Geometry,
     *,
@@ -38,7 +34,7 @@ def projector(
 
     The default volume is (rows, cols, cols), with the pixel scaled to the axis as its voxel.
     """
-    _no_others(unknown)
+    split(unknown)
     return make_projector(geometry, grid_for(geometry, volume_shape, voxel_size), block_slices)
 
 
@@ -59,7 +55,7 @@ def matrix(
     several); a store; a list with a function or delayed object for each row block; or one function of (start, stop)
     that builds those rows, with `shape`. Functions run on the workers, so the matrix never exists whole.
     """
-    _no_others(unknown)
+    split(unknown)
     if isinstance(source, Operator) and not isinstance(source, Matrix):
         source = of_operator(source, current_executor)
     made = make_matrix(
@@ -82,13 +78,13 @@ def ray_matrix(
 
     Rays run from `starts` to `ends`, which are (x, y) or (x, y, z) with the origin in the middle of the grid.
     """
-    _no_others(unknown)
+    split(unknown)
     return line_length_matrix(starts, ends, image_shape, cell_size, block_rows, rays_per_view)
 
 
 def blur(psf: Any, image_shape: Any, *, boundary: str = "dirichlet", **unknown: Any) -> Operator:
     """Convolution with `psf`. Outside the image lie zeros (dirichlet), copies (periodic) or mirror images (neumann)."""
-    _no_others(unknown)
+    split(unknown)
     sides, kernel = shape_of("image_shape", np.atleast_1d(image_shape).tolist(), (1, 2, 3)), finite_array("psf", psf)
     if kernel.ndim != len(sides) or not kernel.size:
         raise DtomoError(f"psf must have as many axes as the image {sides}, and has the shape {kernel.shape}.")

@@ -33,7 +33,7 @@ _CHOICES = {
 
 
 def split(given: dict[str, Any], *kinds: Any) -> list[Any]:
-    """One dataclass of each kind, filled from the options that bear its fields' names."""
+    """One dataclass of each kind, filled from the options that bear its fields' names. Any other is an error."""
     known = {field.name: kind for kind in kinds for field in fields(kind)}
     for name in given.keys() - known.keys():
         close = get_close_matches(name, known, n=1)

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dtomo.api.jobs import Job, interrupt_requests
+from dtomo.api.jobs import Job, interrupt_requests, wait_interruptibly
 from dtomo.api.places import Place, Temporary
 from dtomo.api.results import result_of
 from dtomo.driver.control import Control, Paused
@@ -47,7 +47,7 @@ class Request:
     def run(self, *, quietly: bool = False) -> Any:
         with self.place.connected() as client:
             if client is not None:
-                result = self.submit(client).wait_interruptibly()
+                result = wait_interruptibly(self.submit(client))
             else:
                 work, _inputs = self.build(None)
                 with _interruptible(control := Control()):
@@ -63,7 +63,7 @@ def _interruptible(control: Control) -> Iterator[None]:
     """The first Ctrl-C lets the iteration end. The second does not wait."""
 
     def on_interrupt(*_: Any) -> None:
-        if control.pause.is_set() or not control.iterating:
+        if control.pause.is_set() or control.stage not in ("solving", "sampling"):
             raise KeyboardInterrupt
         for request in interrupt_requests():
             getattr(control, request).set()

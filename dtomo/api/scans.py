@@ -65,10 +65,7 @@ def reconstruct(scan: Any, output: Any = None, **options: Any) -> Result:
 
 def submit(scan: Any, output: Any, **options: Any) -> Job:
     """Start `reconstruct` as a job on a cluster's scheduler, where it outlives this process. Returns at once."""
-    return submitted(*reconstruct_request(scan, files.absolute(output), options))
-
-
-def submitted(request: Request, destination: Destination) -> Job:
+    request, destination = reconstruct_request(scan, files.absolute(output), options)
     place = request.place
     if place.starts_a_cluster or destination.dry_run:
         raise DtomoError("A job goes to a running cluster, so submit takes no workers, memory_limit or dry_run.")

@@ -1,6 +1,7 @@
 """Between Dask arrays and vectors, lazily."""
 
 from itertools import pairwise, product
+from operator import getitem
 from typing import Any
 
 import dask.array as da
@@ -31,10 +32,6 @@ def vector_of(array: Any, space: Space) -> tuple[Vector, Any]:
     return Vector(space, [lazy(space.to_block, chunk) for chunk in chunks]), array
 
 
-def _item(bundle: tuple[Any, ...], index: int) -> Any:
-    return bundle[index]
-
-
 def array_of(vector: Vector, *sources: Any) -> Any:
     """A Dask array for a vector that was computed from the chunks of `sources`, if any."""
     space = vector.space
@@ -44,7 +41,7 @@ def array_of(vector: Vector, *sources: Any) -> Any:
     tasks = {key: task for key, task in fusion.tasks.items() if key != fusion.report}
     for node, position in zip(nodes, _positions(space), strict=True):
         key, index, _ = fusion.places[node]
-        tasks[name, *position] = Task((name, *position), _item, TaskRef(key), index)
+        tasks[name, *position] = Task((name, *position), getitem, TaskRef(key), index)
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=list(sources))
     return da.Array(graph, name, _chunks(space), dtype=space.dtype)
 

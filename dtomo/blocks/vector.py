@@ -68,7 +68,7 @@ class Vector:
         if len(parts) == 1 and combine is None:
             return Scalar(parts[0])
         home = SCALARS if len(set(self.space.homes)) > 1 else None
-        return Scalar(lazy(combine or _sum, *parts, home=home, name="sum", small=True))
+        return Scalar(lazy(combine or add, *parts, home=home, name="sum", small=True))
 
     def __add__(self, other: "Vector | Scalar | float") -> "Vector":
         return self.map(operator.add if type(other) is Vector else _shifted, other)
@@ -131,7 +131,7 @@ def _largest(*parts: Any) -> float:
     return max(float(np.max(part, initial=-np.inf)) for part in parts)
 
 
-def _sum(*parts: Any) -> Any:
+def add(*parts: Any) -> Any:
     return sum(parts[1:], parts[0])
 
 

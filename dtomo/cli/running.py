@@ -45,6 +45,8 @@ def run(request: Any) -> Any:
 
 
 def follow(job: Any) -> Any:
+    from dtomo.api.jobs import wait_interruptibly
+
     interrupted = False
     with output.progress_display() as update:
 
@@ -62,7 +64,7 @@ def follow(job: Any) -> Any:
                 if result is not None:
                     return result
 
-        return job.wait_interruptibly(wait)
+        return wait_interruptibly(job, wait)
 
 
 def report(result: Any, began: float, as_json: bool, **more: Any) -> None:

@@ -102,10 +102,10 @@ def certificates(folder: Annotated[str, typer.Argument(metavar="DIR")], days: in
 
 
 def detached(request: Any, destination: Any, as_json: bool, wait: bool = False) -> None:
-    from dtomo.api.scans import submitted
-
-    began, job = time.monotonic(), submitted(request, destination)
-    with job.client:
+    if destination.dry_run or request.place.starts_a_cluster:
+        raise DtomoError("--detach leaves a job on a running scheduler, and takes no --dry-run.")
+    with request.place.connected() as client:
+        began, job = time.monotonic(), request.submit(client)
         if wait:
             output.note(f"Job {job.id} is submitted.")
             running.report(running.follow(job), began, as_json, id=job.id)

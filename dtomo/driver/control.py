@@ -4,6 +4,7 @@ import threading
 from dataclasses import dataclass, field
 from typing import Any
 
+ENDED = ("done", "failed", "cancelled")  # the states that a job never leaves
 MOST_CURVE_POINTS = 400
 
 
@@ -69,6 +70,17 @@ class Control:
 
     def warn(self, text: str) -> None:
         self.notice(f"Warning: {text}")
+
+
+class InnerControl(Control):
+    """For a solve inside a run. It ends when the run is given up, and reports to nobody."""
+
+    def __init__(self, outer: Control) -> None:
+        super().__init__()
+        self.outer = outer
+
+    def check(self) -> None:
+        self.outer.check()
 
 
 def _plain(value: Any) -> float | None:

@@ -86,6 +86,8 @@ class _Run:
 
     def begin(self, restored: Snapshot | None) -> None:
         count = self.systems or 1
+        if restored and iterations(restored.history) > self.course.max_iterations:
+            restored = None  # the iterate that is asked for lies before the checkpoint
         self.now = restored or Snapshot(None, {}, [None] * count, [0] * count)
         if restored is None:
             self.advance()

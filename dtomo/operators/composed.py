@@ -6,10 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from dtomo.blocks import Scalar, Space, StackedSpace, Vector
+from dtomo.blocks import Space, StackedSpace, Vector
 from dtomo.blocks.regions import reshape
 from dtomo.operators.base import Operator, Restriction
-from dtomo.operators.sweeps import Sweep
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,10 +42,6 @@ class Weighted(Operator):
         inner, restrict = self.inner.subset(index, count)
         return Weighted(inner, restrict(self.scale)), restrict
 
-    def sweep(self, x: Vector, b: Vector, sweep: Sweep) -> Vector:
-        """A row's scale cancels in its projection. The options refuse weights here, since a mask would not."""
-        self._no_entries()
-
     @property
     def views(self) -> int:
         return self.inner.views
@@ -72,14 +67,11 @@ def _raised(scale: np.ndarray, power: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stacked(Operator):
-    """[upper_weight · upper; lower_weight · lower]. `lower` acts on the image, and each system may have its own
-    weights.
-    """
+    """[upper; weight · lower], where `lower` acts on the image."""
 
     upper: Operator
     lower: Operator
-    lower_weight: Scalar | float
-    upper_weight: Scalar | float | None = None
+    weight: float
 
     @property
     def domain(self) -> Space:
@@ -91,14 +83,11 @@ class Stacked(Operator):
         return StackedSpace((self.upper.range, *getattr(lower, "parts", (lower,))))
 
     def forward(self, x: Vector) -> Vector:
-        upper = self.upper.forward(x)
-        upper = upper if self.upper_weight is None else upper * self.upper_weight
-        return Vector.stack(upper, self.lower.forward(self.upper.as_image(x)) * self.lower_weight)
+        return Vector.stack(self.upper.forward(x), self.lower.forward(self.upper.as_image(x)) * self.weight)
 
     def back(self, y: Vector) -> Vector:
         data, *rest = y.unstack()
-        upper = self.upper.back(data if self.upper_weight is None else data * self.upper_weight)
-        return upper + reshape(self.lower.back(Vector.stack(*rest)), self.domain) * self.lower_weight
+        return self.upper.back(data) + reshape(self.lower.back(Vector.stack(*rest)), self.domain) * self.weight
 
     def for_systems(self, systems: int | None, dtype: str | None = None) -> Self:
         return replace(self, upper=self.upper.for_systems(systems, dtype), lower=self.lower.for_systems(systems, dtype))

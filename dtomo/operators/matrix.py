@@ -13,6 +13,7 @@ from dtomo.blocks import Space, Vector
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.random import generator
 from dtomo.blocks.regions import add_overlaps, region_of, reshape, reshaped_space
+from dtomo.blocks.vector import add
 from dtomo.kernels.sparse import Rows, stack_rows
 from dtomo.operators.base import Operator, Restriction
 from dtomo.operators.sweeps import Sweep, swept
@@ -197,10 +198,6 @@ def multiply(block: Rows, x: np.ndarray, selection: Selection) -> np.ndarray:
 
 def multiply_transposed(block: Rows, y: np.ndarray, selection: Selection) -> np.ndarray:
     return block.raised(selection.power).multiply_transposed(y, selection.rows())
-
-
-def add(*parts: np.ndarray) -> np.ndarray:
-    return sum(parts[1:], parts[0])
 
 
 def _summed(space: Space, parts: dict[int, list[Any]]) -> Vector:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dtomo.blocks.executors import Executor
+from dtomo.blocks.nodes import same
 from dtomo.blocks.space import edges_by_size
 from dtomo.errors import DtomoError, shape_of, whole_number
 from dtomo.kernels.sparse import Rows
@@ -115,16 +116,11 @@ def _from_recipes(source: Any, shape: Any, block_rows: int | None, executor: Cal
         lengths, columns = np.diff(edges).tolist(), shape[1]
     else:
         recipes = [
-            r if _is_recipe(r) else partial(_given, r)
-            for r in (source if isinstance(source, list | tuple) else [source])
+            r if _is_recipe(r) else partial(same, r) for r in (source if isinstance(source, list | tuple) else [source])
         ]
         return _surveyed(recipes, executor())
     first = executor().call(_survey, Built(recipes[0], "Row block 0", (lengths[0], columns)), name="survey")
     return _of_recipes(recipes, lengths, columns, [first[1] * length // lengths[0] for length in lengths], first[2])
-
-
-def _given(block: Any) -> Any:
-    return block
 
 
 def _survey(build: Built) -> tuple[tuple[int, int], int, str]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from math import ceil
+from operator import getitem
 from typing import Any, Self
 
 import numpy as np
@@ -154,11 +155,7 @@ def _everything(space: Space) -> Region:
 def take_views(y: Vector, space: Space, chosen: np.ndarray) -> Vector:
     """The `chosen` views of `y`, which fill `space`."""
     places = zip(y.blocks, y.space.regions, space.regions, strict=True)
-    return Vector(space, [lazy(_take, block, chosen[new[0]] - old[0].start) for block, old, new in places])
-
-
-def _take(block: np.ndarray, views: np.ndarray) -> np.ndarray:
-    return block[views]
+    return Vector(space, [lazy(getitem, block, chosen[new[0]] - old[0].start) for block, old, new in places])
 
 
 def _sweep_volume(x: Any, b: Any, low: Any, high: Any, space: Space, source: RaySet, sweep: Sweep) -> np.ndarray:

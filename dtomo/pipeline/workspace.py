@@ -47,6 +47,7 @@ class Workspace:
         return None
 
     def run(self, body: Callable[["Workspace"], dict[str, Any]]) -> dict[str, Any]:
+        existed = files.exists(self.output)
         try:
             self.finished()  # before the lock, which makes the folder
             with outputs.locked(self.output):
@@ -58,7 +59,8 @@ class Workspace:
                 raise DtomoError(f"Cannot use {error.filename}: {error.strerror}.") from error
             raise
         finally:
-            outputs.remove_if_empty(self.output)
+            if not existed:
+                outputs.remove_if_empty(self.output)
 
     def _run(self, body: Callable[["Workspace"], dict[str, Any]]) -> dict[str, Any]:
         found = header.peek(self.output)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dtomo.errors import DtomoError
 from dtomo.plot.style import BLUE, GREY, ORANGE, axes_for, new_figure
 
 
@@ -49,7 +50,7 @@ def semi_convergence(results: Any, *, ax: Any = None) -> Any:
     ax = _iterations(ax, "relative error")
     for label, result in _labelled(results).items():
         if hasattr(result, "history") and "error" not in result.history:
-            raise ValueError("This run did not record its errors. Solve again with truth=.")
+            raise DtomoError("This run did not record its errors. Solve again with truth=.")
         errors = np.asarray(result.history["error"] if hasattr(result, "history") else result)
         (line,) = ax.semilogy(np.arange(1, len(errors) + 1), errors, label=label or "error")
         ax.plot(np.argmin(errors) + 1, errors.min(), "o", color=line.get_color())
@@ -100,7 +101,7 @@ def chains(posterior: Any) -> Any:
     """The trace and the histogram of each precision that was sampled, for a posterior or {name: (chain, draw)}."""
     traces = posterior if isinstance(posterior, Mapping) else posterior.chains
     if not traces:
-        raise ValueError("Both precisions were given, so there are no chains to draw.")
+        raise DtomoError("Both precisions were given, so there are no chains to draw.")
     figure = new_figure(9, 2.6 * len(traces))
     rows = figure.subplots(len(traces), 2, squeeze=False, width_ratios=(2, 1))
     for (trace, histogram), (name, draws) in zip(rows, traces.items(), strict=True):

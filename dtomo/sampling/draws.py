@@ -9,7 +9,7 @@ from dtomo.blocks import Vector
 from dtomo.blocks.executors import Executor
 from dtomo.blocks.random import normal
 from dtomo.driver.checkpoints import Checkpoints
-from dtomo.driver.control import Control
+from dtomo.driver.control import Control, InnerControl
 from dtomo.driver.loop import Course, drive
 from dtomo.rules.stopping import Converged
 from dtomo.sampling.constrained import NonNegative, poisson_draws
@@ -92,9 +92,7 @@ class Drawer:
     def _solved(self, solver: Solver, x0: Vector | None) -> Vector:
         course = Course(solver, [Converged(self.tolerance)], self.options.max_iterations or MOST_ITERATIONS, x0)
         checkpoints: Checkpoints | None = self.inner_checkpoints and self.inner_checkpoints()
-        outcome = drive(
-            course, self.executor, checkpoints, Control(cancel=self.control.cancel, pause=self.control.pause)
-        )
+        outcome = drive(course, self.executor, checkpoints, InnerControl(self.control))
         self.iterations += max(outcome.stopped_at)
         self.missed += outcome.reasons.count("max_iterations")
         return outcome.x

@@ -1,5 +1,6 @@
 """A scan's blocks as described work, in which all blocks of the same rows share their flats and darks."""
 
+from operator import getitem
 from typing import Any
 
 from dtomo.blocks import Space, Vector
@@ -31,16 +32,12 @@ def corrected_blocks(scan: Scan, regions: list[Region]) -> list[Node]:
     ]
 
 
-def _values(corrected: tuple[Any, int]) -> Any:
-    return corrected[0]
-
-
 def lazy_sinogram(scan: Scan) -> Any:
     from dtomo.blocks.dask_arrays import array_of
 
     piece, (views, _, columns) = scan.piece(), scan.shape
     space = Space(scan.shape, (*map(edges_by_size, scan.shape[:2], piece), (0, columns)))
-    array = array_of(Vector(space, [lazy(_values, node) for node in corrected_blocks(scan, scan.regions(piece))]))
+    array = array_of(Vector(space, [lazy(getitem, node, 0) for node in corrected_blocks(scan, scan.regions(piece))]))
     if scan.remove_rings:
         rows = max(1, PIECE_BYTES // (4 * views * columns))
         array = array.rechunk((-1, rows, -1)).map_blocks(remove_stripes, dtype=array.dtype, meta=array._meta)

@@ -15,9 +15,8 @@ from typing import Any
 
 from distributed.diagnostics.plugin import SchedulerPlugin
 
-from dtomo.driver.control import Control
+from dtomo.driver.control import ENDED, Control
 
-ENDED = ("done", "failed", "cancelled")
 MOST_ENDED_JOBS = 200
 logger = logging.getLogger("dtomo")
 

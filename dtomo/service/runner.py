@@ -13,11 +13,11 @@ from distributed.security import Security
 
 from dtomo.blocks.cluster import POLL_SECONDS, Cluster
 from dtomo.blocks.executors import Resources
-from dtomo.driver.control import Cancelled
+from dtomo.driver.control import ENDED, Cancelled
 from dtomo.errors import DtomoError
 from dtomo.pipeline.session import Session, Work
 from dtomo.service import preflight
-from dtomo.service.plugin import ENDED, Jobs, Record
+from dtomo.service.plugin import Jobs, Record
 from dtomo.store import files
 
 MOST_RESTARTS_IN_ONE_PLACE, MOST_RESTARTS = 3, 100

@@ -68,11 +68,13 @@ def test_another_scan_or_other_options_are_refused(tmp_path, monkeypatch, client
 def test_sampling_resumes(tmp_path, monkeypatch):
     options = {"samples": 200, "noise_precision": 1e-3, "prior_precision": 10.0}
     wanted = dtomo.sample(A, B, **options)
+    monkeypatch.setattr("dtomo.driver.checkpoints.WORK_BETWEEN", 0)
     interrupted(
         monkeypatch,
         wanted.record["iterations"],
         lambda: dtomo.sample(A, B, output=tmp_path / "p.zarr", **options),
     )
+    assert (tmp_path / "p.zarr.scratch/checkpoint.json").exists()
     np.testing.assert_array_equal(
         dtomo.sample(A, B, output=tmp_path / "p.zarr", resume=True, **options).std, wanted.std
     )

@@ -81,6 +81,7 @@ def test_the_page_is_live_behind_a_prefix_and_shows_names_as_text(browser, clien
 def test_jobs_run_without_the_page(tmp_path, monkeypatch):
     monkeypatch.setattr("dtomo.service.dashboard.add_page", lambda *_: 1 / 0)
     with Client(processes=False, dashboard_address="127.0.0.1:0", set_as_default=False) as client:
+        assert dtomo.jobs(client) == {}
         assert dtomo.reconstruct(unlike_slices(2), angles="0:180", client=client).iterations > 0
 
 
