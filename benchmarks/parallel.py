@@ -63,15 +63,15 @@ def run() -> Rows:
 
 
 def _svmbir(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
-    """Its stored matrix is made in a first call, on one slice, which is not timed."""
+    """On a tenth of the views. Its stored matrix is made in a first call, which is not timed."""
     import svmbir
 
     with tempfile.TemporaryDirectory() as folder:
         options = {"num_threads": 1, "svmbir_lib_path": folder, "verbose": 0, "roi_radius": SIDE}
-        svmbir.project(x[:1], np.radians(ANGLES), SIDE, **options)
-        forward = fastest(lambda: svmbir.project(x[:16], np.radians(ANGLES), SIDE, **options), 1, warm=False)
-        back = fastest(lambda: svmbir.backproject(y[:, :16], np.radians(ANGLES), **options), 1, warm=False)
-    return forward * SLICES / 16, back * SLICES / 16
+        svmbir.project(x[:1], np.radians(ANGLES[::10]), SIDE, **options)
+        forward = fastest(lambda: svmbir.project(x[:16], np.radians(ANGLES[::10]), SIDE, **options), 1, warm=False)
+        back = fastest(lambda: svmbir.backproject(y[::10, :16], np.radians(ANGLES[::10]), **options), 1, warm=False)
+    return 10 * forward * SLICES / 16, 10 * back * SLICES / 16
 
 
 def _mbirjax(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:

@@ -14,16 +14,17 @@ ROUNDS = 20_000_000
 
 @kernel
 def _spin(values: Any, lanes: Any) -> None:
-    total, factor = load(values, 0, lanes), values[0]
+    width, factor = len(lanes), values[0]
+    a, b, c = load(values, 0, lanes), load(values, width, lanes), load(values, 2 * width, lanes)
     for _ in range(ROUNDS):
-        total = multiply_add(factor, total, factor)
-    store(values, 0, total)
+        a, b, c = multiply_add(factor, a, factor), multiply_add(factor, b, factor), multiply_add(factor, c, factor)
+    store(values, 0, a + b + c)
 
 
 @cache
 def multiply_adds_a_second() -> float:
-    width = 12 * (16 if "avx512f" in processor_features() else 8)  # twelve registers hide the latency
-    return ROUNDS * width / fastest(lambda: _spin(np.full(width, 0.5, np.float32), (np.float32(0),) * width))
+    width = 4 * (16 if "avx512f" in processor_features() else 8)  # three sums of four registers hide the latency
+    return ROUNDS * 3 * width / fastest(lambda: _spin(np.full(3 * width, 0.5, np.float32), (np.float32(0),) * width))
 
 
 def speed(updates: float, seconds: float, multiply_adds: int) -> str:
