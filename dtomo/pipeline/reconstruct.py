@@ -119,6 +119,8 @@ class ScanWork(Work):
                     f"Repaired {report['repaired']:,} pixels that were dead, "
                     "not finite, not above the dark, or outliers."
                 )
+            if report["repaired"] > 0.25 * np.prod((*scan.shape, *scan.binning), dtype=float):
+                notes.append("Warning: Over a quarter of all pixels were repaired. Are the flats and darks right?")
             finding.column, finding.notes = np.asarray(finding.column).tolist(), finding.notes + notes
             space.note(finding=vars(finding), margins=layout.margins, repaired=report["repaired"])
         finding = Finding(**space.progress["finding"])

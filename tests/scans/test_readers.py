@@ -155,6 +155,7 @@ def test_single_files_are_known_by_content(tmp_path, kind):
 
 def test_a_single_image_is_a_sinogram(tmp_path):
     tifffile.imwrite(tmp_path / "sino.tif", B[:, 0])
+    tifffile.imwrite(tmp_path / "flat_of_another_scan.tif", np.ones((5, 7), np.float32))
     assert_reads(dtomo.open_scan(tmp_path / "sino.tif", angles="0:178", endpoint=True), B[:, :1])
 
 

@@ -202,24 +202,30 @@ def _references(locations: list[str]) -> list[Frames]:
     return [Frames.of(Pages.of([location]), location, image_is="frame") for location in locations]
 
 
+def _named_like(kind: str, folder: str) -> list[str]:
+    """A folder counts only if its name begins with the word, since a neighbour may be another scan altogether."""
+    locations = []
+    for name in listed(folder):
+        if kind_of(name) == kind and _images([name]):
+            locations.append(f"{folder}/{name}")
+        elif _KINDS[kind].match(name) and files.is_folder(f"{folder}/{name}"):
+            locations += [f"{folder}/{name}/{image}" for image in _images(listed(f"{folder}/{name}"))]
+    return locations
+
+
 def _attach_references(scan: RawScan, folders: list[str]) -> None:
-    taken = set(scan.files)
+    taken, (_, height, width) = set(scan.files), scan.frames.shape
     for kind in _KINDS:
-        for folder in folders:
-            locations = []
-            for name in listed(folder):
-                path = f"{folder}/{name}"
-                if kind_of(name) == kind and path not in folders and path not in taken:
-                    locations += (
-                        [f"{path}/{n}" for n in _images(listed(path))]
-                        if files.is_folder(path)
-                        else [path] * bool(_images([name]))
-                    )
-            if locations:
-                series = _references(locations)
-                setattr(scan, kind, [(0.0, one) for one in series] if kind == "flats" else series)
-                scan.files += locations
-                scan.notes.append(
-                    f"{kind.capitalize()}: {locations[0]}{f' and {len(locations) - 1} more' if locations[1:] else ''}."
-                )
-                break
+        found = ([location for location in _named_like(kind, folder) if location not in taken] for folder in folders)
+        if not (locations := next(filter(None, found), [])):
+            continue
+        series, shown = (
+            _references(locations),
+            locations[0] + (f" and {len(locations) - 1} more" if locations[1:] else ""),
+        )
+        if not any(frames.shape[2] == width and height in (1, frames.shape[1]) for frames in series):
+            scan.notes.append(f"Warning: {shown} not taken as {kind}: the projections have another size.")
+            continue
+        setattr(scan, kind, [(0.0, one) for one in series] if kind == "flats" else series)
+        scan.files += locations
+        scan.notes.append(f"{kind.capitalize()}: {shown}.")
