@@ -33,7 +33,7 @@ def make_course(problem: Problem, options: SolveOptions, noise: Noise, control: 
     if method.family == "tv":
         solver, steering = _total_variation(problem, options, floor)
     elif method.family == "hybrid":
-        solver, steering = _hybrid(problem, options, floor)
+        solver, steering = _hybrid(problem, options, floor, "gcv" if noise.unresolved is None else "discrepancy")
     elif options.tikhonov is not None:
         solver, steering = _tikhonov(problem, options, level)
     else:
@@ -125,8 +125,8 @@ def _by_the_residual(options: SolveOptions, noise: Noise, floor: Any, control: C
     ]
 
 
-def _hybrid(problem: Problem, options: SolveOptions, level: Any) -> tuple[Solver, dict[str, Any]]:
-    rule: Any = "gcv" if options.tikhonov is None else options.tikhonov
+def _hybrid(problem: Problem, options: SolveOptions, level: Any, default: str) -> tuple[Solver, dict[str, Any]]:
+    rule: Any = default if options.tikhonov is None else options.tikhonov
     if rule == "discrepancy":
         choose: Any = projected.DiscrepancyAlpha(_required(level, "tikhonov='discrepancy'"))
     else:

@@ -60,8 +60,7 @@ def _row_variances(block: np.ndarray, scale: np.ndarray | None, order: np.ndarra
     for k in range(systems.shape[-1]):
         values, weights = systems[views, :, k].astype(np.float64), scales[views, :, k]
         noise = _noise_variance(values, weights)
-        plain = noise if scale is None else _noise_variance(values, np.sign(weights))
-        variances.append((noise, _unresolved_variance(values, plain) * np.mean(weights**2) if weights.all() else 0.0))
+        variances.append((noise, _unresolved_variance(values, weights, noise) if weights.all() else 0.0))
     return np.array(variances).T if block.ndim == 4 else np.array(variances[0])
 
 
@@ -81,9 +80,10 @@ def _all_nine(flags: np.ndarray) -> np.ndarray:
     return three[:, :-2] & three[:, 1:-1] & three[:, 2:]
 
 
-def _unresolved_variance(values: np.ndarray, noise_variance: float) -> float:
+def _unresolved_variance(values: np.ndarray, scale: np.ndarray, noise_variance: float) -> float:
     """Power above the noise at the detector's finest frequencies means that finer detail has folded into the data."""
-    slopes = np.diff(values[:: 1 + len(values) // 256], axis=1)  # so that the two ends of a row make no edge
+    some = slice(None, None, 1 + len(values) // 256)
+    slopes = np.diff(values[some], axis=1) * scale[some, 1:]  # so that the two ends of a row make no edge
     frequency = np.fft.rfftfreq(slopes.shape[1])[1:]
     power = (abs(np.fft.rfft(slopes)[:, 1:]) ** 2).mean(axis=0) / (2 * np.sin(np.pi * frequency)) ** 2 / values.shape[1]
     bands = [power[(low <= frequency) & (frequency <= high)] for low, high in (FINE_BAND, MIDDLE_BAND)]

@@ -83,16 +83,19 @@ def _offsets(sinogram: np.ndarray, reach: int) -> np.ndarray:
     profile = np.cumsum(np.median(np.diff(sinogram, axis=1, prepend=sinogram[:, :1]), axis=0))
     padded, places = np.pad(profile, 2 * reach, "reflect"), np.arange(len(profile)) + 2 * reach
     steps = np.arange(1, reach + 1)[:, None]
-    between = profile - np.median(padded[places - steps] + padded[places + steps], axis=0) / 2
+    pairs = (padded[places - steps] + padded[places + steps]) / 2
+    between = _smallest(profile - np.median(pairs, axis=0), profile - np.median(pairs[:3], axis=0))
     # A centred object's edge stands still too, but it continues the line of one side, and a stripe does not.
     left, right = (
         profile - np.median(2 * padded[places + near] - padded[places + 2 * near], axis=0)
         for near in (-steps[:3], steps[:3])
     )
-    agreed = np.median(
-        [np.maximum.reduce([left, right, between]), np.minimum.reduce([left, right, between]), 0 * left], axis=0
-    )
-    return np.where(abs(between) < 4 * np.median(abs(between)), between, agreed)
+    return np.where(abs(between) < 5 * np.median(abs(between)), between, _smallest(left, right, between))
+
+
+def _smallest(*estimates: np.ndarray) -> np.ndarray:
+    """The one nearest to zero, or zero if they disagree in sign."""
+    return np.clip(0, np.minimum.reduce(estimates), np.maximum.reduce(estimates))
 
 
 def _apart(values: np.ndarray, reach: int) -> np.ndarray:

@@ -34,7 +34,7 @@ def axis_is_horizontal(frames: Frames, angles_deg: np.ndarray) -> bool:
     # Neither changes, so the object looks alike from all sides. Then it is symmetric across the axis, as a needle is.
     middles = (own[len(own) // 2] for own in profiles)
     lopsided_down, lopsided_across = (_change(np.array([middle[::-1], middle])) for middle in middles)
-    return lopsided_across > 2 * lopsided_down + 0.005
+    return lopsided_across > max(2 * lopsided_down + 0.005, 5 * across)
 
 
 def _change(profiles: np.ndarray) -> float:

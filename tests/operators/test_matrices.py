@@ -28,13 +28,13 @@ def assert_is_s(A):
         np.testing.assert_allclose(A.T @ y, S.T @ y, atol=1e-13)
 
 
-@pytest.mark.parametrize("cut", [{}, {"block_rows": 7}, {"block_rows": 3, "block_columns": 4}])
+@pytest.mark.parametrize("cut", [{}, {"block_rows": 11}, {"block_rows": 30, "block_columns": 5}])
 def test_products_in_any_cut_in_memory_and_stored(cut, tmp_path):
     A = dtomo.matrix(S, **cut)
     assert_is_s(A)
     dtomo.save_matrix(A, tmp_path / "A.zarr")
     assert_is_s(dtomo.matrix(tmp_path / "A.zarr"))
-    assert_is_s(dtomo.matrix(tmp_path / "A.zarr", block_rows=11))
+    assert_is_s(dtomo.matrix(tmp_path / "A.zarr", block_rows=41))
 
 
 def write_v73(path):

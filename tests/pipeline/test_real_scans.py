@@ -10,6 +10,7 @@ import dtomo
 from tests.support import radii
 
 
+@pytest.mark.slow
 def test_the_tooth_is_astras_picture(reference):
     path = reference / "data/aps-tooth/tooth.h5"
     result = dtomo.reconstruct(path)

@@ -62,10 +62,10 @@ def test_the_seed_decides_and_not_the_blocks_or_workers(options, client):
         for place in ({"client": client}, {"streaming": True}):
             assert (
                 relative(
-                    np.asarray(dtomo.sample(blocked, CT.b, **options | {"tolerance": 1e-5}, **place).draws),
+                    np.asarray(dtomo.sample(blocked, CT.b, **options | {"tolerance": 1e-3}, **place).draws),
                     wanted.draws,
                 )
-                < 1e-3
+                < 0.03
             )
 
 

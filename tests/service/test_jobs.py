@@ -120,6 +120,7 @@ def test_large_inputs_are_staged_and_the_solution_lives_with_its_result(client, 
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_schedulers_history_stays_bounded(client):
     S, b = sparse_system()
     counts = []

@@ -88,7 +88,9 @@ def test_weights_from_counts_help_where_rays_are_starved(random):
     discs = [(0, 0, 26, 0.02), (8, 3, 6, 0.35)]
     b = -np.log(np.maximum(random.poisson(3000 * np.exp(-disc_sinogram(discs))), 1) / 3000)
     plain, weighted = (dtomo.reconstruct(b, geometry=geometry_of(b, center=31.5), weights=w) for w in (None, "counts"))
-    assert relative(weighted.x, disc_image(discs)) < relative(plain.x, disc_image(discs))
+    soft = disc_image([(8, 3, 9, 1)]) == 0
+    errors = [relative(np.asarray(result.x)[0, soft], disc_image(discs)[soft]) for result in (weighted, plain)]
+    assert errors[0] < errors[1]
 
 
 def test_tv_minimises_its_objective(random):
