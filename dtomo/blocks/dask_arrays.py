@@ -54,9 +54,22 @@ class _ReadHere(da.Array):
         return values if dtype is None else values.astype(dtype, copy=False)
 
 
+class _Owned:
+    """Holds `owner` inside the graph, so that slices of the array hold it too. Copies on workers do not."""
+
+    def __init__(self, stored: Any, owner: Any = None) -> None:
+        self.stored, self.owner = stored, owner
+        self.shape, self.ndim, self.dtype = stored.shape, len(stored.shape), stored.dtype
+
+    def __getitem__(self, region: Any) -> Any:
+        return self.stored[region]
+
+    def __reduce__(self) -> Any:
+        return _Owned, (self.stored,)
+
+
 def lazy_array(stored: Any, owner: Any = None) -> Any:
     """A stored array as a Dask array. `owner`, such as a temporary folder, lives as long as the array does."""
-    plain = da.from_array(stored, chunks=stored.piece, name=False, fancy=False, meta=stored.dtype.type(0)[None][:0])
-    array = _ReadHere(plain.dask, plain.name, plain.chunks, dtype=stored.dtype)
-    array.owner = owner
-    return array
+    source = _Owned(stored, owner)
+    plain = da.from_array(source, chunks=stored.piece, name=False, fancy=False, meta=stored.dtype.type(0)[None][:0])
+    return _ReadHere(plain.dask, plain.name, plain.chunks, dtype=stored.dtype)

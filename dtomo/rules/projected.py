@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-GCV_WEIGHT = 0.9  # within 1.3 times the best CGLS error on each of the test problems; 0.75 and 1 each failed on some
+GCV_WEIGHT = 0.9  # a compromise over the test problems: 0.75 and 1 each failed on some
 
 
 def _misfit2(alpha: Any, values: np.ndarray, along: np.ndarray, rest: float) -> Any:

@@ -38,7 +38,9 @@ def submit(client: Any, work: Work, method: str) -> str:
 
 
 def statuses(client: Any, id: str | None = None, curves: bool = False) -> list[dict[str, Any]]:
+    # A scheduler that has had no job yet has no such handler. It then raises, or answers None.
     try:
-        return pickle.loads(call(client, "statuses", id=id, curves=curves))
-    except ValueError:  # no such handler: nobody has submitted a job here yet
+        answer = call(client, "statuses", id=id, curves=curves)
+    except ValueError:
         return []
+    return [] if answer is None else pickle.loads(answer)
