@@ -62,12 +62,11 @@ def run() -> Rows:
 def _cuqi(peer, b: np.ndarray, iterations: int) -> float:
     import cuqi
 
+    image = cuqi.geometry.Image2D((SIDE, SIDE), visual_only=True)
     model = cuqi.model.LinearModel(
-        lambda x: peer @ x, lambda y: peer.T @ y, range_geometry=b.size, domain_geometry=SIDE**2
+        lambda x: peer @ x, lambda y: peer.T @ y, range_geometry=b.size, domain_geometry=image
     )
-    x = cuqi.distribution.GMRF(
-        np.zeros(SIDE**2), PRIOR, geometry=cuqi.geometry.Image2D((SIDE, SIDE), visual_only=True), name="x"
-    )
+    x = cuqi.distribution.GMRF(np.zeros(SIDE**2), PRIOR, geometry=image, name="x")
     y = cuqi.distribution.Gaussian(model @ x, 1 / NOISE, name="y")
     sampler = cuqi.sampler.LinearRTO(cuqi.distribution.JointDistribution(x, y)(y=b.ravel()), maxit=iterations, tol=0)
     return fastest(lambda: sampler.sample(2), 1, warm=False) / 2
