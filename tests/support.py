@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 import dtomo
+from dtomo.service import clusters
 
 HALF_TURN = np.arange(90) * 2.0
 D = [(0, 0, 20, 0.02)]  # x, y, radius, value
@@ -107,6 +108,10 @@ def sparse_system(m=60, n=25, seed=0, signed=False):
     random = np.random.default_rng(seed)
     dense = random.random((m, n)) * (random.random((m, n)) < 0.3) * (random.choice([-1, 1], (m, n)) if signed else 1)
     return scipy.sparse.csr_array(dense), noisy(dense @ random.random(n), 0.05, seed)
+
+
+def two_workers():
+    return clusters.local_cluster(clusters.local_resources(2, None), dashboard_port=0)
 
 
 def command_line(*arguments):

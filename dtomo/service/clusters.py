@@ -24,6 +24,8 @@ DASHBOARD_PORT = 8787
 PATIENCE_SECONDS = 120  # of a worker that starts before its scheduler
 SETTINGS = {
     "distributed.worker.profile.enabled": False,
+    # A LocalCluster drops for good a worker that is missing this long after a death, even if it has only died again.
+    "distributed.deploy.lost-worker-timeout": "365 days",
     "distributed.admin.large-graph-warning-threshold": "100MB",
 }
 

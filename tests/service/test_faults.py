@@ -8,10 +8,10 @@ import subprocess
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster, WorkerPlugin
+from distributed import WorkerPlugin
 
 import dtomo
-from tests.support import command_line, relative, run_command, unlike_slices, wait_until, write_exchange
+from tests.support import command_line, relative, run_command, two_workers, unlike_slices, wait_until, write_exchange
 
 pytestmark = pytest.mark.slow
 METHODS = ["sirt", "cgls", "block-kaczmarz"]
@@ -28,10 +28,8 @@ def options_of(method, count=14):
 
 @pytest.fixture(scope="module")
 def fragile():
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    """A cluster apart from the other tests', since its workers get killed."""
+    with two_workers() as client:
         yield client
 
 
