@@ -43,21 +43,22 @@ def _ellipsoids(is_flat: bool) -> Any:
 
 
 def shepp_logan(shape: Any = 128, *, supersampling: int = 1) -> np.ndarray:
-    """The head phantom: n for an n×n image, or a shape in 2D or 3D. A voxel is the mean of `supersampling` points a
-    side.
+    """The head phantom: n for an n×n image, or a shape in 2D or 3D. One slice gives the 2D head.
+
+    A voxel is the mean of `supersampling` points a side.
     """
     shape, fine = _shape(shape), whole_number("supersampling", supersampling)
-    (ny, nx), heights = shape[-2:], _coordinates(shape[0] * fine) if len(shape) == 3 else np.zeros(1)
+    (ny, nx), is_flat = shape[-2:], shape[:-2] in ((), (1,))
+    heights = np.zeros(1) if is_flat else _coordinates(shape[0] * fine)
     x, y = _coordinates(nx * fine), -_coordinates(ny * fine)[:, None]
     volume = np.zeros((len(heights), ny, nx))
-    for value, middle, to_ball in _ellipsoids(len(shape) == 2):
+    for value, middle, to_ball in _ellipsoids(is_flat):
         level = sum((row[0] * (x - middle[0]) + row[1] * (y - middle[1])) ** 2 for row in to_ball[:2])
         for plane, room in zip(volume, 1 - (to_ball[2, 2] * (heights - middle[2])) ** 2, strict=True):
             if room >= 0:
                 plane += value * (level <= room).reshape(ny, fine, nx, fine).mean(axis=(1, 3))
-    return np.round(
-        volume.reshape(-1, len(heights) if len(shape) == 2 else fine, ny, nx).mean(axis=1).reshape(shape), 12
-    ).clip(0)
+    voxels = volume.reshape(-1, 1 if is_flat else fine, ny, nx).mean(axis=1)
+    return voxels.reshape(shape).round(12).clip(0)
 
 
 def shepp_logan_projections(geometry: Any) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-GCV_WEIGHT = 0.9  # a compromise over the test problems: 0.75 and 1 each failed on some
+GCV_WEIGHT = 0.9
 
 
 def _misfit2(alpha: Any, values: np.ndarray, along: np.ndarray, rest: float) -> Any:
@@ -46,15 +46,43 @@ class WeightedGCV:
     """Minimises ‖r‖² / (k + 1 − ω Σφ)², for the filter factors φ (Chung, Nagy and O'Leary, 2008).
 
     ω = 1 is plain GCV on the small problem, which smooths too much. ω = (k + 1) / rows is GCV on the whole problem,
-    as if the basis had not been fitted to the noise, which smooths too little.
+    as if the basis had not been fitted to the noise, which smooths too little. No ω suits every problem, so the
+    answer is held near the α at which the solution changes least (the quasi-optimality rule of Tikhonov and Glasko).
     """
 
     rows: int
 
     def __call__(self, values: np.ndarray, along: np.ndarray, rest: float, system: int) -> float:
         alphas = np.geomspace(values[-1] * 1e-3, values[0], 600)
-        fitted = (values**2 / (values**2 + alphas[:, None] ** 2)).sum(axis=1)
-        size = len(values) + 1
+        filters = values**2 / (values**2 + alphas[:, None] ** 2)
+        misfit2, size = _misfit2(alphas, values, along, rest), len(values) + 1
         weight = min(1.0, max(size / self.rows, GCV_WEIGHT))
-        score = _misfit2(alphas, values, along, rest) / (size - weight * fitted) ** 2
-        return float(alphas[np.argmin(score)])
+        alpha = alphas[_last_minimum(misfit2 / (size - weight * filters.sum(axis=1)) ** 2)]
+        # Beyond either end of the spectrum the solution stands still whatever the noise.
+        inside = (alphas >= 1.5 * values[-1]) & (alphas <= 0.5 * values[0])
+        if inside.any():
+            change = np.linalg.norm(filters * (1 - filters) * along / values, axis=1)[inside]
+            steadiest = alphas[inside][change.argmin()]
+            if 0 < change.argmin() < len(change) - 1:  # it changes more again at a smaller α, so noise has come in
+                affordable = alphas[misfit2 <= (1.5 * rest) ** 2].max(initial=0)
+                alpha = max(alpha, min(steadiest / 2, affordable))
+            alpha = min(alpha, steadiest)
+        return float(alpha)
+
+
+@dataclass(frozen=True)
+class EstimatedDiscrepancyAlpha:
+    """For a level read from the data, which errs high: GCV may take up to a quarter off the discrepancy's α."""
+
+    level: Any
+    rows: int
+
+    def __call__(self, values: np.ndarray, along: np.ndarray, rest: float, system: int) -> float:
+        most = DiscrepancyAlpha(self.level)(values, along, rest, system)
+        return float(np.clip(WeightedGCV(self.rows)(values, along, rest, system), 0.75 * most, most))
+
+
+def _last_minimum(score: np.ndarray) -> int:
+    """A basis that has fitted the noise gives GCV a false minimum, often the lowest, at a small α."""
+    dips = np.flatnonzero((score[1:-1] < score[:-2]) & (score[1:-1] <= score[2:]))
+    return int(dips[-1] + 1 if len(dips) else score.argmin())

@@ -61,6 +61,12 @@ def test_the_phantom_and_its_exact_projections_agree():
     )
 
 
+def test_one_slice_of_the_phantom_is_the_flat_head():
+    assert np.array_equal(
+        problems.shepp_logan((1, 16, 16), supersampling=3)[0], problems.shepp_logan(16, supersampling=3)
+    )
+
+
 def test_seismic_rays_are_as_long_as_the_way_between_their_ends():
     p = problems.seismic(8, 2, 2, image=np.ones((8, 8)))
     np.testing.assert_allclose(p.b, np.hypot([8, 4, 8, 4], [2, 6, 2, 2]))

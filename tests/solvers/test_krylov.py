@@ -137,11 +137,9 @@ def test_the_right_extra_vectors_beat_cgls(problem, level, gain):
 @pytest.mark.parametrize(
     ("make", "level"),
     [
-        pytest.param(
-            lambda: problems.parallel_beam(32, np.arange(0, 180, 4)),
-            0.03,
-            marks=pytest.mark.xfail(strict=True, reason="1.17 times: a GCV weight that suits it fails the fan beam"),
-        ),
+        (lambda: problems.parallel_beam(32, np.arange(0, 180, 4)), 0.03),
+        (lambda: problems.parallel_beam(32, np.arange(180)), 0.05),
+        (lambda: problems.deriv2(64), 0.001),
         (lambda: problems.fan_beam(24, np.arange(10, 190, 10), 32), 0.05),
         (lambda: problems.deblurring(32), 0.02),
         (lambda: problems.deriv2(64), 0.01),
@@ -154,6 +152,12 @@ def test_hybrids_do_not_rise_again(make, level):
     for method, W in (("hybrid-lsqr", None), ("hybrid-lbas", np.ones(p.x.size))):
         late = run(p.A, p.b, method, 3 * (errors.argmin() + 1), augment=W)
         assert relative(late.x, p.x) < 1.15 * errors.min()
+
+
+@pytest.mark.parametrize("A", [TALL, abs(TALL)])
+def test_a_hybrid_leaves_exact_data_alone(A):
+    x = np.linspace(0, 1, 24)
+    assert relative(run(A, A @ x, "hybrid-lsqr", 24).x, x) < 1e-4
 
 
 def test_a_hybrid_by_discrepancy_holds_the_noise_level():
