@@ -33,7 +33,7 @@ def make_course(problem: Problem, options: SolveOptions, noise: Noise, control: 
     if method.family == "tv":
         solver, steering = _total_variation(problem, options, floor)
     elif method.family == "hybrid":
-        solver, steering = _hybrid(problem, options, floor, is_estimated=noise.unresolved is not None)
+        solver, steering = _hybrid(problem, options, floor, "gcv" if noise.unresolved is None else "discrepancy")
     elif options.tikhonov is not None:
         solver, steering = _tikhonov(problem, options, level)
     else:
@@ -125,13 +125,11 @@ def _by_the_residual(options: SolveOptions, noise: Noise, floor: Any, control: C
     ]
 
 
-def _hybrid(problem: Problem, options: SolveOptions, level: Any, is_estimated: bool) -> tuple[Solver, dict[str, Any]]:
-    rule, rows = options.tikhonov, problem.A.shape[0]
+def _hybrid(problem: Problem, options: SolveOptions, level: Any, default: str) -> tuple[Solver, dict[str, Any]]:
+    rule = default if options.tikhonov is None else options.tikhonov
     automatic = [stopping.Plateau(2, LEAST_GAIN_TOWARDS_A_GIVEN_LEVEL)]
-    if rule is None and is_estimated:
-        choose: Any = projected.EstimatedDiscrepancyAlpha(level, rows)
-    elif rule is None or rule == "gcv":
-        choose = projected.WeightedGCV(rows)
+    if rule == "gcv":
+        choose: Any = projected.WeightedGCV(problem.A.shape[0])
     elif rule == "discrepancy":
         choose = projected.DiscrepancyAlpha(_required(level, "tikhonov='discrepancy'"))
     else:

@@ -70,18 +70,6 @@ class WeightedGCV:
         return float(alpha)
 
 
-@dataclass(frozen=True)
-class EstimatedDiscrepancyAlpha:
-    """For a level read from the data, which errs high: GCV may take up to a quarter off the discrepancy's α."""
-
-    level: Any
-    rows: int
-
-    def __call__(self, values: np.ndarray, along: np.ndarray, rest: float, system: int) -> float:
-        most = DiscrepancyAlpha(self.level)(values, along, rest, system)
-        return float(np.clip(WeightedGCV(self.rows)(values, along, rest, system), 0.75 * most, most))
-
-
 def _last_minimum(score: np.ndarray) -> int:
     """A basis that has fitted the noise gives GCV a false minimum, often the lowest, at a small α."""
     dips = np.flatnonzero((score[1:-1] < score[:-2]) & (score[1:-1] <= score[2:]))
