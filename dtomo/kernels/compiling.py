@@ -65,7 +65,7 @@ def processor_features() -> frozenset[str]:
 
 @cache
 def _target() -> str:
-    """The processor, and the files that kernels share, whose changes Numba's cache would not notice."""
-    shared = (Path(__file__).with_name(name).read_bytes() for name in ("lanes.py", "weights.py", "walks.py"))
-    intrinsics = hashlib.sha256(b"".join(shared)).hexdigest()
-    return f"{binding.get_host_cpu_name()}{sorted(processor_features())}{intrinsics}"
+    """The processor and all kernels' sources: Numba's cache would not notice a change in a file that they share."""
+    shared = sorted(Path(__file__).parent.glob("*.py"))
+    sources = hashlib.sha256(b"".join(path.read_bytes() for path in shared)).hexdigest()
+    return f"{binding.get_host_cpu_name()}{sorted(processor_features())}{sources}"

@@ -14,10 +14,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from dtomo.kernels.compiling import helper, inline
+from dtomo.kernels.compiling import helper, inline, processor_features
 
 WIDTHS = (1, 4, 16, 32, 64)
 CACHE_LINE = 64
+CAN_PICK = "avx512f" in processor_features()
 _INT = ir.IntType(32)
 
 
@@ -158,6 +159,25 @@ def convert(_: Any, value: Any, dtype: Any) -> Any:
 def multiply_add(_: Any, weight: Any, value: Any, total: Any) -> Any:
     """total + weight · value, rounded once where the processor can."""
     return _lanewise(lambda builder, kind, *vectors: _llvm(builder, "fmuladd", kind, *vectors), weight, value, total)
+
+
+@intrinsic
+def pick(_: Any, low: Any, high: Any, index: Any) -> Any:
+    """Lane k gets element index[k] of `low` followed by `high`. Where `CAN_PICK`, sixteen take one instruction."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        first, second, indices = arguments
+        if CAN_PICK and (low.count, low.dtype) == (16, types.float32):
+            signature = ir.FunctionType(first.type, [first.type, indices.type, first.type])
+            permute = cgutils.get_or_insert_function(builder.module, signature, "llvm.x86.avx512.vpermi2var.ps.512")
+            return builder.call(permute, [first, indices, second])
+        both = builder.shuffle_vector(first, second, ir.VectorType(_INT, 2 * low.count)(list(range(2 * low.count))))
+        for lane in map(_INT, range(low.count)):
+            value = builder.extract_element(both, builder.extract_element(indices, lane))
+            first = builder.insert_element(first, value, lane)
+        return first
+
+    return low(low, high, index), emit
 
 
 @intrinsic
