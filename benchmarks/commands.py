@@ -32,7 +32,7 @@ def run() -> Rows:
 
     folder = Path(reference, "data/htc2022-fanbeam")
     published = scipy.io.loadmat(folder / "htc2022_01a_recon_fbp_seg.mat")["reconFullFbpSeg"]
-    scores = []
+    scan, scores = folder / "htc2022_01a_limited.mat", []
     for options in (
         {"method": "fbp"},
         {"method": "cgls"},
@@ -42,14 +42,11 @@ def run() -> Rows:
         {"method": "tv", "max_iterations": 150},
     ):
         image = np.asarray(
-            dtomo.reconstruct(
-                folder / "htc2022_01a_limited.mat", bin=2, volume_shape=(256, 256), direction="as-given", **options
-            ).x[0]
+            dtomo.reconstruct(scan, bin=2, volume_shape=(256, 256), direction="as-given", **options).x[0]
         )
         solid = np.kron(image > _otsu(image.clip(0)), np.ones((2, 2)))
-        scores.append(
-            f"{options['method']} {np.corrcoef(solid.ravel(), published.ravel())[0, 1]:.2f}"
-        )  # which is Matthews' for two classes
+        # For two classes, Matthews' correlation is Pearson's.
+        scores.append(f"{options['method']} {np.corrcoef(solid.ravel(), published.ravel())[0, 1]:.2f}")
     yield (
         "Matthews correlation with the published segmentation, "
         "Helsinki disc 01a from 90°, binned by 2, Otsu's threshold",

@@ -17,6 +17,7 @@ import numpy as np
 import psutil
 
 import dtomo
+from dtomo.service.clusters import local_cluster, local_resources
 
 Rows = Iterator[tuple[str, str, str]]
 GIB = 1 << 30
@@ -43,6 +44,12 @@ def fastest(work: Callable[[], Any], repeats: int = 3, warm: bool = True) -> flo
     return min(times[warm:])
 
 
+def fastest_in_turn(*works: Callable[[], Any], repeats: int = 5) -> list[float]:
+    """The best run of each. They take turns, so that a busy spell of the machine slows all alike."""
+    rounds = [[fastest(work, 1, warm=False) for work in works] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
 @contextmanager
 def one_core() -> Iterator[None]:
     """For dtomo and for its peers, whatever threads they start."""
@@ -56,17 +63,9 @@ def one_core() -> Iterator[None]:
         process.cpu_affinity(cores)
 
 
-@contextmanager
-def workers(count: int, **options: Any) -> Iterator[Any]:
-    from distributed import Client, LocalCluster
-
-    with (
-        LocalCluster(
-            n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", **options
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+def workers(count: int, memory_limit: str | None = None) -> Any:
+    """A context with the client of as many processes, each with one thread."""
+    return local_cluster(local_resources(count, memory_limit), dashboard_port=0)
 
 
 def noise(*shape: int) -> np.ndarray:

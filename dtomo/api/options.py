@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import fields, replace
 from difflib import get_close_matches
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +19,6 @@ from dtomo.rules.stopping import STOPS
 from dtomo.solvers.approximations import APPROXIMATIONS
 from dtomo.solvers.kaczmarz import ORDERS
 from dtomo.solvers.table import METHODS
-
-Options = TypeVar("Options")
 
 _OF_SOME_METHODS = {option for method in METHODS.values() for option in method.options.split()}
 _CHOICES = {

@@ -4,7 +4,7 @@ import tempfile
 import uuid
 import weakref
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -95,7 +95,12 @@ class Temporary:
 
     def __init__(self, parent: Any, prefix: str = "dtomo") -> None:
         self.location = f"{files.absolute(parent or tempfile.gettempdir())}/{prefix}-{uuid.uuid4().hex[:12]}"
-        self.cleaner = weakref.finalize(self, files.remove, self.location)
+        self.cleaner = weakref.finalize(self, _discard, self.location)
+
+
+def _discard(location: str) -> None:
+    with suppress(Exception):  # an object store may be out of reach by now, and a finalizer has nobody to tell
+        files.remove(location)
 
 
 class Staging:

@@ -10,7 +10,6 @@ from itertools import count
 from typing import Any
 
 SCALARS = -1  # the home of sums over all blocks
-SHARED = -2  # the home of what is computed once for all blocks
 
 _serials = count()
 

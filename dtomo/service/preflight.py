@@ -1,9 +1,9 @@
 """Checks before work starts: one version of dtomo everywhere, and files that everybody sees."""
 
+import asyncio
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import dtomo.version
 from dtomo.errors import DtomoError
 from dtomo.store import files
 
@@ -20,8 +20,8 @@ def _version_probe() -> Callable[[], str | None]:
     return version
 
 
-def _compare(who: str, found: str | None, here: str, own: str) -> None:
-    if found != own:
+def _compare(who: str, found: str | None, here: str) -> None:
+    if found != (own := _version_probe()()):
         has = f"has dtomo {found}" if found else "does not have dtomo installed"
         raise DtomoError(f"{who} {has}, but {here} has version {own}. Install the same version everywhere.")
 
@@ -37,30 +37,17 @@ def _answers(client: Any, function: Callable[..., Any], *arguments: Any) -> dict
 
 def check_scheduler(client: Any, locations: Sequence[str]) -> None:
     who = f"The scheduler at {client.scheduler.address}"
-    _compare(
-        who, client.run_on_scheduler(_version_probe()), "this client", _version_probe()() or dtomo.version.__version__
-    )
+    _compare(who, client.run_on_scheduler(_version_probe()), "this client")
     local = [location for location in locations if not files.is_url(location)]
-    _report(who, client.run_on_scheduler(_missing_probe(), local))
+    _report(who, client.run_on_scheduler(_missing, local))
 
 
 def check_workers(client: Any) -> None:
     for worker, found in _answers(client, _version_probe()).items():
-        _compare(f"The worker at {worker}", found, "the scheduler", _version_probe()() or dtomo.version.__version__)
-
-
-def _missing_probe() -> Callable[[Sequence[str]], list[str]]:
-    def missing(locations: Sequence[str]) -> list[str]:
-        from os.path import exists
-
-        return [location for location in locations if not exists(location)]
-
-    return missing
+        _compare(f"The worker at {worker}", found, "the scheduler")
 
 
 async def _missing(locations: Sequence[str]) -> list[str]:
-    import asyncio
-
     def is_seen(location: str) -> bool:
         try:
             return files.exists(location)

@@ -18,13 +18,13 @@ def run(A, b, method, count=4, **options):
     return dtomo.solve(A, b, method=method, stop=None, max_iterations=count, **options).x
 
 
-def reproduce_air_tools(reference, block_rows=None, **place):
+def reproduce_air_tools(reference, block_rows=None, which=slice(None), **place):
     runs = np.load(reference / "reference/air_tools_fan24.npz")
     matrix = scipy.sparse.csr_array((runs["data"], runs["indices"], runs["indptr"]), shape=runs["shape"])
     A = dtomo.matrix(matrix, rays_per_view=int(runs["rays_per_view"]), block_rows=block_rows)
     cases = json.loads(str(runs["cases"]))
     assert len(cases) == 57
-    for case, wanted in zip(cases, runs["x"], strict=True):
+    for case, wanted in zip(cases[which], runs["x"][which], strict=True):
         result = dtomo.solve(A, runs["b"], **case["options"], **place)
         assert (result.iterations, relative(result.x, wanted) < 1e-6) == (case["iterations"], True), case
 
@@ -35,8 +35,9 @@ def test_all_runs_of_air_tools(reference, block_rows):
 
 
 @pytest.mark.slow
-def test_all_runs_of_air_tools_on_workers(reference, client):
-    reproduce_air_tools(reference, 200, client=client)
+@pytest.mark.parametrize("part", range(4))
+def test_all_runs_of_air_tools_on_workers(reference, client, part):
+    reproduce_air_tools(reference, 200, slice(part, None, 4), client=client)
 
 
 @pytest.mark.parametrize(("name", "norm"), [("well1033", 10278.822), ("illc1033", 10302.315)])
