@@ -25,15 +25,12 @@ def run() -> Rows:
     D = scipy.sparse.vstack(
         [scipy.sparse.kron(line, scipy.sparse.eye_array(SIDE)), scipy.sparse.kron(scipy.sparse.eye_array(SIDE), line)]
     ).tocsr()
-    H, steps = (
-        LinearOperator((SIDE**2,) * 2, lambda x: NOISE * (peer.T @ (peer @ x)) + PRIOR * (D.T @ (D @ x)), dtype=float),
-        [],
-    )
+    H = LinearOperator((SIDE**2,) * 2, lambda x: NOISE * (peer.T @ (peer @ x)) + PRIOR * (D.T @ (D @ x)), dtype=float)
+    steps = []
 
     def loop() -> None:  # the same system as ours, for the step from the mode
-        pull = NOISE**0.5 * (peer.T @ random.standard_normal(b.size)) + PRIOR**0.5 * (
-            D.T @ random.standard_normal(D.shape[0])
-        )
+        pull = NOISE**0.5 * (peer.T @ random.standard_normal(b.size))
+        pull = pull + PRIOR**0.5 * (D.T @ random.standard_normal(D.shape[0]))
         cg(H, pull, rtol=TOLERANCE, callback=steps.append)
 
     with one_core():

@@ -86,9 +86,8 @@ def report(result: Any, began: float, as_json: bool, **more: Any) -> None:
         else:
             facts["Stop"] = f"{result.stop_reason}: {result.message}"
             if len(norms := result.history["residual_norm"]) and norms.ndim == 1:
-                facts["Residual"] = f"{norms[-1]:.8g}" + (
-                    f", against a noise level of {result.noise_norm:.4g}" if result.noise_norm else ""
-                )
+                level = f", against a noise level of {result.noise_norm:.4g}" if result.noise_norm else ""
+                facts["Residual"] = f"{norms[-1]:.8g}{level}"
         if "error" in more:
             facts["Error"] = f"{more['error']:.1%} against the phantom"
         output.show(facts | {"Time": f"{seconds:.1f} s"})

@@ -53,6 +53,5 @@ def _backproject(slab: Any, projections: Any, corner: Any, frames: Any, beam: An
                             position = min(max(np.float32(bottom + z * rate), np.float32(0)), last)
                             below = np.uint32(position)
                             value = line[below]
-                            slab[y, x, z] += value + (position - np.float32(below)) * (
-                                line[below + np.uint32(1)] - value
-                            )
+                            slope = line[below + np.uint32(1)] - value
+                            slab[y, x, z] += value + (position - np.float32(below)) * slope

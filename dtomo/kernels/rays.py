@@ -144,10 +144,8 @@ def _trace(target: Any, source: Any, forward: bool, corner: Any, frames: Any, be
         for column in range(columns):
             for row in range(rows):
                 point, direction = ray_of(frames, beam, view, top + row, column)
-                course, ray = (
-                    _course(point, direction, beam, corner, shape),
-                    ((view * columns + column) * rows + row) * width,
-                )
+                course = _course(point, direction, beam, corner, shape)
+                ray = ((view * columns + column) * rows + row) * width
                 lines = course[2]
                 if power == 1 and lines[3] == 0 and lines[2] == np.floor(lines[2]):
                     _follow_level(target, source, forward, ray, course, strides, lanes)
@@ -171,10 +169,8 @@ def _rows(rays: Any, frames: Any, beam: Any, detector_shape: Any, shape: Any) ->
             i, j, w = _crossing(lines, plane, length, int(beam[2]))
             for k in range(4):
                 if w[k] != 0 and 0 <= i + (k & 1) < size_a and 0 <= j + (k >> 1) < size_b:
-                    data[count], indices[count] = (
-                        w[k],
-                        plane * onward + (i + (k & 1)) * along_a + (j + (k >> 1)) * along_b,
-                    )
+                    data[count] = w[k]
+                    indices[count] = plane * onward + (i + (k & 1)) * along_a + (j + (k >> 1)) * along_b
                     count += 1
         indptr[number + 1] = count
     return data[:count].copy(), indices[:count], indptr

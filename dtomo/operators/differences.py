@@ -136,17 +136,19 @@ def _along(axis: int, start: int | None, stop: int | None) -> Region:
 
 def _differences(block: np.ndarray, before: Any, axis: int, closes: bool) -> np.ndarray:
     length = block.shape[axis]
-    result = np.zeros((*block.shape[:axis], length + closes, *block.shape[axis + 1 :]), block.dtype)
-    result[_along(axis, 0, length)] = block
-    result[_along(axis, 1, None)] -= block[_along(axis, 0, length - 1 + closes)]
-    result[_along(axis, 0, 1)] -= before
+    result = np.empty((*block.shape[:axis], length + closes, *block.shape[axis + 1 :]), block.dtype)
+    np.subtract(block[_along(axis, 1, None)], block[_along(axis, 0, -1)], out=result[_along(axis, 1, length)])
+    result[_along(axis, 0, 1)] = block[_along(axis, 0, 1)] - before
+    if closes:
+        result[_along(axis, -1, None)] = -block[_along(axis, -1, None)]
     return result
 
 
 def _divergence(block: np.ndarray, after: Any, axis: int, length: int, first_is_void: bool) -> np.ndarray:
-    result = block[_along(axis, 0, length)].copy()
+    own = block[_along(axis, 0, length)]
+    result = np.empty(own.shape, own.dtype)
+    np.subtract(own[_along(axis, 0, -1)], own[_along(axis, 1, None)], out=result[_along(axis, 0, -1)])
+    result[_along(axis, -1, None)] = own[_along(axis, -1, None)] - after
     if first_is_void:
-        result[_along(axis, 0, 1)] = 0
-    result[_along(axis, 0, length - 1)] -= block[_along(axis, 1, length)]
-    result[_along(axis, length - 1, None)] -= after
+        result[_along(axis, 0, 1)] = -(own[_along(axis, 1, 2)] if length > 1 else after)
     return result

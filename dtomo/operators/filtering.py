@@ -86,10 +86,8 @@ def _filtered(block: np.ndarray, wide: Any, rows: slice, weights: np.ndarray, be
         across = (np.arange(columns)[:, None] - wide.center) * wide.pixel_size
         up = (np.arange(rows.start, rows.stop) - wide.center_row) * wide.pixel_size
         slant = wide.source_to_detector / np.sqrt(wide.source_to_detector**2 + across**2 + up**2)
-    length, measured = (
-        fft.next_fast_len(2 * columns, real=True),
-        (np.arange(columns) - before).clip(0, block.shape[1] - 1),
-    )
+    length = fft.next_fast_len(2 * columns, real=True)
+    measured = (np.arange(columns) - before).clip(0, block.shape[1] - 1)
     response = ramp_response(length, window).astype(np.float32).reshape(-1, 1, *lanes)
     result = np.empty((len(block), columns, *block.shape[2:]), np.float32)
     for view, weight in enumerate(weights):

@@ -102,9 +102,8 @@ def finite(name: str, vector: Vector, evaluate: Evaluate) -> Vector:
     if total := sum(counts.value):
         index = next(k for k, count in enumerate(counts.value) if count)
         inside = evaluate(Scalar.of(_first_bad, Scalar(vector.blocks[index]), space)).value
-        place = [at + axis.start for at, axis in zip(inside, space.regions[index], strict=False)] + inside[
-            len(space.shape) :
-        ]
+        place = [at + axis.start for at, axis in zip(inside, space.regions[index], strict=False)]
+        place += inside[len(space.shape) :]
         raise DtomoError(
             f"{name} holds {total} value{'s' * (total > 1)} that {'are' if total > 1 else 'is'} "
             f"not finite (NaN or infinite), as at {place}."

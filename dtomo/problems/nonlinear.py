@@ -86,9 +86,8 @@ def impedance(n: int = 8, *, noise: float = 0.01, seed: int = 0) -> NonlinearPro
         return total.T
 
     place = (np.arange(n) + 0.5) / n
-    truth = np.exp(-((place - 0.35) ** 2 + (place[:, None] - 0.35) ** 2) / 0.04) - 0.7 * np.exp(
-        -((place - 0.7) ** 2 + (place[:, None] - 0.7) ** 2) / 0.03
-    )
+    truth = np.exp(-((place - 0.35) ** 2 + (place[:, None] - 0.35) ** 2) / 0.04)
+    truth -= 0.7 * np.exp(-((place - 0.7) ** 2 + (place[:, None] - 0.7) ** 2) / 0.03)
     exact = model(truth)
     sigma = noise * float(np.sqrt(np.mean(exact**2)))
     data = exact + sigma * np.random.default_rng(seed).standard_normal(len(exact))

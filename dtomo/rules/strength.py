@@ -21,19 +21,16 @@ class TikhonovSearch:
 
     def trials(self, history: History) -> tuple[list[tuple[float, float]], bool]:
         """(α, ‖r‖) for each α so far, and whether the last one's problem is solved."""
-        alphas, norms, progress = (
-            history.get("tikhonov", [None])[1:],
-            history["residual_norm"][1:],
-            history["progress"][1:],
-        )
+        alphas = history.get("tikhonov", [None])[1:]
+        norms = history["residual_norm"][1:]
+        progress = history["progress"][1:]
         ends = [k for k in range(len(alphas)) if k + 1 == len(alphas) or alphas[k + 1] != alphas[k]]
         if not ends:
             return [], False
         began = ends[-2] + 1 if len(ends) > 1 else 0
         recent = norms[max(began, (began + len(norms)) // 2 - 1) :]
-        steady = len(recent) > 3 and np.ptp(recent) <= max(
-            0.2 * CLOSE_ENOUGH * self.level, 0.05 * abs(norms[-1] - self.level)
-        )
+        leeway = max(0.2 * CLOSE_ENOUGH * self.level, 0.05 * abs(norms[-1] - self.level))
+        steady = len(recent) > 3 and np.ptp(recent) <= leeway
         solved = (steady and progress[-1] <= 0.1 * max(progress[began:])) or progress[-1] <= 1e-7 * progress[0]
         return [(alphas[k], norms[k]) for k in ends], bool(solved)
 

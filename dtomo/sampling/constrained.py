@@ -70,11 +70,9 @@ class NonNegative(Solver):
         descent = self._descent(trial, predicted)
         # The fall of the objective by the trapezoid rule: exact for a quadratic, and free of cancellation.
         fell = Scalar.of(np.greater_equal, (descent + s.descent).dot(trial - s.x), 0)
-        x, predicted, descent = (
-            trial.where(fell, s.x),
-            predicted.where(fell, s.predicted),
-            descent.where(fell, s.descent),
-        )
+        x = trial.where(fell, s.x)
+        predicted = predicted.where(fell, s.predicted)
+        descent = descent.where(fell, s.descent)
         free = descent.map(_allowed, x)
         turn = (free.dot(descent - s.descent) / (s.residual_norm * s.residual_norm)).maximum(0.0)
         direction = (free + s.direction * turn).map(_allowed, x)

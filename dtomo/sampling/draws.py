@@ -46,16 +46,13 @@ class Drawer:
 
     def _normals(self, key: tuple[int, ...], first: int) -> tuple[Vector, Vector]:
         """Independent, for the data and for the prior."""
-        spaces = self.model.A.range, self.model.D.range
-        return normal(spaces[0], (self.options.seed, *key, 0), first), normal(
-            spaces[1], (self.options.seed, *key, 1), first
-        )
+        stream = self.options.seed, *key
+        return normal(self.model.A.range, (*stream, 0), first), normal(self.model.D.range, (*stream, 1), first)
 
     def _pull(self, noise: Any, prior: Any, normals: tuple[Vector, Vector]) -> Vector:
         """A draw from N(0, precision matrix)."""
-        return self.model.A.T @ (normals[0] * np.sqrt(noise)) + self.model.differences_transposed(normals[1]) * np.sqrt(
-            prior
-        )
+        of_data = self.model.A.T @ (normals[0] * np.sqrt(noise))
+        return of_data + self.model.differences_transposed(normals[1]) * np.sqrt(prior)
 
     def gaussian(
         self, near: Vector, noise: Any, prior: Any, key: tuple[int, ...], first: int = 0, amount: Any = 1.0

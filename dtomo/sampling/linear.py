@@ -51,17 +51,12 @@ def sample_linear(drawer: Drawer, checkpoints: Checkpoints | None) -> tuple[dict
     now: Progress = (checkpoints and checkpoints.restore()) or _begin(drawer, lanes)
     drawer.iterations, drawer.missed = now.iterations, now.missed
     rounds = options.warmup_sweeps + options.draws_a_chain if options.is_gibbs else -(-options.samples // lanes)
-    control.stage, control.total = (
-        "sampling",
-        options.draws_a_chain * options.chain_count if options.is_gibbs else options.samples,
-    )
+    control.stage = "sampling"
+    control.total = options.draws_a_chain * options.chain_count if options.is_gibbs else options.samples
     while now.rounds < rounds and not (control.stop.is_set() and now.moments.count > 1):
         control.iteration = now.moments.count
-        now = (
-            checkpoints.keep(now, force=control.pause.is_set() or drawer.executor.spill is not None)
-            if checkpoints
-            else now
-        )
+        if checkpoints:
+            now = checkpoints.keep(now, force=control.pause.is_set() or drawer.executor.spill is not None)
         if control.pause.is_set() and not control.stop.is_set():
             raise Paused
         now = _gibbs_sweep(drawer, now) if options.is_gibbs else _batch(drawer, now, lanes)
@@ -88,9 +83,9 @@ def _begin(drawer: Drawer, lanes: int) -> Progress:
         mode = drawer.executor.evaluate(narrow.gaussian(mode, noise, prior, (MODE,), amount=0.0))
     mode = in_every_system(first_system(mode), space)
     if options.is_constrained:
-        start = mode.clip((0, None)) + float(drawer.executor.evaluate(mode.max()).value) * 1e-2 * (
-            options.likelihood == "poisson"
-        )
+        start = mode.clip((0, None))
+        if options.likelihood == "poisson":  # its logarithm needs a start that is above zero
+            start = start + 1e-2 * float(drawer.executor.evaluate(mode.max()).value)
         mode = drawer.nonnegative(start, noise, prior, (MODE,), amount=0.0)
     drawer.missed = 0
     moments = Moments.about(first_system(mode), 3 if options.is_constrained else 2, options.keep_draws)

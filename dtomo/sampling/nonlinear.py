@@ -77,10 +77,10 @@ def sample_nonlinear(
         summary, warnings = diagnostics.summary_of(chains, options.hyperprior[1], len(model.b))
         model = replace(model, noise=float(traces[..., 0].mean()), prior=float(traces[..., 1].mean()))
     else:
-        batches, runs = (
-            [range(k, min(k + SAMPLES_A_TASK, options.samples)) for k in range(0, options.samples, SAMPLES_A_TASK)],
-            [],
-        )
+        batches = [
+            range(k, min(k + SAMPLES_A_TASK, options.samples)) for k in range(0, options.samples, SAMPLES_A_TASK)
+        ]
+        runs = []
         while len(runs) < len(batches) and not (runs and control.stop.is_set()):
             runs += executor.map(
                 _weighted, batches[len(runs) : len(runs) + TASKS_A_ROUND], model, mode, options.seed, name="sample"
@@ -169,11 +169,9 @@ def _chain(
     chain: int, model: NonlinearModel, x: np.ndarray, options: SampleOptions
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """The approximate Gibbs form: each x minimises the perturbed problem, and carries no weight."""
-    (shape, rate), m, rank = (
-        options.hyperprior,
-        len(model.b),
-        np.linalg.matrix_rank(model.root) if len(model.root) else 0,
-    )
+    shape, rate = options.hyperprior
+    m = len(model.b)
+    rank = np.linalg.matrix_rank(model.root) if len(model.root) else 0
     draws, trace, evaluations = [], [], 0
     for sweep in range(options.warmup_sweeps + options.draws_a_chain):
         random = generator(options.seed, sweep, chain)

@@ -63,7 +63,6 @@ def _divide(block: np.ndarray, shape: tuple[int, ...], spectra: Spectra, noise: 
         solved = fft.idctn(fft.dctn(images, axes=axes, norm="ortho") / eigenvalues, axes=axes, norm="ortho")
     else:
         half = eigenvalues[..., : spectra.sides[-1] // 2 + 1, :]
-        solved = fft.irfftn(fft.rfftn(images, spectra.sides, axes) / half, spectra.sides, axes)[
-            tuple(map(slice, shape))
-        ]
+        padded = fft.irfftn(fft.rfftn(images, spectra.sides, axes) / half, spectra.sides, axes)
+        solved = padded[tuple(map(slice, shape))]
     return solved.astype(block.dtype).reshape(block.shape)

@@ -17,9 +17,8 @@ LONGEST_SIDE = 1024  # frames are thinned to this for correlating
 
 def axis_is_horizontal(frames: Frames, angles_deg: np.ndarray) -> bool:
     """Turning keeps the mass of each slice, so the profile along the axis only shifts, and the one across changes."""
-    chosen = np.argsort(angles_deg)[
-        np.linspace(0, len(angles_deg) - 1, min(SAMPLED_FRAMES, len(angles_deg))).astype(int)
-    ]
+    ranks = np.linspace(0, len(angles_deg) - 1, min(SAMPLED_FRAMES, len(angles_deg))).astype(int)
+    chosen = np.argsort(angles_deg)[ranks]
     profiles: list[list[np.ndarray]] = [[], []]
     for view in chosen:
         frame = np.nan_to_num(frames.read([view])[0])

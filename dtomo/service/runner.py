@@ -103,10 +103,8 @@ def _run_through_losses(work: Work, session: Session) -> dict[str, Any]:
         try:
             return work.run(session)
         except KilledWorker:
-            in_one_place, place = (
-                in_one_place + 1 if place == (control.stage, control.iteration) else 1,
-                (control.stage, control.iteration),
-            )
+            in_one_place = in_one_place + 1 if place == (control.stage, control.iteration) else 1
+            place = (control.stage, control.iteration)
             if in_one_place > MOST_RESTARTS_IN_ONE_PLACE:
                 break
             control.notice("Workers were lost under a task again and again, so the run went back to its checkpoint.")

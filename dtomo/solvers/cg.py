@@ -55,7 +55,8 @@ class CG(Solver):
         preconditioned = self._preconditioned(residual)
         energy = residual.dot(preconditioned)
         direction = preconditioned + energy / s.energy * s.direction
-        return State(s.x + length * s.direction, residual, direction, energy, curvature, residual.norm(), s.data_norm)
+        norm = energy.sqrt() if self.preconditioner is None else residual.norm()
+        return State(s.x + length * s.direction, residual, direction, energy, curvature, norm, s.data_norm)
 
     def progress(self, s: State) -> Scalar:
         return s.residual_norm / s.data_norm

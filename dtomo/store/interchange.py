@@ -91,12 +91,10 @@ def write_mrc(target: str, slices: Iterator[np.ndarray], about: About) -> None:
         for values in slices:
             plain.write(values.tobytes())
             wide = values.astype(np.float64)
-            low, high, total, squares = (
-                min(low, wide.min()),
-                max(high, wide.max()),
-                total + wide.sum(),
-                squares + (wide**2).sum(),
-            )
+            low = min(low, wide.min())
+            high = max(high, wide.max())
+            total = total + wide.sum()
+            squares = squares + (wide**2).sum()
     with mrcfile.mmap(target, "r+") as file:
         angstroms = METERS[about.unit] / METERS["angstrom"] if about.unit else 1.0
         file.voxel_size = tuple(size * angstroms for size in about.voxel[::-1])

@@ -40,8 +40,6 @@ def length_unit(spelling: Any) -> str | None:
 def angle_unit(words: Any) -> str | None:
     """The one unit that `words` mention, if there is one."""
     text = text_of(words).lower()
-    degrees, radians = (
-        re.search(r"(?<![a-z])deg(s|rees?)?(?![a-z])|°", text),
-        re.search(r"(?<![a-z])rad(s|ians?)?(?![a-z])", text),
-    )
+    degrees = re.search(r"(?<![a-z])deg(s|rees?)?(?![a-z])|°", text)
+    radians = re.search(r"(?<![a-z])rad(s|ians?)?(?![a-z])", text)
     return None if bool(degrees) == bool(radians) else "deg" if degrees else "rad"

@@ -79,11 +79,8 @@ class Pages:
                 return np.stack([tiff.pages[k].asarray()[region[1:]] for k in range(self.shape[0])[region[0]]])
             start = tiff.series[0].dataoffset
             if start is not None and not files.is_url(self.locations[0]):  # ImageJ's large stacks have a single page
-                return np.array(
-                    np.memmap(self.locations[0], self.dtype.newbyteorder(tiff.byteorder), "r", start, self.shape)[
-                        region
-                    ]
-                )
+                mapped = np.memmap(self.locations[0], self.dtype.newbyteorder(tiff.byteorder), "r", start, self.shape)
+                return np.array(mapped[region])
             return tiff.asarray()[region]
 
     def _single(self, location: str) -> np.ndarray:
@@ -219,10 +216,8 @@ def _attach_references(scan: RawScan, folders: list[str]) -> None:
         found = ([location for location in _named_like(kind, folder) if location not in taken] for folder in folders)
         if not (locations := next(filter(None, found), [])):
             continue
-        series, shown = (
-            _references(locations),
-            locations[0] + (f" and {len(locations) - 1} more" if locations[1:] else ""),
-        )
+        series = _references(locations)
+        shown = locations[0] + (f" and {len(locations) - 1} more" if locations[1:] else "")
         if not any(frames.shape[2] == width and height in (1, frames.shape[1]) for frames in series):
             scan.notes.append(f"Warning: {shown} not taken as {kind}: the projections have another size.")
             continue
