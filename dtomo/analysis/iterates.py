@@ -24,10 +24,14 @@ class Trial:
     """One method on one small problem, set up once and run with any relaxation, in this process."""
 
     def __init__(self, A: Any, b: Any, method: str, bounds: Any = None, seed: int = 0, **options: Any) -> None:
-        self.method, self.executor = METHODS[one_of("method", method, PLAIN)], Immediate()
+        if one_of("method", method, METHODS) not in PLAIN:
+            raise DtomoError(
+                f"Here method {method!r} cannot run. dtomo.solve with truth= records each iterate's error."
+            )
+        self.method, self.executor = METHODS[method], Immediate()
         for name in (*options, *(["bounds"] if bounds is not None else [])):
             if name not in ("bounds", "order", "subsets") or not self.method.takes(name):
-                raise DtomoError(f"Here method {method!r} cannot honour {name}.")
+                raise DtomoError(f"Here method {method!r} cannot honour {name}. See dtomo.solve with truth=.")
         evaluate = self.executor.evaluate
         self.A = (
             (A if isinstance(A, Operator) else make_matrix(A, Immediate))

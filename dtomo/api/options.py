@@ -79,7 +79,7 @@ def checked(options: SolveOptions) -> SolveOptions:
         "relaxation": _relaxation(options),
         "stop": _stop(options),
         "tikhonov": _tikhonov(options),
-        "bounds": _bounds(options.bounds),
+        "bounds": _bounds(options.bounds, keep_open=method.family == "tv"),
     }
     return replace(options, **changes)
 
@@ -124,7 +124,8 @@ def _tikhonov(options: SolveOptions) -> Any:
     return None if value is None else positive_number("tikhonov", value, or_zero=True)
 
 
-def _bounds(bounds: Any) -> Any:
+def _bounds(bounds: Any, keep_open: bool) -> Any:
+    """`keep_open` is for a method that has bounds by default."""
     if bounds is None:
         return None
     if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
@@ -134,7 +135,9 @@ def _bounds(bounds: Any) -> Any:
     numbers = [limit if isinstance(limit, float) else sign * np.inf for limit, sign in ((low, -1), (high, 1))]
     if not numbers[0] <= numbers[1] or numbers[0] == np.inf or numbers[1] == -np.inf:
         raise DtomoError(f"bounds must have low at or below high, not ({numbers[0]:g}, {numbers[1]:g}).")
-    return None if low is None and high is None else (low, high)
+    if low is None and high is None:
+        return (-np.inf, None) if keep_open else None
+    return low, high
 
 
 def conformed(name: str, values: Any, space: Space, form: tuple[int, ...], stage: Callable[[Any], Any]) -> Any:

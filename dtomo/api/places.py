@@ -57,6 +57,10 @@ class Place:
             )
         if self.tls is not None and self.scheduler is None:
             raise DtomoError("tls goes with scheduler.")
+        if getattr(self.client, "status", None) in ("closing", "closed"):
+            raise DtomoError("The client is closed. Connect again, or leave client out to run in this process.")
+        if self.scratch is not None:
+            files.require_room_for_folder("scratch", files.absolute(self.scratch))
         if self.client is not None and not hasattr(self.client, "run_on_scheduler"):
             raise DtomoError(
                 f"client must be a Dask Client, not a {type(self.client).__name__}. An address goes in scheduler."

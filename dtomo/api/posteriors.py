@@ -60,7 +60,10 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """The chains as ArviZ's data object."""
-        import arviz
+        try:
+            import arviz
+        except ImportError as error:
+            raise DtomoError("to_arviz needs ArviZ: pip install arviz.") from error
 
         if not self.chains:
             raise DtomoError("No precision was sampled, so there are no chains.")

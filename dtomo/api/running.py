@@ -19,6 +19,7 @@ from dtomo.service import remote
 from dtomo.store import files, outputs
 
 logger = logging.getLogger("dtomo")
+OTHER_FORMATS = ".npy", ".npz", ".mat", ".mtx", ".csv", ".txt", ".tif", ".tiff", ".mrc", ".h5", ".hdf5", ".nxs", ".png"
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,11 @@ class Destination:
         if self.overwrite and self.resume:
             raise DtomoError("Give overwrite or resume, not both.")
         output = files.absolute(output)
+        if output.lower().endswith(OTHER_FORMATS) and not files.exists(output):
+            raise DtomoError(
+                f"The output is a Zarr store, so name it like out.zarr and not {output}. "
+                "dtomo export makes other formats of it."
+            )
         if any(f"{source}/".startswith(f"{output}/") for source in sources):
             raise DtomoError(f"{output} is an input of this run, and cannot be its output too.")
         scratch = f"{output}.scratch"

@@ -105,8 +105,11 @@ def _checked(options: SampleOptions) -> SampleOptions:
         raise DtomoError("background goes with likelihood='poisson'.")
     if options.background is not None and not np.ndim(options.background):
         changes["background"] = positive_number("background", options.background, or_zero=True)
-    if not options.is_gibbs and (options.chains is not None or options.warmup is not None):
-        raise DtomoError("chains and warmup belong to the Gibbs sampler, which runs only when a precision is sampled.")
+    is_tuned = (options.chains, options.warmup, changes["hyperprior"]) != (None, None, SampleOptions.hyperprior)
+    if is_tuned and not options.is_gibbs:
+        raise DtomoError(
+            "chains, warmup and hyperprior belong to the Gibbs sampler, which runs only when a precision is sampled."
+        )
     return replace(options, **changes)
 
 

@@ -73,6 +73,10 @@ class Operator(ABC):
         """The operator whose nonzero entries are |a| ** power, for a power of 0, 1 or 2."""
         self._no_entries()
 
+    def reweighted(self, power: int) -> "Operator":
+        """This operator with the scale of each row, if it has one, raised to `power`. A scale of zero stays zero."""
+        return self
+
     def subset(self, index: int, count: int) -> tuple["Operator", Restriction]:
         """Every `count`-th view from `index` on, and the function that picks those views out of a vector."""
         self._no_entries()
@@ -186,6 +190,13 @@ class Transposed:
     @property
     def shape(self) -> tuple[int, int]:
         return self.T.shape[1], self.T.shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.T.dtype
+
+    def to_scipy(self) -> Any:
+        return self.T.to_scipy().T.tocsr()
 
     def __matmul__(self, y: Any) -> Any:
         return self.T.back(y) if type(y) is Vector else array_product(self.T, y, transposed=True)

@@ -36,7 +36,10 @@ class Weighted(Operator):
         return self  # the weights were loaded for one set of lanes
 
     def entrywise(self, power: int) -> Operator:
-        return Weighted(self.inner.entrywise(power), self.scale.map(partial(_raised, power=power)))
+        return Weighted(self.inner.entrywise(power), self.scale).reweighted(power)
+
+    def reweighted(self, power: int) -> Operator:
+        return Weighted(self.inner, self.scale.map(partial(_raised, power=power)))
 
     def subset(self, index: int, count: int) -> tuple[Operator, Restriction]:
         inner, restrict = self.inner.subset(index, count)

@@ -11,20 +11,20 @@ import scipy.sparse
 
 from dtomo.errors import DtomoError
 from dtomo.store import files
-from dtomo.store.text import decode, number_rows
+from dtomo.store.text import Pairs, decode, number_rows
 
 FORMATS = "Matrix Market (also gzipped), .npz, .npy, MATLAB .mat, or a table of numbers as text"
 
 
 def read_matrix(location: str, variable: str | None = None) -> Any:
-    found = _variables(location)
+    found = _variables(location, "columns")
     matrices = {name: value for name, value in found.items() if value.ndim == 2 and min(value.shape) > 1}
     return _choose(location, found if variable else matrices or found, variable, "A", "variable")
 
 
 def read_vectors(location: str, variable: str | None = None, usual: str = "b") -> np.ndarray:
     """Dense values. One column or one row comes back as a vector."""
-    found = _variables(location)
+    found = _variables(location, "ambiguous")
     dense = {name: v for name, v in found.items() if not scipy.sparse.issparse(v) and v.size > 1}
     values = _choose(location, found if variable else dense or found, variable, usual, f"{location}:NAME")
     values = values.toarray() if scipy.sparse.issparse(values) else np.asarray(values)
@@ -43,21 +43,21 @@ def _choose(location: str, found: dict[str, Any], variable: str | None, usual: s
     raise DtomoError(f"{location} {problem}. It holds {listed}. Name one with {remedy}.")
 
 
-def _variables(location: str) -> dict[str, Any]:
+def _variables(location: str, pairs: Pairs) -> dict[str, Any]:
     if not files.exists(location):
         raise DtomoError(f"{location} does not exist.")
     try:
         with files.filesystem(location).open(location, "rb") as raw:
             is_gzipped = raw.read(2) == b"\x1f\x8b"
             raw.seek(0)
-            return _read(gzip.GzipFile(fileobj=raw) if is_gzipped else raw, location)
+            return _read(gzip.GzipFile(fileobj=raw) if is_gzipped else raw, location, pairs)
     except DtomoError:
         raise
     except Exception as error:  # each library has its own ways of failing on a damaged file
         raise DtomoError(f"Cannot read {location}: {error}. Expected {FORMATS}.") from error
 
 
-def _read(file: Any, location: str) -> dict[str, Any]:
+def _read(file: Any, location: str, pairs: Pairs) -> dict[str, Any]:
     start = file.read(520)
     file.seek(0)
     if start.startswith(b"\x93NUMPY"):
@@ -78,7 +78,7 @@ def _read(file: Any, location: str) -> dict[str, Any]:
     if text.lstrip().lower().startswith("%%matrixmarket"):
         plain = re.sub(r"\r\n?", "\n", "%%MatrixMarket" + text.lstrip()[14:]).replace("\xa0", " ")
         return {"matrix": _market(io.BytesIO(plain.encode()), location)}
-    return {"table": np.array(number_rows(text, location)[1])}
+    return {"table": np.array(number_rows(text, location, pairs)[1])}
 
 
 def _market(file: Any, location: str) -> Any:

@@ -1,6 +1,7 @@
 """Making a `Matrix` of whatever a user has, and writing any operator to a store."""
 
 import os
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,7 +16,7 @@ from dtomo.blocks.nodes import same
 from dtomo.blocks.space import edges_by_size
 from dtomo.errors import DtomoError, shape_of, whole_number
 from dtomo.kernels.sparse import Rows
-from dtomo.operators.base import Operator
+from dtomo.operators.base import Operator, Transposed
 from dtomo.operators.matrix import Matrix
 from dtomo.operators.matrix_files import read_matrix
 from dtomo.operators.tiles import Built, InMemory, InStore, Tile, clean_csr, split_columns
@@ -44,6 +45,11 @@ def make_matrix(
         source = open_store(location) if files.is_folder(location) else read_matrix(location, variable)
     elif variable is not None:
         raise DtomoError("variable names a matrix in a file, and the source is not a file.")
+
+    if isinstance(source, Transposed):
+        raise DtomoError("A.T gives only products. To use it as a matrix, pass A.T.to_scipy().")
+    if _is_persisted(source):
+        source = _fetched(source)
 
     if isinstance(source, Matrix):
         matrix = source if block_rows is None and block_columns is None else _recut(source, block_rows, block_columns)
@@ -84,6 +90,24 @@ def with_meaning(matrix: Matrix, rays_per_view: int | None, image_shape: Any) ->
 
 def _is_recipe(source: Any) -> bool:
     return callable(source) or hasattr(source, "__dask_graph__")
+
+
+def _is_persisted(source: Any) -> bool:
+    """Results on a cluster die with their worker, so no run may depend on them."""
+    is_lazy = any(
+        hasattr(part, "__dask_graph__") for part in (source if isinstance(source, list | tuple) else [source])
+    )
+    return is_lazy and "distributed" in sys.modules and bool(sys.modules["distributed"].futures_of(source))
+
+
+def _fetched(source: Any) -> Any:
+    from scipy.sparse import vstack
+
+    if hasattr(source, "to_delayed"):
+        source = source.rechunk({1: -1}).to_delayed().ravel().tolist()
+    parts = source if isinstance(source, list | tuple) else [source]
+    blocks = (part.compute() if hasattr(part, "compute") else part() if callable(part) else part for part in parts)
+    return vstack([clean_csr(block, f"Row block {row}") for row, block in enumerate(blocks)], format="csr")
 
 
 def _from_memory(matrix: Any, block_rows: int | None, block_columns: int | None) -> Matrix:

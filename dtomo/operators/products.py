@@ -16,6 +16,8 @@ def is_dask(array: Any) -> bool:
 
 def real_array(name: str, values: Any) -> Any:
     """A NumPy, Dask or stored array of real numbers. Nothing is loaded or copied."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise DtomoError(f"{name} is a masked array. Fill it, and leave rays out with a zero in the option mask.")
     try:
         array = values if hasattr(values, "chunks") else np.asarray(values)
     except ValueError as error:

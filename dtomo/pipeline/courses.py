@@ -38,16 +38,18 @@ def make_course(problem: Problem, options: SolveOptions, noise: Noise, control: 
         solver, steering = _tikhonov(problem, options, level)
     else:
         solver, steering = _plain(problem, options)
-        steering["automatic"] = _by_the_residual(options, noise, floor, control)
     solver, data_norm = problem.evaluate((solver, problem.b.norm()))
-    automatic = steering.pop("automatic")
+    automatic = steering.pop("automatic", None)
+    if automatic is None:
+        automatic = _by_the_residual(options, noise, floor, data_norm.value, control)
     rules = [
         stopping.Diverged(solver.growth_limit, data_norm.value),
         *(automatic if options.stop == "auto" else _asked_for(options, level, solver.A)),
     ]
     settles = options.stop != "auto" or options.tikhonov != "discrepancy" or method.family == "hybrid"
     eps = float(np.finfo(solver.A.dtype).eps)
-    rules.append(stopping.Converged(eps if settles else 0.0, "direct" if method.family == "direct" else "converged"))
+    reason = "direct" if method.family == "direct" else "converged"
+    rules.append(stopping.Converged(eps if settles else 0.0, reason, 16 if method.takes("relaxation") else 1))
     most = method.max_iterations if options.max_iterations is None else options.max_iterations
     return Course(solver, rules, most, **steering)
 
@@ -104,7 +106,9 @@ def _plain(problem: Problem, options: SolveOptions) -> tuple[Solver, dict[str, A
     return solver, steering
 
 
-def _by_the_residual(options: SolveOptions, noise: Noise, floor: Any, control: Control) -> list[stopping.Rule]:
+def _by_the_residual(
+    options: SolveOptions, noise: Noise, floor: Any, data_norm: Any, control: Control
+) -> list[stopping.Rule]:
     family = METHODS[options.method].family
     if family == "direct" or options.stop != "auto":
         return []
@@ -113,16 +117,18 @@ def _by_the_residual(options: SolveOptions, noise: Noise, floor: Any, control: C
             "There is no noise level to stop at, so the run goes on to convergence. Give noise_norm to stop earlier."
         )
         return []
+    if not noise.is_given and noise.unresolved is None:
+        control.notice(
+            "The noise level is read off b, where a coarse sinogram's detail passes for noise. "
+            "Give noise_norm if you know it."
+        )
     if np.ndim(floor) == 0 and floor > 1.2 * options.tau * noise.norm:
         control.notice(
             f"Detail too fine for the grid adds to the noise, {noise.norm:.4g}, "
             f"so the run may stop at a residual of {floor:.4g}."
         )
-    gain = LEAST_GAIN_TOWARDS_A_GIVEN_LEVEL if noise.is_given else LEAST_GAIN
-    return [
-        stopping.Discrepancy(floor),
-        stopping.Plateau(2 if family == "krylov" else 1, gain, noise.norm),
-    ]
+    gain, ceiling = (LEAST_GAIN_TOWARDS_A_GIVEN_LEVEL, data_norm / 2) if noise.is_given else (LEAST_GAIN, np.inf)
+    return [stopping.Discrepancy(floor), stopping.Plateau(2 if family == "krylov" else 1, gain, noise.norm, ceiling)]
 
 
 def _hybrid(problem: Problem, options: SolveOptions, level: Any, default: str) -> tuple[Solver, dict[str, Any]]:

@@ -10,7 +10,7 @@ from dtomo.blocks import Scalar, Vector
 from dtomo.blocks.executors import Executor, Immediate, Threads
 from dtomo.driver.checkpoints import Checkpoints
 from dtomo.driver.control import Control
-from dtomo.driver.loop import Outcome, drive
+from dtomo.driver.loop import Course, Outcome, drive
 from dtomo.errors import DtomoError
 from dtomo.operators import Operator
 from dtomo.operators.composed import Weighted
@@ -22,6 +22,7 @@ from dtomo.pipeline.session import Session
 from dtomo.rules.noise import Noise, read_noise
 from dtomo.solvers.approximations import approximated
 from dtomo.solvers.base import Problem
+from dtomo.solvers.table import METHODS
 from dtomo.store import files
 
 TOO_SMALL_FOR_TASKS = 2e-3  # seconds of one product
@@ -87,12 +88,27 @@ def solve_blocks(stage: Stage, data: Any, options: SolveOptions, control: Contro
         course = replace(course, watch=lambda x: {"error": (x - truth).norm() / truth.norm()})
     control.stage, control.total = "solving", options.max_iterations
     outcome = drive(course, stage.executor, stage.checkpoints, control)
-    if "diverged" in outcome.reasons:
-        remedy = "Use a smaller relaxation, or leave it at auto." if course.choose else "Is A.T the transpose of A?"
-        control.warn(f"The run diverged and was stopped at iteration {max(outcome.stopped_at)}. {remedy}")
-    elif "max_iterations" in outcome.reasons and options.max_iterations is None:
-        control.warn(f"The run ended at the default limit of {course.max_iterations} iterations, with no rule met.")
+    if warning := _warning(outcome, options, course):
+        control.warn(warning)
     return outcome.x.clip(problem.bounds), _summary(outcome, options, noise.norm, A.domain.systems)
+
+
+def _warning(outcome: Outcome, options: SolveOptions, course: Course) -> str | None:
+    if "diverged" in outcome.reasons:
+        remedy = "Is A.T the transpose of A?"
+        if options.relaxation != "auto":
+            remedy = "Use a smaller relaxation, or leave it at auto."
+        elif METHODS[options.method].family == "row-action":
+            remedy = "Subsets with weights of their own need not converge. Use fewer subsets, or method='sirt'."
+        elif options.spectral_radius is not None:
+            remedy = "Is spectral_radius too small?"
+        return f"The run diverged and was stopped at iteration {max(outcome.stopped_at)}. {remedy}"
+    if "max_iterations" in outcome.reasons and options.max_iterations is None:
+        return f"The run ended at the default limit of {course.max_iterations} iterations, with no rule met."
+    left, level = outcome.history["residual_norm"][-1], options.noise_norm
+    if "plateau" in outcome.reasons and level is not None and np.any(left > 10 * level):
+        return "The residual levelled off at over ten times noise_norm. To go on to convergence, give stop=None."
+    return None
 
 
 def finite(name: str, vector: Vector, evaluate: Evaluate) -> Vector:

@@ -10,6 +10,8 @@ from dtomo.plot.style import BLUE, GREY, ORANGE, axes_for, new_figure
 
 
 def _labelled(results: Any) -> dict[str, Any]:
+    if isinstance(results, list | tuple) and all(hasattr(result, "method") for result in results):
+        return {f"{number}: {result.method}": result for number, result in enumerate(results, 1)}
     return dict(results) if isinstance(results, Mapping) else {getattr(results, "method", ""): results}
 
 
@@ -39,7 +41,7 @@ def draw_residuals(ax: Any, curves: Mapping[str, Any], noise_norm: Any) -> Any:
 
 
 def convergence(results: Any, *, ax: Any = None) -> Any:
-    """The residual against the noise level, for a result or for {label: result}."""
+    """The residual against the noise level, for a result, a list of them, or {label: result}."""
     results = _labelled(results)
     curves = {label: result.history["residual_norm"] for label, result in results.items()}
     return draw_residuals(ax, curves, next(iter(results.values())).noise_norm)

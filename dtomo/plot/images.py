@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dtomo.errors import DtomoError
 from dtomo.plot.style import BLUE, axes_for, grey_range, new_figure, show_image
 
 FEWEST_SLICES_TO_CUT_ACROSS = 8
@@ -21,6 +22,7 @@ def middle_slices(volume: Any) -> dict[str, np.ndarray]:
 
 
 def draw_slices(figure: Any, axes: Any, cuts: dict[str, np.ndarray], cmap: str = "gray", label: str = "") -> None:
+    cuts = {title: np.asarray(image, float) for title, image in cuts.items()}
     window = grey_range(*cuts.values())
     shown = [show_image(ax, image, title, window, cmap) for ax, (title, image) in zip(axes, cuts.items(), strict=True)]
     figure.colorbar(shown[0], ax=list(axes), shrink=0.8, label=label)
@@ -71,6 +73,8 @@ def mean_and_std(mean: Any, std: Any, title: str | None) -> Any:
 
 def blocks(A: Any, *, ax: Any = None) -> Any:
     """Which blocks of an operator hold entries. The others get no task."""
+    if not hasattr(A, "block_pattern"):
+        raise DtomoError(f"A {type(A).__name__} has no blocks. Make an operator of it with dtomo.matrix.")
     pattern = A.block_pattern()
     ax = axes_for(ax, "block of x", "block of b")
     ax.grid(False)

@@ -97,12 +97,13 @@ class Plateau(Rule):
 
     A method's pace is how its resolution grows: with k for a stationary method, and with k² for a Krylov method. The
     rule fires when the last doubling of that took less than `least_gain` off the residual's excess over the `noise`,
-    and less than the doubling before.
+    and less than the doubling before. An excess above `ceiling` is a slow start, and no plateau.
     """
 
     pace: int
     least_gain: float
     noise: Any = 0.0
+    ceiling: Any = np.inf
 
     reason = "plateau"
 
@@ -117,16 +118,20 @@ class Plateau(Rule):
         now, before, earlier = (np.sqrt(np.maximum(low**2 - self.noise**2, 0)) for low in lows)
         # A run that has hardly begun is slow too, but each doubling gains more than the one before.
         slowing = (before - now <= earlier - before + 1e-3 * now) | (now < 0.25 * norms[0])
-        return (now >= (1 - self.least_gain) * before) & slowing & (norms[k] < 1.05 * norms[half])
+        return (
+            (now >= (1 - self.least_gain) * before) & slowing & (now < self.ceiling) & (norms[k] < 1.05 * norms[half])
+        )
 
 
 @dataclass(frozen=True)
 class Converged(Rule):
-    tolerance: float
+    tolerance: Any
     reason: str = "converged"
+    slack: float = 1  # over-relaxation amplifies rounding: this many tolerances will do once progress has ceased
 
     def fires(self, history: History) -> Any:
-        return history["progress"][-1] <= self.tolerance
+        now, before = history["progress"][-1], history["progress"][-5:][0]
+        return (now <= self.tolerance) | ((before <= now) & (now <= self.slack * self.tolerance))
 
 
 @dataclass(frozen=True)

@@ -72,6 +72,18 @@ def relative_change(new: Vector, old: Vector) -> Scalar:
     return change / (4 * new.norm() + change)
 
 
+def least_squares_progress(
+    gradient_norm: Scalar, operator_norm: Any, residual_norm: Scalar, data_norm: Scalar
+) -> Scalar:
+    """At the rounding level once the residual has gone, or is as orthogonal to the range as it can get.
+
+    Rounding leaves a gradient of a few ε ‖A‖ ‖r‖. Against ‖b‖ alone a consistent system would stop with an error of
+    ε times the square of its condition number.
+    """
+    scale = Scalar.of(np.minimum, data_norm, 100 * residual_norm)
+    return Scalar.of(np.minimum, gradient_norm / (scale * operator_norm), residual_norm / data_norm)
+
+
 def not_yet(like: Scalar) -> Scalar:
     """The progress before the first update: one, or zero where there is nothing to fit."""
     return Scalar.of(np.sign, like)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dtomo.blocks import Scalar, Vector
-from dtomo.solvers.base import Solver
+from dtomo.solvers.base import Solver, least_squares_progress
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class State:
     turn: Scalar | float  # how much of the last direction goes into the next
     residual_norm: Scalar
     data_norm: Scalar
-    operator_norm2: Scalar | float  # a lower bound, which grows as the run learns A
+    operator_norm2: Scalar  # a lower bound, which grows as the run learns A
 
 
 @dataclass(frozen=True)
@@ -42,4 +42,4 @@ class CGLS(Solver):
         return State(x, residual, gradient, direction, gradient_norm2, turn, residual.norm(), s.data_norm, stretch)
 
     def progress(self, s: State) -> Scalar:
-        return (s.gradient_norm2 / s.operator_norm2).sqrt() / s.data_norm
+        return least_squares_progress(s.gradient_norm2.sqrt(), s.operator_norm2.sqrt(), s.residual_norm, s.data_norm)

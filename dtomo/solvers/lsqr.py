@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtomo.blocks import Scalar, Vector
-from dtomo.solvers.base import Solver
+from dtomo.solvers.base import Solver, least_squares_progress
 from dtomo.solvers.processes import Bidiagonalisation, hypot
 
 
@@ -42,4 +42,5 @@ class LSQR(Solver):
         )
 
     def progress(self, s: State) -> Scalar:
-        return Scalar.of(np.abs, s.pivot) * s.residual_norm / (s.operator_norm * s.data_norm)
+        gradient_norm = Scalar.of(np.abs, s.pivot) * s.residual_norm
+        return least_squares_progress(gradient_norm, s.operator_norm, s.residual_norm, s.data_norm)

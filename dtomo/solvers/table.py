@@ -59,7 +59,7 @@ METHODS = {
     "kaczmarz": Method(Kaczmarz, "row-action", f"{_ROW_ACTION} order", (3, 3)),
     "carp": Method(CARP, "row-action", f"{_ROW_ACTION} order subsets", (3, 4)),
     "cg": Method(CG, "krylov", "x0 preconditioner", (5, 1)),
-    "mr2": Method(MR2, "krylov", "x0", (8, 1)),
+    "mr2": Method(MR2, "krylov", "x0", (10, 1)),
     "gmres": _arnoldi("gmres"),
     "rrgmres": _arnoldi("rrgmres"),
     "r3gmres": _arnoldi("r3gmres"),

@@ -1,4 +1,7 @@
-"""The diagonal weights T and M that tell the simultaneous methods apart, and the spectral radius of T AᵀM A."""
+"""The diagonal weights T and M that tell the simultaneous methods apart, and the spectral radius of T AᵀM A.
+
+M is taken from the rows without the user's weights, or it would divide those out again.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +10,7 @@ import numpy as np
 
 from dtomo.blocks import Vector
 from dtomo.blocks.random import normal
+from dtomo.errors import DtomoError
 from dtomo.operators import Operator
 
 Weights = tuple[Vector | float, Vector | float]
@@ -18,19 +22,19 @@ def landweber(A: Operator) -> Weights:
 
 
 def cimmino(A: Operator, rows: int | None = None) -> Weights:
-    return 1.0, A.row_sums(2).reciprocal() * (1 / (rows or A.shape[0]))
+    return 1.0, A.reweighted(0).row_sums(2).reciprocal() * (1 / (rows or A.shape[0]))
 
 
 def cav(A: Operator) -> Weights:
-    return 1.0, (A.entrywise(2) @ A.column_sums(0)).reciprocal()
+    return 1.0, (A.reweighted(0).entrywise(2) @ A.column_sums(0)).reciprocal()
 
 
 def drop(A: Operator) -> Weights:
-    return A.column_sums(0).reciprocal(), A.row_sums(2).reciprocal()
+    return A.column_sums(0).reciprocal(), A.reweighted(0).row_sums(2).reciprocal()
 
 
 def sirt(A: Operator) -> Weights:
-    return A.column_sums().reciprocal(), A.row_sums().reciprocal()
+    return A.reweighted(2).column_sums().reciprocal(), A.reweighted(0).row_sums().reciprocal()
 
 
 def spectral_radius(A: Operator, weights: Weights, seed: int, evaluate: Callable[[Any], Any]) -> float:
@@ -49,6 +53,8 @@ def spectral_radius(A: Operator, weights: Weights, seed: int, evaluate: Callable
         beta = w.norm()
         previous, v, alpha, beta = evaluate((v, w / beta, alpha, beta))
         diagonal.append(float(np.ravel(alpha.value)[0]))
+        if not np.isfinite(diagonal[-1]):
+            raise DtomoError(f"The entries of A are too large or too small for {A.dtype}. Scale A, or use float64.")
         values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
         beside.append(float(np.ravel(beta.value)[0]))
         radius = float(values[-1])

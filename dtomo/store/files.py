@@ -6,6 +6,7 @@ import os
 import shutil
 import uuid
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import fsspec
@@ -40,6 +41,12 @@ def exists(location: str) -> bool:
 
 def is_folder(location: str) -> bool:
     return bool(filesystem(location).isdir(location))
+
+
+def require_room_for_folder(name: str, location: str) -> None:
+    for path in () if is_url(location) else (Path(location), *Path(location).parents):
+        if os.path.isfile(path):
+            raise DtomoError(f"{name} cannot be {location}, because {path} is a file.")
 
 
 def names_in(folder: str) -> list[str]:

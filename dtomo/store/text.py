@@ -5,9 +5,11 @@ import csv
 import re
 import unicodedata
 from itertools import compress
+from typing import Literal
 
 from dtomo.errors import DtomoError
 
+Pairs = Literal["decimals", "columns", "ambiguous"]
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -36,8 +38,11 @@ def decode(content: bytes, name: str) -> str:
     return text
 
 
-def number_rows(text: str, name: str) -> tuple[list[str], list[list[float]]]:
-    """The lines of words above a table, and the table. Comments, blank lines and words below it are dropped."""
+def number_rows(text: str, name: str, pairs: Pairs = "decimals") -> tuple[list[str], list[list[float]]]:
+    """The lines of words above a table, and the table. Comments, blank lines and words below it are dropped.
+
+    `pairs` says what lines such as 3,5 are taken for where nothing in the file tells.
+    """
     text = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("\u2212", "-").replace("\u200b", "")
     words: list[str] = []
     lines: list[tuple[int, str]] = []
@@ -61,7 +66,7 @@ def number_rows(text: str, name: str) -> tuple[list[str], list[list[float]]]:
             suspect = (number, whole) if looks_like_data else None
     if not lines:
         raise DtomoError(f"{name} holds no lines of numbers.")
-    rows = _split([line for _, line in lines], name)
+    rows = _split([line for _, line in lines], name, pairs)
     return words, _rectangular(rows, [number for number, _ in lines], name)
 
 
@@ -84,7 +89,7 @@ def _without_text_columns(lines: list[str]) -> list[str]:
     return lines
 
 
-def _split(lines: list[str], name: str) -> list[list[float]]:
+def _split(lines: list[str], name: str, pairs: Pairs) -> list[list[float]]:
     """A comma is a decimal sign if something else separates, or if the digits around it say so."""
     lines = [re.sub(r"[\[\]()]", "", _UNIT.sub("", line)).strip() for line in lines]
     lines = [re.sub(r'"\s*([+-]?\d*),(\d+(?:[eE][+-]?\d+)?)\s*"', r"\1.\2", line) for line in lines]
@@ -92,27 +97,34 @@ def _split(lines: list[str], name: str) -> list[list[float]]:
     body = "\n".join(lines)
     decimal_comma = "," in body and "." not in body and not re.search(r",(\D|$)|(^|[^\d+\-\s;]),|,\d*,", body)
     if decimal_comma and not re.search(r"[;\t |]", body):
-        pairs = [line.split(",") for line in lines]
-        counts_up = all(len(pair) == 2 for pair in pairs) and _counts_up([pair[0] for pair in pairs])
-        if counts_up and len({pair[1] for pair in pairs}) > 1:
-            # 0,0 1,2 2,4 is an index and a value, or 0.0 1.2 2.4. Only the first keeps rising beyond one digit.
-            values = [float(pair[1]) for pair in pairs]
-            padded = any(re.match(r"0\d", pair[1]) for pair in pairs)
-            if (
-                not padded
-                and values not in (sorted(values), sorted(values, reverse=True))
-                and len(set(values)) == len(values)
-            ):
-                raise DtomoError(
-                    f"{name} is ambiguous: {lines[1]!r} may be one number with a decimal comma, or an index and a "
-                    "value. Save it with decimal points, or with semicolons between the columns."
-                )
-            decimal_comma = padded or values not in (sorted(values), sorted(values, reverse=True))
+        decimal_comma = _are_decimals(lines, name, pairs)
     if decimal_comma:
         lines = [line.replace(",", ".") for line in lines]
     elif re.search(r"[;\t]", body) and re.search(r"\d,\d", body):
         raise DtomoError(f"{name} mixes decimal commas with decimal points. Save it with one kind.")
     return [[float(re.sub(r"[dD]", "e", cell)) for cell in re.split(r"[\s,;|]+", line) if cell] for line in lines]
+
+
+def _are_decimals(lines: list[str], name: str, pairs: Pairs) -> bool:
+    """Whether lines of digits with one comma each are one column, and not two of whole numbers."""
+    cells = [line.split(",") for line in lines]
+    if any(len(pair) != 2 or re.match(r"0\d|\d{7}|\d+[eE]", pair[1]) or pair[0] == "-0" for pair in cells):
+        return True
+    if pairs == "columns":
+        return False
+    if pairs == "decimals":
+        values = [float(pair[1]) for pair in cells]
+        if not _counts_up([pair[0] for pair in cells]) or len(set(values)) == 1:
+            return True
+        # 0,0 1,2 2,4 is an index and a value, or 0.0 1.2 2.4. Only the first keeps rising beyond one digit.
+        if values in (sorted(values), sorted(values, reverse=True)):
+            return False
+        if len(set(values)) < len(values):
+            return True
+    raise DtomoError(
+        f"{name} is ambiguous: {lines[:2][-1]!r} may be one number with a decimal comma, or two whole numbers. "
+        "Save it with decimal points, or with semicolons between the columns."
+    )
 
 
 def _counts_up(cells: list[str]) -> bool:
