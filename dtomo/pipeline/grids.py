@@ -74,7 +74,7 @@ def padded(geometry: Geometry, kept: Grid, levels: np.ndarray | None) -> tuple[L
         needed = min(needed, 0.68 * geometry.source_to_axis)  # the source stays outside the corners
         rows = geometry.detector_shape[0]
         reaches_an_end = levels is None or levels[[0, -1], 2].max() > AT_THE_SIDE * levels[:, 2].max()
-        if rows > 1 and reaches_an_end:
+        if reaches_an_end and (rows > 1 or geometry.center_row != 0):
             # The outer rays go on climbing behind the axis.
             climb = max(abs(geometry.center_row + 0.5), abs(rows - 0.5 - geometry.center_row)) * pixel
             height = rows / 2 * pixel + climb * 1.2 * needed / geometry.source_to_axis

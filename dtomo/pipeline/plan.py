@@ -63,6 +63,7 @@ class Plan:
     task: int
     scratch: int
     iteration_seconds: float
+    may_grow: bool = False
 
     @property
     def unknowns(self) -> int:
@@ -119,6 +120,8 @@ class Plan:
                 f"Time       roughly {_duration(self.iteration_seconds)} an iteration, "
                 f"so {_duration(USUAL_ITERATIONS * self.iteration_seconds)} for {USUAL_ITERATIONS}",
             ]
+            + ["An offset axis or an object wider than the view shows only later, and enlarges the grid."]
+            * self.may_grow
         )
 
 

@@ -25,6 +25,7 @@ from dtomo.pipeline.session import Session, Work
 from dtomo.pipeline.solving import REASONS, Stage, solve_blocks
 from dtomo.pipeline.workspace import Workspace
 from dtomo.pipeline.writing import write_preview, write_volume
+from dtomo.scans import blanks
 from dtomo.scans.scan import Scan
 from dtomo.solvers.table import METHODS
 from dtomo.store import outputs, volume
@@ -37,7 +38,7 @@ class Prepared:
 
     geometry: Any
     layout: grids.Layout
-    sinogram: StoredArray
+    sinogram: Any
     summary: dict[str, Any]
 
 
@@ -67,8 +68,9 @@ class ScanWork(Work):
         return [*super().inputs, *self.scan.files[:1], *self.scan.files[1:][-1:], *stored]
 
     def plan(self, resources: Resources) -> Plan:
-        """Before the scan is read. An offset axis or an object wider than the view makes the real grid larger."""
-        return self._plan(self.scan.geometry, self._layout(self.scan.geometry, None)[0], resources, None)
+        """Before the scan is read."""
+        plan = self._plan(self.scan.geometry, self._layout(self.scan.geometry, None)[0], resources, None)
+        return replace(plan, may_grow=self.pads and self.matrix is None)
 
     def _layout(self, geometry: Geometry, levels: np.ndarray | None) -> tuple[grids.Layout, list[str]]:
         kept = grids.kept_grid(geometry, self.volume_shape, self.voxel_size)
@@ -100,29 +102,11 @@ class ScanWork(Work):
         )
 
     def _prepare(self, space: Workspace, session: Session) -> Prepared:
-        scan, control, executor = self.scan, session.control, session.executor
-        sinogram = StoredArray(f"{space.scratch}/sinogram/0")
+        scan, control = self.scan, session.control
         for note in scan.notes:
             control.notice(note)
         if "finding" not in space.progress:
-            control.stage, resources = "reading", session.resources()
-            report = ingest(scan, space.scratch, executor, piece_bytes(scan, room_a_task(resources), resources.threads))
-            control.stage, finding = "finding the axis", Finding(None)
-            if self.matrix is None:
-                light = replace(scan, frames=None, flats=[], darks=[], files=[])  # type: ignore[arg-type]
-                finding = executor.call(
-                    search, light, partial(_rows_of, sinogram), report["levels"][:, 2], name="find_axis"
-                )
-            layout, notes = self._layout(finding.applied_to(scan.geometry), report["levels"])
-            if report["repaired"]:
-                notes.append(
-                    f"Repaired {report['repaired']:,} pixels that were dead, "
-                    "not finite, not above the dark, or outliers."
-                )
-            if report["repaired"] > 0.25 * np.prod((*scan.shape, *scan.binning), dtype=float):
-                notes.append("Warning: Over a quarter of all pixels were repaired. Are the flats and darks right?")
-            finding.column, finding.notes = np.asarray(finding.column).tolist(), finding.notes + notes
-            space.note(finding=vars(finding), margins=layout.margins, repaired=report["repaired"])
+            self._read_and_search(space, session)
         finding = Finding(**space.progress["finding"])
         for note in finding.notes:
             control.notice(note)
@@ -143,7 +127,23 @@ class ScanWork(Work):
             "unit": scan.unit,
             "geometry": described(geometry),
         }
-        return Prepared(geometry, layout, sinogram, summary)
+        return Prepared(geometry, layout, self._sinogram(space, space.progress["blank"]), summary)
+
+    def _read_and_search(self, space: Workspace, session: Session) -> None:
+        scan, control, executor = self.scan, session.control, session.executor
+        control.stage, resources = "reading", session.resources()
+        report = ingest(scan, space.scratch, executor, piece_bytes(scan, room_a_task(resources), resources.threads))
+        control.stage, finding, blank = "finding the axis", Finding(None), [report.blank_views, report.blank_rows]
+        if self.matrix is None:
+            light = replace(scan, frames=None, flats=[], darks=[], files=[])  # type: ignore[arg-type]
+            read = partial(_rows_of, self._sinogram(space, blank))
+            finding = executor.call(search, light, read, report.levels[:, 2], name="find_axis")
+        layout, notes = self._layout(finding.applied_to(scan.geometry), report.levels)
+        finding.column, finding.notes = np.asarray(finding.column).tolist(), finding.notes + notes + report.notes(scan)
+        space.note(finding=vars(finding), margins=layout.margins, repaired=report.repaired, blank=blank)
+
+    def _sinogram(self, space: Workspace, blank: list[list[int]]) -> Any:
+        return blanks.filled(StoredArray(f"{space.scratch}/sinogram/0"), self.scan.geometry, *blank)
 
     def overlap_weights(self, prepared: Prepared) -> list[Any]:
         if self.matrix is not None or not is_offset_axis(prepared.geometry):
@@ -154,7 +154,7 @@ class ScanWork(Work):
         return volume.ome_metadata(name, prepared.layout.kept.shape, prepared.layout.kept.voxel, self.scan.unit)
 
 
-def _rows_of(sinogram: StoredArray, rows: slice) -> np.ndarray:
+def _rows_of(sinogram: Any, rows: slice) -> np.ndarray:
     return sinogram[:, rows]
 
 

@@ -23,7 +23,8 @@ BANDS, BAND_ROWS, MOST_BAND_VALUES = 8, 8, 1 << 22
 DOUBTFUL = 0.5
 NEAR_THE_MIDDLE = 0.2  # pixels
 TRIAL_COLUMNS, TRIAL_VIEWS, TRIAL_ITERATIONS = 128, 240, 20
-CLEARLY_BETTER = 0.95
+CLEARLY_BETTER, BETTER_DESPITE_A_GUESSED_AXIS = 0.95, 0.5
+LEAST_ARC_FOR_A_FIT = 135  # degrees. With less, a slice fits the data about any axis.
 
 
 @dataclass
@@ -77,9 +78,10 @@ def search(scan: Scan, read: Reader, strengths: np.ndarray | None = None) -> Fin
     if len(findings) == 1:
         return findings[0]
     given, other = (_misfit(finding.applied_to(geometry), sinograms[:, 0]) for finding in findings)
-    best = findings[other < CLEARLY_BETTER * given]
+    share = CLEARLY_BETTER if any(f.confidence != 0 for f in findings) else BETTER_DESPITE_A_GUESSED_AXIS
+    best = findings[other < share * given]
     fits = f"one slice leaves {given:.2%} of the data unexplained as given, and {other:.2%} reversed"
-    if CLEARLY_BETTER * given <= other <= given / CLEARLY_BETTER:
+    if share * given <= other <= given / share:
         best.notes.append(f"Both directions of rotation fit alike, so it is kept as given: {fits}.")
     else:
         best.notes.append(
@@ -102,6 +104,8 @@ def _axis(scan: Scan, sinograms: np.ndarray, middle: Any, is_reversed: bool) -> 
         return Finding(middle, None, is_reversed)
     angles = geometry.angles_deg * (-1 if is_reversed else 1)
     axis = _fan_axis(sinograms, angles, geometry) if geometry.is_cone else find_axis(sinograms, angles)
+    if axis is None and geometry.is_cone and arc(angles)[1] >= LEAST_ARC_FOR_A_FIT:
+        axis = _best_fitting_axis(geometry.replace(angles_deg=angles), sinograms[:, 0])
     if axis is None or (scan.geometry_is_given and axis.confidence < DOUBTFUL / 2):
         note = (
             "The axis cannot be found from this scan, so it is taken to be in the middle, "
@@ -134,6 +138,22 @@ def _fan_axis(sinograms: np.ndarray, angles: np.ndarray, geometry: ConeBeam) -> 
             return None
         column = axis.column
     return axis
+
+
+def _best_fitting_axis(geometry: ConeBeam, sinogram: np.ndarray) -> Axis | None:
+    """For an arc too short to be sorted into half a turn of parallel views. None unless one axis stands out."""
+    from scipy.optimize import minimize_scalar
+
+    def misfit(column: float) -> float:
+        return _misfit(geometry.replace(center=column), sinogram)
+
+    columns = sinogram.shape[1]
+    middle, pixel = (columns - 1) / 2, -(-columns // TRIAL_COLUMNS)
+    best = minimize_scalar(misfit, bounds=(middle - columns / 6, middle + columns / 6), options={"xatol": 0.05 * pixel})
+    beside = min(misfit(best.x + side * 3 * pixel) for side in (-1, 1))
+    if best.fun >= 0.7 * beside:
+        return None
+    return Axis(float(best.x), float(1 - (best.fun / beside) ** 2), "the best fit of one slice")
 
 
 def _misfit(geometry: ConeBeam, sinogram: np.ndarray) -> float:

@@ -27,6 +27,7 @@ from dtomo.store import files
 
 TOO_SMALL_FOR_TASKS = 2e-3  # seconds of one product
 TASK_SECONDS = 0.05  # of products, up to which quick blocks share a task
+POOR_FIT = 0.04  # of the data
 Evaluate = Callable[[Any], Any]
 
 REASONS = {
@@ -88,7 +89,7 @@ def solve_blocks(stage: Stage, data: Any, options: SolveOptions, control: Contro
         course = replace(course, watch=lambda x: {"error": (x - truth).norm() / truth.norm()})
     control.stage, control.total = "solving", options.max_iterations
     outcome = drive(course, stage.executor, stage.checkpoints, control)
-    if warning := _warning(outcome, options, course):
+    if warning := _warning(outcome, options, course) or _poor_fit(outcome, noise, problem):
         control.warn(warning)
     return outcome.x.clip(problem.bounds), _summary(outcome, options, noise.norm, A.domain.systems)
 
@@ -105,10 +106,23 @@ def _warning(outcome: Outcome, options: SolveOptions, course: Course) -> str | N
         return f"The run diverged and was stopped at iteration {max(outcome.stopped_at)}. {remedy}"
     if "max_iterations" in outcome.reasons and options.max_iterations is None:
         return f"The run ended at the default limit of {course.max_iterations} iterations, with no rule met."
-    left, level = outcome.history["residual_norm"][-1], options.noise_norm
-    if "plateau" in outcome.reasons and level is not None and np.any(left > 10 * level):
-        return "The residual levelled off at over ten times noise_norm. To go on to convergence, give stop=None."
     return None
+
+
+def _poor_fit(outcome: Outcome, noise: Noise, problem: Problem) -> str | None:
+    """Real scans level off at up to eight times their noise."""
+    left = outcome.history["residual_norm"][-1]
+    if "plateau" not in outcome.reasons or noise.norm is None or not np.any(left > 10 * noise.norm):
+        return None
+    if noise.is_given:
+        return "The residual levelled off at over ten times noise_norm. To go on to convergence, give stop=None."
+    share = np.max(problem.evaluate(Scalar(left) / problem.b.norm()).value)
+    if noise.unresolved is None or share < POOR_FIT:
+        return None
+    return (
+        f"The residual levelled off far above the noise, with {share:.0%} of the data unexplained. "
+        "Check the angles and the axis, and whether the views are aligned."
+    )
 
 
 def finite(name: str, vector: Vector, evaluate: Evaluate) -> Vector:

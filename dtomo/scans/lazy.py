@@ -7,7 +7,7 @@ from dtomo.blocks import Space, Vector
 from dtomo.blocks.nodes import Node, lazy
 from dtomo.blocks.space import Region, edges_by_size
 from dtomo.scans.corrections import remove_stripes
-from dtomo.scans.scan import PIECE_BYTES, Scan, mean_image
+from dtomo.scans.scan import PIECE_BYTES, Scan, mean_dark, mean_flat
 
 
 def corrected_blocks(scan: Scan, regions: list[Region]) -> list[Node]:
@@ -15,10 +15,10 @@ def corrected_blocks(scan: Scan, regions: list[Region]) -> list[Node]:
     means: dict[tuple[int, int], Node] = {}
 
     def mean(series: int, rows: slice) -> Node | None:
-        frames = scan.darks if series < 0 else scan.flats[series][1]
+        average, frames = (mean_dark, scan.darks) if series < 0 else (mean_flat, scan.flats[series][1])
         if frames and (series, rows.start) not in means:
             home = len(regions) + len(means)
-            means[series, rows.start] = Node(mean_image, (frames, scan.file_rows(rows)), home, "average_flats")
+            means[series, rows.start] = Node(average, (frames, scan.file_rows(rows)), home, "average_flats")
         return means.get((series, rows.start))
 
     return [

@@ -79,6 +79,9 @@ def _raw_scan(source: Any, options: ScanOptions) -> RawScan:
         raise DtomoError(f"A scan is a path, a URL or an array of (view, row, column), not a {type(source).__name__}.")
     else:
         raw = RawScan("array", "the array", Frames.of(_array(source), "The scan"))
+    needs_none = options.signal in ("transmission", "line-integrals")
+    unused = [kind for kind in ("flats", "darks") if needs_none or getattr(options, kind) is not None]
+    raw.notes = [note for note in raw.notes if note.partition(":")[0].lower() not in unused]
     if options.flats is not None:
         raw.flats = [(0.0, frames) for frames in _references(options.flats, "flats", raw)]
     if options.darks is not None:
@@ -116,9 +119,14 @@ def _references(given: Any, kind: str, raw: RawScan) -> list[Frames]:
         ]
     location = files.absolute(given)
     if files.exists(location) and not (files.is_folder(location) and not readers.zarr_store.recognises(location)):
-        frames = readers.read(location, Paths()).frames
+        other = readers.read(location, Paths())
         raw.files.append(location)
-        return [Frames.of(frames.source, location, image_is="frame")]
+        inside = [frames for _, frames in other.flats] if kind == "flats" else other.darks
+        if inside and not other.format.startswith("TIFF"):  # a TIFF's are its neighbours, and were not named
+            raw.notes.append(f"{kind.capitalize()}: those of the scan in {location}.")
+            return inside
+        is_stack = len(other.frames.source.shape) == 3
+        return [other.frames if is_stack else Frames.of(other.frames.source, location, image_is="frame")]
     series = series_at(location)
     raw.files += [frames.source.locations[0] for frames in series]
     return series
@@ -139,6 +147,8 @@ def _angles(raw: RawScan, options: ScanOptions) -> np.ndarray:
     if given is not None and options.angles_path:
         raise DtomoError("Give --angles or --angles-path, not both.")
     given = raw.angle_file if given is None else given
+    if options.angle_column is not None and (not isinstance(given, str | os.PathLike) or angle_lists.is_range(given)):
+        raise DtomoError("--angle-column picks a column of a text file, and the angles do not come from one.")
     angles = (
         raw.angles if given is None else angle_lists.given_angles(given, views, options.endpoint, options.angle_column)
     )
@@ -149,6 +159,8 @@ def _angles(raw: RawScan, options: ScanOptions) -> np.ndarray:
         )
     if options.angle_rows is not None:
         rows = span_of("--angle-rows", options.angle_rows, len(angles.values))
+        if len(rows) != views and not raw.gap:
+            raise DtomoError(f"--angle-rows picks {len(rows)} angles but {raw.name} has {views} images.")
         angles = replace(angles, values=angles.values[rows.start : rows.stop])
     if raw.gap and (angle_lists.is_range(given) or len(angles.values) != views):
         raise DtomoError(f"{raw.gap} Put it back, or list one angle for each of the {views} images that are there.")
@@ -161,14 +173,14 @@ def _angles(raw: RawScan, options: ScanOptions) -> np.ndarray:
 
 def _turn_upright(raw: RawScan, options: ScanOptions, angles: np.ndarray | None) -> None:
     """A horizontal axis is made vertical by swapping each frame's rows and columns."""
+    horizontal: bool | None
     if options.tilt_axis is not None:
         horizontal = one_of("tilt_axis", options.tilt_axis, ("vertical", "horizontal")) == "horizontal"
     elif raw.is_tilt_series and angles is not None:
         horizontal = tilt_series.axis_is_horizontal(raw.frames, angles)
         way, other = ("horizontal", "vertical") if horizontal else ("vertical", "horizontal")
-        raw.notes.append(
-            f"The tilt axis is taken as {way}, from how the frames change. If not, say --tilt-axis {other}."
-        )
+        reason = "although the frames do not tell" if horizontal is None else "from how the frames change"
+        raw.notes.append(f"The tilt axis is taken as {way}, {reason}. If not, say --tilt-axis {other}.")
     else:
         return
     if horizontal:

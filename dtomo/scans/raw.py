@@ -72,7 +72,10 @@ class Frames:
             values = np.asarray(self.source[tuple(wanted[axis] for axis in sorted(present))]).transpose(present)
             missing = tuple(place for place, axis in enumerate(self.axes) if axis is None)
             parts.append(np.array(np.expand_dims(values, missing), np.float32, order="C"))
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if self.dtype.kind == "u" and self.dtype.itemsize == 4:
+            values[values >= 2.0**32] = np.nan  # how photon counters mark their gaps and masked pixels
+        return values
 
 
 def check_size(shape: tuple[int, ...], name: str) -> None:

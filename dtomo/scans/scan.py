@@ -1,5 +1,6 @@
 """An opened scan: where its frames are, its geometry, and how to correct any block of it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -94,8 +95,11 @@ class Scan:
         first, last = np.searchsorted(places, [views.start, views.stop - 1])
         return range(max(0, int(first) - 1), min(len(places), int(last) + 1))
 
-    def correct(self, views: slice, rows: slice, dark: Any = None, *flats: Any) -> tuple[np.ndarray, int]:
-        """Line integrals, and the number of pixels repaired. `dark` and `flats` are means, from `mean_image`."""
+    def correct(self, views: slice, rows: slice, dark: Any = None, *flats: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Line integrals, and how many pixels were repaired in each (view, row).
+
+        `dark` and `flats` are means, from `mean_dark` and `mean_flat`.
+        """
         read, wanted = self.file_rows(rows), self._wanted(rows)
         values = self.frames.read(views, read)
         dark = np.float32(self.offset) if dark is None else dark
@@ -120,7 +124,8 @@ class Scan:
             slice(wanted.start - read.start, wanted.stop - read.start),
             slice(self.columns.start, self.columns.stop),
         )
-        return corrections.binned(values[window], self.binning), int(np.count_nonzero(bad[window]))
+        repaired = np.count_nonzero(bad[window], axis=2).reshape(len(values), -1, self.binning[0]).sum(axis=2)
+        return corrections.binned(values[window], self.binning), repaired
 
     def _normalise(self, values: np.ndarray, views: slice, dark: Any, flats: tuple[np.ndarray, ...]) -> None:
         """The beam drifts, so a view's flat is interpolated between the series before it and after it."""
@@ -137,8 +142,8 @@ class Scan:
 
     def read(self, views: slice, rows: slice) -> np.ndarray:
         """A corrected block, with the means taken here. That suits a single block, and not a whole pass."""
-        series = [self.darks, *(self.flats[number][1] for number in self.flats_for(views))]
-        return self.correct(views, rows, *(mean_image(frames, self.file_rows(rows)) for frames in series))[0]
+        flats = (mean_flat(self.flats[number][1], self.file_rows(rows)) for number in self.flats_for(views))
+        return self.correct(views, rows, mean_dark(self.darks, self.file_rows(rows)), *flats)[0]
 
     def facts(self) -> dict[str, str]:
         """What was found, for people."""
@@ -183,13 +188,29 @@ class Scan:
         return f"<{self.format} scan {self.name}: {self.geometry!r}>"
 
 
-def mean_image(series: list[Frames], rows: slice) -> np.ndarray | None:
+def _images(series: list[Frames], rows: slice) -> Iterator[np.ndarray]:
+    for frames in series:
+        for first in range(0, frames.shape[0], REFERENCE_FRAMES_AT_ONCE):
+            yield from frames.read(slice(first, first + REFERENCE_FRAMES_AT_ONCE), rows)
+
+
+def mean_dark(series: list[Frames], rows: slice) -> np.ndarray | None:
     if not series:
         return None
-    batches = (
-        (f, slice(k, k + REFERENCE_FRAMES_AT_ONCE))
-        for f in series
-        for k in range(0, f.shape[0], REFERENCE_FRAMES_AT_ONCE)
-    )
-    total: Any = sum(frames.read(batch, rows).sum(axis=0, dtype=np.float64) for frames, batch in batches)
+    total: Any = sum(image.astype(np.float64) for image in _images(series, rows))
     return (total / sum(frames.shape[0] for frames in series)).astype(np.float32)
+
+
+def mean_flat(series: list[Frames], rows: slice) -> np.ndarray:
+    """Without flats that missed the beam. Each row is judged alone, so that the cut does not matter."""
+    total: Any = np.float64(0)
+    levels = []
+    for image in _images(series, rows):
+        total = total + image
+        levels.append(np.where(np.isfinite(image), image, 0).sum(axis=1).clip(0))
+    lit = np.array(levels) >= 0.5 * np.percentile(levels, 75, axis=0)
+    if not lit.all():
+        total = sum(
+            np.where(own[:, None], image, np.float64(0)) for own, image in zip(lit, _images(series, rows), strict=True)
+        )
+    return (total / lit.sum(axis=0)[:, None]).astype(np.float32)

@@ -15,35 +15,52 @@ SAMPLED_FRAMES = 9
 LONGEST_SIDE = 1024  # frames are thinned to this for correlating
 
 
-def axis_is_horizontal(frames: Frames, angles_deg: np.ndarray) -> bool:
-    """Turning keeps the mass of each slice, so the profile along the axis only shifts, and the one across changes."""
+def axis_is_horizontal(frames: Frames, angles_deg: np.ndarray) -> bool | None:
+    """Turning keeps the mass of each slice, so the profile along the axis only shifts, and the one across changes.
+
+    None if the frames do not tell.
+    """
+    if min(frames.shape[1:]) < 8:
+        return False
     ranks = np.linspace(0, len(angles_deg) - 1, min(SAMPLED_FRAMES, len(angles_deg))).astype(int)
-    chosen = np.argsort(angles_deg)[ranks]
     profiles: list[list[np.ndarray]] = [[], []]
-    for view in chosen:
+    for view in np.argsort(angles_deg)[ranks]:
         frame = np.nan_to_num(frames.read([view])[0])
         frame -= np.median(frame)
         for axis in (0, 1):
             profiles[axis].append(frame.mean(axis=1 - axis, dtype=np.float64))
-    if min(frames.shape[1:]) < 8:
-        return False
     down, across = (_change(np.array(own)) for own in profiles)
-    if max(down, across) > 0.05 and max(down, across) > 2 * min(down, across):
-        return across < down
-    # Neither changes, so the object looks alike from all sides. Then it is symmetric across the axis, as a needle is.
+    by_change = across < down if max(down, across) > 2 * min(down, across) else None
+    if max(down, across) > 0.05 and by_change is not None:
+        return by_change
+    # Little changes, so the object may look alike from all sides. Then it is symmetric across the axis, as a needle is.
     middles = (own[len(own) // 2] for own in profiles)
     lopsided_down, lopsided_across = (_change(np.array([middle[::-1], middle])) for middle in middles)
-    return lopsided_across > max(2 * lopsided_down + 0.005, 5 * across)
+    if lopsided_across > max(2 * lopsided_down + 0.005, 5 * across):
+        return True
+    if lopsided_down > max(2 * lopsided_across + 0.005, 5 * down):
+        return False
+    return by_change if max(down, across) > 1e-6 else None
 
 
 def _change(profiles: np.ndarray) -> float:
     """How much profiles differ from the middle one at their best shift, as a share of its own variation."""
+    from scipy.ndimage import gaussian_filter1d
+
+    profiles = gaussian_filter1d(profiles, profiles.shape[1] / 64, axis=1, mode="nearest")
     middle, length, misfits = profiles[len(profiles) // 2], profiles.shape[1], []
     for profile in profiles:
         shifts = range(-(length // 4), length // 4 + 1)
         pairs = ((profile[max(0, s) : length + min(0, s)], middle[max(0, -s) : length - max(0, s)]) for s in shifts)
-        misfits.append(min(np.var(a - b) / (np.var(a) + np.var(b) or 1) for a, b in pairs))
+        misfits.append(min(_misfit(a, b) for a, b in pairs))
     return float(np.mean(misfits))
+
+
+def _misfit(a: np.ndarray, b: np.ndarray) -> float:
+    """Without what a shift by up to half a pixel explains."""
+    slope = np.gradient(a + b) / 2
+    shift = np.clip((a - b) @ slope / (slope @ slope or 1), -0.5, 0.5)
+    return float(np.var(a - b - shift * slope) / (np.var(a) + np.var(b) or 1))
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -98,6 +99,12 @@ class StoredArray:
     @property
     def attrs(self) -> dict[str, Any]:
         return dict(self._array.attrs)
+
+    def count_missing(self) -> int:
+        """Files that were lost, or never written because they would hold only the fill value."""
+        names = (path.rpartition("/")[2] for path in files.filesystem(self.location).find(self.location))
+        present = sum(not name.startswith((".", "zarr.json")) for name in names)
+        return max(0, prod(-(-length // size) for length, size in zip(self.shape, self.piece, strict=True)) - present)
 
     def __getitem__(self, region: Any) -> np.ndarray:
         try:

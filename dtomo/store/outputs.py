@@ -30,7 +30,8 @@ def check(output: str, *, overwrite: bool, resume: bool = False) -> dict[str, An
         if found.get("complete") or found["format"] == "matrix":
             raise DtomoError(f"{output} already exists. Replace it with --overwrite, or choose another name.")
         raise DtomoError(
-            f"{output} exists and is incomplete. Finish it with --resume, or start again with --overwrite."
+            f"{output} exists and is incomplete. If no run is still writing it, "
+            "finish it with --resume, or start again with --overwrite."
         )
     return found
 

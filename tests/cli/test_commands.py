@@ -46,6 +46,7 @@ def test_help_imports_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path):
     done = run_command("demo", tmp_path, "--json")
     summary = json.loads(done.stdout)

@@ -168,3 +168,8 @@ def test_blur_equals_scipys_convolution(boundary, mode, random):
     np.testing.assert_allclose(A @ x, scipy.ndimage.convolve(x, psf, mode=mode))
     np.testing.assert_allclose(A.to_scipy() @ x.ravel(), (A @ x).ravel())
     assert np.vdot(A @ x, y) == pytest.approx(np.vdot(x, A.T @ y))
+
+
+def test_two_columns_of_whole_numbers_are_not_decimals(tmp_path):
+    (tmp_path / "A.csv").write_text("1,2\n3,4\n5,7\n")
+    np.testing.assert_array_equal(dtomo.matrix(tmp_path / "A.csv") @ np.array([1.0, 10.0]), [21, 43, 75])

@@ -26,6 +26,14 @@ def test_the_axis_and_the_direction_are_found(rows, angles, sign):
     assert relative(np.asarray(result.x), ball_volume(BALLS, (rows, 64, 64))) < 0.15
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_half_a_turn_of_a_fan_is_enough_to_find_them(sign):
+    angles = np.arange(0, 180, 2.0)
+    result = dtomo.reconstruct(noisy(projections(sign * angles, 1, 34.3), 0.005), angles=angles, **CONE)
+    assert result.center == pytest.approx(34.3, abs=0.25)
+    assert result.record["direction"] == ("as-given" if sign == 1 else "reversed")
+
+
 @pytest.mark.parametrize("window", ["ramp", "shepp-logan", "cosine", "hamming", "hann"])
 @pytest.mark.parametrize(
     "angles", [TURN, np.arange(0, 222, 2.0), -np.arange(0, 222, 2.0)], ids=["full", "short", "backwards"]
@@ -48,11 +56,12 @@ def test_fbp_is_a_good_start():
     assert warm < cold / 2
 
 
-def test_a_tall_cylinder_has_no_bright_end_slices():
+@pytest.mark.parametrize(("rows", "count"), [(None, 24), ("2:3", 1), ("11:12", 1)])
+def test_a_tall_cylinder_has_no_bright_end_slices(rows, count):
     slant = np.hypot(1, (np.arange(24) - 11.5)[:, None] * 2 / np.hypot(200, (np.arange(64) - 31.5) * 2))
     b = noisy(projections(TURN, 1, balls=BALLS[:1]) * slant, 0.003)
-    volume = np.asarray(dtomo.reconstruct(b, geometry=dtomo.ConeBeam(TURN, (24, 64), **CONE)).x)
-    assert volume[:, radii(64) < 17].mean(axis=1) == pytest.approx([0.02] * 24, rel=0.05)
+    volume = np.asarray(dtomo.reconstruct(b, geometry=dtomo.ConeBeam(TURN, (24, 64), **CONE), rows=rows).x)
+    assert volume[:, radii(64) < 17].mean(axis=1) == pytest.approx([0.02] * count, rel=0.05)
 
 
 @pytest.mark.parametrize("method", ["cgls", "sirt", "block-kaczmarz", "carp", "tv", "lbas"])

@@ -4,7 +4,18 @@ import pytest
 from scipy import ndimage
 
 import dtomo
-from tests.support import HALF_TURN, LUMPY, D, M, counts_of, disc_sinogram, noisy, relative, unlike_slices
+from tests.support import (
+    HALF_TURN,
+    LUMPY,
+    D,
+    M,
+    ball_projections,
+    counts_of,
+    disc_sinogram,
+    noisy,
+    relative,
+    unlike_slices,
+)
 
 
 def test_bad_counts_are_repaired_and_counted():
@@ -145,3 +156,38 @@ def test_a_shaken_series_is_aligned(random):
 def test_mistakes_are_named(options, message):
     with pytest.raises(dtomo.DtomoError, match=message):
         dtomo.open_scan(disc_sinogram(D), angles="0:180", **options)
+
+
+def test_a_photon_counters_masked_pixels_are_dead():
+    counts, flat = np.full((90, 1, 16), 500, np.uint32), np.full((1, 16), 1000, np.uint32)
+    counts[..., 5:7] = flat[:, 5:7] = 2**32 - 1
+    np.testing.assert_allclose(dtomo.open_scan(counts, angles="0:180", flats=flat).sinogram, np.log(2), atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["cgls", "fbp"])
+def test_blank_views_flats_and_rows_are_made_good_and_named(random, method):
+    angles = random.permutation(HALF_TURN)
+    counts, flats = counts_of(np.repeat(disc_sinogram(LUMPY, angles), 8, axis=1)), np.full((4, 8, 64), 20_000)
+    options = {"angles": angles, "flats": flats, "darks": 100, "method": method, "block_slices": 3}
+    whole = dtomo.reconstruct(counts, **options)
+    counts[[7, 8, 40]] = random.normal(100, 5, (3, 8, 64))
+    counts[:, 3] = flats[:, 3] = flats[1] = 100
+    mended = dtomo.reconstruct(counts, **options)
+    assert relative(np.asarray(mended.x), np.asarray(whole.x)) < 0.02
+    assert all(any(words in note for note in mended.notices) for words in ("views 7 to 8, 40", "slice 3"))
+
+
+@pytest.mark.parametrize("horizontal", [False, True])
+def test_the_tilt_axis_of_a_compact_particle(tmp_path, horizontal):
+    balls = [(0, 0, 0, 24, 1.0), (9, 4, -6, 5, 1.5), (-7, -8, 7, 4, 1.0)]
+    series = noisy(ball_projections(balls, dtomo.ParallelBeam(TILTS, (96, 96)).vectors(), (96, 96), cone=False), 0.05)
+    mrcfile.write(tmp_path / "particle.mrc", np.float32(series.swapaxes(1, 2) if horizontal else series).copy())
+    scan = dtomo.open_scan(tmp_path / "particle.mrc", angles=TILTS, signal="line-integrals")
+    assert relative(scan.sinogram.compute(), series) < 0.02
+
+
+def test_wrong_angles_draw_a_warning():
+    b = noisy(disc_sinogram([(12, 6, 9, 0.02), (-9, -14, 5, 0.05)]), 0.003)
+    right, wrong = (dtomo.reconstruct(b, angles=angles, center=31.5).notices for angles in ("0:180", "0:360"))
+    assert any("Check the angles" in note for note in wrong)
+    assert not any("Warning" in note for note in right)

@@ -217,3 +217,64 @@ def test_values_that_do_not_tell_get_a_message(tmp_path, random):
     np.save(tmp_path / "scan.npy", random.normal(1000, 50, B.shape))
     with pytest.raises(dtomo.DtomoError, match="--signal"):
         dtomo.open_scan(tmp_path / "scan.npy", angles="0:180")
+
+
+def write_images(folder, names, images):
+    for name, image in zip(names, images, strict=True):
+        (folder / name).parent.mkdir(exist_ok=True)
+        tifffile.imwrite(folder / name, image)
+
+
+@pytest.mark.parametrize(
+    "numbers",
+    [
+        "_-20 _-10 _0 _10 _20",
+        "-3.5 -3.25 +0.0 +2.0 +10.0",
+        "_0 _0.25 _0.5 _1 _1.5",
+        "-1 -2 -3 -4 -5",
+        "1.8 1.9 1.10 1.11 1.12",
+    ],
+)
+def test_names_may_hold_signs_and_fractions(tmp_path, numbers):
+    write_images(tmp_path, [f"tilt{number}.tif" for number in numbers.split()], B[:5])
+    for source in (tmp_path, tmp_path / "tilt*"):
+        assert_reads(dtomo.open_scan(source, angles=HALF_TURN[:5] * 9), B[:5], HALF_TURN[:5] * 9)
+
+
+@pytest.mark.parametrize(
+    ("series", "own", "foreign"),
+    [
+        ("b_proj_", ["b_flat_1", "b_flat_2"], ["a_flat_1"]),
+        ("scan_2_", ["scan_2_flat_1", "scan_2_flat_2"], ["scan_1_flat_2"]),
+        ("pine/p", ["flats_before/1", "FlatField2/1"], ["white_oak/1", "flatworm/1", "dark_chocolate/1"]),
+        ("pine/p", ["pine_flats/1", "flat_pine_end/1"], ["oak_flats/1"]),
+    ],
+)
+def test_another_scans_flats_are_left_alone(tmp_path, series, own, foreign):
+    write_images(tmp_path, [f"{series}{k:03d}.tif" for k in range(90)], counts_of(B, dark=0))
+    levels = [19_000, 21_000] + [15_000] * len(foreign)
+    write_images(tmp_path, [f"{name}.tif" for name in own + foreign], [np.full((6, 64), v, np.uint16) for v in levels])
+    (tmp_path / "triangle_notes.txt").write_text("1 2 3")
+    np.savetxt(tmp_path / "angles.txt", HALF_TURN)
+    assert_reads(dtomo.open_scan(tmp_path / f"{series}0*"))
+    assert not any("Flats" in note for note in dtomo.open_scan(tmp_path / f"{series}0*", flats=20_000).notes)
+
+
+def test_flats_come_from_another_scan_that_keeps_its_rows_first(tmp_path):
+    path = write_exchange(tmp_path / "scan.h5", B)
+    with h5py.File(path, "r+") as file:
+        for name in ("exchange/data", "exchange/data_white", "exchange/data_dark"):
+            values = file.pop(name)[()].swapaxes(0, 1)
+            file[name] = values
+        file["exchange/data"].attrs["axes"], file["exchange/x_flipped"] = "y:theta:x", True
+    scan = dtomo.open_scan(path)
+    assert_reads(scan)
+    assert any("x_flipped" in note for note in scan.notes)
+    assert_reads(dtomo.open_scan(counts_of(B), angles=HALF_TURN, flats=path, darks=path))
+
+
+def test_a_lost_chunk_of_a_zarr_scan_is_reported(tmp_path):
+    zarr.create_array(tmp_path / "scan.zarr", data=B, chunks=(10, 6, 64), attributes={"theta": HALF_TURN.tolist()})
+    assert not any("lacks" in note for note in dtomo.open_scan(tmp_path / "scan.zarr").notes)
+    (tmp_path / "scan.zarr/c/3/0/0").unlink()
+    assert any("lacks 1 of its chunks" in note for note in dtomo.open_scan(tmp_path / "scan.zarr").notes)

@@ -155,6 +155,7 @@ def test_a_full_disk_leaves_a_run_that_resumes(scan, tmp_path, monkeypatch):
     np.testing.assert_array_equal(dtomo.reconstruct(scan, tmp_path / "out.zarr", resume=True).x, wanted)
 
 
+@pytest.mark.slow
 def test_everything_can_live_in_an_object_store(scan, tmp_path, monkeypatch):
     s3fs, moto = pytest.importorskip("s3fs"), pytest.importorskip("moto.server")
     server = moto.ThreadedMotoServer("127.0.0.1", 0, verbose=False)

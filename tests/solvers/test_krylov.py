@@ -180,3 +180,10 @@ def test_a_hybrid_by_discrepancy_holds_the_noise_level():
 def test_an_unfit_matrix_is_refused_with_a_method_that_fits(method, A, message):
     with pytest.raises(dtomo.DtomoError, match=message):
         dtomo.solve(A, np.ones(len(A)), method=method)
+
+
+@pytest.mark.parametrize("condition", [10, 1000])
+def test_mr2_keeps_its_solution_however_long_it_runs(random, condition):
+    basis = np.linalg.qr(random.standard_normal((120, 120)))[0]
+    A, x = basis * np.geomspace(1, condition, 120) @ basis.T, random.standard_normal(120)
+    assert relative(run((A + A.T) / 2, A @ x, "mr2", 3000).x, x) < 1e-6

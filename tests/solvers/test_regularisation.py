@@ -84,6 +84,16 @@ def test_weights_and_masks(random):
         dtomo.solve(S, b, weights=-weights)
 
 
+@pytest.mark.parametrize("method", ["landweber", "cimmino", "drop", "sirt"])
+def test_weights_multiply_a_methods_own(random, method):
+    S, b = sparse_system(40, 10)
+    dense, weights = S.toarray(), random.uniform(0.1, 3, 40)
+    sums = {"landweber": np.ones(40), "sirt": dense.sum(axis=1)}.get(method, (dense**2).sum(axis=1))
+    root = np.sqrt(weights / np.where(sums > 0, sums, np.inf))
+    found = dtomo.solve(S, b, method=method, weights=weights, stop=None, max_iterations=3000)
+    assert relative(found.x, np.linalg.lstsq(dense * root[:, None], b * root)[0]) < 1e-6
+
+
 def test_weights_from_counts_help_where_rays_are_starved(random):
     discs = [(0, 0, 26, 0.02), (8, 3, 6, 0.35)]
     b = -np.log(np.maximum(random.poisson(3000 * np.exp(-disc_sinogram(discs))), 1) / 3000)

@@ -7,7 +7,7 @@ from dtomo.errors import DtomoError
 from dtomo.store import files
 
 _ANGLE_FILE = re.compile(
-    r"(angle|theta|tilt).*\.(txt|csv|tsv|dat|npy)$|\.(tlt|rawtlt|ang)$|_ctdata\.txt$", re.IGNORECASE
+    r"((?<!tri)(?<!rect)angle|theta|tilt).*\.(txt|csv|tsv|dat|npy)$|\.(tlt|rawtlt|ang)$|_ctdata\.txt$", re.IGNORECASE
 )
 
 

@@ -9,6 +9,7 @@ from dtomo.errors import DtomoError
 from dtomo.scans.raw import Angles, Frames, RawScan
 from dtomo.scans.readers import tiff
 from dtomo.scans.readers.beside import listed
+from dtomo.scans.readers.naming import gap_in
 from dtomo.store import files
 from dtomo.store.text import decode
 
@@ -63,7 +64,7 @@ def read(location: str) -> RawScan:
         name for name in listed(images) if re.fullmatch(rf"{re.escape(stem)}[_ -]?\d+\.tiff?", name, re.IGNORECASE)
     ]
     if len(series) not in (count, count + 1):  # the scanner may repeat the first view at the end
-        gap = len(series) > 2 and tiff.gap_in(series, images)
+        gap = len(series) > 2 and gap_in(series, images)
         raise DtomoError(
             (
                 f"{location} lists {count} projections, "

@@ -1,7 +1,5 @@
 """TIFF: a folder of numbered images, a file of many pages, or a single sinogram."""
 
-import re
-from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,13 +10,9 @@ import numpy as np
 
 from dtomo.errors import DtomoError
 from dtomo.scans.raw import Frames, RawScan
-from dtomo.scans.readers.beside import angle_file, counting_order, listed
+from dtomo.scans.readers.beside import angle_file, listed
+from dtomo.scans.readers.naming import KINDS, gap_in, images_among, in_order, kind_of, references_in, series_in
 from dtomo.store import files
-
-_KINDS = {
-    "darks": re.compile(r"dark|(?<![a-z])(df|dc|di)(?![a-z])", re.IGNORECASE),
-    "flats": re.compile(r"flat|white|bright|open.?beam|(?<![a-z])(ff|ob|i0|io|ref)(?![a-z])", re.IGNORECASE),
-}
 
 
 def recognises(head: bytes, size: int) -> bool:
@@ -114,7 +108,7 @@ def read_folder(location: str) -> RawScan:
     """`location` is the folder of the projections, the folder above that, or a pattern such as scan/proj_*.tif."""
     if not files.exists(location):
         folder, names = dirname(location), [basename(path) for path in files.filesystem(location).glob(location)]
-        if not (series := sorted(_images(names), key=counting_order)):
+        if not (series := in_order(images_among(names))):
             raise DtomoError(f"{location} does not exist, and matches no TIFF file.")
     else:
         folder, series = _projection_folder(location)
@@ -129,26 +123,10 @@ def read_folder(location: str) -> RawScan:
     return scan
 
 
-def _images(names: list[str]) -> list[str]:
-    return [name for name in names if name.lower().endswith((".tif", ".tiff")) and not name.startswith(".")]
-
-
-def kind_of(name: str) -> str | None:
-    return next((kind for kind, pattern in _KINDS.items() if pattern.search(name)), None)
-
-
-def _series_in(folder: str) -> list[list[str]]:
-    """Images whose names differ only in their numbers."""
-    series = defaultdict(list)
-    for name in _images(listed(folder)):
-        series[re.sub(r"\d+", "#", splitext(name)[0].lower())].append(name)
-    return list(series.values())
-
-
 def _projection_folder(location: str) -> tuple[str, list[str]]:
-    inner = [f"{location}/{name}" for name in listed(location) if not _images([name]) and not kind_of(name)]
+    inner = [f"{location}/{name}" for name in listed(location) if not images_among([name]) and not kind_of(name)]
     for folders in ([location], [folder for folder in inner if files.is_folder(folder)]):
-        every = [(folder, series) for folder in folders for series in _series_in(folder)]
+        every = [(folder, series) for folder in folders for series in series_in(folder)]
         # A sample may be called flatworm, so a name counts against a series only if there is another.
         found = [pair for pair in every if not kind_of(pair[1][0])] or [
             pair for pair in every if len(pair[1]) > 100 or not inner
@@ -160,34 +138,16 @@ def _projection_folder(location: str) -> tuple[str, list[str]]:
                 f"There are several series of images: {shown}. Name one with a pattern, as in 'scan/proj_*.tif'."
             )
         if found and (
-            len(found[0][1]) > 1 or folders != [location] or not any(map(_series_in, filter(files.is_folder, inner)))
+            len(found[0][1]) > 1 or folders != [location] or not any(map(series_in, filter(files.is_folder, inner)))
         ):
             return found[0]
     raise DtomoError(f"{location} is a folder with no TIFF projections in it, and not a Zarr store.")
 
 
-def gap_in(series: list[str], folder: str) -> str | None:
-    """Names the files that a numbered series skips."""
-    parts = [re.split(r"(\d+)", name) for name in series]
-    varying = [k for k in range(1, min(map(len, parts)), 2) if len({part[k] for part in parts}) > 1]
-    if len(varying) != 1:
-        return None
-    place = varying[0]
-    numbers = [int(part[place]) for part in parts]
-    step, repeats = Counter(np.diff(numbers).tolist()).most_common(1)[0]
-    if step < 1 or 2 * repeats < len(numbers) - 1 or numbers[-1] - numbers[0] > 10 * step * len(numbers):
-        return None
-    missing = sorted(set(range(numbers[0], numbers[-1], step)) - set(numbers))
-    first = parts[0]
-    names = ["".join([*first[:place], f"{n:0{len(first[place])}d}", *first[place + 1 :]]) for n in missing[:5]]
-    more = f" and {len(missing) - 5} more" if len(missing) > 5 else ""
-    return f"The series in {folder} has a gap: {', '.join(names)}{more} missing." if missing else None
-
-
 def series_at(location: str) -> list[Frames]:
     """All images in a folder, or that match a pattern, as flats or darks."""
     if files.is_folder(location):
-        locations = [f"{location}/{name}" for name in _images(listed(location))]
+        locations = [f"{location}/{name}" for name in images_among(listed(location))]
     else:
         locations = [f"{dirname(location)}/{basename(path)}" for path in files.filesystem(location).glob(location)]
     if not locations:
@@ -199,21 +159,10 @@ def _references(locations: list[str]) -> list[Frames]:
     return [Frames.of(Pages.of([location]), location, image_is="frame") for location in locations]
 
 
-def _named_like(kind: str, folder: str) -> list[str]:
-    """A folder counts only if its name begins with the word, since a neighbour may be another scan altogether."""
-    locations = []
-    for name in listed(folder):
-        if kind_of(name) == kind and _images([name]):
-            locations.append(f"{folder}/{name}")
-        elif _KINDS[kind].match(name) and files.is_folder(f"{folder}/{name}"):
-            locations += [f"{folder}/{name}/{image}" for image in _images(listed(f"{folder}/{name}"))]
-    return locations
-
-
 def _attach_references(scan: RawScan, folders: list[str]) -> None:
-    taken, (_, height, width) = set(scan.files), scan.frames.shape
-    for kind in _KINDS:
-        found = ([location for location in _named_like(kind, folder) if location not in taken] for folder in folders)
+    projections, (_, height, width) = list(scan.files), scan.frames.shape
+    for kind in KINDS:
+        found = (references_in(folder, kind, projections) for folder in folders)
         if not (locations := next(filter(None, found), [])):
             continue
         series = _references(locations)

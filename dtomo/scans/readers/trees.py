@@ -94,7 +94,7 @@ def find_scan(tree: Tree, paths: Paths, container: str) -> RawScan:
     data, kind = (tree.named(paths.data), "") if paths.data else _find_frames(tree)
     dataset = tree.datasets[data]
     frames = Frames.of(dataset.open(), f"{data} in {tree.location}")
-    if text_of(dataset.attributes.get("axes")).startswith("y:theta"):
+    if _has_rows_first(dataset):
         frames = Frames(frames.source, (1, 0, 2))
     scan = RawScan(f"{kind} {container}".strip(), f"{basename(tree.location)}:{data}", frames, files=[tree.location])
     scan.notes.append(f"Frames: {data}.")
@@ -103,7 +103,7 @@ def find_scan(tree: Tree, paths: Paths, container: str) -> RawScan:
         views = _sort_by_key(tree, key_path, scan)
     for given, pattern, kind in ((paths.flats, _FLAT_NAME, "flats"), (paths.darks, _DARK_NAME, "darks")):
         if found := [tree.named(given)] if given else [] if getattr(scan, kind) else _beside(tree, data, pattern):
-            series = [Frames.of(tree.datasets[path].open(), path, image_is="frame") for path in found]
+            series = [_reference(tree.datasets[path], path, frames) for path in found]
             setattr(scan, kind, [(0.0, one) for one in series] if kind == "flats" else series)
     if angle_path := tree.named(paths.angles) if paths.angles else _find_angles(tree, data, (count, len(views))):
         values = np.ravel(tree.datasets[angle_path].values()).astype(np.float64)
@@ -111,7 +111,29 @@ def find_scan(tree: Tree, paths: Paths, container: str) -> RawScan:
         scan.angles = Angles(values[views] if len(values) == count else values, unit, angle_path)
         scan.is_tilt_series = "tilt" in angle_path.lower()
     _find_pixel_size(tree, data, scan)
+    if flips := [path for path in tree.datasets if path.startswith(f"{dirname(data)}/") and _is_flip(tree, path)]:
+        scan.notes.append(f"The frames are used as stored, although {flips[0]} says that the detector is turned over.")
     return scan
+
+
+def _has_rows_first(dataset: Dataset) -> bool:
+    return len(dataset.shape) == 3 and text_of(dataset.attributes.get("axes")).startswith("y:theta")
+
+
+def _reference(dataset: Dataset, path: str, projections: Frames) -> Frames:
+    """Flats or darks, which may follow the projections' order of axes without saying so."""
+    frames = Frames.of(dataset.open(), path, image_is="frame")
+    follows = projections.axes == (1, 0, 2) and len(dataset.shape) == 3 and frames.shape[1:] != projections.shape[1:]
+    return Frames(frames.source, (1, 0, 2)) if follows or _has_rows_first(dataset) else frames
+
+
+def _is_flip(tree: Tree, path: str) -> bool:
+    dataset = tree.datasets[path]
+    if not dataset.is_numeric or np.prod(dataset.shape) != 1:
+        return False
+    if basename(path) in ("x_flipped", "y_flipped"):
+        return bool(np.all(dataset.values()))
+    return basename(dirname(path)) == "transformations" and bool(np.all(dataset.values() == 180))
 
 
 def _find_frames(tree: Tree) -> tuple[str, str]:

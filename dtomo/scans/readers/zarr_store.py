@@ -35,6 +35,11 @@ def read(location: str, paths: Paths) -> RawScan:
                 values, source = partial(item.__getitem__, ...), partial(StoredArray, f"{location}/{name}", False)
                 tree.datasets[f"/{name}"] = Dataset(item.shape, np.dtype(item.dtype), item.attrs, name, values, source)
         scan = find_scan(tree, paths, "Zarr")
+    if missing := scan.frames.source.count_missing():
+        scan.notes.append(
+            f"Warning: {scan.name} lacks {missing:,} of its chunks, which read as its fill value. "
+            "They were either empty, or lost in a copy."
+        )
     for name in ("angles_deg", "angles", "theta"):
         if scan.angles is None and name in root.attrs:
             scan.angles = Angles(np.array(root.attrs[name], np.float64), angle_unit(name), f"the attribute {name}")
