@@ -10,7 +10,7 @@ from dtomo.api.scans import VolumeOptions
 from dtomo.pipeline.options import SolveOptions
 from dtomo.sampling.options import SampleOptions
 from dtomo.scans.options import ScanOptions
-from dtomo.solvers.table import METHODS
+from dtomo.solvers.registry import METHODS
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)

@@ -14,8 +14,8 @@ from dtomo.operators import Operator
 from dtomo.operators.matrix_sources import make_matrix
 from dtomo.rules import relaxation as relaxations
 from dtomo.rules.stopping import Converged
-from dtomo.solvers.base import Problem
-from dtomo.solvers.table import METHODS
+from dtomo.solvers.registry import METHODS
+from dtomo.solvers.solver import Problem
 
 PLAIN = [name for name, method in METHODS.items() if method.family in ("simultaneous", "row-action", "krylov")]
 

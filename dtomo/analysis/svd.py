@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from dtomo.array_checks import finite_array
 from dtomo.errors import DtomoError, whole_number
-from dtomo.geometry.checks import finite_array
 
 MOST_ENTRIES = 1 << 27
 

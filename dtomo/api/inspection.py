@@ -7,7 +7,7 @@ from dtomo.api.options import split
 from dtomo.api.running import Request
 from dtomo.api.scans import centered, open_scan, reconstruct_request
 from dtomo.errors import DtomoError, positive_number
-from dtomo.pipeline.sheets import axis_trials
+from dtomo.pipeline.axis_trials import axis_trials
 from dtomo.scans.options import ScanOptions
 from dtomo.scans.scan import Scan
 from dtomo.store import files, outputs

@@ -6,10 +6,10 @@ import numpy as np
 
 from dtomo.api.options import split
 from dtomo.api.places import Place, Staging, Temporary, executor_for
+from dtomo.array_checks import finite_array
 from dtomo.blocks.cluster import current_executor
 from dtomo.errors import DtomoError, one_of, shape_of
 from dtomo.geometry import Geometry
-from dtomo.geometry.checks import finite_array
 from dtomo.operators import Operator
 from dtomo.operators.blur import Blur
 from dtomo.operators.differences import BOUNDARIES

@@ -18,7 +18,7 @@ from dtomo.rules.relaxation import STRATEGIES
 from dtomo.rules.stopping import STOPS
 from dtomo.solvers.approximations import APPROXIMATIONS
 from dtomo.solvers.kaczmarz import ORDERS
-from dtomo.solvers.table import METHODS
+from dtomo.solvers.registry import METHODS
 
 _OF_SOME_METHODS = {option for method in METHODS.values() for option in method.options.split()}
 _CHOICES = {

@@ -12,8 +12,8 @@ from dtomo.api.posteriors import Posterior
 from dtomo.api.running import Destination, Request
 from dtomo.api.scans import ScanRequest
 from dtomo.api.solving import fitted, inputs_folder, placed
+from dtomo.array_checks import finite_array
 from dtomo.errors import DtomoError, one_of, positive_number, whole_number
-from dtomo.geometry.checks import finite_array
 from dtomo.operators.differences import BOUNDARIES, dense_gradient
 from dtomo.pipeline.sample import Sample, SampleNonlinear, SampleScan
 from dtomo.sampling.nonlinear import NonlinearModel

@@ -13,15 +13,15 @@ from dtomo.api.places import Place, Staging, Temporary
 from dtomo.api.results import Result
 from dtomo.api.running import Destination, Request
 from dtomo.api.solving import inputs_folder
+from dtomo.array_checks import finite_array
 from dtomo.blocks.cluster import current_executor
 from dtomo.errors import DtomoError, whole_number
 from dtomo.geometry import CircularGeometry
-from dtomo.geometry.checks import finite_array
 from dtomo.operators import Operator
 from dtomo.operators.matrix import Matrix
 from dtomo.operators.projectors import make_projector
 from dtomo.operators.stack import SliceStack
-from dtomo.pipeline import export as exporting
+from dtomo.pipeline import exporting
 from dtomo.pipeline.fingerprints import described, digest_of, files_digest
 from dtomo.pipeline.grids import kept_grid
 from dtomo.pipeline.options import SolveOptions

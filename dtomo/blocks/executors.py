@@ -16,7 +16,7 @@ from dtomo.blocks.fusion import Fusion
 from dtomo.blocks.nodes import Node, Source, lazy, needed_for, same
 from dtomo.blocks.program import Program
 from dtomo.blocks.scalar import Scalar
-from dtomo.blocks.trees import map_nodes, nodes_in
+from dtomo.blocks.traversal import map_nodes, nodes_in
 from dtomo.blocks.vector import Vector
 from dtomo.store import files
 from dtomo.store.state import StoredBlock

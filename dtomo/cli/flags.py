@@ -46,7 +46,7 @@ def numbers(text: str) -> Any:
 
 def array_or(*words: str) -> Callable[[str], Any]:
     def parse(text: str) -> Any:
-        from dtomo.api.files import read_array
+        from dtomo.api.array_files import read_array
 
         return text if text in words else read_array(text)
 

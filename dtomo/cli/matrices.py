@@ -24,7 +24,7 @@ def solve(
 ) -> None:
     """Solve A x = b for a matrix of your own."""
     began = time.monotonic()
-    from dtomo.api import files as arrays
+    from dtomo.api import array_files as arrays
     from dtomo.api.operators import matrix
     from dtomo.api.solving import solve_request
     from dtomo.store.files import absolute

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from dtomo.cli import output
-from dtomo.service import head_start
+from dtomo.service import fork_server
 
 POLL_SECONDS = 0.25
 
@@ -13,7 +13,7 @@ POLL_SECONDS = 0.25
 def begin(options: dict[str, Any]) -> float:
     """The time now. Unless the options ask for another cluster, the default one's worker starts loading."""
     if not options.keys() & {"scheduler", "workers", "memory_limit", "dry_run"}:
-        head_start.begin()
+        fork_server.begin()
     return time.monotonic()
 
 

@@ -14,7 +14,7 @@ from dtomo.driver.control import Control, Paused
 from dtomo.driver.pictures import middle_slice
 from dtomo.rules import History, iterations
 from dtomo.rules.stopping import Rule
-from dtomo.solvers.base import Solver
+from dtomo.solvers.solver import Solver
 
 
 @dataclass(frozen=True)

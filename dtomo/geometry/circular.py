@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import cosdg, sindg
 
+from dtomo.array_checks import finite_array
 from dtomo.errors import DtomoError, positive_number, shape_of
-from dtomo.geometry.checks import finite_array
 from dtomo.geometry.grid import Grid
 
 

@@ -4,8 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from dtomo.array_checks import finite_array
 from dtomo.errors import DtomoError, one_of, shape_of
-from dtomo.geometry.checks import finite_array
 from dtomo.geometry.grid import Grid
 
 

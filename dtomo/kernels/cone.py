@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from dtomo.kernels.compiling import inline, kernel
+from dtomo.kernels.entries import entry
 from dtomo.kernels.lanes import aligned_zeros, load, multiply_add, store
 from dtomo.kernels.layout import padded_lanes
 from dtomo.kernels.resampling import LANES, WIDTH, add_resampled, margin_for
 from dtomo.kernels.walks import X, Y, Z, planes_between, ray_of
-from dtomo.kernels.weights import entry
 
 SMALLEST_STEP = 1e-3  # closer to the source than this, a plane is left out
 TILE_BYTES = 1 << 18  # of voxels, which stay in the second-level cache while all views pass

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from dtomo.kernels.compiling import inline, kernel
+from dtomo.kernels.entries import entries
 from dtomo.kernels.lanes import (
     aligned_zeros,
     convert,
@@ -27,7 +28,6 @@ from dtomo.kernels.lanes import (
     zeros,
 )
 from dtomo.kernels.layout import by_lane_groups
-from dtomo.kernels.weights import entries
 
 TILE = 32
 BORDER = 2

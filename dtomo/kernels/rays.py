@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from dtomo.kernels.compiling import inline, kernel
+from dtomo.kernels.entries import entry
 from dtomo.kernels.lanes import load, multiply_add, store, zeros
 from dtomo.kernels.layout import by_lane_groups
 from dtomo.kernels.sparse import Rows
 from dtomo.kernels.walks import X, Y, Z, planes_between, ray_of
-from dtomo.kernels.weights import entry
 
 BORDER = 2  # of zeros round a slab, which spare the bounds checks
 

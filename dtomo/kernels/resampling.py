@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from dtomo.kernels.compiling import inline
+from dtomo.kernels.entries import entries
 from dtomo.kernels.lanes import CAN_PICK, convert, floor, if_above, load, magnitude, multiply_add, pick, ramp, store
-from dtomo.kernels.weights import entries
 
 LANES = (np.float32(0),) * (16 if CAN_PICK else 8)
 WIDTH = len(LANES)

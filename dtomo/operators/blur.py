@@ -12,7 +12,7 @@ from dtomo.blocks import Space, Vector
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.regions import reshape, reshaped_space
 from dtomo.kernels.sparse import Rows
-from dtomo.operators.base import Operator, Restriction
+from dtomo.operators.linear_operator import Operator, Restriction
 from dtomo.operators.matrix import Matrix
 from dtomo.operators.sweeps import Sweep
 from dtomo.operators.tiles import InMemory, Tile

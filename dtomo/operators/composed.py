@@ -8,7 +8,7 @@ import numpy as np
 
 from dtomo.blocks import Space, StackedSpace, Vector
 from dtomo.blocks.regions import reshape
-from dtomo.operators.base import Operator, Restriction
+from dtomo.operators.linear_operator import Operator, Restriction
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,7 +10,7 @@ from dtomo.blocks import Space, StackedSpace, Vector
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.regions import region_of, reshaped_space
 from dtomo.blocks.space import Region, extent
-from dtomo.operators.base import Operator
+from dtomo.operators.linear_operator import Operator
 
 BOUNDARIES = ("dirichlet", "periodic", "neumann")
 

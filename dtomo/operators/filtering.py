@@ -10,8 +10,8 @@ from dtomo.blocks.nodes import lazy
 from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, ConeBeam
 from dtomo.geometry.coverage import is_offset_axis, ray_weights
-from dtomo.operators.base import Operator
-from dtomo.operators.parallel import ParallelProjector
+from dtomo.operators.linear_operator import Operator
+from dtomo.operators.parallel_beam import ParallelProjector
 
 COARSE_WAVES = 100  # half-waves along a padded row that the coarse window lets through
 # Windows on the ramp, over the frequency as a share of Nyquist's.

@@ -9,7 +9,7 @@ import numpy as np
 from dtomo.blocks import Space, Vector
 from dtomo.blocks.nodes import lazy
 from dtomo.errors import DtomoError
-from dtomo.operators.base import Operator
+from dtomo.operators.linear_operator import Operator
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from dtomo.array_checks import finite_array
 from dtomo.blocks.space import edges_by_size
 from dtomo.errors import DtomoError, positive_number, shape_of, whole_number
-from dtomo.geometry.checks import finite_array
 from dtomo.kernels.siddon import line_lengths
 from dtomo.operators.matrix import Matrix
 from dtomo.operators.matrix_sources import BLOCK_ENTRIES, with_meaning

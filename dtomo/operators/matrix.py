@@ -15,7 +15,7 @@ from dtomo.blocks.random import generator
 from dtomo.blocks.regions import add_overlaps, region_of, reshape, reshaped_space
 from dtomo.blocks.vector import add
 from dtomo.kernels.sparse import Rows, stack_rows
-from dtomo.operators.base import Operator, Restriction
+from dtomo.operators.linear_operator import Operator, Restriction
 from dtomo.operators.sweeps import Sweep, swept
 from dtomo.operators.tiles import ENTRY_BYTES, Tile, join_columns
 

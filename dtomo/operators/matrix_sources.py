@@ -16,12 +16,11 @@ from dtomo.blocks.nodes import same
 from dtomo.blocks.space import edges_by_size
 from dtomo.errors import DtomoError, shape_of, whole_number
 from dtomo.kernels.sparse import Rows
-from dtomo.operators.base import Operator, Transposed
+from dtomo.operators.linear_operator import Operator, Transposed
 from dtomo.operators.matrix import Matrix
 from dtomo.operators.matrix_files import read_matrix
 from dtomo.operators.tiles import Built, InMemory, InStore, Tile, clean_csr, split_columns
-from dtomo.store import files, header, outputs
-from dtomo.store import matrix as stored
+from dtomo.store import csr_blocks, files, header, outputs
 
 BLOCK_COLUMNS = 1 << 22
 BLOCK_ENTRIES = 1 << 22, 1 << 25  # least and most
@@ -194,12 +193,12 @@ def _cut_out(parts: list[tuple[Callable[[], Rows], slice]], columns: slice) -> R
 
 
 def open_store(location: str) -> Matrix:
-    layout = stored.read_layout(location)
+    layout = csr_blocks.read_layout(location)
     row_edges, column_edges = tuple(layout["row_edges"]), tuple(layout["column_edges"])
     tiles = []
     for i, j, entries in layout["blocks"]:
         shape = row_edges[i + 1] - row_edges[i], column_edges[j + 1] - column_edges[j]
-        tiles.append(Tile(i, j, entries, InStore(stored.block_location(location, i, j), shape)))
+        tiles.append(Tile(i, j, entries, InStore(csr_blocks.block_location(location, i, j), shape)))
     matrix = Matrix(row_edges, column_edges, tuple(tiles), layout["dtype"], location=location)
     matrix = with_meaning(matrix, layout.get("rays_per_view"), layout.get("image_shape"))
     return replace(matrix, ranks=np.array(layout["view_ranks"])) if layout.get("view_ranks") else matrix
@@ -234,5 +233,5 @@ def _write_row(numbered: tuple[int, Callable[[], Rows]], location: str, edges: t
     parts = split_columns(build(), edges)
     for column, part in parts.items():
         data = part.data.astype(dtype, copy=False)
-        stored.write_block(stored.block_location(location, row, column), data, part.indices, part.indptr)
+        csr_blocks.write_block(csr_blocks.block_location(location, row, column), data, part.indices, part.indptr)
     return [[row, column, len(part.data)] for column, part in parts.items()]

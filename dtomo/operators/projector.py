@@ -18,7 +18,7 @@ from dtomo.blocks.space import Region, edges_by_count, edges_by_size
 from dtomo.geometry import Geometry, Grid
 from dtomo.kernels import rays
 from dtomo.kernels.sparse import Rows
-from dtomo.operators.base import Operator, Restriction
+from dtomo.operators.linear_operator import Operator, Restriction
 from dtomo.operators.sweeps import Sweep, swept
 
 TILE = 32  # the kernels' tiles, which a cut through the image should follow

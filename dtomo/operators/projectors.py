@@ -7,7 +7,7 @@ import numpy as np
 from dtomo.errors import DtomoError, positive_number, shape_of, whole_number
 from dtomo.geometry import Geometry, Grid, ParallelBeam
 from dtomo.operators.banded import BandedProjector
-from dtomo.operators.parallel import ParallelProjector
+from dtomo.operators.parallel_beam import ParallelProjector
 from dtomo.operators.projector import Projector
 
 VOXELS_A_PIXEL = 1 / 64, 64  # beyond these, two units have been mixed

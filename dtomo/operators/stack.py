@@ -13,7 +13,7 @@ from dtomo.blocks import Space, Vector
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.space import edges_by_size
 from dtomo.blocks.vector import add
-from dtomo.operators.base import Operator, Restriction
+from dtomo.operators.linear_operator import Operator, Restriction
 from dtomo.operators.matrix import Matrix, multiply, multiply_transposed, sweep_blocks
 from dtomo.operators.projector import take_views
 from dtomo.operators.sweeps import Sweep

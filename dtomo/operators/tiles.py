@@ -10,7 +10,7 @@ import scipy.sparse
 from dtomo.blocks.nodes import Source
 from dtomo.errors import DtomoError
 from dtomo.kernels.sparse import Rows
-from dtomo.store import matrix as stored
+from dtomo.store import csr_blocks
 
 ENTRY_BYTES = 12
 
@@ -47,7 +47,7 @@ class InStore:
     shape: tuple[int, int]
 
     def __call__(self) -> Rows:
-        return Rows(*stored.read_block(self.location, *self.shape), self.shape[1])
+        return Rows(*csr_blocks.read_block(self.location, *self.shape), self.shape[1])
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from dtomo.errors import DtomoError
 from dtomo.operators import Operator
 from dtomo.operators.differences import REGULARIZERS
 from dtomo.pipeline.options import SolveOptions
-from dtomo.rules import projected, relaxation, stopping, strength
+from dtomo.rules import hybrid_alpha, relaxation, stopping, strength
 from dtomo.rules.noise import Noise
-from dtomo.solvers.base import Problem, Solver
-from dtomo.solvers.table import METHODS, Method
+from dtomo.solvers.registry import METHODS, Method
+from dtomo.solvers.solver import Problem, Solver
 from dtomo.solvers.tikhonov import Tikhonov
 
 UNFITTED_NOISE = 0.95  # the share of the noise's norm that a good iterate leaves in its residual
@@ -135,11 +135,11 @@ def _hybrid(problem: Problem, options: SolveOptions, level: Any, default: str) -
     rule = default if options.tikhonov is None else options.tikhonov
     automatic = [stopping.Plateau(2, LEAST_GAIN_TOWARDS_A_GIVEN_LEVEL)]
     if rule == "gcv":
-        choose: Any = projected.WeightedGCV(problem.A.shape[0])
+        choose: Any = hybrid_alpha.WeightedGCV(problem.A.shape[0])
     elif rule == "discrepancy":
-        choose = projected.DiscrepancyAlpha(_required(level, "tikhonov='discrepancy'"))
+        choose = hybrid_alpha.DiscrepancyAlpha(_required(level, "tikhonov='discrepancy'"))
     else:
-        choose, automatic = projected.GivenAlpha(float(rule)), []
+        choose, automatic = hybrid_alpha.GivenAlpha(float(rule)), []
     return _prepared(problem, options, choose=choose), {"automatic": automatic}
 
 

@@ -10,8 +10,8 @@ from dtomo.blocks.executors import Resources
 from dtomo.errors import DtomoError, byte_size
 from dtomo.operators import Operator
 from dtomo.pipeline.options import SolveOptions
+from dtomo.solvers.registry import METHODS
 from dtomo.solvers.sweeping import subset_count
-from dtomo.solvers.table import METHODS
 
 PROCESS_BYTES = 220 << 20  # a worker with its libraries loaded
 HELD_SHARE, PEAK_SHARE = 0.7, 0.8  # of a worker's limit: Dask spills above the first and pauses above the second

@@ -16,18 +16,18 @@ from dtomo.operators.matrix import Matrix
 from dtomo.operators.projectors import make_projector
 from dtomo.operators.stack import SliceStack
 from dtomo.pipeline import grids
+from dtomo.pipeline.axis_search import Finding, search
 from dtomo.pipeline.fingerprints import described
 from dtomo.pipeline.ingest import ingest, piece_bytes
 from dtomo.pipeline.options import SolveOptions
 from dtomo.pipeline.plan import Plan, make_plan, needs_of, room_a_task
-from dtomo.pipeline.searches import Finding, search
 from dtomo.pipeline.session import Session, Work
 from dtomo.pipeline.solving import REASONS, Stage, solve_blocks
 from dtomo.pipeline.workspace import Workspace
 from dtomo.pipeline.writing import write_preview, write_volume
 from dtomo.scans import blanks
 from dtomo.scans.scan import Scan
-from dtomo.solvers.table import METHODS
+from dtomo.solvers.registry import METHODS
 from dtomo.store import outputs, volume
 from dtomo.store.arrays import StoredArray
 

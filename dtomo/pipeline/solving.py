@@ -21,8 +21,8 @@ from dtomo.pipeline.plan import Plan
 from dtomo.pipeline.session import Session
 from dtomo.rules.noise import Noise, read_noise
 from dtomo.solvers.approximations import approximated
-from dtomo.solvers.base import Problem
-from dtomo.solvers.table import METHODS
+from dtomo.solvers.registry import METHODS
+from dtomo.solvers.solver import Problem
 from dtomo.store import files
 
 TOO_SMALL_FOR_TASKS = 2e-3  # seconds of one product

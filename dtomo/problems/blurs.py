@@ -9,8 +9,8 @@ from dtomo.blocks import Vector
 from dtomo.errors import DtomoError, one_of, positive_number, whole_number
 from dtomo.operators.blur import Blur
 from dtomo.operators.differences import BOUNDARIES
-from dtomo.problems.base import Problem
-from dtomo.problems.images import shepp_logan, smooth_image
+from dtomo.problems.phantoms import shepp_logan, smooth_image
+from dtomo.problems.problem import Problem
 
 
 def gaussian_psf(sigma: float, dimensions: int = 2) -> np.ndarray:

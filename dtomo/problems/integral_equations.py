@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtomo.errors import one_of, whole_number
-from dtomo.problems.base import Problem
+from dtomo.problems.problem import Problem
 
 
 def _midpoints(count: int, start: float, stop: float) -> np.ndarray:

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from dtomo.array_checks import finite_array
 from dtomo.errors import DtomoError, positive_number, whole_number
-from dtomo.geometry.checks import finite_array
 from dtomo.operators.line_lengths import line_length_matrix
-from dtomo.problems.base import Problem
-from dtomo.problems.images import shepp_logan
+from dtomo.problems.phantoms import shepp_logan
+from dtomo.problems.problem import Problem
 
 
 def _problem(starts: np.ndarray, ends: np.ndarray, n: int, image: Any) -> Problem:

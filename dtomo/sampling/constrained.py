@@ -10,7 +10,7 @@ import numpy as np
 
 from dtomo.blocks import Scalar, Vector
 from dtomo.sampling.model import Model
-from dtomo.solvers.base import Solver
+from dtomo.solvers.solver import Solver
 
 LEAST_MEAN = 1e-6  # counts, so that the logarithm is finite
 

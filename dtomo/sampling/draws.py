@@ -16,8 +16,8 @@ from dtomo.sampling.constrained import NonNegative, poisson_draws
 from dtomo.sampling.model import Model, Precision
 from dtomo.sampling.options import SampleOptions
 from dtomo.sampling.spectral import Spectra, SpectralInverse
-from dtomo.solvers.base import Solver
 from dtomo.solvers.cg import CG
+from dtomo.solvers.solver import Solver
 
 TOLERANCES = {"float32": 1e-4, "float64": 1e-6}
 OF_THE_PRIOR = 1e-2

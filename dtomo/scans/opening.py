@@ -14,8 +14,8 @@ from dtomo.scans import angles as angle_lists
 from dtomo.scans import readers, signal, tilt_series
 from dtomo.scans.options import ScanOptions, span_of
 from dtomo.scans.raw import Angles, Frames, RawScan
+from dtomo.scans.readers.dataset_tree import Paths
 from dtomo.scans.readers.tiff import series_at
-from dtomo.scans.readers.trees import Paths
 from dtomo.scans.scan import Scan
 from dtomo.store import files
 from dtomo.store.units import METERS, length_unit

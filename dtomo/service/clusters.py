@@ -17,7 +17,7 @@ from dask.utils import parse_bytes
 
 from dtomo.blocks.executors import Resources, machine_memory
 from dtomo.errors import DtomoError, whole_number
-from dtomo.service import head_start
+from dtomo.service import fork_server
 from dtomo.service.security import is_loopback, security_from
 
 DASHBOARD_PORT = 8787
@@ -74,10 +74,10 @@ def local_cluster(
     security = None if private else security_from(tls, "scheduler", "worker", "client")
     _require_guard(host, security, insecure)
     threads = resources.threads // max(1, resources.workers) or 1
-    with dask.config.set(SETTINGS | head_start.settings), warnings.catch_warnings():
+    with dask.config.set(SETTINGS | fork_server.settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="distributed")
         try:
-            with head_start.children_ignore_interrupts():
+            with fork_server.children_ignore_interrupts():
                 cluster = LocalCluster(
                     n_workers=resources.workers,
                     threads_per_worker=threads,

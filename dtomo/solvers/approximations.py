@@ -5,7 +5,7 @@ Each is the usual method on a simpler system: every nonzero of A is taken as one
 
 from dataclasses import replace
 
-from dtomo.solvers.base import Problem
+from dtomo.solvers.solver import Problem
 
 APPROXIMATIONS = ("unit", "path-length")
 

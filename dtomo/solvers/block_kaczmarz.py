@@ -8,7 +8,7 @@ import numpy as np
 from dtomo.blocks import Vector
 from dtomo.operators import Operator
 from dtomo.solvers import weights
-from dtomo.solvers.base import Problem
+from dtomo.solvers.solver import Problem
 from dtomo.solvers.sweeping import Sweeping, subset_count
 
 GOLDEN_SECTION = (5**0.5 - 1) / 2

@@ -9,8 +9,8 @@ import numpy as np
 
 from dtomo.blocks import Vector
 from dtomo.operators import Operator, Sweep
-from dtomo.solvers.base import Problem
 from dtomo.solvers.kaczmarz import direction
+from dtomo.solvers.solver import Problem
 from dtomo.solvers.sweeping import Sweeping, subset_count
 
 

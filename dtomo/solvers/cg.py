@@ -9,7 +9,7 @@ from dtomo.blocks import Scalar, Vector
 from dtomo.blocks.regions import reshape
 from dtomo.errors import DtomoError
 from dtomo.operators import Operator
-from dtomo.solvers.base import Problem, Solver
+from dtomo.solvers.solver import Problem, Solver
 from dtomo.solvers.square import require_symmetric, times
 
 

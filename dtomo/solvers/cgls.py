@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dtomo.blocks import Scalar, Vector
-from dtomo.solvers.base import Solver, least_squares_progress
+from dtomo.solvers.solver import Solver, least_squares_progress
 
 
 @dataclass(frozen=True)

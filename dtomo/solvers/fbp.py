@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from dtomo.blocks import Scalar, Vector
 from dtomo.operators.filtering import filtered_backprojection
-from dtomo.solvers.base import Solver
+from dtomo.solvers.solver import Solver
 
 
 @dataclass(frozen=True)

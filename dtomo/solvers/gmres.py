@@ -6,9 +6,9 @@ from typing import Any, Self
 
 from dtomo.blocks import Scalar, Vector
 from dtomo.blocks.regions import reshape
-from dtomo.solvers.base import Problem
 from dtomo.solvers.bases import Basis, orthonormal_basis
 from dtomo.solvers.processes import Arnoldi
+from dtomo.solvers.solver import Problem
 from dtomo.solvers.square import require_square, times
 from dtomo.solvers.subspace import State, Subspace
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from dtomo.blocks import Vector
 from dtomo.operators import Sweep
-from dtomo.solvers.base import Problem
+from dtomo.solvers.solver import Problem
 from dtomo.solvers.sweeping import Sweeping
 
 ORDERS = ("cyclic", "symmetric", "random")

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from dtomo.blocks import Scalar, Vector
-from dtomo.solvers.base import Problem
 from dtomo.solvers.bases import Basis, orthonormal_basis
 from dtomo.solvers.processes import Bidiagonalisation
 from dtomo.solvers.projected import Regulariser
+from dtomo.solvers.solver import Problem
 from dtomo.solvers.subspace import State, Subspace
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtomo.blocks import Scalar, Vector
-from dtomo.solvers.base import Solver, least_squares_progress
 from dtomo.solvers.processes import Bidiagonalisation, hypot
+from dtomo.solvers.solver import Solver, least_squares_progress
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import numpy as np
 from dtomo.blocks import Scalar, Vector
 from dtomo.blocks.regions import reshape
 from dtomo.blocks.scalar import ratio
-from dtomo.solvers.base import Problem, Solver, not_yet
 from dtomo.solvers.bases import Basis, combined, orthonormalised
+from dtomo.solvers.solver import Problem, Solver, not_yet
 from dtomo.solvers.square import require_symmetric, times
 
 MOST_DRIFT = 0.03

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from dtomo.blocks import Scalar, Vector
-from dtomo.operators.base import spread
+from dtomo.operators.linear_operator import spread
 from dtomo.solvers import weights as weightings
-from dtomo.solvers.base import Bounds, Problem, Solver, not_yet, relative_change
+from dtomo.solvers.solver import Bounds, Problem, Solver, not_yet, relative_change
 
 
 @dataclass(frozen=True)

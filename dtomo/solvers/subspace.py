@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from dtomo.blocks import Scalar, Vector
-from dtomo.solvers.base import Solver
 from dtomo.solvers.bases import Basis, Remainders, combined
 from dtomo.solvers.projected import Regulariser, solve_projected
+from dtomo.solvers.solver import Solver
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from dtomo.blocks import Scalar, Vector
 from dtomo.operators import Operator
-from dtomo.solvers.base import Bounds, Solver, not_yet, relative_change
+from dtomo.solvers.solver import Bounds, Solver, not_yet, relative_change
 
 DEFAULT_SUBSETS = 10
 FEWEST_VIEWS_A_SUBSET = 3  # with fewer, the iterates circle far above the noise level

@@ -8,7 +8,7 @@ import numpy as np
 from dtomo.blocks import Scalar, Vector
 from dtomo.operators import Operator
 from dtomo.operators.composed import Stacked
-from dtomo.solvers.base import Problem, Solver
+from dtomo.solvers.solver import Problem, Solver
 
 
 @dataclass(frozen=True)

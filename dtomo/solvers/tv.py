@@ -9,7 +9,7 @@ from dtomo.blocks import Scalar, Vector
 from dtomo.blocks.regions import reshape
 from dtomo.operators.differences import Gradient
 from dtomo.solvers import weights
-from dtomo.solvers.base import Bounds, Problem, Solver, not_yet, relative_change
+from dtomo.solvers.solver import Bounds, Problem, Solver, not_yet, relative_change
 
 DENOISING_STEPS = 3  # enough, since each denoising starts from the last one's dual
 

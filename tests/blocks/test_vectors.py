@@ -10,7 +10,7 @@ from dtomo.blocks.fusion import Fusion
 from dtomo.blocks.random import normal
 from dtomo.blocks.regions import recut, reshape
 from dtomo.blocks.space import edges_by_size
-from dtomo.blocks.trees import nodes_in
+from dtomo.blocks.traversal import nodes_in
 from dtomo.solvers.cgls import CGLS
 
 

@@ -3,7 +3,7 @@ import pytest
 
 import dtomo
 from dtomo.driver import loop
-from dtomo.solvers.table import METHODS
+from dtomo.solvers.registry import METHODS
 from tests.support import unlike_slices, write_exchange
 
 RANDOM = np.random.default_rng(0)

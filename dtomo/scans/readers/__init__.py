@@ -6,7 +6,7 @@ from glob import has_magic
 from dtomo.errors import DtomoError
 from dtomo.scans.raw import RawScan
 from dtomo.scans.readers import hdf5, helsinki, mrc, nikon, npy, tiff, zarr_store
-from dtomo.scans.readers.trees import Paths
+from dtomo.scans.readers.dataset_tree import Paths
 from dtomo.store import files
 
 HEAD = 4200  # bytes that a format is recognised by

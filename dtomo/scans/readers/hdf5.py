@@ -11,7 +11,7 @@ import numpy as np
 
 from dtomo.errors import DtomoError
 from dtomo.scans.raw import RawScan
-from dtomo.scans.readers.trees import Dataset, Paths, Tree, find_scan
+from dtomo.scans.readers.dataset_tree import Dataset, Paths, Tree, find_scan
 from dtomo.store import files
 
 DEEPEST = 12

@@ -8,7 +8,7 @@ import numpy as np
 
 from dtomo.errors import DtomoError
 from dtomo.scans.raw import Angles, Frames, RawScan
-from dtomo.scans.readers.trees import Dataset, Paths, Tree, find_scan
+from dtomo.scans.readers.dataset_tree import Dataset, Paths, Tree, find_scan
 from dtomo.store import files, header
 from dtomo.store.arrays import StoredArray, zarr_store
 from dtomo.store.units import angle_unit

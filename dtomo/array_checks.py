@@ -1,4 +1,4 @@
-"""Numbers that describe a geometry, checked and made our own."""
+"""Arrays of numbers that users hand over, checked and made our own."""
 
 from typing import Any
 

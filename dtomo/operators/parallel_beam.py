@@ -16,7 +16,7 @@ from dtomo.blocks.space import Region
 from dtomo.geometry import ParallelBeam
 from dtomo.kernels import parallel
 from dtomo.kernels.sparse import Rows, stack_rows
-from dtomo.operators.base import Operator
+from dtomo.operators.linear_operator import Operator
 from dtomo.operators.projector import Projector, RaySet
 from dtomo.operators.sweeps import Sweep, swept
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dtomo.solvers import weights
-from dtomo.solvers.base import Solver
 from dtomo.solvers.block_kaczmarz import BlockKaczmarz
 from dtomo.solvers.carp import CARP
 from dtomo.solvers.cg import CG
@@ -16,6 +15,7 @@ from dtomo.solvers.lbas import LBAS
 from dtomo.solvers.lsqr import LSQR
 from dtomo.solvers.mr2 import MR2
 from dtomo.solvers.simultaneous import Simultaneous
+from dtomo.solvers.solver import Solver
 from dtomo.solvers.tv import TotalVariation
 
 

@@ -10,8 +10,8 @@ from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, ConeBeam
 from dtomo.operators.filtering import filtered_backprojection
 from dtomo.operators.projectors import make_projector
+from dtomo.pipeline.axis_search import Finding, search
 from dtomo.pipeline.grids import kept_grid
-from dtomo.pipeline.searches import Finding, search
 from dtomo.scans.corrections import remove_stripes
 from dtomo.scans.scan import Scan
 

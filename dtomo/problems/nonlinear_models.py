@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dtomo.errors import DtomoError, whole_number
-from dtomo.problems.base import NonlinearProblem
+from dtomo.problems.problem import NonlinearProblem
 
 
 def banana(*, a: float = 1.0, b: float = 1.0, correlation: float = 0.9) -> NonlinearProblem:

@@ -1,0 +1,79 @@
+"""What a run records of itself: in a store's header, in `result.record` and under `--json`.
+
+These keys are part of the stored formats. One may be added, but none renamed or dropped.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import TypedDict
+
+Json = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
+Choices = dict[str, Json]  # the options of a run, with arrays and files as digests
+
+
+class PlanRecord(TypedDict):
+    shape: list[int]
+    unknowns: int
+    blocks: int
+    block_bytes: int
+    files: int
+    workers: int
+    threads: int
+    streaming: bool
+    memory_bytes: int
+    scratch_bytes: int
+    iteration_seconds: float
+
+
+class Summary(TypedDict, total=False):
+    """What a run found. Which keys it has depends on the kind of run."""
+
+    # Of every run.
+    notices: list[str]
+    output: str
+    iterations: int
+    stop_reason: str
+    noise_norm: float | list[float] | None
+
+    # Of a solve. With several right-hand sides, a number for each stands in the place of one.
+    method: str
+    history: dict[str, list[float | list[float]]]
+    column_iterations: list[int]
+    column_stop_reasons: list[str]
+
+    # Of a scan.
+    center: float | list[float] | None
+    center_confidence: float | None
+    direction: str
+    repaired_pixels: int
+    shape: list[int]
+    solved_shape: list[int]
+    voxel_size: list[float]
+    unit: str | None
+    geometry: Json
+    plan: PlanRecord
+    picture: str
+
+    # Of a sampler.
+    samples: int
+    noise_precision: float | None
+    prior_precision: float | None
+    chains: dict[str, list[list[float]]]
+    r_hat: dict[str, float]
+    ess: dict[str, float]
+    unconverged: int
+    nonnegative: bool
+    stored: list[str]  # the names of its arrays
+
+    # Of a nonlinear model's sampler.
+    effective_samples: float
+    model_evaluations: int
+
+
+class ExportRecord(TypedDict):
+    """What `export` wrote. A value is stored · scale + offset."""
+
+    output: str
+    format: str
+    dtype: str
+    scale: float
+    offset: float
