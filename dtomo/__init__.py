@@ -1,34 +1,52 @@
 """Iterative tomographic reconstruction on CPUs, from a laptop to a Dask cluster.
 
-Public are the names in `__all__` and the modules `problems`, `analysis` and `plot`. They are imported when first
-used, so that the command line starts at once.
+Start with `reconstruct` for a scan, `solve` for any linear system, and `sample` for error bars. Public are the names
+in `__all__`. They are imported when first used, so that the command line starts at once.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dtomo.errors import DtomoError
 from dtomo.version import __version__
 
 if TYPE_CHECKING:
-    from dtomo.api.jobs import jobs
+    from dtomo import analysis, plot, problems
+    from dtomo.api.export import export
+    from dtomo.api.jobs import Job, jobs
     from dtomo.api.operators import blur, matrix, projector, ray_matrix, save_matrix
-    from dtomo.api.sampling import sample, sample_scan
-    from dtomo.api.scans import export, open_scan, reconstruct, submit
-    from dtomo.api.solving import solve
+    from dtomo.api.posteriors import Posterior
+    from dtomo.api.reconstruct import open_scan, reconstruct, submit
+    from dtomo.api.results import Result
+    from dtomo.api.sample import sample, sample_scan
+    from dtomo.api.solve import solve
+    from dtomo.driver.events import Event
     from dtomo.geometry import ConeBeam, ParallelBeam, VectorGeometry
+    from dtomo.operators import Operator
+    from dtomo.pipeline.plan import Plan
+    from dtomo.scans.scan import Scan
 
 __all__ = [
     "ConeBeam",
     "DtomoError",
+    "Event",
+    "Job",
+    "Operator",
     "ParallelBeam",
+    "Plan",
+    "Posterior",
+    "Result",
+    "Scan",
     "VectorGeometry",
     "__version__",
+    "analysis",
     "blur",
     "export",
     "jobs",
     "matrix",
     "open_scan",
+    "plot",
+    "problems",
     "projector",
     "ray_matrix",
     "reconstruct",
@@ -39,25 +57,34 @@ __all__ = [
     "submit",
 ]
 
-_MODULES = {
-    "api.jobs": "jobs",
-    "api.operators": "blur matrix projector ray_matrix save_matrix",
-    "api.sampling": "sample sample_scan",
-    "api.scans": "export open_scan reconstruct submit",
-    "api.solving": "solve",
-    "geometry": "ConeBeam ParallelBeam VectorGeometry",
+_SUBMODULES = ("analysis", "plot", "problems")
+_NAMES_BY_MODULE = {
+    "api.export": ("export",),
+    "api.jobs": ("Job", "jobs"),
+    "api.operators": ("blur", "matrix", "projector", "ray_matrix", "save_matrix"),
+    "api.posteriors": ("Posterior",),
+    "api.reconstruct": ("open_scan", "reconstruct", "submit"),
+    "api.results": ("Result",),
+    "api.sample": ("sample", "sample_scan"),
+    "api.solve": ("solve",),
+    "driver.events": ("Event",),
+    "geometry": ("ConeBeam", "ParallelBeam", "VectorGeometry"),
+    "operators": ("Operator",),
+    "pipeline.plan": ("Plan",),
+    "scans.scan": ("Scan",),
 }
 
+if not TYPE_CHECKING:  # a type checker that saw this would let any misspelt name pass
 
-def __getattr__(name: str) -> Any:
-    if name in ("analysis", "plot", "problems"):
-        return import_module(f"dtomo.{name}")
-    for module, names in _MODULES.items():
-        if name in names.split():
-            globals()[name] = getattr(import_module(f"dtomo.{module}"), name)
-            return globals()[name]
-    raise AttributeError(f"module 'dtomo' has no attribute {name!r}")
+    def __getattr__(name: str) -> object:
+        if name in _SUBMODULES:
+            return import_module(f"dtomo.{name}")
+        for module, names in _NAMES_BY_MODULE.items():
+            if name in names:
+                globals()[name] = getattr(import_module(f"dtomo.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'dtomo' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "analysis", "plot", "problems"]
+    return list(__all__)

@@ -1,1 +1,1 @@
-"""The public functions: check the options, and choose where the work runs."""
+"""The public functions and what they return: signatures and docstrings. `requests/` does the checking."""

@@ -1,147 +1,151 @@
 """A handle on a job that lives on a scheduler."""
 
-import pickle
-import sys
 import threading
 import time
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Generic
 
-from dtomo.api.results import result_of
-from dtomo.blocks.cluster import current_client
-from dtomo.driver.control import ENDED
+from dtomo.api.posteriors import Posterior, posterior_of
+from dtomo.api.requests.connection import Connection
+from dtomo.api.requests.interrupts import is_in_a_notebook
+from dtomo.api.requests.request import Returned
+from dtomo.api.results import Result, result_of
 from dtomo.errors import DtomoError
+from dtomo.options.signatures import with_options
+from dtomo.pipeline.jobs.work import Answer
 from dtomo.service import remote
+from dtomo.service.remote import RemoteJob
+from dtomo.service.status import ENDED, Status
 
-POLL_SECONDS, REDRAW_SECONDS, CANCEL_SECONDS = 0.5, 1.0, 30.0
+if TYPE_CHECKING:
+    from distributed import Client
+    from IPython.display import DisplayHandle
 
-
-def interrupt_requests() -> list[str]:
-    """An interrupted cell gets the current iterate. An interrupted script gets a checkpoint, and ends."""
-    return ["stop", "pause"] if "ipykernel" in sys.modules else ["pause"]
-
-
-@dataclass(frozen=True)
-class Status:
-    """`state` is queued, running, done, failed or cancelled. `stage` says what a running job is doing."""
-
-    id: str
-    name: str
-    method: str
-    output: str | None
-    state: str
-    stage: str
-    iteration: int
-    max_iterations: int | None
-    residual_norm: float | None
-    noise_norm: float | None
-    relaxation: float | None
-    seconds_per_iteration: float | None
-    seconds: float
-    stop_reason: str | None
-    error: str | None
-    notices: list[str]
+REDRAW_SECONDS = 1.0
 
 
-class Job:
-    def __init__(self, client: Any, id: str, owner: Any = None) -> None:
-        self.id, self._client, self._owner, self._result = id, client, owner, None
+class Job(Generic[Returned]):
+    """A run on a cluster's scheduler, which `submit` and `jobs` return. In Jupyter it shows as a live card.
 
-    def _status(self, curves: bool = False) -> dict[str, Any]:
-        if not (found := remote.statuses(self._client, self.id, curves)):
-            raise DtomoError(f"The scheduler does not know the job {self.id}.")
-        return found[0]
+    Attributes
+    ----------
+    id : str
+        Its name on the scheduler, as `dtomo status` lists it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from distributed import Client
+    >>> import dtomo
+    >>> geometry = dtomo.ParallelBeam(angles_deg=np.arange(0, 180, 4), detector_shape=(2, 32))
+    >>> sinogram = dtomo.problems.shepp_logan_projections(geometry)
+    >>> with Client(processes=False, dashboard_address="127.0.0.1:0") as client:
+    ...     job = dtomo.submit(sinogram, "job.zarr", geometry=geometry, stop=None, client=client)
+    ...     job.stop()
+    ...     job.result().stop_reason, job.status().state
+    ('stopped', 'done')
+    """
+
+    def __init__(self, job: RemoteJob, result_of: Callable[[Answer], Returned]) -> None:
+        self.id = job.id
+        self._job = job
+        self._result_of = result_of
+        self._result: Returned | None = None
 
     def status(self) -> Status:
-        return Status(**self._status())
+        """Where the job stands now.
 
-    def _request(self, *requests: str) -> None:
-        remote.call(self._client, "signal", id=self.id, requests=list(requests))
+        Returns
+        -------
+        Status
+            Its `state`, `stage`, `iteration`, `residual_norm` and more.
+        """
+        return self._job.status()
 
     def stop(self) -> None:
         """End after this iteration, and keep the iterate as the result."""
-        self._request("stop")
+        self._job.signal("stop")
 
     def cancel(self) -> None:
         """End now, and discard the work. Returns once the output is free again."""
-        self._request("cancel")
-        remote.call(self._client, "outcome", id=self.id, timeout=CANCEL_SECONDS)
+        self._job.end("cancel")
 
-    def result(self, timeout: float | None = None) -> Any:
-        """Wait for the job, and return its result or raise its error. Giving up the wait leaves the job running."""
-        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
-        while self._result is None:
-            patience = max(0.0, min(POLL_SECONDS, deadline - time.monotonic()))
-            answer = remote.call(self._client, "outcome", id=self.id, timeout=patience, forget=self._owner is not None)
-            if answer["state"] == "cancelled":
-                raise DtomoError(f"Job {self.id} was cancelled.")
-            if answer["state"] in (*ENDED, "unknown") and answer.get("outcome") is None:
-                raise DtomoError(f"The scheduler no longer has the result of job {self.id}.")
-            if answer["state"] == "failed":
-                raise pickle.loads(answer["outcome"])
-            if answer["state"] == "done":
-                self._result = result_of(pickle.loads(answer["outcome"]), self._owner)
-            elif time.monotonic() >= deadline:
-                raise TimeoutError(f"Job {self.id} is still {answer['state']}.")
+    def result(self, timeout: float | None = None) -> Returned:
+        """Wait for the job, and return its result or raise its error.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            Seconds after which to raise `TimeoutError`. The job goes on.
+
+        Returns
+        -------
+        Result or Posterior
+            As the same run would return it in this process.
+        """
+        if self._result is None:
+            self._result = self._result_of(self._job.answer(timeout))
         return self._result
 
     def _repr_html_(self) -> str:
         from dtomo.plot.cards import job_card
 
-        return job_card(self._status(curves=True))
+        return job_card(self._job.view())
 
     def _ipython_display_(self) -> None:
         """A card that a thread keeps up to date, so that the kernel stays free."""
         from IPython.display import display
 
-        def bundle() -> dict[str, str]:
-            return {"text/html": self._repr_html_(), "text/plain": repr(self)}
+        if is_in_a_notebook() and self.status().state not in ENDED:
+            handle = display(self._bundle(), raw=True, display_id=True)
+            threading.Thread(target=self._redraw, args=(handle,), daemon=True).start()
+        else:
+            display(self._bundle(), raw=True)
 
-        def follow(handle: Any) -> None:
-            try:
-                ended = False
-                while not ended:
-                    time.sleep(REDRAW_SECONDS)
-                    ended = self.status().state in ENDED
-                    handle.update(bundle(), raw=True)
-            except DtomoError:
-                return  # the cluster is gone, and the card keeps its last state
+    def _bundle(self) -> dict[str, str]:
+        return {"text/html": self._repr_html_(), "text/plain": repr(self)}
 
-        is_live = "ipykernel" in sys.modules and self.status().state not in ENDED
-        handle = display(bundle(), raw=True, display_id=is_live or None)
-        if is_live:
-            threading.Thread(target=follow, args=(handle,), daemon=True).start()
+    def _redraw(self, handle: "DisplayHandle") -> None:
+        has_ended = False
+        try:
+            while not has_ended:
+                time.sleep(REDRAW_SECONDS)
+                has_ended = self.status().state in ENDED
+                handle.update(self._bundle(), raw=True)
+        except DtomoError:
+            return  # the cluster is gone, and the card keeps its last state
 
     def __repr__(self) -> str:
         return f"<dtomo job {self.id}>"
 
 
-def wait_interruptibly(job: Job, wait: Any = None) -> Any:
-    """`job.result`, for a caller whose Ctrl-C is meant for the job."""
-    wait = wait or job.result
-    try:
-        return wait()
-    except KeyboardInterrupt:
-        try:
-            job._request(*interrupt_requests())
-            result = wait()
-        except KeyboardInterrupt:
-            job._request("pause", "cancel")
-            raise
-        except DtomoError:
-            raise KeyboardInterrupt from None
-        if "stop" not in interrupt_requests():
-            raise
-        return result
+@with_options
+def jobs(client: "Client | None" = None) -> dict[str, Job[Any]]:
+    """The jobs on a cluster, oldest first, whoever submitted them.
+
+    Parameters
+    ----------
+    client : distributed.Client, optional
+        Of the cluster. By default the current one.
+
+    Returns
+    -------
+    dict of Job
+        By their ids.
+
+    Examples
+    --------
+    >>> from distributed import Client
+    >>> import dtomo
+    >>> with Client(processes=False, dashboard_address="127.0.0.1:0") as client:
+    ...     dtomo.jobs(client)
+    {}
+    """
+    client = Connection.of({"client": client}).lasting_client()
+    return {status.id: Job(RemoteJob(client, status.id), _of_either_kind) for status in remote.statuses(client)}
 
 
-def required_client(client: Any) -> Any:
-    if (client := client or current_client()) is None:
-        raise DtomoError("Jobs live on a Dask scheduler, and there is no client. Make a distributed.Client first.")
-    return client
-
-
-def jobs(client: Any = None) -> dict[str, Job]:
-    """The jobs on a cluster, oldest first, whoever submitted them."""
-    client = required_client(client)
-    return {status["id"]: Job(client, status["id"]) for status in remote.statuses(client)}
+def _of_either_kind(answer: Answer) -> Result | Posterior:
+    if "samples" in answer.summary:
+        return posterior_of(answer, None)
+    return result_of(answer, None)

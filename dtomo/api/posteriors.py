@@ -1,24 +1,63 @@
 """What sampling returns."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dtomo.api.stored import array_of
+from dtomo.api.stored import ResultArray, array_of
+from dtomo.api.temporary import Temporary
 from dtomo.errors import DtomoError
+from dtomo.pipeline.jobs.work import Answer
+from dtomo.store.records import Summary
+
+if TYPE_CHECKING:
+    import arviz
+
+LARGEST_SKEWNESS = 1.5  # beyond it, the correction of an interval is no longer small
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Posterior:
-    """`chains`, `r_hat` and `ess` have an entry for each precision that was sampled, and that precision is their mean.
+    """The distribution of x given the data, as far as the samples tell. `sample` and `sample_scan` return it.
 
-    `draws` has the samples first, if they were kept. `weights` and `effective_samples` belong to nonlinear models.
+    Attributes
+    ----------
+    mean, std, map : ndarray or dask.array.Array
+        The mean, the standard deviation, and the mode. They are lazy Dask arrays if they are stored.
+    samples : int
+        How many were drawn.
+    draws : ndarray, dask.array.Array or None
+        The samples themselves along the first axis, if they were kept.
+    noise_precision, prior_precision : float or None
+        λ and δ: as given, as estimated, or the mean of their chains.
+    chains : dict of ndarray
+        (chain, draw) for each precision that was sampled.
+    r_hat, ess : dict of float
+        For each of those, how well the chains have mixed, and their effective size.
+    unconverged : int
+        The number of solves that missed their tolerance.
+    weights, effective_samples, model_evaluations
+        For a nonlinear model: each sample's weight, what they count as together, and the calls of the model.
+    notices : list of str
+        What was assumed, and the warnings.
+    output : str or None
+        The store.
+    record : dict
+        All that the run found, as its store keeps it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dtomo
+    >>> posterior = dtomo.sample(np.eye(5), np.ones(5), samples=16, noise_precision=100, prior_precision=1)
+    >>> posterior.samples, posterior.std.shape
+    (16, (5,))
     """
 
-    mean: Any
-    std: Any
-    map: Any
+    mean: ResultArray
+    std: ResultArray
+    map: ResultArray
     samples: int
     noise_precision: float | None
     prior_precision: float | None
@@ -26,40 +65,80 @@ class Posterior:
     r_hat: dict[str, float]
     ess: dict[str, float]
     unconverged: int
-    draws: Any
+    draws: "ResultArray | None"
     weights: np.ndarray | None
     effective_samples: float | None
     model_evaluations: int | None
     notices: list[str]
     output: str | None
-    record: dict[str, Any]
-    _skewness: Any
-    _owner: Any
+    record: Summary
+    _skewness: "ResultArray | None"
+    _owner: Temporary | None
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and upper ends of each unknown's credible interval: from the draws if kept, and else from
-        moments.
+    def interval(self, level: float = 0.95) -> tuple[ResultArray, ResultArray]:
+        """Each unknown's credible interval: from the draws if they were kept, and else from their moments.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability inside it.
+
+        Returns
+        -------
+        low, high : ndarray or dask.array.Array
+            Its ends.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import dtomo
+        >>> posterior = dtomo.sample(np.eye(5), np.ones(5), noise_precision=100, prior_precision=1)
+        >>> low, high = posterior.interval(0.99)
+        >>> bool((low < 1).all() and (1 < high).all())
+        True
         """
-        from scipy.stats import t
-
         if not 0 < level < 1:
             raise DtomoError(f"level must lie between 0 and 1, not {level!r}.")
+        if self.draws is None:
+            return self._interval_by_moments(level)
+        draws = np.asarray(self.draws)
         tails = [(1 - level) / 2, (1 + level) / 2]
-        if self.draws is not None:
-            how: Any = (
-                {"method": "weibull"} if self.weights is None else {"method": "inverted_cdf", "weights": self.weights}
-            )
-            low, high = np.quantile(np.asarray(self.draws), tails, axis=0, **how)
-            return low, high
+        if self.weights is None:
+            low, high = np.quantile(draws, tails, axis=0, method="weibull")
+        else:
+            low, high = np.quantile(draws, tails, axis=0, method="inverted_cdf", weights=self.weights)
+        return low, high
+
+    def _interval_by_moments(self, level: float) -> tuple[ResultArray, ResultArray]:
+        from scipy.stats import t
+
         # Student's t allows for the error of the mean and the spread themselves.
-        reach = float(t.ppf(tails[1], max(1, self.samples - 1)) * np.sqrt(1 + 1 / self.samples))
+        quantile = t.ppf((1 + level) / 2, max(1, self.samples - 1))
+        reach = float(quantile * np.sqrt(1 + 1 / self.samples))
         if self._skewness is None:
             return self.mean - reach * self.std, self.mean + reach * self.std
-        lean = (reach**2 - 1) / 6 * self._skewness.clip(-1.5, 1.5)  # Cornish and Fisher's first correction
-        return (self.mean + (lean - reach) * self.std).clip(0), self.mean + (lean + reach) * self.std
+        # Cornish and Fisher's first correction, for samples that a bound at zero has skewed.
+        lean = (reach**2 - 1) / 6 * self._skewness.clip(-LARGEST_SKEWNESS, LARGEST_SKEWNESS)
+        low = self.mean + (lean - reach) * self.std
+        high = self.mean + (lean + reach) * self.std
+        return low.clip(0), high
 
-    def to_arviz(self) -> Any:
-        """The chains as ArviZ's data object."""
+    def to_arviz(self) -> "arviz.InferenceData":
+        """The chains of the precisions, for ArviZ's plots and diagnostics.
+
+        Returns
+        -------
+        arviz.InferenceData
+            With a variable for each precision that was sampled.
+
+        Examples
+        --------
+        >>> import dtomo
+        >>> problem = dtomo.problems.deblurring(16, dimensions=1, boundary="periodic").with_noise(0.01)
+        >>> posterior = dtomo.sample(problem.A, problem.b, samples=40, boundary="periodic")
+        >>> posterior.to_arviz().posterior["prior_precision"].shape
+        (4, 10)
+        """
         try:
             import arviz
         except ImportError as error:
@@ -67,8 +146,9 @@ class Posterior:
 
         if not self.chains:
             raise DtomoError("No precision was sampled, so there are no chains.")
-        is_old = int(arviz.__version__.partition(".")[0]) < 1
-        return arviz.from_dict(posterior=self.chains) if is_old else arviz.from_dict({"posterior": self.chains})
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=self.chains)
+        return arviz.from_dict({"posterior": self.chains})
 
     def __repr__(self) -> str:
         return f"<posterior of shape {tuple(self.mean.shape)}, from {self.samples} samples>"
@@ -76,42 +156,54 @@ class Posterior:
     def _repr_html_(self) -> str:
         from dtomo.plot.cards import card, image_tag
 
-        facts = {"Shape": "×".join(map(str, self.mean.shape)), "Samples": self.samples}
-        for name in ("noise_precision", "prior_precision"):
-            if (value := getattr(self, name)) is not None:
-                mixing = (
-                    f" (R-hat {self.r_hat[name]:.2f}, {self.ess[name]:.0f} effective)" if name in self.chains else ""
-                )
-                facts[name.replace("_", " ").capitalize()] = f"{value:.4g}{mixing}"
+        facts = {"Shape": "×".join(map(str, self.mean.shape)), "Samples": str(self.samples)}
+        for name, value in (("noise_precision", self.noise_precision), ("prior_precision", self.prior_precision)):
+            if value is None:
+                continue
+            text = f"{value:.4g}"
+            if name in self.chains:
+                text += f" (R-hat {self.r_hat[name]:.2f}, {self.ess[name]:.0f} effective)"
+            facts[name.replace("_", " ").capitalize()] = text
         if self.effective_samples:
             facts["Effective samples"] = f"{self.effective_samples:.0f}"
-        mean, std = (x[len(x) // 2] if x.ndim == 3 else x for x in (self.mean, self.std))
-        return card(
-            "Posterior",
-            facts,
-            [image_tag(mean, "mean"), image_tag(std, "standard deviation", cmap="magma")],
-            self.notices,
-        )
+        pictures = [
+            image_tag(_middle(self.mean), "mean"),
+            image_tag(_middle(self.std), "standard deviation", cmap="magma"),
+        ]
+        return card("Posterior", facts, pictures, self.notices)
 
 
-def posterior_of(summary: dict[str, Any], owner: Any) -> Posterior:
-    level = "/0" if "voxel_size" in summary else ""  # a scan's are images with levels
-    arrays = {name: array_of(summary, name + level, owner) for name in summary["stored"]}
-    draws = arrays.get("draws")
-    optional: dict[str, Any] = {
-        name: summary.get(name) for name in ("weights", "effective_samples", "model_evaluations", "output")
-    }
+def _middle(values: ResultArray) -> ResultArray:
+    if values.ndim == 3:
+        return values[len(values) // 2]
+    return values
+
+
+def posterior_of(answer: Answer, owner: Temporary | None) -> Posterior:
+    summary = answer.summary
+    level = "/0" if "voxel_size" in summary else ""  # a scan's arrays are images with levels
+    arrays = {name: array_of(answer, name + level, owner) for name in summary["stored"]}
+    draws = None
+    if "draws" in arrays:
+        draws = np.moveaxis(arrays["draws"], -1, 0)
     return Posterior(
-        **{name: arrays[name] for name in ("mean", "std", "map")},
-        **{
-            name: summary[name]
-            for name in ("samples", "noise_precision", "prior_precision", "r_hat", "ess", "unconverged")
-        },
-        **optional,
+        mean=arrays["mean"],
+        std=arrays["std"],
+        map=arrays["map"],
+        samples=summary["samples"],
+        noise_precision=summary["noise_precision"],
+        prior_precision=summary["prior_precision"],
         chains={name: np.array(values) for name, values in summary["chains"].items()},
-        draws=None if draws is None else np.moveaxis(draws, -1, 0),
+        r_hat=summary["r_hat"],
+        ess=summary["ess"],
+        unconverged=summary["unconverged"],
+        draws=draws,
+        weights=summary.get("weights"),
+        effective_samples=summary.get("effective_samples"),
+        model_evaluations=summary.get("model_evaluations"),
         notices=list(summary["notices"]),
-        record={name: value for name, value in summary.items() if name != "arrays"},
+        output=summary.get("output"),
+        record=summary,
         _skewness=arrays.get("skewness"),
         _owner=owner,
     )

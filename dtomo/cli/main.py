@@ -5,9 +5,29 @@ from typing import Annotated
 
 import typer
 
-from dtomo.cli import matrices, output, scans, service
+from dtomo.cli import cluster_commands, job_commands, output, scan_commands, solve_command
+from dtomo.cli.flags import with_flags
 from dtomo.errors import DtomoError
+from dtomo.options.sample_options import SCAN_DEFAULTS
 from dtomo.version import __version__
+
+INTERRUPTED = 130  # the status with which a program leaves on Ctrl-C
+
+COMMANDS = (
+    with_flags(scan_commands.demo),
+    with_flags(scan_commands.reconstruct),
+    with_flags(scan_commands.info),
+    with_flags(scan_commands.center),
+    with_flags(scan_commands.export),
+    with_flags(scan_commands.sample, SCAN_DEFAULTS),
+    with_flags(solve_command.solve),
+    with_flags(cluster_commands.serve),
+    with_flags(cluster_commands.worker),
+    with_flags(cluster_commands.certificates),
+    with_flags(job_commands.submit),
+    with_flags(job_commands.status),
+    with_flags(job_commands.cancel),
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -16,10 +36,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
-for command in (
-    *(scans.demo, scans.reconstruct, scans.info, scans.center, scans.export, scans.sample, matrices.solve),
-    *(service.serve, service.worker, service.certificates, service.submit, service.status, service.cancel),
-):
+for command in COMMANDS:
     app.command()(command)
 
 
@@ -41,8 +58,8 @@ def main() -> None:
         app(prog_name="dtomo")
     except DtomoError as error:
         output.note(f"Error: {error}")
-        sys.exit(2)
+        sys.exit(output.MISTAKE)
     except SystemExit as leaving:
-        if leaving.code == 130:
+        if leaving.code == INTERRUPTED:
             output.note("Interrupted. A run that had begun can go on with --resume.")
         raise

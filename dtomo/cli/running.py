@@ -1,102 +1,116 @@
-"""Running a request from the command line: a cluster, a job on it, its progress, and a summary."""
+"""Running a request from the command line: a cluster, a job on it, and its progress."""
 
+import os
 import time
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dtomo.cli import output
+from dtomo.cli.progress import ProgressDisplay
+from dtomo.cli.summaries import report
+from dtomo.errors import DtomoError
 from dtomo.service import fork_server
 
+if TYPE_CHECKING:
+    from dtomo.api.requests.request import Request, Returned
+    from dtomo.pipeline.jobs.work import Answer
+    from dtomo.pipeline.plan import Plan
+    from dtomo.service.remote import RemoteJob
+
 POLL_SECONDS = 0.25
+PORT = 8786  # of `dtomo serve`
 
 
-def begin(options: dict[str, Any]) -> float:
+def begin(options: Mapping[str, object], dry_run: bool = False) -> float:
     """The time now. Unless the options ask for another cluster, the default one's worker starts loading."""
-    if not options.keys() & {"scheduler", "workers", "memory_limit", "dry_run"}:
+    if not dry_run and not options.keys() & {"scheduler", "workers", "memory_limit"}:
         fork_server.begin()
     return time.monotonic()
 
 
-def on_a_cluster(place: Any) -> Any:
+def with_default_scheduler(options: Mapping[str, object]) -> dict[str, object]:
+    """For the commands that talk to a running cluster: by default the one that `dtomo serve` starts."""
+    uses_tls = options.get("tls") or os.environ.get("DTOMO_TLS")
+    protocol = "tls" if uses_tls else "tcp"
+    address = os.environ.get("DASK_SCHEDULER_ADDRESS") or f"{protocol}://127.0.0.1:{PORT}"
+    return {"scheduler": address, **options}
+
+
+def _on_a_cluster(request: "Request[Returned]") -> "Request[Returned]":
     """The command line always uses one, for the dashboard and for a worker that may be lost."""
     from dask.system import CPU_COUNT
 
-    return place if place.scheduler or place.starts_a_cluster else replace(place, threads=CPU_COUNT)
+    connection = request.connection
+    if connection.is_chosen:
+        return request
+    if connection.options["min_workers"] is not None:
+        raise DtomoError("--min-workers waits for the workers of a running cluster, and goes with --scheduler.")
+    return replace(request, connection=replace(connection, options=connection.options | {"threads": CPU_COUNT}))
 
 
-def show_plan(request: Any, as_json: bool) -> None:
-    plan = replace(request, place=on_a_cluster(request.place)).plan()
+def plan_of(request: "Request[Returned]") -> "Plan":
+    return _on_a_cluster(request).plan()
+
+
+def show_plan(request: "Request[Returned]", as_json: bool) -> None:
+    plan = plan_of(request)
     if as_json:
         output.show_json(plan.as_dict())
     else:
         print(plan)
 
 
-def run(request: Any) -> Any:
+def run(request: "Request[Returned]") -> "Returned":
     from dtomo.service.dashboard import page_address
 
-    place = on_a_cluster(request.place)
-    if not place.scheduler:
-        replace(request, place=place).plan()  # a refusal should not wait for the cluster to start
-    with place.connected() as client:
+    request = _on_a_cluster(request)
+    if request.connection.starts_a_cluster:
+        request.plan()  # a refusal should not wait for the cluster to start
+    with request.connection.connected() as client:
         job = request.submit(client)
         output.note(f"Dashboard: {page_address(client)}")
-        return follow(job)
+        return request.result_of(_follow(job))
 
 
-def follow(job: Any) -> Any:
-    from dtomo.api.jobs import wait_interruptibly
-
-    interrupted = False
-    with output.progress_display() as update:
-
-        def wait() -> Any:
-            nonlocal interrupted
-            if interrupted:
-                output.note("Stopping after this iteration, with a checkpoint. Ctrl-C again stops at once.")
-            interrupted = True
-            while True:
-                try:
-                    result = job.result(timeout=POLL_SECONDS)
-                except TimeoutError:
-                    result = None
-                update(job.status())
-                if result is not None:
-                    return result
-
-        return wait_interruptibly(job, wait)
-
-
-def report(result: Any, began: float, as_json: bool, **more: Any) -> None:
-    """A run that diverged has said so in a notice, and exits like any other mistake."""
-    record, seconds = result.record, time.monotonic() - began
-    if as_json:
-        output.show_json({"center": None, "noise_norm": None} | record | more | {"seconds": seconds})
-    else:
-        shape = "×".join(map(str, (result.mean if "samples" in record else result.x).shape))
-        voxel = f", voxel {record['voxel_size'][-1]:.4g} {record['unit']}" if record.get("unit") else ""
-        facts = {"Output": f"{more.get('output', result.output)} ({shape}{voxel})", "Picture": record.get("picture")}
-        if isinstance(record.get("center"), float):
-            facts["Axis"] = f"column {record['center']:.2f}"
-        if "samples" in record:
-            facts["Samples"] = (
-                f"{result.samples}, with noise precision {result.noise_precision:.4g} "
-                f"and prior precision {result.prior_precision:.4g}"
-            )
-        else:
-            facts["Stop"] = f"{result.stop_reason}: {result.message}"
-            if len(norms := result.history["residual_norm"]) and norms.ndim == 1:
-                level = f", against a noise level of {result.noise_norm:.4g}" if result.noise_norm else ""
-                facts["Residual"] = f"{norms[-1]:.8g}{level}"
-        if "error" in more:
-            facts["Error"] = f"{more['error']:.1%} against the phantom"
-        output.show(facts | {"Time": f"{seconds:.1f} s"})
-    if record.get("stop_reason") == "diverged":
-        raise SystemExit(2)
-
-
-def run_and_report(request: Any, destination: Any, began: float, as_json: bool) -> None:
-    if destination.dry_run:
+def run_and_report(request: "Request[Returned]", began: float, *, as_json: bool, dry_run: bool) -> None:
+    if dry_run:
         show_plan(request, as_json)
     else:
         report(run(request), began, as_json)
+
+
+def leave_on_the_scheduler(request: "Request[Returned]", *, as_json: bool, wait: bool = False) -> None:
+    with request.connection.connected() as client:
+        began = time.monotonic()
+        job = request.submit(client)
+        if wait:
+            output.note(f"Job {job.id} is submitted.")
+            report(request.result_of(_follow(job)), began, as_json, id=job.id)
+        elif as_json:
+            output.show_json(vars(job.status()))
+        else:
+            print(job.id)
+
+
+def _follow(job: "RemoteJob") -> "Answer":
+    from dtomo.api.requests.interrupts import wait_interruptibly
+
+    has_waited_before = False
+    with ProgressDisplay() as display:
+        job.callback = display.on_event
+
+        def wait() -> "Answer":
+            nonlocal has_waited_before
+            if has_waited_before:
+                output.note("Stopping after this iteration, with a checkpoint. Ctrl-C again stops at once.")
+            has_waited_before = True
+            answer = None
+            while answer is None:
+                with suppress(TimeoutError):
+                    answer = job.answer(timeout=POLL_SECONDS)
+                display.on_status(job.status())
+            return answer
+
+        return wait_interruptibly(job, wait)

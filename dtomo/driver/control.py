@@ -2,10 +2,13 @@
 
 import threading
 from dataclasses import dataclass, field
-from typing import Any
 
-ENDED = ("done", "failed", "cancelled")  # the states that a job never leaves
-MOST_CURVE_POINTS = 400
+import numpy as np
+
+from dtomo.array_types import PerSystem
+from dtomo.driver.events import Callback, Event, asks_to_stop
+
+WARNING = "Warning: "  # how a notice that is a warning begins
 
 
 class Cancelled(Exception):
@@ -23,53 +26,41 @@ class Control:
     The run writes the other fields, and any thread may read them.
     """
 
+    callback: Callback | None = None
     stop: threading.Event = field(default_factory=threading.Event)
     pause: threading.Event = field(default_factory=threading.Event)
     cancel: threading.Event = field(default_factory=threading.Event)
     watched: threading.Event = field(default_factory=threading.Event)  # somebody wants a picture of the iterate
 
     stage: str = "waiting"
-    iteration: int = 0
+    iteration: int = 0  # a sampler counts its samples here
     total: int | None = None
-    history: dict[str, list[Any]] = field(default_factory=dict)
-    noise_norm: Any = None
-    picture: Any = None
+    noise_norm: float | None = None
+    events: list[Event] = field(default_factory=list)
+    picture: np.ndarray | None = None
     notices: list[str] = field(default_factory=list)
-    iterating: bool = False
+    delays_a_pause: bool = False  # until the checkpoint after this iteration
 
     def check(self) -> None:
-        """Within an iteration a pause waits for the checkpoint after it."""
+        """Raise if the run is to be given up now."""
         if self.cancel.is_set():
             raise Paused if self.pause.is_set() else Cancelled
-        if self.pause.is_set() and not self.stop.is_set() and not self.iterating:
+        if self.pause.is_set() and not self.stop.is_set() and not self.delays_a_pause:
             raise Paused
 
-    def report(self, curves: bool = False) -> dict[str, Any]:
-        """The run's progress in plain numbers. Several systems show as their mean."""
-        history = self.history
-        norms, steps, seconds = (history.get(name, [])[1:] for name in ("residual_norm", "relaxation", "seconds"))
-        report = {
-            "stage": self.stage,
-            "iteration": self.iteration,
-            "max_iterations": self.total,
-            "residual_norm": _plain(norms[-1]) if norms else None,
-            "noise_norm": _plain(self.noise_norm),
-            "relaxation": _plain(steps[-1]) if steps else None,
-            "seconds_per_iteration": sum(seconds[-10:]) / len(seconds[-10:]) if seconds else None,
-            "notices": list(self.notices),
-        }
-        if curves:
-            self.watched.set()
-            shown = range(0, len(norms), 1 + len(norms) // MOST_CURVE_POINTS)
-            report |= {"curve": [(k + 1, _plain(norms[k])) for k in shown], "picture": self.picture}
-        return report
+    def publish(self, event: Event) -> None:
+        if self.events and event.iteration <= self.events[-1].iteration:
+            return  # the run lost workers and went back to its checkpoint, and this has been told
+        self.events.append(event)
+        if self.callback is not None and asks_to_stop(self.callback, event):
+            self.stop.set()
 
     def notice(self, text: str) -> None:
         if text not in self.notices:
             self.notices.append(text)
 
     def warn(self, text: str) -> None:
-        self.notice(f"Warning: {text}")
+        self.notice(WARNING + text)
 
 
 class InnerControl(Control):
@@ -83,5 +74,10 @@ class InnerControl(Control):
         self.outer.check()
 
 
-def _plain(value: Any) -> float | None:
-    return None if value is None else float(value.mean() if hasattr(value, "mean") else value)
+def one_number(value: PerSystem | None) -> float | None:
+    """Several systems show as their mean."""
+    if isinstance(value, np.ndarray):
+        return float(value.mean())
+    if value is None:
+        return None
+    return float(value)

@@ -1,42 +1,32 @@
-"""The loop itself."""
+"""Driving a solver: choose the parameter, take a step, record its numbers, and ask the rules whether to stop."""
 
 import time
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
 from dtomo.blocks.executors import Executor
 from dtomo.driver.checkpoints import Checkpoints
-from dtomo.driver.control import Control, Paused
+from dtomo.driver.control import Control, one_number
+from dtomo.driver.events import Event
+from dtomo.driver.iteration import Run, iterate
 from dtomo.driver.pictures import middle_slice
+from dtomo.driver.scheme import Scheme
 from dtomo.rules import History, iterations
-from dtomo.rules.stopping import Rule
-from dtomo.solvers.solver import Solver
 
-
-@dataclass(frozen=True)
-class Course:
-    """What to run. `choose` gives the solver its parameter, which the history records under `parameter`."""
-
-    solver: Solver
-    rules: Sequence[Rule]
-    max_iterations: int
-    x0: Vector | None = None
-    choose: Callable[[History], Any] | None = None
-    parameter: str = "relaxation"
-    watch: Callable[[Vector], dict[str, Scalar]] | None = None  # more numbers to record of each iterate
+NO_PARAMETER = 1.0  # for a solver that has none
 
 
 @dataclass(frozen=True)
 class Snapshot:
     """All that a run has done. A system that has stopped keeps its iterate in `held` while the others go on."""
 
-    state: Any
+    state: Any  # the solver's own
     history: History
-    reasons: list[str | None]
+    reasons: list[str | None]  # why each system has stopped, if it has
     stopped_at: list[int]
     held: Vector | None = None
 
@@ -49,102 +39,145 @@ class Outcome:
     stopped_at: list[int]
 
 
+@dataclass(frozen=True)
+class _Step:
+    """All that is evaluated in one round trip to the workers."""
+
+    state: Any
+    measures: dict[str, Scalar]
+    picture: Scalar | None
+
+
 def drive(
-    course: Course, executor: Executor, checkpoints: Checkpoints | None = None, control: Control | None = None
+    scheme: Scheme, executor: Executor, checkpoints: Checkpoints | None = None, control: Control | None = None
 ) -> Outcome:
     control = control or Control()
-    run = _Run(course, executor, control)
+    run = _Run(scheme, executor, control)
     with np.errstate(all="ignore"):  # a run that overflows is reported as diverged
         run.begin(checkpoints.restore() if checkpoints else None)
-        control.iterating = True
-        try:
-            while run.judge() and iterations(run.now.history) < course.max_iterations:
-                if checkpoints:
-                    run.now = checkpoints.keep(run.now, force=control.pause.is_set())
-                if control.stop.is_set():
-                    return run.outcome("stopped")
-                if control.pause.is_set():
-                    raise Paused
-                control.check()
-                run.advance()
-            if checkpoints:  # the final write may lose a worker too
-                run.now = checkpoints.keep(run.now)
-        finally:
-            control.iterating = False
-        return run.outcome("max_iterations")
+        was_stopped = iterate(run, checkpoints, control)
+        return run.outcome("stopped" if was_stopped else "max_iterations")
 
 
-class _Run:
+class _Run(Run[Snapshot]):
     """Holds the only reference to the state, so that a step can let go of the old one before the new one is there."""
 
-    now: Snapshot
-
-    def __init__(self, course: Course, executor: Executor, control: Control) -> None:
-        self.course, self.executor, self.control = course, executor, control
-        self.measuring = [rule for rule in course.rules if rule.needs_residuals]
-        self.systems = course.solver.A.domain.systems
+    def __init__(self, scheme: Scheme, executor: Executor, control: Control) -> None:
+        self.scheme = scheme
+        self.executor = executor
+        self.control = control
+        self.measuring = [rule for rule in scheme.rules if rule.needs_residuals]
+        self.systems = scheme.solver.A.domain.systems
 
     def begin(self, restored: Snapshot | None) -> None:
+        # A checkpoint is of no use if the iterate that is asked for lies before it.
+        if restored and iterations(restored.history) <= self.scheme.max_iterations:
+            self.now = restored
+            self.control.iteration = iterations(restored.history)
+            return
         count = self.systems or 1
-        if restored and iterations(restored.history) > self.course.max_iterations:
-            restored = None  # the iterate that is asked for lies before the checkpoint
-        self.now = restored or Snapshot(None, {}, [None] * count, [0] * count)
-        if restored is None:
-            self.advance()
-        self.control.history, self.control.iteration = self.now.history, iterations(self.now.history)
+        self.now = Snapshot(state=None, history={}, reasons=[None] * count, stopped_at=[0] * count)
+        self.advance()  # the start, which counts as iteration 0
+
+    def goes_on(self) -> bool:
+        return self._judge() and iterations(self.now.history) < self.scheme.max_iterations
 
     def advance(self) -> None:
-        began, course, history = time.perf_counter(), self.course, self.now.history
-        parameter = course.choose(history) if course.choose and history else None
+        began = time.perf_counter()
+        scheme = self.scheme
+        history = self.now.history
+        parameter = None
+        if scheme.schedule and history:
+            parameter = scheme.schedule(history)
+
         wait = self.executor.start(self._describe(parameter))
         self.now = replace(self.now, state=None)
-        state, measures, picture = wait()
-        numbers = {name: scalar.value for name, scalar in (course.solver.observe(state) | measures).items()}
-        if self.systems and any(self.now.reasons):
-            stopped = np.array([reason is not None for reason in self.now.reasons])
-            numbers = {name: np.where(stopped, history[name][-1], value) for name, value in numbers.items()}
-        numbers |= {course.parameter: parameter, "seconds": time.perf_counter() - began}
+        step = wait()
+
+        numbers = self._numbers(step)
+        numbers |= {scheme.parameter: parameter, "seconds": time.perf_counter() - began}
         for name, value in numbers.items():
             history.setdefault(name, []).append(value)
-        self.now = replace(self.now, state=state)
-        self.control.history, self.control.iteration = history, iterations(history)
-        if picture is not None:
-            self.control.picture = picture.value
+        self.now = replace(self.now, state=step.state)
+        self.control.iteration = iterations(history)
+        if step.picture is not None:
+            self.control.picture = step.picture.value
 
-    def _describe(self, parameter: Any) -> tuple[Any, ...]:
-        solver, old = self.course.solver, self.now.state
-        state = solver.start(self.course.x0) if old is None else solver.step(old, parameter)
-        measures = self.course.watch(solver.solution(state)) if self.course.watch else {}
+    def event(self) -> Event:
+        history = self.now.history
+        relaxation = history["relaxation"][-1] if "relaxation" in history else None
+        return Event(
+            iteration=iterations(history),
+            max_iterations=self.control.total,
+            seconds=float(history["seconds"][-1]),
+            residual_norm=one_number(history["residual_norm"][-1]),
+            noise_norm=self.control.noise_norm,
+            relaxation=one_number(relaxation),
+        )
+
+    def _describe(self, parameter: PerSystem | None) -> _Step:
+        solver = self.scheme.solver
+        old = self.now.state
+        if old is None:
+            state = solver.start(self.scheme.x0)
+        else:
+            state = solver.step(old, NO_PARAMETER if parameter is None else parameter)
+
+        measures = {}
+        if self.scheme.watch:
+            measures = self.scheme.watch(solver.solution(state))
         for rule in self.measuring:
-            measures |= rule.measure(None if old is None else solver.residual(old), solver.residual(state))
+            previous = None if old is None else solver.residual(old)
+            measures |= rule.measure(previous, solver.residual(state))
+
         picture = None
         if self.control.watched.is_set():
             self.control.watched.clear()
             picture = middle_slice(solver.A.as_image(solver.solution(state)))
-        return state, measures, picture
+        return _Step(state, measures, picture)
 
-    def judge(self) -> bool:
+    def _numbers(self, step: _Step) -> dict[str, Any]:
+        scalars = self.scheme.solver.observe(step.state) | step.measures
+        numbers = {name: scalar.value for name, scalar in scalars.items()}
+        if not self.systems or not any(self.now.reasons):
+            return numbers
+        # A system that has stopped is still computed, but its history stands still.
+        stopped = np.array([reason is not None for reason in self.now.reasons])
+        return {name: np.where(stopped, self.now.history[name][-1], value) for name, value in numbers.items()}
+
+    def _judge(self) -> bool:
         """Ask the rules, hold the systems that they stop, and say whether any goes on."""
-        now, fresh = self.now, []
-        for rule in self.course.rules:
+        now = self.now
+        just_stopped = []
+        for rule in self.scheme.rules:
             fired = rule.fires(now.history)
-            if fired is not False and np.any(fired):
-                for system in np.flatnonzero(np.broadcast_to(fired, len(now.reasons))):
-                    if now.reasons[system] is None:
-                        now.reasons[system], now.stopped_at[system] = rule.reason, iterations(now.history)
-                        fresh.append(system)
-        going = not all(now.reasons)
-        if fresh and (going or now.held is not None):
-            held = self._with_current(np.isin(np.arange(len(now.reasons)), fresh))
+            if fired is False or not np.any(fired):
+                continue
+            for system in np.flatnonzero(np.broadcast_to(fired, len(now.reasons))):
+                if now.reasons[system] is None:
+                    now.reasons[system] = rule.reason
+                    now.stopped_at[system] = iterations(now.history)
+                    just_stopped.append(system)
+        any_goes_on = not all(now.reasons)
+        if just_stopped and (any_goes_on or now.held is not None):
+            held = self._with_current(np.isin(np.arange(len(now.reasons)), just_stopped))
             self.now = replace(now, held=self.executor.evaluate(held))
-        return going
+        return any_goes_on
 
     def _with_current(self, systems: np.ndarray) -> Vector:
-        current = self.course.solver.solution(self.now.state)
-        return current if self.now.held is None else current.where(systems, self.now.held)
+        """The held iterates, with the current one in the place of those `systems`."""
+        current = self.scheme.solver.solution(self.now.state)
+        if self.now.held is None:
+            return current
+        return current.where(systems, self.now.held)
 
     def outcome(self, otherwise: str) -> Outcome:
-        now, last = self.now, iterations(self.now.history)
-        x = self._with_current(np.array([reason is None for reason in now.reasons]))
-        stopped_at = [at if reason else last for at, reason in zip(now.stopped_at, now.reasons, strict=True)]
-        return Outcome(x, now.history, [reason or otherwise for reason in now.reasons], stopped_at)
+        """`otherwise` is the reason of the systems that no rule has stopped."""
+        now = self.now
+        last = iterations(now.history)
+        return Outcome(
+            x=self._with_current(np.array([reason is None for reason in now.reasons])),
+            history=now.history,
+            reasons=[reason or otherwise for reason in now.reasons],
+            stopped_at=[at if reason else last for at, reason in zip(now.stopped_at, now.reasons, strict=True)],
+        )

@@ -22,6 +22,7 @@ class Flag:
     metavar: str | None = None  # stands for the value in --help
     parse: Callable[[str], object] | None = None  # from the text to the keyword's value
     negatable: bool = False  # it has a --no- form too
+    array_unless: tuple[str, ...] | None = None  # the text names an array's file, unless it is one of these words
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,17 @@ def checked(group: type[Group], given: Mapping[str, object]) -> Group:
 def those_of(group: type[Group], given: Mapping[str, object]) -> Group:
     """The `given` options that belong to `group`, as they were given."""
     return cast(Group, {name: value for name, value in given.items() if name in group.__annotations__})
+
+
+def changed_from_default(group: type, options: Mapping[str, object]) -> list[str]:
+    """The names of those checked `options` of `group` that are not at their defaults."""
+    names = []
+    for name, option in options_in(group).items():
+        value = options[name]
+        is_default = value is None or (isinstance(value, str | int | float) and value == option.default)
+        if not is_default:
+            names.append(name)
+    return names
 
 
 def refuse_unknown(given: Collection[str], known: Collection[str]) -> None:

@@ -1,20 +1,23 @@
 """One round of randomize-then-optimize, with a sample in every lane."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
 from dtomo.blocks.executors import Executor
 from dtomo.blocks.random import normal
 from dtomo.driver.checkpoints import Checkpoints
 from dtomo.driver.control import Control, InnerControl
-from dtomo.driver.loop import Course, drive
+from dtomo.driver.loop import drive
+from dtomo.driver.scheme import Scheme
 from dtomo.rules.stopping import Converged
 from dtomo.sampling.constrained import NonNegative, poisson_draws
 from dtomo.sampling.model import Model, Precision
-from dtomo.sampling.options import SampleOptions
+from dtomo.sampling.settings import Settings
 from dtomo.sampling.spectral import Spectra, SpectralInverse
 from dtomo.solvers.cg import CG
 from dtomo.solvers.solver import Solver
@@ -22,18 +25,32 @@ from dtomo.solvers.solver import Solver
 TOLERANCES = {"float32": 1e-4, "float64": 1e-6}
 OF_THE_PRIOR = 1e-2
 MOST_ITERATIONS = 5000
+ESTIMATE, MODE, SAMPLE, PRECISION = range(4)  # the first number of each random stream's key
+
+Key = tuple[int, ...]
+
+
+class Normals(NamedTuple):
+    """Independent standard normal values, which perturb the problem."""
+
+    data: Vector
+    prior: Vector
 
 
 @dataclass
 class Drawer:
-    """`iterations` and `missed` count the inner solves' steps, and the systems that fell short of the tolerance."""
+    """`iterations` and `missed` count the inner solves' steps, and the systems that fell short of the tolerance.
+
+    In its methods `noise` and `prior` are the precisions λ and δ. `key` names the random stream, and `first` is the
+    number of the first lane's sample in it. `amount` scales the perturbation, so that zero gives the mode.
+    """
 
     model: Model
-    options: SampleOptions
+    settings: Settings
     executor: Executor
     control: Control
-    background: Any = 0.0
-    inner_checkpoints: Any = None  # makes a `Checkpoints` for an inner solve
+    background: Vector | float = 0.0
+    inner_checkpoints: Callable[[], Checkpoints] | None = None  # makes those of an inner solve
     iterations: int = 0
     missed: int = 0
     spectra: Spectra | None = field(init=False)
@@ -43,62 +60,72 @@ class Drawer:
 
     @property
     def tolerance(self) -> float:
-        return self.options.tolerance or TOLERANCES[self.model.A.dtype.name]
+        return self.settings.options["tolerance"] or TOLERANCES[self.model.A.dtype.name]
 
-    def _normals(self, key: tuple[int, ...], first: int) -> tuple[Vector, Vector]:
-        """Independent, for the data and for the prior."""
-        stream = self.options.seed, *key
-        return normal(self.model.A.range, (*stream, 0), first), normal(self.model.D.range, (*stream, 1), first)
-
-    def _pull(self, noise: Any, prior: Any, normals: tuple[Vector, Vector]) -> tuple[Vector, Scalar]:
-        """A draw from N(0, precision matrix), and the prior's share of it."""
-        of_prior = self.model.differences_transposed(normals[1]) * np.sqrt(prior)
-        pull = self.model.A.T @ (normals[0] * np.sqrt(noise)) + of_prior
-        return pull, of_prior.norm() / pull.norm()
-
-    def _tolerance_for(self, share: Any) -> Any:
-        """What the data do not see is drawn by the prior's pull alone, so the residual must be small against that."""
-        return self.options.tolerance or np.minimum(self.tolerance, np.maximum(OF_THE_PRIOR * share, self.tolerance**2))
+    def samples(self, near: Vector, noise: PerSystem, prior: PerSystem, key: Key, first: int = 0) -> Vector:
+        if self.settings.is_constrained:
+            return self.nonnegative(near, noise, prior, key, first)
+        return self.gaussian(near, noise, prior, key, first)
 
     def gaussian(
-        self, near: Vector, noise: Any, prior: Any, key: tuple[int, ...], first: int = 0, amount: Any = 1.0
+        self, near: Vector, noise: PerSystem, prior: PerSystem, key: Key, first: int = 0, amount: PerSystem = 1.0
     ) -> Vector:
-        """Samples, or the mode where `amount` is zero.
-
-        The solve is for the step from `near`, so that its tolerance is a share of the posterior's width and not of x.
-        """
+        """The solve is for the step from `near`, so its tolerance is a share of the posterior's width and not of x."""
         model = self.model
-        slope = (
-            model.A.T @ ((model.b - model.A @ near) * noise)
-            - model.differences_transposed(model.differences(near)) * prior
-        )
+        towards_the_data = model.A.T @ ((model.b - model.A @ near) * noise)
+        slope = towards_the_data - model.differences_transposed(model.differences(near)) * prior
         pull, share = self._pull(noise, prior, self._normals(key, first))
         right = slope + pull * amount
-        inverse = SpectralInverse(model, noise, prior, self.spectra) if self.spectra else None
-        if inverse and inverse.spectra.is_exact:
-            return near + inverse @ right
+        inverse = None
+        if self.spectra:
+            inverse = SpectralInverse(model, noise, prior, self.spectra)
+            if self.spectra.is_exact:
+                return near + inverse @ right
         right, share = self.executor.evaluate((right, share))
         solver = CG(Precision(model, noise, prior), right, inverse)
         return near + self._solved(solver, None, self._tolerance_for(share.value))
 
     def nonnegative(
-        self, near: Vector, noise: Any, prior: Any, key: tuple[int, ...], first: int = 0, amount: float = 1.0
+        self, near: Vector, noise: PerSystem, prior: PerSystem, key: Key, first: int = 0, amount: float = 1.0
     ) -> Vector:
-        model, normals = self.model, self._normals(key, first)
-        is_poisson = self.options.likelihood == "poisson"
-        if is_poisson:
-            data = normals[0].map(poisson_draws, model.b) if amount else model.b
+        model = self.model
+        normals = self._normals(key, first)
+        if not self.settings.is_poisson:
+            data = model.b + normals.data * (amount / np.sqrt(noise))
+        elif amount:
+            data = normals.data.map(poisson_draws, model.b)
         else:
-            data = model.b + normals[0] * (amount / np.sqrt(noise))
-        scale = self._pull(noise, prior, normals)[0].norm()
-        target = normals[1] * (amount / np.sqrt(prior))
-        solver = NonNegative(model.A, data, model, None if is_poisson else noise, prior, target, self.background, scale)
+            data = model.b
+        pull, _ = self._pull(noise, prior, normals)
+        target = normals.prior * (amount / np.sqrt(prior))
+        gaussian_noise = None if self.settings.is_poisson else noise
+        solver = NonNegative(model.A, data, model, gaussian_noise, prior, target, self.background, pull.norm())
         return self._solved(self.executor.evaluate(solver), near, self.tolerance)
 
-    def _solved(self, solver: Solver, x0: Vector | None, tolerance: Any) -> Vector:
-        course = Course(solver, [Converged(tolerance)], self.options.max_iterations or MOST_ITERATIONS, x0)
-        checkpoints: Checkpoints | None = self.inner_checkpoints and self.inner_checkpoints()
-        outcome = drive(course, self.executor, checkpoints, InnerControl(self.control))
+    def _normals(self, key: Key, first: int) -> Normals:
+        stream = self.settings.options["seed"], *key
+        return Normals(
+            data=normal(self.model.A.range, (*stream, 0), first),
+            prior=normal(self.model.D.range, (*stream, 1), first),
+        )
+
+    def _pull(self, noise: PerSystem, prior: PerSystem, normals: Normals) -> tuple[Vector, Scalar]:
+        """A draw from N(0, precision matrix), and the prior's share of it."""
+        of_prior = self.model.differences_transposed(normals.prior) * np.sqrt(prior)
+        pull = self.model.A.T @ (normals.data * np.sqrt(noise)) + of_prior
+        return pull, of_prior.norm() / pull.norm()
+
+    def _tolerance_for(self, share: PerSystem) -> PerSystem:
+        """What the data do not see is drawn by the prior's pull alone, so the residual must be small against that."""
+        if self.settings.options["tolerance"]:
+            return self.tolerance
+        return np.minimum(self.tolerance, np.maximum(OF_THE_PRIOR * share, self.tolerance**2))
+
+    def _solved(self, solver: Solver[Any], x0: Vector | None, tolerance: PerSystem) -> Vector:
+        max_iterations = self.settings.options["max_iterations"] or MOST_ITERATIONS
+        scheme = Scheme(solver, [Converged(tolerance)], max_iterations, x0)
+        checkpoints = self.inner_checkpoints() if self.inner_checkpoints else None
+        outcome = drive(scheme, self.executor, checkpoints, InnerControl(self.control))
         self.iterations += max(outcome.stopped_at)
         self.missed += outcome.reasons.count("max_iterations")
         return outcome.x

@@ -4,183 +4,193 @@ f is the whitened residual of data and prior, and Q comes from the thin QR of it
 solves Qᵀ(f(x) − ε) = 0 for standard normal ε, and is weighted by 1 / (|det QᵀJ| exp(½‖f‖² − ½‖Qᵀf‖²)).
 """
 
-from collections.abc import Callable
+import time
 from dataclasses import dataclass, replace
-from typing import Any
+from math import ceil
 
 import numpy as np
 
 from dtomo.blocks.executors import Executor
 from dtomo.blocks.random import generator
 from dtomo.driver.control import Control
+from dtomo.driver.events import Event
+from dtomo.driver.iteration import Run, iterate
 from dtomo.errors import DtomoError
 from dtomo.sampling import diagnostics
-from dtomo.sampling.options import SampleOptions
+from dtomo.sampling.nonlinear_model import Mode, NonlinearModel, find_mode
+from dtomo.sampling.settings import PRECISIONS, Settings
+from dtomo.store.records import Summary
 
-SAMPLES_A_TASK, TASKS_A_ROUND = 50, 16
-MOST_STEPS, SOLVED = 60, 1e-6
-FEW_EFFECTIVE = 0.1
+SAMPLES_A_TASK = 50
+TASKS_A_ROUND = 16
+MOST_NEWTON_STEPS = 60
+SHORTEST_STEP = 1e-4
+SOLVED = 1e-6
+FEW_EFFECTIVE = 0.1  # of the samples
 
 
 @dataclass(frozen=True)
-class NonlinearModel:
-    """`root` is the prior's D, with no rows for a flat prior. `shape` is what the user's functions take."""
+class Batch:
+    """What one task has drawn."""
 
-    function: Callable[[np.ndarray], Any]
-    jacobian: Callable[[np.ndarray], Any]
-    b: np.ndarray
-    shape: tuple[int, ...]
-    root: np.ndarray
-    prior_mean: np.ndarray
-    noise: float = 1.0
-    prior: float = 1.0
-
-    def misfit(self, x: np.ndarray) -> np.ndarray:
-        predicted = np.ravel(self.function(x.reshape(self.shape).copy()))
-        if predicted.shape != self.b.shape:
-            raise DtomoError(f"The model returns {len(predicted)} values, but b has {len(self.b)}.")
-        return predicted - self.b
-
-    def f(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate(
-            [np.sqrt(self.noise) * self.misfit(x), np.sqrt(self.prior) * (self.root @ (x - self.prior_mean))]
-        )
-
-    def J(self, x: np.ndarray) -> np.ndarray:
-        given = self.jacobian(x.reshape(self.shape).copy())
-        given = np.asarray(given.toarray() if hasattr(given, "toarray") else given, float)
-        if given.size != len(self.b) * len(x) or len(np.atleast_1d(given)) != len(self.b):
-            raise DtomoError(f"The Jacobian has the shape {given.shape}, and should have {(len(self.b), len(x))}.")
-        return np.vstack([np.sqrt(self.noise) * given.reshape(len(self.b), -1), np.sqrt(self.prior) * self.root])
-
-    def minimise(self, x: np.ndarray, shift: Any = 0.0) -> Any:
-        from scipy.optimize import least_squares
-
-        return least_squares(lambda v: self.f(v) - shift, x, self.J, x_scale="jac", xtol=1e-12, ftol=1e-12)
+    draws: np.ndarray  # (sample, unknown)
+    log_weights: np.ndarray
+    evaluations: int
+    precisions: np.ndarray | None = None  # (sample, 2), of a Gibbs chain
 
 
 def sample_nonlinear(
-    model: NonlinearModel, x0: np.ndarray, options: SampleOptions, executor: Executor, control: Control
-) -> dict[str, Any]:
-    control.stage, control.total = "finding the mode", options.samples
-    model, mode, evaluations = executor.call(_mode, model, x0, options, name="mode")
+    model: NonlinearModel, x0: np.ndarray, settings: Settings, executor: Executor, control: Control
+) -> tuple[dict[str, np.ndarray], Summary]:
+    """The posterior's arrays by their names, and the summary."""
+    control.stage = "finding the mode"
+    control.total = settings.options["samples"]
+    mode = executor.call(find_mode, model, x0, settings, name="mode")
     control.stage = "sampling"
-    if options.is_gibbs:
-        runs = executor.map(_chain, range(options.chain_count), model, mode, options, name="gibbs")
-        draws, traces = np.concatenate([run[0] for run in runs]), np.array([run[1] for run in runs])
-        log_weights, evaluations = np.zeros(len(draws)), evaluations + sum(run[2] for run in runs)
-        chains = {
-            name: traces[..., k]
-            for k, name in enumerate(("noise_precision", "prior_precision"))
-            if name in options.unknown
-        }
-        summary, warnings = diagnostics.summary_of(chains, options.hyperprior[1], len(model.b))
-        model = replace(model, noise=float(traces[..., 0].mean()), prior=float(traces[..., 1].mean()))
-    else:
-        batches = [
-            range(k, min(k + SAMPLES_A_TASK, options.samples)) for k in range(0, options.samples, SAMPLES_A_TASK)
-        ]
-        runs = []
-        while len(runs) < len(batches) and not (runs and control.stop.is_set()):
-            runs += executor.map(
-                _weighted, batches[len(runs) : len(runs) + TASKS_A_ROUND], model, mode, options.seed, name="sample"
-            )
-            control.iteration = batches[len(runs) - 1].stop
-        draws, log_weights = (np.concatenate([run[k] for run in runs]) for k in (0, 1))
-        summary, warnings = diagnostics.summary_of({})
-        evaluations += sum(run[2] for run in runs)
+    run = _Rounds(mode, settings, executor, control)
+    iterate(run, None, control)
+    batches = run.now
+
+    draws = np.concatenate([batch.draws for batch in batches])
+    log_weights = np.concatenate([batch.log_weights for batch in batches])
     if not np.isfinite(log_weights).any():
         raise DtomoError("No perturbed problem could be solved. Is the Jacobian that of the model?")
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
-    mean, effective, failed = weights @ draws, float(1 / (weights @ weights)), int(np.isinf(log_weights).sum())
+    effective = float(1 / (weights @ weights))
+    mean = weights @ draws
     std = np.sqrt(weights @ (draws - mean) ** 2 / max(1 - 1 / effective, 1e-12))
+
+    summary = _of_the_precisions(mode.model, batches, settings, control)
+    failed = int(np.isinf(log_weights).sum())
     if failed:
-        warnings.append(f"{failed} perturbed problems had no solution, and their samples have no weight.")
+        control.warn(f"{failed} perturbed problems had no solution, and their samples have no weight.")
     if effective < FEW_EFFECTIVE * len(draws):
-        warnings.append(f"The weights are uneven: {len(draws)} samples count as {effective:.0f}.")
-    for warning in warnings:
-        control.warn(warning)
-    arrays = {"map": mode, "mean": mean, "std": std, "draws": draws.T}
-    return summary | {
-        "arrays": {name: values.reshape(model.shape + values.shape[1:]) for name, values in arrays.items()},
+        control.warn(f"The weights are uneven: {len(draws)} samples count as {effective:.0f}.")
+    flat = {"map": mode.x, "mean": mean, "std": std, "draws": draws.T}
+    arrays = {name: values.reshape(model.shape + values.shape[1:]) for name, values in flat.items()}
+    return arrays, summary | {
         "stored": list(arrays),
         "samples": len(draws),
         "weights": weights,
         "effective_samples": effective,
-        "model_evaluations": evaluations,
+        "model_evaluations": mode.evaluations + sum(batch.evaluations for batch in batches),
         "unconverged": failed,
-        "noise_precision": model.noise,
-        "prior_precision": model.prior if len(model.root) else None,
-        "notices": control.notices,
     }
 
 
-def _mode(model: NonlinearModel, x0: np.ndarray, options: SampleOptions) -> tuple[NonlinearModel, np.ndarray, int]:
-    """With the precisions that are not given at their estimates, by the same updates as for a linear model."""
-    if not np.isfinite(model.misfit(x0)).all():
-        raise DtomoError("The model is not finite at x0.")
-    m, evaluations = len(model.b), 0
-    model = replace(
-        model, noise=options.noise_precision or 1e3 * m / (model.b @ model.b or 1), prior=options.prior_precision or 1.0
-    )
-    for _ in range(20 if options.unknown else 1):
-        fit = model.minimise(x0)
-        x0, evaluations = fit.x, evaluations + fit.nfev + fit.njev
-        scaled = fit.jac / np.maximum(np.linalg.norm(fit.jac, axis=0), 1e-300)
-        if np.linalg.matrix_rank(scaled) < len(x0):
-            raise DtomoError(
-                "The posterior is improper: the data and the prior leave some direction of x free at the mode."
-            )
-        determined = float((np.linalg.qr(scaled)[0][:m] ** 2).sum())
-        shape, rate = options.hyperprior
-        misfit, roughness = fit.fun[:m] @ fit.fun[:m] / model.noise, fit.fun[m:] @ fit.fun[m:] / model.prior
-        noise = options.noise_precision or (max(m - determined, 0) + 2 * shape) / (misfit + 2 * rate)
-        prior = options.prior_precision or (determined + 2 * shape) / (roughness + 2 * rate)
-        if max(abs(np.log(noise / model.noise)), abs(np.log(prior / model.prior))) < 0.03:
-            break
-        model = replace(model, noise=noise, prior=prior)
-    return model, x0, evaluations
+class _Rounds(Run[list[Batch]]):
+    """A round is some tasks side by side. Gibbs chains run whole, in a single round."""
+
+    has_short_steps = False
+
+    def __init__(self, mode: Mode, settings: Settings, executor: Executor, control: Control) -> None:
+        self.mode = mode
+        self.settings = settings
+        self.executor = executor
+        self.control = control
+        self.now = []
+        self.round = 0
+        self.seconds = 0.0
+        self.rounds = 1
+        if not settings.is_gibbs:
+            self.rounds = ceil(settings.options["samples"] / (SAMPLES_A_TASK * TASKS_A_ROUND))
+
+    def goes_on(self) -> bool:
+        return self.round < self.rounds
+
+    def has_a_result(self) -> bool:
+        return bool(self.now)
+
+    def advance(self) -> None:
+        began = time.perf_counter()
+        settings = self.settings
+        if settings.is_gibbs:
+            self.now += self.executor.map(_chain, range(settings.chain_count), self.mode, settings, name="gibbs")
+        else:
+            numbers = range(self._count(), settings.options["samples"])[: SAMPLES_A_TASK * TASKS_A_ROUND]
+            tasks = [numbers[first : first + SAMPLES_A_TASK] for first in range(0, len(numbers), SAMPLES_A_TASK)]
+            self.now += self.executor.map(_weighted, tasks, self.mode, settings.options["seed"], name="sample")
+        self.round += 1
+        self.control.iteration = self._count()
+        self.seconds = time.perf_counter() - began
+
+    def _count(self) -> int:
+        return sum(len(batch.draws) for batch in self.now)
+
+    def event(self) -> Event:
+        return Event(self.round, self.rounds, self.seconds, samples=self._count())
 
 
-def _weighted(numbers: range, model: NonlinearModel, mode: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """Damped Newton steps from the mode. An evaluation is one call of the model or of its Jacobian."""
-    f_mode, J_mode = model.f(mode), model.J(mode)
-    Q, draws, log_weights, evaluations = np.linalg.qr(J_mode)[0], [], [], 2
+def _of_the_precisions(model: NonlinearModel, batches: list[Batch], settings: Settings, control: Control) -> Summary:
+    chains = {}
+    if settings.is_gibbs:
+        traces = np.array([batch.precisions for batch in batches])  # (chain, draw, precision)
+        chains = {name: traces[..., k] for k, name in enumerate(PRECISIONS) if name in settings.unknown}
+        model = replace(model, noise=float(traces[..., 0].mean()), prior=float(traces[..., 1].mean()))
+    mixing, warnings = diagnostics.summary_of(chains, settings.options["hyperprior"][1], len(model.b))
+    for warning in warnings:
+        control.warn(warning)
+    return mixing | {"noise_precision": model.noise, "prior_precision": model.prior if len(model.root) else None}
+
+
+def _weighted(numbers: range, mode: Mode, seed: int) -> Batch:
+    """The samples with these numbers, each by damped Newton steps from the mode."""
+    model = mode.model
+    at_the_mode = mode.x, model.f(mode.x), model.J(mode.x)
+    evaluations = 2
+    Q = np.linalg.qr(at_the_mode[2]).Q
+    draws = []
+    log_weights = []
     for number in numbers:
         target = Q.T @ generator(seed, number).standard_normal(len(Q))
-        x, f, J, length = mode, f_mode, J_mode, 1.0
-        for _ in range(MOST_STEPS):
-            if (gap := np.linalg.norm(Q.T @ f - target)) < SOLVED or length < 1e-4:
+        x, f, J = at_the_mode
+        length = 1.0
+        for _ in range(MOST_NEWTON_STEPS):
+            gap = np.linalg.norm(Q.T @ f - target)
+            if gap < SOLVED or length < SHORTEST_STEP:
                 break
-            trial = x - length * np.linalg.lstsq(Q.T @ J, Q.T @ f - target, rcond=None)[0]
-            f_trial, evaluations = model.f(trial), evaluations + 1
+            newton_step = np.linalg.lstsq(Q.T @ J, Q.T @ f - target, rcond=None)[0]
+            trial = x - length * newton_step
+            f_trial = model.f(trial)
+            evaluations += 1
             if np.linalg.norm(Q.T @ f_trial - target) < gap:
-                x, f, J, length, evaluations = trial, f_trial, model.J(trial), min(1.0, 2 * length), evaluations + 1
+                x = trial
+                f = f_trial
+                J = model.J(trial)
+                evaluations += 1
+                length = min(1.0, 2 * length)
             else:
                 length /= 2
         draws.append(x)
-        density = np.linalg.slogdet(Q.T @ J)[1] + (f @ f - np.sum((Q.T @ f) ** 2)) / 2
-        log_weights.append(-density if np.linalg.norm(Q.T @ f - target) < SOLVED else -np.inf)
-    return np.array(draws), np.array(log_weights), evaluations
+        log_density = np.linalg.slogdet(Q.T @ J).logabsdet + (f @ f - np.sum((Q.T @ f) ** 2)) / 2
+        is_solved = np.linalg.norm(Q.T @ f - target) < SOLVED
+        log_weights.append(-log_density if is_solved else -np.inf)
+    return Batch(np.array(draws), np.array(log_weights), evaluations)
 
 
-def _chain(
-    chain: int, model: NonlinearModel, x: np.ndarray, options: SampleOptions
-) -> tuple[np.ndarray, np.ndarray, int]:
+def _chain(chain: int, mode: Mode, settings: Settings) -> Batch:
     """The approximate Gibbs form: each x minimises the perturbed problem, and carries no weight."""
-    shape, rate = options.hyperprior
+    model = mode.model
+    options = settings.options
+    shape, rate = options["hyperprior"]
     m = len(model.b)
     rank = np.linalg.matrix_rank(model.root) if len(model.root) else 0
-    draws, trace, evaluations = [], [], 0
-    for sweep in range(options.warmup_sweeps + options.draws_a_chain):
-        random = generator(options.seed, sweep, chain)
+    x = mode.x
+    draws = []
+    precisions = []
+    evaluations = 0
+    for sweep in range(settings.warmup_sweeps + settings.draws_a_chain):
+        random = generator(options["seed"], sweep, chain)
         shift = random.standard_normal(m + len(model.root))
         fit = model.minimise(x, shift)
-        x, f, evaluations = fit.x, fit.fun + shift, evaluations + fit.nfev + fit.njev
-        noise = options.noise_precision or random.gamma(m / 2 + shape) / (f[:m] @ f[:m] / model.noise / 2 + rate)
-        prior = options.prior_precision or random.gamma(rank / 2 + shape) / (f[m:] @ f[m:] / model.prior / 2 + rate)
+        x = fit.x
+        evaluations += fit.nfev + fit.njev
+        misfit, roughness = model.squared_norms(fit.fun + shift)
+        noise = options["noise_precision"] or random.gamma(m / 2 + shape) / (misfit / 2 + rate)
+        prior = options["prior_precision"] or random.gamma(rank / 2 + shape) / (roughness / 2 + rate)
         model = replace(model, noise=noise, prior=prior)
-        draws.append(x)
-        trace.append((noise, prior))
-    return np.array(draws[options.warmup_sweeps :]), np.array(trace[options.warmup_sweeps :]), evaluations
+        if sweep >= settings.warmup_sweeps:
+            draws.append(x)
+            precisions.append((noise, prior))
+    return Batch(np.array(draws), np.zeros(len(draws)), evaluations, np.array(precisions))

@@ -1,9 +1,15 @@
 """The read-only /dtomo page. Dask has no public way to add one, so all that rests on its internals is here."""
 
 import asyncio
-from typing import Any
+from typing import TYPE_CHECKING
 
 from tornado import web
+
+from dtomo.service.job_queue import JobQueue
+from dtomo.service.status import LiveView
+
+if TYPE_CHECKING:
+    from distributed import Client, Scheduler
 
 MOST_JOBS_SHOWN = 20
 
@@ -30,37 +36,42 @@ setTimeout(refresh, 1000);
 </script></body></html>"""
 
 
-def _cards(statuses: list[dict[str, Any]]) -> str:
+def _cards(views: list[LiveView]) -> str:
     from dtomo.plot.cards import job_card
 
-    return "".join(map(job_card, statuses)) or "<p>No jobs yet. Start one with <code>dtomo submit</code>.</p>"
+    if not views:
+        return "<p>No jobs yet. Start one with <code>dtomo submit</code>.</p>"
+    return "".join(job_card(view) for view in views)
 
 
 class Page(web.RequestHandler):
-    def initialize(self, jobs: Any) -> None:
-        self.jobs = jobs
+    def initialize(self, queue: JobQueue) -> None:
+        self.queue = queue
 
     async def get(self) -> None:
-        newest_first = sorted(self.jobs.records.values(), key=lambda record: (record.ended is not None, -record.began))
-        statuses = [record.status(curves=True) for record in newest_first[:MOST_JOBS_SHOWN]]
-        cards = await asyncio.to_thread(_cards, statuses)
-        self.write(cards if self.get_argument("cards", None) else PAGE % cards)
+        # Those that still run come first, and among them the newest.
+        records = sorted(self.queue.records.values(), key=lambda record: (record.ended is not None, -record.began))
+        views = [record.view() for record in records[:MOST_JOBS_SHOWN]]
+        cards = await asyncio.to_thread(_cards, views)
+        is_a_refresh = self.get_argument("cards", None)
+        self.write(cards if is_a_refresh else PAGE % cards)
 
 
-def add_page(scheduler: Any, jobs: Any) -> None:
-    routes = [(r"(?:/.*)?/dtomo", Page, {"jobs": jobs})]
-    scheduler.http_application.add_application(web.Application(routes))
+def add_page(scheduler: "Scheduler", queue: JobQueue) -> None:
+    routes = [web.url(r"(?:/.*)?/dtomo", Page, {"queue": queue})]
+    scheduler.http_application.add_application(web.Application([*routes]))
+    # It must come before Dask's own pages, which take every address.
     applications = scheduler.http_application.applications
     applications.insert(0, applications.pop())
 
 
-def _bound(dask_scheduler: Any) -> tuple[Any, Any]:
+def _bound_to(dask_scheduler: "Scheduler") -> tuple[str | None, int]:
     return getattr(dask_scheduler.http_server, "address", None), dask_scheduler.http_server.port
 
 
-def page_address(client: Any) -> str:
+def page_address(client: "Client") -> str:
     """Dask's own link names the scheduler's host even where the dashboard listens only on that host's loopback."""
-    host, port = client.run_on_scheduler(_bound)
+    host, port = client.run_on_scheduler(_bound_to)
     if host != "127.0.0.1":
         host = client.scheduler.address.partition("://")[2].rpartition(":")[0]
     return f"http://{host}:{port}/dtomo"

@@ -2,17 +2,30 @@
 
 import os
 import pickle
-from typing import Any
+import time
+from dataclasses import dataclass
+from math import inf
+from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 
+from dtomo.driver.events import Callback, Event, asks_to_stop
 from dtomo.errors import DtomoError
-from dtomo.pipeline.session import Work
+from dtomo.pipeline.jobs.work import Answer, Work
 from dtomo.service import preflight
+from dtomo.service.status import ENDED, LiveView, Status
 from dtomo.store import files
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-def call(client: Any, handler: str, **arguments: Any) -> Any:
+    from dtomo.service.plugin import News
+
+POLL_SECONDS = 0.5
+ENDING_SECONDS = 30.0  # for a job that was told to end
+
+
+def _call(client: "Client", handler: str, **arguments: object) -> Any:
     try:
         if client.status != "running" or client.scheduler is None:
             raise OSError("the client is not connected")
@@ -24,23 +37,110 @@ def call(client: Any, handler: str, **arguments: Any) -> Any:
         ) from error
 
 
-def submit(client: Any, work: Work, method: str) -> str:
+def submit(client: "Client", work: Work, method: str, *, waits_for_a_callback: bool = False) -> str:
+    """The new job's id."""
     from dtomo.service.plugin import Jobs
 
     # The driver writes the manifests, so the scheduler has to see the folder that the output goes into.
-    folder = work.output and not files.is_url(work.output) and os.path.dirname(work.output)
-    preflight.check_scheduler(client, [folder] if folder and os.path.isdir(folder) else [])
+    output = work.destination.output
+    folders = []
+    if output and not files.is_url(output) and os.path.isdir(os.path.dirname(output)):
+        folders.append(os.path.dirname(output))
+    preflight.check_scheduler(client, folders)
     client.register_plugin(Jobs())
-    answer = call(client, "submit", work=cloudpickle.dumps(work), name=work.name, method=method, output=work.output)
+    answer = _call(
+        client,
+        "submit",
+        work=cloudpickle.dumps(work),
+        name=work.name,
+        method=method,
+        output=output,
+        listener=client.id if waits_for_a_callback else None,
+    )
     if "refusal" in answer:
         raise DtomoError(answer["refusal"])
     return str(answer["id"])
 
 
-def statuses(client: Any, id: str | None = None, curves: bool = False) -> list[dict[str, Any]]:
+def statuses(client: "Client", id: str | None = None) -> list[Status]:
     # A scheduler that has had no job yet has no such handler. It then raises, or answers None.
     try:
-        answer = call(client, "statuses", id=id, curves=curves)
+        answer = _call(client, "statuses", id=id)
     except ValueError:
         return []
-    return [] if answer is None else pickle.loads(answer)
+    if answer is None:
+        return []
+    return pickle.loads(answer)
+
+
+@dataclass
+class RemoteJob:
+    """One job on a scheduler. While somebody waits for its answer, `callback` gets its events."""
+
+    client: "Client"
+    id: str
+    callback: Callback | None = None
+    is_ours_alone: bool = False  # its answer refers to our temporary files, so the scheduler need not keep it
+    heard: int = 0
+
+    def status(self) -> Status:
+        if found := statuses(self.client, self.id):
+            return found[0]
+        raise self._unknown()
+
+    def view(self) -> LiveView:
+        if found := pickle.loads(_call(self.client, "view", id=self.id)):
+            return found
+        raise self._unknown()
+
+    def _unknown(self) -> DtomoError:
+        return DtomoError(f"The scheduler does not know the job {self.id}.")
+
+    def signal(self, *requests: str) -> None:
+        """Each is stop, pause or cancel, as `Control` has them."""
+        _call(self.client, "signal", id=self.id, requests=list(requests))
+
+    def end(self, request: str) -> None:
+        """Returns once the output is free again."""
+        self.signal(request)
+        deadline = time.monotonic() + ENDING_SECONDS
+        while time.monotonic() < deadline:
+            if self._news(timeout=POLL_SECONDS).state in (*ENDED, "unknown"):
+                return
+
+    def answer(self, timeout: float | None = None) -> Answer:
+        """Wait for the job, and return its answer or raise its error."""
+        deadline = time.monotonic() + (inf if timeout is None else timeout)
+        while True:
+            patience = max(0.0, min(POLL_SECONDS, deadline - time.monotonic()))
+            heard = None if self.callback is None else self.heard
+            news = self._news(timeout=patience, heard=heard, forget=self.is_ours_alone)
+            for event in news.events:
+                self._tell(event)
+            if news.state in (*ENDED, "unknown"):
+                return self._answer_in(news)
+            if time.monotonic() >= deadline:
+                raise TimeoutError(f"Job {self.id} is still {news.state}.")
+
+    def _news(self, **arguments: float | None) -> "News":
+        return pickle.loads(_call(self.client, "news", id=self.id, **arguments))
+
+    def _tell(self, event: Event) -> None:
+        assert self.callback is not None
+        self.heard += 1
+        try:
+            stops = asks_to_stop(self.callback, event)
+        except Exception:
+            self.end("pause")  # the error ends the run, as it would without a cluster
+            raise
+        if stops:
+            self.signal("stop")
+
+    def _answer_in(self, news: "News") -> Answer:
+        if news.state == "cancelled":
+            raise DtomoError(f"Job {self.id} was cancelled.")
+        if news.outcome is None:
+            raise DtomoError(f"The scheduler no longer has the result of job {self.id}.")
+        if news.state == "failed":
+            raise pickle.loads(news.outcome)
+        return pickle.loads(news.outcome)

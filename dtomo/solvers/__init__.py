@@ -1,1 +1,4 @@
-"""One method a file. A solver is vector arithmetic: it does not stop, print, store, or know where blocks are."""
+"""One method a file: its iteration, the options that it takes, the memory that it needs, its relaxation and its stop.
+
+An iteration is vector arithmetic. It does not loop, print, store, or know where its blocks are.
+"""

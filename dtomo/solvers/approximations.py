@@ -5,14 +5,15 @@ Each is the usual method on a simpler system: every nonzero of A is taken as one
 
 from dataclasses import replace
 
-from dtomo.solvers.solver import Problem
-
-APPROXIMATIONS = ("unit", "path-length")
+from dtomo.solvers.method import Problem
 
 
 def approximated(problem: Problem, approximation: str) -> Problem:
     """With `path-length` a ray's cells move towards its mean value, b / length, and not towards b / cells."""
-    A, b = problem.A, problem.b
+    A = problem.A
+    b = problem.b
     if approximation == "path-length":
-        b = problem.evaluate(b * A.row_sums(0) * A.row_sums(1).reciprocal())
+        cells = A.row_sums(0)
+        length = A.row_sums(1)
+        b = problem.evaluate(b * cells * length.reciprocal())
     return replace(problem, A=A.entrywise(0), b=b)

@@ -1,15 +1,17 @@
 """Conjugate gradients, for a symmetric positive definite A. Each iterate has the least error in the A-norm."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import numpy as np
 
+from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
 from dtomo.blocks.regions import reshape
 from dtomo.errors import DtomoError
 from dtomo.operators import Operator
-from dtomo.solvers.solver import Problem, Solver
+from dtomo.solvers.memory import Vectors
+from dtomo.solvers.method import Method, Problem
 from dtomo.solvers.square import require_symmetric, times
 
 
@@ -25,29 +27,37 @@ class State:
 
 
 @dataclass(frozen=True)
-class CG(Solver):
-    """`preconditioner` stands for the inverse of A, as SciPy's `M` does."""
+class CG(Method[State]):
+    """The `preconditioner` P stands for the inverse of A, as SciPy's `M` does."""
 
     preconditioner: Operator | None = None
 
-    growth_limit: ClassVar[float] = 1e12  # its residual may rise by the root of the condition number, and recover
+    takes = ("x0", "preconditioner")
+    vectors = Vectors(x=5, b=1)
+    pace = 2
+    growth_limit = 1e12  # its residual may rise by the root of the condition number, and recover
 
     @classmethod
-    def prepare(cls, problem: Problem, **options: Any) -> Self:
+    def prepare(cls, problem: Problem) -> Self:
         require_symmetric(problem, "cg")
-        return cls(problem.A, problem.b, **options)
-
-    def _preconditioned(self, residual: Vector) -> Vector:
-        P = self.preconditioner
-        return residual if P is None else reshape(P @ reshape(residual, P.domain), residual.space)
+        return cls(problem.A, problem.b, problem.preconditioner)
 
     def start(self, x0: Vector | None) -> State:
         x, residual = self.origin(x0)
         residual = reshape(residual, self.A.domain)
-        direction, norm = self._preconditioned(residual), residual.norm()
-        return State(x, residual, direction, residual.dot(direction), norm, norm, self.b.norm().maximum(norm))
+        direction = self._preconditioned(residual)
+        residual_norm = residual.norm()
+        return State(
+            x=x,
+            remainder=residual,
+            direction=direction,
+            energy=residual.dot(direction),
+            curvature=residual_norm,  # any number that is not negative
+            residual_norm=residual_norm,
+            data_norm=self.b.norm().maximum(residual_norm),
+        )
 
-    def step(self, s: State, parameter: None) -> State:
+    def step(self, s: State, parameter: PerSystem) -> State:
         image = times(self.A, s.direction)
         curvature = s.direction.dot(image)
         length = s.energy / curvature
@@ -55,13 +65,20 @@ class CG(Solver):
         preconditioned = self._preconditioned(residual)
         energy = residual.dot(preconditioned)
         direction = preconditioned + energy / s.energy * s.direction
-        norm = energy.sqrt() if self.preconditioner is None else residual.norm()
-        return State(s.x + length * s.direction, residual, direction, energy, curvature, norm, s.data_norm)
+        residual_norm = energy.sqrt() if self.preconditioner is None else residual.norm()
+        return State(s.x + length * s.direction, residual, direction, energy, curvature, residual_norm, s.data_norm)
+
+    def _preconditioned(self, residual: Vector) -> Vector:
+        P = self.preconditioner
+        if P is None:
+            return residual
+        return reshape(P @ reshape(residual, P.domain), residual.space)
 
     def progress(self, s: State) -> Scalar:
         return s.residual_norm / s.data_norm
 
     def observe(self, s: State) -> dict[str, Scalar]:
-        if np.any((s.curvature.value < 0) & (self.progress(s).value > np.finfo(self.A.dtype).eps ** 0.5)):
+        is_above_rounding = self.progress(s).value > self.rounding**0.5
+        if np.any((s.curvature.value < 0) & is_above_rounding):
             raise DtomoError("cg needs a positive definite matrix, and this one is not. Use method='mr2' or 'gmres'.")
         return super().observe(s)

@@ -1,26 +1,51 @@
-"""Filtered back-projection as a method that has converged as soon as it starts."""
+"""Filtered back-projection, as a method that has converged as soon as it starts."""
 
 from dataclasses import dataclass
+from typing import Self
 
+from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
-from dtomo.operators.filtering import filtered_backprojection
-from dtomo.solvers.solver import Solver
+from dtomo.operators import Operator
+from dtomo.operators.filtering import filtered_backprojection, require_circular
+from dtomo.rules.automatic import AutomaticStop
+from dtomo.rules.stopping import Converged, Rule
+from dtomo.solvers.memory import Vectors
+from dtomo.solvers.method import Method, Problem
 
 
 @dataclass(frozen=True)
 class State:
     x: Vector
-    residual_norm: Scalar
+    residual_norm: Scalar  # that of zero, since the true one would cost a projection
 
 
 @dataclass(frozen=True)
-class FBP(Solver):
-    filter: str = "ramp"
+class FBP(Method[State]):
+    filter: str
+
+    takes = ("filter",)
+    stops = ("auto",)
+    vectors = Vectors(x=1, b=3)
+    semi_converges = False
+
+    @classmethod
+    def check_operator(cls, A: Operator) -> None:
+        require_circular(A)
+
+    @classmethod
+    def prepare(cls, problem: Problem) -> Self:
+        return cls(problem.A, problem.b, problem.options["filter"] or "ramp")
+
+    def automatic_stop(self, problem: Problem, data_norm: PerSystem) -> AutomaticStop:
+        return AutomaticStop()
+
+    def convergence(self, problem: Problem) -> Rule:
+        return Converged(self.rounding, "direct")
 
     def start(self, x0: Vector | None) -> State:
         return State(filtered_backprojection(self.A, self.b, self.filter), self.b.norm())
 
-    def step(self, s: State, parameter: None) -> State:
+    def step(self, s: State, parameter: PerSystem) -> State:
         return s
 
     def progress(self, s: State) -> Scalar:

@@ -1,27 +1,30 @@
-"""LBAS (Hansen and Abe): the least residual over W + K(AᵀA, Aᵀb). With a rule for α it is the hybrid method."""
+"""LBAS (Hansen and Abe): the least residual over W + K(AᵀA, Aᵀb), for extra vectors W that suit the solution."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 from dtomo.blocks import Scalar, Vector
 from dtomo.solvers.bases import Basis, orthonormal_basis
+from dtomo.solvers.memory import Vectors
+from dtomo.solvers.method import Problem
 from dtomo.solvers.processes import Bidiagonalisation
-from dtomo.solvers.projected import Regulariser
-from dtomo.solvers.solver import Problem
 from dtomo.solvers.subspace import State, Subspace
 
 
 @dataclass(frozen=True)
 class LBAS(Subspace):
+    takes = ("x0", "augment", "weights", "mask")
+    vectors = Vectors(x=3, b=4)
+    growth = Vectors(x=1, b=1)
+
     @classmethod
-    def prepare(
-        cls, problem: Problem, augment: Sequence[Vector] = (), choose: Regulariser | None = None, **options: Any
-    ) -> Self:
-        return cls(problem.A, problem.b, orthonormal_basis(augment), choose)
+    def prepare(cls, problem: Problem) -> Self:
+        return cls(problem.A, problem.b, orthonormal_basis(problem.augment))
 
     def begin(self, residual: Vector) -> tuple[Bidiagonalisation, Basis]:
-        return Bidiagonalisation.start(residual), (*(self.A @ w for w in self.W), residual)
+        process = Bidiagonalisation.start(residual)
+        AW = [self.A @ w for w in self.W]
+        return process, (*AW, residual)
 
     def progress(self, s: State) -> Scalar:
         """The gradient is ‖A‖ times the residual's share in the newest image vector, or less."""

@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
+from dtomo.solvers.memory import Vectors
 from dtomo.solvers.processes import Bidiagonalisation, hypot
-from dtomo.solvers.solver import Solver, least_squares_progress
+from dtomo.solvers.solver import least_squares_progress
+from dtomo.solvers.tikhonov import LeastSquares
 
 
 @dataclass(frozen=True)
@@ -21,24 +24,42 @@ class State:
 
 
 @dataclass(frozen=True)
-class LSQR(Solver):
+class LSQR(LeastSquares[State]):
+    vectors = Vectors(x=4, b=3)
+
     def start(self, x0: Vector | None) -> State:
         x, residual = self.origin(x0)
-        process, norm = Bidiagonalisation.start(residual, keep=False).next_search(self.A), residual.norm()
+        process = Bidiagonalisation.start(residual, keep=False).next_search(self.A)
         assert process.alpha is not None
-        return State(x, process.search[-1], process, process.alpha, norm, self.b.norm().maximum(norm), process.alpha)
+        residual_norm = residual.norm()
+        return State(
+            x=x,
+            direction=process.search[-1],
+            process=process,
+            pivot=process.alpha,
+            residual_norm=residual_norm,
+            data_norm=self.b.norm().maximum(residual_norm),
+            operator_norm=process.alpha,
+        )
 
-    def step(self, s: State, parameter: None) -> State:
+    def step(self, s: State, parameter: PerSystem) -> State:
         process, column = s.process.next_image(self.A)
         process = process.next_search(self.A)
         assert process.alpha is not None
-        alpha, beta = process.alpha, column[-1]
+        alpha = process.alpha
+        beta = column[-1]
+        # The plane rotation that takes β, below the diagonal, to zero.
         rho = hypot(s.pivot, beta)
-        cosine, sine = s.pivot / rho, beta / rho
-        x = s.x + cosine * s.residual_norm / rho * s.direction
-        direction = process.search[-1] - sine * alpha / rho * s.direction
+        cosine = s.pivot / rho
+        sine = beta / rho
         return State(
-            x, direction, process, -cosine * alpha, sine * s.residual_norm, s.data_norm, rho.maximum(s.operator_norm)
+            x=s.x + cosine * s.residual_norm / rho * s.direction,
+            direction=process.search[-1] - sine * alpha / rho * s.direction,
+            process=process,
+            pivot=-cosine * alpha,
+            residual_norm=sine * s.residual_norm,
+            data_norm=s.data_norm,
+            operator_norm=rho.maximum(s.operator_norm),
         )
 
     def progress(self, s: State) -> Scalar:

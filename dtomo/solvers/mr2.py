@@ -5,15 +5,18 @@ the residual seems to fall. So that growth is tracked, and the method starts afr
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
 from dtomo.blocks.regions import reshape
 from dtomo.blocks.scalar import ratio
 from dtomo.solvers.bases import Basis, combined, orthonormalised
-from dtomo.solvers.solver import Problem, Solver, not_yet
+from dtomo.solvers.memory import Vectors
+from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.solver import not_yet
 from dtomo.solvers.square import require_symmetric, times
 
 MOST_DRIFT = 0.03
@@ -37,52 +40,74 @@ class State:
 
 
 @dataclass(frozen=True)
-class MR2(Solver):
+class MR2(Method[State]):
+    vectors = Vectors(x=10, b=1)
+    pace = 2
+
     @classmethod
-    def prepare(cls, problem: Problem, **options: Any) -> Self:
+    def prepare(cls, problem: Problem) -> Self:
         require_symmetric(problem, "mr2")
         return cls(problem.A, problem.b)
 
     def start(self, x0: Vector | None) -> State:
         x, residual = self.origin(x0)
-        residual, norm = reshape(residual, self.A.domain), residual.norm()
+        residual_norm = residual.norm()
+        residual = reshape(residual, self.A.domain)
         gradient = times(self.A, residual)
-        stretch, data_norm = gradient.norm() / norm, self.b.norm().maximum(norm)
-        return State(x, residual, gradient, times(self.A, gradient), norm, data_norm, stretch, not_yet(stretch), norm)
+        operator_norm = gradient.norm() / residual_norm
+        return State(
+            x=x,
+            remainder=residual,
+            gradient=gradient,
+            ahead=times(self.A, gradient),
+            residual_norm=residual_norm,
+            data_norm=self.b.norm().maximum(residual_norm),
+            operator_norm=operator_norm,
+            slope=not_yet(operator_norm),
+            begun_at=residual_norm,
+        )
 
-    def step(self, s: State, parameter: None) -> State:
+    def step(self, s: State, parameter: PerSystem) -> State:
         if self._has_drifted(s):
             fresh = self.start(s.x)
             s = replace(fresh, gain=(s.begun_at - fresh.begun_at) / s.begun_at)
+        # The next image, and by the same combination the direction that A takes to it.
         image, column = orthonormalised(s.ahead, s.images)
-        direction = combined(s.images[-1] if s.images else s.gradient, -column[:-1], s.directions) / column[-1]
-        length, ahead = s.remainder.dot(image), times(self.A, image)
-        residual, gradient = s.remainder - length * image, s.gradient - length * ahead
-        norm, stretch = residual.norm(), ahead.norm().maximum(s.operator_norm)
+        source = s.images[-1] if s.images else s.gradient
+        direction = combined(source, -column[:-1], s.directions) / column[-1]
+
+        length = s.remainder.dot(image)
+        ahead = times(self.A, image)
+        residual = s.remainder - length * image
+        gradient = s.gradient - length * ahead
+        residual_norm = residual.norm()
+        operator_norm = ahead.norm().maximum(s.operator_norm)
         return replace(
             s,
             x=s.x + length * direction,
             remainder=residual,
             gradient=gradient,
             ahead=ahead,
-            residual_norm=norm,
-            operator_norm=stretch,
-            slope=Scalar.of(np.sign, column[-1]) * gradient.norm() / (norm * stretch),
+            residual_norm=residual_norm,
+            operator_norm=operator_norm,
+            slope=Scalar.of(np.sign, column[-1]) * gradient.norm() / (residual_norm * operator_norm),
             directions=(*s.directions[-1:], direction),
             images=(*s.images[-1:], image),
             growth=(*s.growth[-1:], Scalar.of(_grown, column, *s.growth)),
         )
 
     def _has_drifted(self, s: State) -> bool:
-        return any(np.any(abs(growth.value) * np.finfo(self.A.dtype).eps > MOST_DRIFT) for growth in s.growth)
+        return any(np.any(abs(growth.value) * self.rounding > MOST_DRIFT) for growth in s.growth)
 
     def progress(self, s: State) -> Scalar:
         # The slope is squared, because a null space creeps into the images as it falls to √ε.
-        return Scalar.of(np.clip, s.gain, 0, Scalar.of(np.minimum, s.residual_norm / s.data_norm, s.slope * s.slope))
+        left = Scalar.of(np.minimum, s.residual_norm / s.data_norm, s.slope * s.slope)
+        return Scalar.of(np.clip, s.gain, 0, left)
 
 
-def _grown(column: np.ndarray, *growth: Any) -> Any:
+def _grown(column: np.ndarray, *growth: PerSystem) -> PerSystem:
     """Errors follow the images' own recurrence, for an eigenvalue of zero."""
     if not growth:
         return np.sign(column[-1])
-    return -ratio(sum(weight * error for weight, error in zip(column[:-1], growth, strict=True)), column[-1])
+    inherited = sum(weight * error for weight, error in zip(column[:-1], growth, strict=True))
+    return -ratio(inherited, column[-1])

@@ -1,69 +1,63 @@
-"""What a driver needs of a method."""
+"""What the driver needs of an iteration: a first state, a step, and a few numbers to judge it by."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Generic, Protocol, TypeVar, cast
 
 import numpy as np
 
+from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
 from dtomo.operators import Operator
 
-Bounds = tuple[Any, Any] | None
+StateT = TypeVar("StateT")
+
+
+class UsualState(Protocol):
+    """What most states hold. A solver whose state does not overrides `solution` and `observe`."""
+
+    x: Vector
+    residual_norm: Scalar
 
 
 @dataclass(frozen=True)
-class Problem:
-    """A x = b. `evaluate` turns described work into values, for a method whose set-up takes several rounds."""
+class Solver(ABC, Generic[StateT]):
+    """Holds what stays the same through a run.
 
-    A: Operator
-    b: Vector
-    evaluate: Callable[[Any], Any]
-    bounds: Bounds = None
-    seed: int = 0
-
-
-@dataclass(frozen=True)
-class Solver(ABC):
-    """Holds what stays the same through a run. All that changes is in the state, which is also the checkpoint.
-
-    A state is a dataclass of Vectors and Scalars with at least `x` and `residual_norm`.
+    All that changes is in the state, a frozen dataclass of Vectors and Scalars, which is also the checkpoint.
     """
 
     A: Operator
     b: Vector
 
-    growth_limit: ClassVar[float] = 100  # a residual that has grown by this much is diverging
-
-    @classmethod
-    def prepare(cls, problem: Problem, **options: Any) -> Self:
-        return cls(problem.A, problem.b, **options)
+    @abstractmethod
+    def start(self, x0: Vector | None) -> StateT: ...
 
     @abstractmethod
-    def start(self, x0: Vector | None) -> Any: ...
+    def step(self, s: StateT, parameter: PerSystem) -> StateT:
+        """`parameter` is the relaxation or the strength that the driver chose. A method without one ignores it."""
 
     @abstractmethod
-    def step(self, state: Any, parameter: Any) -> Any:
-        """`parameter` is the relaxation or the strength that the driver chose, for a method that has one."""
-
-    @abstractmethod
-    def progress(self, state: Any) -> Scalar:
+    def progress(self, s: StateT) -> Scalar:
         """The gradient or the last update, relative to its scale. At the rounding level the run has converged."""
 
-    def observe(self, state: Any) -> dict[str, Scalar]:
+    def observe(self, s: StateT) -> dict[str, Scalar]:
         """The numbers that the rules read, of a state that has been evaluated."""
-        return {"residual_norm": state.residual_norm, "progress": self.progress(state)}
+        return {"residual_norm": cast(UsualState, s).residual_norm, "progress": self.progress(s)}
 
-    def solution(self, state: Any) -> Vector:
-        return state.x
+    def solution(self, s: StateT) -> Vector:
+        return cast(UsualState, s).x
 
-    def residual(self, state: Any) -> Vector:
-        return state.residual if hasattr(state, "residual") else self.b - self.A @ self.solution(state)
+    def residual(self, s: StateT) -> Vector:
+        if hasattr(s, "residual"):
+            return s.residual
+        return self.b - self.A @ self.solution(s)
 
     def origin(self, x0: Vector | None) -> tuple[Vector, Vector]:
         """The first iterate and its residual."""
-        return (Vector.full(self.A.domain, 0), self.b) if x0 is None else (x0, self.b - self.A @ x0)
+        if x0 is None:
+            return Vector.full(self.A.domain, 0), self.b
+        return x0, self.b - self.A @ x0
 
 
 def relative_change(new: Vector, old: Vector) -> Scalar:
@@ -73,7 +67,7 @@ def relative_change(new: Vector, old: Vector) -> Scalar:
 
 
 def least_squares_progress(
-    gradient_norm: Scalar, operator_norm: Any, residual_norm: Scalar, data_norm: Scalar
+    gradient_norm: Scalar, operator_norm: Scalar, residual_norm: Scalar, data_norm: Scalar
 ) -> Scalar:
     """At the rounding level once the residual has gone, or is as orthogonal to the range as it can get.
 
@@ -81,7 +75,8 @@ def least_squares_progress(
     ε times the square of its condition number.
     """
     scale = Scalar.of(np.minimum, data_norm, 100 * residual_norm)
-    return Scalar.of(np.minimum, gradient_norm / (scale * operator_norm), residual_norm / data_norm)
+    slope = gradient_norm / (scale * operator_norm)
+    return Scalar.of(np.minimum, slope, residual_norm / data_norm)
 
 
 def not_yet(like: Scalar) -> Scalar:

@@ -1,17 +1,28 @@
 """min ½ ‖A x − b‖² + β TV(x) within bounds, by FISTA (Beck and Teboulle, 2009). TV is isotropic, in all axes."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from dtomo.blocks import Scalar, Vector
+from dtomo.array_types import PerSystem
+from dtomo.blocks import Bounds, Scalar, Vector
+from dtomo.blocks.random import normal
 from dtomo.blocks.regions import reshape
 from dtomo.operators.differences import Gradient
-from dtomo.solvers import weights
-from dtomo.solvers.solver import Bounds, Problem, Solver, not_yet, relative_change
+from dtomo.options.solve_options import SolveOptions, are_open
+from dtomo.rules import Schedule
+from dtomo.rules.automatic import AutomaticStop
+from dtomo.rules.relaxation import Fixed
+from dtomo.rules.strength import Settled, SteeredStrength
+from dtomo.solvers.memory import Vectors
+from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.solver import not_yet, relative_change
+from dtomo.solvers.spectral_radius import spectral_radius
 
 DENOISING_STEPS = 3  # enough, since each denoising starts from the last one's dual
+NOT_NEGATIVE = (0.0, None)
+CHOOSING = "Choosing the strength of tv"
 
 
 @dataclass(frozen=True)
@@ -27,24 +38,61 @@ class State:
 
 
 @dataclass(frozen=True)
-class TotalVariation(Solver):
+class TotalVariation(Method[State]):
     D: Gradient
     bounds: Bounds
     step_length: float
 
+    takes = ("x0", "bounds", "strength", "weights", "mask")
+    vectors = Vectors(x=10, b=3)
+    parameter = "strength"
+    max_iterations = 1000
+    semi_converges = False
+
     @classmethod
-    def prepare(cls, problem: Problem, spectral_radius: float | None = None, **options: Any) -> Self:
+    def check(cls, options: SolveOptions) -> SolveOptions:
+        if are_open(options["bounds"]):  # which lifts the default, x ≥ 0
+            return options | {"bounds": (-np.inf, None)}
+        return options
+
+    @classmethod
+    def prepare(cls, problem: Problem) -> Self:
         A = problem.A
-        radius = spectral_radius or weights.spectral_radius(A.thin(), (1.0, 1.0), problem.seed, problem.evaluate)
-        bounds = tuple(A.as_image(b) if isinstance(b, Vector) else b for b in problem.bounds or (0.0, None))
-        return cls(A, problem.b, Gradient.on(A, "neumann"), (bounds[0], bounds[1]), 1 / (1.01 * radius or 1))
+        radius = problem.options["spectral_radius"]
+        if radius is None:
+            radius = spectral_radius(A.thin(), 1.0, 1.0, problem.seed, problem.evaluate)
+        step_length = 1 / (1.01 * radius or 1)
+        bounds = problem.bounds or NOT_NEGATIVE
+        low, high = (A.as_image(bound) if isinstance(bound, Vector) else bound for bound in bounds)
+        return cls(A, problem.b, Gradient.on(A, "neumann"), (low, high), step_length)
+
+    def schedule(self, problem: Problem) -> Schedule:
+        strength = problem.options["strength"]
+        if strength is not None:
+            return Fixed(strength)
+        return SteeredStrength(problem.level.with_fine_detail(CHOOSING), _noise_in_a_voxel(problem))
+
+    def automatic_stop(self, problem: Problem, data_norm: PerSystem) -> AutomaticStop:
+        if problem.options["strength"] is not None:
+            return AutomaticStop([Settled()])
+        level = problem.level.with_fine_detail(CHOOSING)
+        return AutomaticStop([Settled(level, "discrepancy"), Settled(level, "plateau")])
 
     def start(self, x0: Vector | None) -> State:
         x, residual = self.origin(x0)
-        ahead, norm = x + (self.A.T @ residual) * self.step_length, residual.norm()
-        return State(x, residual, ahead, Vector.full(self.D.range, 0), 1.0, 1.0, norm, not_yet(norm))
+        residual_norm = residual.norm()
+        return State(
+            x=x,
+            residual=residual,
+            ahead=x + (self.A.T @ residual) * self.step_length,
+            dual=Vector.full(self.D.range, 0),
+            momentum=1.0,
+            most_push=1.0,
+            residual_norm=residual_norm,
+            change=not_yet(residual_norm),
+        )
 
-    def step(self, s: State, strength: Any) -> State:
+    def step(self, s: State, strength: PerSystem) -> State:
         image, dual = self._denoised(self.A.as_image(s.ahead), s.dual, strength * self.step_length)
         x = reshape(image, self.A.domain)
         residual = self.b - self.A @ x
@@ -56,7 +104,7 @@ class TotalVariation(Solver):
         ahead = x + (x - s.x) * push + descent * self.step_length
         return State(x, residual, ahead, dual, momentum, most_push, residual.norm(), change)
 
-    def _denoised(self, image: Vector, dual: Vector, weight: Any) -> tuple[Vector, Vector]:
+    def _denoised(self, image: Vector, dual: Vector, weight: PerSystem) -> tuple[Vector, Vector]:
         """Towards min ½ ‖x − image‖² + weight · TV(x), by projected gradient steps on the dual."""
         rate = 1 / (4 * len(self.D.axes) * np.maximum(weight, 1e-30))
         for _ in range(DENOISING_STEPS):
@@ -70,10 +118,19 @@ class TotalVariation(Solver):
         return s.change
 
 
-def _damped(most_push: Any, change: Any, last_change: Any) -> Any:
+def _noise_in_a_voxel(problem: Problem) -> float:
+    """What Aᵀ carries into one voxel of a white residual whose norm is one."""
+    thin = problem.A.thin()
+    noise = normal(thin.range, (problem.seed, 3))
+    gain = problem.evaluate((thin.T @ noise).norm() / noise.norm()).value
+    return gain * (thin.range.size / thin.domain.size / problem.A.range.size) ** 0.5
+
+
+def _damped(most_push: PerSystem, change: PerSystem, last_change: PerSystem) -> np.ndarray:
     """A denoising that is cut short makes full momentum swing for ever, so each step that grows costs some of it."""
     return np.where(change > last_change, np.maximum(most_push - 0.015, 0.5), most_push)
 
 
 def _onto_unit_ball(*components: np.ndarray) -> np.ndarray:
-    return 1 / np.sqrt(np.maximum(sum(component * component for component in components), 1))
+    length2 = sum(component * component for component in components)
+    return 1 / np.sqrt(np.maximum(length2, 1))

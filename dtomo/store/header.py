@@ -1,36 +1,73 @@
 """What every store of ours carries: its kind, its format version, and whether it is complete."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypedDict, Unpack, cast
 
 from dtomo.errors import DtomoError
 from dtomo.store import files
+from dtomo.store.records import Choices, Decisions, Json, Summary
 from dtomo.version import __version__
 
 FORMAT_VERSIONS = {"volume": 1, "solution": 1, "matrix": 1, "sinogram": 1, "posterior": 1, "scratch": 1}
 
 
-def write(store: str, kind: str, *, complete: bool, ome: Any = None, **fields: Any) -> None:
+class Fields(TypedDict, total=False):
+    """What a header holds beside its own four fields. docs/formats.md says which kind of store has which."""
+
+    choices: Choices
+    summary: Summary
+    scratch: str  # where an incomplete run keeps its work
+    progress: Decisions
+
+    shape: Sequence[int]
+    dtype: str
+    row_edges: Sequence[int]
+    column_edges: Sequence[int]
+    blocks: Sequence[Sequence[int]]
+    rays_per_view: int | None
+    view_ranks: Sequence[int] | None
+    image_shape: Sequence[int] | None
+
+
+class Header(Fields):
+    format: str
+    version: int
+    complete: bool
+    written_by: str
+
+
+def write(store: str, kind: str, *, complete: bool, ome: Json = None, **fields: Unpack[Fields]) -> None:
     header = {"format": kind, "version": FORMAT_VERSIONS[kind], "complete": complete, "written_by": __version__}
-    attributes = {"dtomo": header | fields} | ({"ome": ome} if ome else {})
-    files.write_json(f"{store}/zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": attributes})
+    write_group(store, {"dtomo": header | fields}, ome)
 
 
-def peek(store: str) -> dict[str, Any] | None:
+def write_group(location: str, attributes: dict[str, object], ome: Json = None) -> None:
+    if ome:
+        attributes = attributes | {"ome": ome}
+    files.write_json(f"{location}/zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": attributes})
+
+
+def peek(store: str) -> Header | None:
     """The header, or None if dtomo did not write `store`."""
-    document = files.read_json(f"{store}/zarr.json")
-    attributes = document.get("attributes") if isinstance(document, dict) else None
-    header = attributes.get("dtomo") if isinstance(attributes, dict) else None
-    return header if isinstance(header, dict) and "format" in header else None
+    found = files.read_json(f"{store}/zarr.json")
+    for key in ("attributes", "dtomo"):
+        if not isinstance(found, dict):
+            return None
+        found = found.get(key)
+    if isinstance(found, dict) and "format" in found:
+        return cast(Header, found)
+    return None
 
 
-def read(store: str, *kinds: str, complete: bool = True) -> dict[str, Any]:
+def read(store: str, *kinds: str, complete: bool = True) -> Header:
     """The header of a store that this version can use."""
     if not files.exists(store):
         raise DtomoError(f"{store} does not exist.")
     header = peek(store)
-    if header is None or header["format"] not in kinds:
-        found = f"holds a {header['format']}" if header else "was not written by dtomo"
-        raise DtomoError(f"{store} is not a dtomo {kinds[0]}: it {found}.")
+    if header is None:
+        raise DtomoError(f"{store} is not a dtomo {kinds[0]}: it was not written by dtomo.")
+    if header["format"] not in kinds:
+        raise DtomoError(f"{store} is not a dtomo {kinds[0]}: it holds a {header['format']}.")
     if header.get("version") not in range(1, FORMAT_VERSIONS[header["format"]] + 1):
         raise DtomoError(
             f"{store} has format version {header.get('version')}, from dtomo {header.get('written_by')}. "

@@ -6,6 +6,8 @@ These keys are part of the stored formats. One may be added, but none renamed or
 from collections.abc import Mapping, Sequence
 from typing import TypedDict
 
+import numpy as np
+
 Json = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 Choices = dict[str, Json]  # the options of a run, with arrays and files as digests
 
@@ -64,9 +66,20 @@ class Summary(TypedDict, total=False):
     nonnegative: bool
     stored: list[str]  # the names of its arrays
 
-    # Of a nonlinear model's sampler.
+    # Of a nonlinear model's sampler, which is never stored.
+    weights: np.ndarray
     effective_samples: float
     model_evaluations: int
+
+
+class Decisions(TypedDict, total=False):
+    """What a resumed run must decide alike, as the header of its scratch folder keeps it."""
+
+    cut: dict[str, int | None]
+    finding: Json  # of the search for the axis
+    margins: Sequence[int]
+    repaired: int
+    blank: list[list[int]]  # the views, and the rows
 
 
 class ExportRecord(TypedDict):

@@ -1,0 +1,81 @@
+"""The one way through: every checked call is planned, run here, or submitted to a cluster, by this."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from posixpath import dirname
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+from dtomo.api.posteriors import Posterior
+from dtomo.api.requests.connection import Connection
+from dtomo.api.requests.interrupts import interruptible, wait_interruptibly
+from dtomo.api.requests.staging import ScratchStaging, Staging
+from dtomo.api.results import Result
+from dtomo.api.temporary import Temporary
+from dtomo.driver.control import WARNING, Control
+from dtomo.driver.events import Callback
+from dtomo.options.option import checked
+from dtomo.options.run_options import CallbackOption
+from dtomo.pipeline.jobs.work import Answer, Work
+from dtomo.pipeline.plan import Plan
+from dtomo.pipeline.session import Session
+from dtomo.service import remote
+from dtomo.service.remote import RemoteJob
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+logger = logging.getLogger("dtomo")
+Returned = TypeVar("Returned", bound=Result | Posterior)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request(Generic[Returned]):
+    method: str
+    connection: Connection
+    build: Callable[[Staging], Work]  # the job, with its inputs staged
+    returns: Callable[[Answer, Temporary | None], Returned]
+    output: str | None = None
+    owner: Temporary | None = None  # of files that the result will refer to
+    callback: Callback | None = None
+
+    def plan(self) -> Plan:
+        return self.build(Staging()).plan(self.connection.resources())
+
+    def run(self, *, quietly: bool = False) -> Returned:
+        with self.connection.connected() as client:
+            if client is None:
+                answer = self._run_here()
+            else:
+                job = self.submit(client)
+                answer = wait_interruptibly(job, job.answer)
+        for notice in answer.summary["notices"]:
+            if notice.startswith(WARNING) and not quietly:
+                logger.warning(notice.removeprefix(WARNING))
+        return self.result_of(answer)
+
+    def submit(self, client: "Client") -> RemoteJob:
+        work, staging = self._staged(client)
+        id = remote.submit(client, work, self.method, waits_for_a_callback=self.callback is not None)
+        staging.folder.cleaner.detach()  # the job deletes its inputs, and may outlive this process
+        return RemoteJob(client, id, self.callback, is_ours_alone=self.owner is not None)
+
+    def result_of(self, answer: Answer) -> Returned:
+        return self.returns(answer, self.owner)
+
+    def _run_here(self) -> Answer:
+        work, _keeps_the_inputs = self._staged(None)
+        control = Control(self.callback)
+        with interruptible(control):
+            return work.run(Session(control))
+
+    def _staged(self, client: "Client | None") -> tuple[Work, ScratchStaging]:
+        # Beside the output is a place that the workers are known to see.
+        folder = Temporary(self.connection.scratch or dirname(self.output or ""), "dtomo-inputs")
+        staging = ScratchStaging(folder, client)
+        work = self.build(staging)
+        return replace(work, temporary=staging.used, min_workers=self.connection.options["min_workers"] or 1), staging
+
+
+def callback_in(given: Mapping[str, object]) -> Callback | None:
+    return checked(CallbackOption, given)["callback"]

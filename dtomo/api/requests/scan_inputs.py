@@ -1,0 +1,72 @@
+"""The scan that a request works on: opened, with its axis if that was given, and with its slices' matrix."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from math import isqrt, prod
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dtomo.api.operators import matrix
+from dtomo.array_checks import finite_array
+from dtomo.array_types import ArrayInput, Location
+from dtomo.blocks.cluster import current_executor
+from dtomo.errors import DtomoError
+from dtomo.geometry import CircularGeometry
+from dtomo.operators.matrix import Matrix
+from dtomo.options.option import changed_from_default, checked
+from dtomo.options.scan_options import ScanOptions
+from dtomo.options.volume_options import VolumeOptions
+from dtomo.scans import opening
+from dtomo.scans.scan import Scan
+
+ScanLike = Location | ArrayInput | Scan
+
+
+def opened(source: ScanLike, given: Mapping[str, object], *, needs_angles: bool = True) -> Scan:
+    options = checked(ScanOptions, given)
+    if not isinstance(source, Scan):
+        return opening.open_scan(source, options, current_executor(), needs_angles=needs_angles)
+    for name in changed_from_default(ScanOptions, options):
+        raise DtomoError(f"The scan is already open, so it is too late for {name}. Give that to open_scan.")
+    return source
+
+
+def centered(scan: Scan, center: ArrayLike | None) -> Scan:
+    if center is None or (isinstance(center, str) and center == "auto"):
+        return scan
+    if not isinstance(scan.file_geometry, CircularGeometry):
+        raise DtomoError("A VectorGeometry says itself where the axis is, and takes no center.")
+    given = finite_array("center", center)
+    columns = scan.frames.shape[2]
+    if given.min() < -0.5 or given.max() > columns - 0.5:
+        raise DtomoError(f"center is {center!s}, but the file's columns run from 0 to {columns - 1}.")
+    return replace(scan, file_geometry=scan.file_geometry.replace(center=given))
+
+
+def slice_matrix(options: VolumeOptions, scan: Scan) -> Matrix | None:
+    if options["matrix"] is None:
+        return None
+    if options["center"] is not None or options["voxel_size"] is not None:
+        raise DtomoError("A matrix has the axis and the voxels built in, and takes no center or voxel_size.")
+    A = matrix(options["matrix"])
+    rays, unknowns = A.shape
+    views, _, columns = scan.shape
+    if rays != views * columns:
+        raise DtomoError(
+            f"The matrix has {rays:,} rows, but a slice has {views} views of {columns} columns, "
+            f"{views * columns:,} rays."
+        )
+    if options["volume_shape"] is not None:
+        return matrix(A, rays_per_view=columns, image_shape=options["volume_shape"][-2:])
+    image_shape = A.image_shape[-2:]
+    if len(image_shape) == 1:
+        image_shape = isqrt(unknowns), isqrt(unknowns)
+    if prod(image_shape) != unknowns:
+        raise DtomoError(f"The matrix's {unknowns:,} columns are not one square slice. Give its shape with volume_shape.")
+    return matrix(A, rays_per_view=columns, image_shape=image_shape)
+
+
+def arrays_among_the_references(scan: Scan) -> list[np.ndarray]:
+    references = [*scan.darks, *(frames for _, series in scan.flats for frames in series)]
+    return [frames.source for frames in references if isinstance(frames.source, np.ndarray)]

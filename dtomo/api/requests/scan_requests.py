@@ -1,0 +1,163 @@
+"""Requests on a scan: to reconstruct it, and to sample it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from dtomo.api.posteriors import Posterior, posterior_of
+from dtomo.api.requests.connection import Connection
+from dtomo.api.requests.destinations import store_at
+from dtomo.api.requests.fitting import fitted_inputs, fixes_the_grid, staged_inputs
+from dtomo.api.requests.request import Request, callback_in
+from dtomo.api.requests.scan_inputs import ScanLike, arrays_among_the_references, centered, opened, slice_matrix
+from dtomo.api.requests.staging import Staging
+from dtomo.api.results import Result, result_of
+from dtomo.api.temporary import Temporary
+from dtomo.array_types import Location
+from dtomo.errors import DtomoError
+from dtomo.operators import Operator
+from dtomo.options.option import checked
+from dtomo.options.sample_options import SCAN_DEFAULTS
+from dtomo.options.volume_options import VolumeOptions
+from dtomo.pipeline.fingerprints import choices_of, digest_of, files_digest
+from dtomo.pipeline.jobs.reconstruct_job import Reconstruct
+from dtomo.pipeline.jobs.sample_jobs import SampleScan
+from dtomo.pipeline.posterior import SampleInputs
+from dtomo.pipeline.preparation import VolumeChoice
+from dtomo.pipeline.workspace import Destination
+from dtomo.sampling.settings import Settings
+from dtomo.solvers.compatibility import checked_for_method
+from dtomo.store.records import Choices
+
+# The fields of a scan that change its sinogram, and so must be the same for a run that resumes another.
+CORRECTIONS = ("rows", "columns", "binning", "signal", "remove_outliers", "remove_rings", "paganin_pixels")
+
+
+class ScanAndVolume:
+    """What both requests share: the opened scan, the volume that is asked for, and where the job runs and writes."""
+
+    def __init__(self, source: ScanLike, given: Mapping[str, object]) -> None:
+        self.given = given
+        self.connection = Connection.of(given)
+        self.options = checked(VolumeOptions, given)
+        scan = opened(source, given, needs_angles=self.options["matrix"] is None)
+        self.scan = centered(scan, self.options["center"])
+        self.name = self.scan.name.partition(":/")[0]  # without the path of its dataset
+        self.matrix = slice_matrix(self.options, self.scan)
+        if self.matrix is not None:
+            self.fix_the_grid(self.matrix.image_shape)
+
+    def fix_the_grid(self, shape: tuple[int, ...]) -> None:
+        self.options["volume_shape"] = shape
+        self.options["pad"] = False
+
+    def volume(self, staging: Staging) -> VolumeChoice:
+        return VolumeChoice(
+            shape=self.options["volume_shape"],
+            voxel_size=self.options["voxel_size"],
+            block_slices=self.options["block_slices"],
+            matrix=self.matrix and staging.operator(self.matrix),
+            pads=self.options["pad"],
+        )
+
+    def operator(self) -> Operator:
+        """For the volume that is kept, which is the shape that a user's arrays have."""
+        volume = replace(self.volume(Staging()), pads=False)
+        layout, _ = volume.layout(self.scan.geometry)
+        return volume.operator(self.scan.geometry, layout)
+
+    def destination(
+        self, output: Location | None, options: Mapping[str, object], dry_run: bool
+    ) -> tuple[Destination, Temporary | None]:
+        """And, without an output, the owner of the folder that the result stays in."""
+        scratch = self.connection.scratch
+        owner = None
+        if output is None:
+            owner = Temporary(scratch)
+            output = f"{owner.location}/volume.zarr"
+        stores = [self.matrix.location] if self.matrix and self.matrix.location else []
+        choices = choices_of({**options, **self.options, "matrix": self._digest_of_the_matrix(stores)})
+        choices |= choices_of({name: getattr(self.scan, name) for name in CORRECTIONS})
+        if not dry_run:  # which should not wait for large arrays to be read
+            choices |= self._digests_of_the_scan()
+        sources = [*self.scan.files, *stores]
+        return store_at(output, self.given, scratch=scratch, sources=sources, choices=choices, dry_run=dry_run), owner
+
+    def _digest_of_the_matrix(self, stores: list[str]) -> str | None:
+        if self.matrix is None:
+            return None
+        return digest_of([self.matrix.shape, self.matrix.entries, files_digest(stores)])
+
+    def _digests_of_the_scan(self) -> Choices:
+        scan = self.scan
+        if scan.files:
+            frames = [arrays_among_the_references(scan), scan.name, scan.frames.axes]
+        else:
+            frames = [scan.frames, scan.flats, scan.darks]
+        return {
+            "scan": digest_of([files_digest(scan.files), frames, scan.alignment is None, scan.open_beam]),
+            "geometry": digest_of(scan.file_geometry),
+        }
+
+
+def reconstruct_request(
+    source: ScanLike, output: Location | None, given: Mapping[str, object], *, dry_run: bool = False
+) -> Request[Result]:
+    options = checked_for_method(given)
+    if options["preconditioner"] is not None:
+        raise DtomoError("A scan's system is not square, so cg and its preconditioner do not apply. Use method='cgls'.")
+    asked = ScanAndVolume(source, given)
+    A = asked.operator()
+    if fixes_the_grid(options):
+        asked.fix_the_grid(A.domain.shape)
+    inputs = fitted_inputs(options, A)
+    destination, owner = asked.destination(output, options, dry_run)
+
+    def build(staging: Staging) -> Reconstruct:
+        return Reconstruct(
+            name=asked.name,
+            destination=destination,
+            scan=staging.scan(asked.scan),
+            volume=asked.volume(staging),
+            given=staged_inputs(inputs, staging),
+        )
+
+    return Request(
+        method=options["method"],
+        connection=asked.connection,
+        build=build,
+        returns=result_of,
+        output=destination.output,
+        owner=owner,
+        callback=callback_in(given),
+    )
+
+
+def sample_scan_request(
+    source: ScanLike, output: Location | None, given: Mapping[str, object], *, dry_run: bool = False
+) -> Request[Posterior]:
+    settings = Settings.of({**SCAN_DEFAULTS, **given})
+    if settings.options["keep_draws"] or settings.is_poisson:
+        raise DtomoError(
+            "A scan's line integrals are sampled as Gaussian data, and their draws are not kept. Use dtomo.sample."
+        )
+    asked = ScanAndVolume(source, given)
+    destination, owner = asked.destination(output, settings.options, dry_run)
+
+    def build(staging: Staging) -> SampleScan:
+        return SampleScan(
+            name=asked.name,
+            destination=destination,
+            scan=staging.scan(asked.scan),
+            volume=asked.volume(staging),
+            given=SampleInputs(settings),
+        )
+
+    return Request(
+        method="sample",
+        connection=asked.connection,
+        build=build,
+        returns=posterior_of,
+        output=destination.output,
+        owner=owner,
+        callback=callback_in(given),
+    )

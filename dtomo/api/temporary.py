@@ -1,0 +1,22 @@
+"""A folder that lives as long as some object does."""
+
+import tempfile
+import uuid
+import weakref
+from contextlib import suppress
+
+from dtomo.store import files
+
+
+class Temporary:
+    """A fresh name inside `parent`. Whatever gets written there is deleted when this object dies."""
+
+    def __init__(self, parent: str | None, prefix: str = "dtomo") -> None:
+        parent = files.absolute(parent or tempfile.gettempdir())
+        self.location = f"{parent}/{prefix}-{uuid.uuid4().hex[:12]}"
+        self.cleaner = weakref.finalize(self, _discard, self.location)
+
+
+def _discard(location: str) -> None:
+    with suppress(Exception):  # an object store may be out of reach by now, and a finalizer has nobody to tell
+        files.remove(location)

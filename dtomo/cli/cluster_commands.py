@@ -1,0 +1,104 @@
+"""The commands that make a cluster."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Unpack
+
+import typer
+
+from dtomo.cli import output
+from dtomo.cli.running import PORT
+from dtomo.errors import whole_number
+from dtomo.options.cluster_options import LocalClusterOptions, TlsOption
+from dtomo.options.option import Flag, Option
+
+if TYPE_CHECKING:
+    from dtomo.blocks.executors import Resources
+
+Insecure = Annotated[bool, Option("Let anybody who reaches the port run code here.")]
+
+
+class NodeFlags(TlsOption, LocalClusterOptions, total=False):
+    pass
+
+
+def serve(
+    host: Annotated[
+        str, Option("The address to listen on. Any but loopback needs --tls or --insecure.", flag=Flag("HOST"))
+    ] = "127.0.0.1",
+    port: Annotated[int, Option("The scheduler's. 0 takes a free one.")] = PORT,
+    dashboard_port: Annotated[int, Option("The dashboard's, always on 127.0.0.1.")] = 8787,
+    insecure: Insecure = False,
+    scheduler_file: Annotated[
+        str | None, Option("Write the address to this file, for workers and clients.", flag=Flag("FILE.json"))
+    ] = None,
+    **options: Unpack[NodeFlags],
+) -> None:
+    """Run a scheduler that keeps jobs, with workers on this machine. --workers 0 leaves the work to others."""
+    from dtomo.service import clusters
+    from dtomo.service.dashboard import page_address
+    from dtomo.service.plugin import Jobs
+
+    resources = _resources(options)
+    with clusters.local_cluster(
+        resources,
+        host=host,
+        port=port,
+        dashboard_port=dashboard_port,
+        tls=options.get("tls"),
+        insecure=insecure,
+        private=False,
+        scheduler_file=scheduler_file,
+    ) as client:
+        client.register_plugin(Jobs())
+        output.show(
+            {
+                "Scheduler": client.scheduler.address,
+                "Dashboard": page_address(client),
+                "Workers": str(resources.workers),
+            }
+        )
+        _wait_for_a_signal(lambda: client.status == "running")
+
+
+def _wait_for_a_signal(is_alive: Callable[[], bool]) -> None:
+    ended = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: ended.set())
+    while is_alive() and not ended.wait(0.5):
+        pass
+
+
+def worker(
+    scheduler: Annotated[str, typer.Argument(metavar="ADDRESS", help="The scheduler's, or its scheduler file.")],
+    host: Annotated[
+        str | None,
+        Option("Where other workers reach this one. By default the side that faces the scheduler.", flag=Flag("HOST")),
+    ] = None,
+    insecure: Insecure = False,
+    **options: Unpack[NodeFlags],
+) -> None:
+    """Lend this machine's cores to a scheduler."""
+    from dtomo.service import clusters
+
+    clusters.run_workers(scheduler, _resources(options), tls=options.get("tls"), host=host, insecure=insecure)
+
+
+def _resources(options: NodeFlags) -> "Resources":
+    from dtomo.service.clusters import local_resources
+
+    return local_resources(options.get("workers"), options.get("memory_limit"), options.get("threads"))
+
+
+def certificates(
+    folder: Annotated[str, typer.Argument(metavar="DIR")],
+    days: Annotated[int, Option("How long they are valid.")] = 365,
+) -> None:
+    """Make the certificates for a cluster with mutual TLS."""
+    from dtomo.service.security import make_certificates
+
+    make_certificates(folder, whole_number("--days", days))
+    contents = "ca.pem, scheduler.pem, worker.pem and client.pem"
+    output.show({"Folder": f"{os.path.abspath(folder)}: {contents}. Give it as --tls."})

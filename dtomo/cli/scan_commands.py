@@ -1,0 +1,152 @@
+"""The commands on scans and volumes."""
+
+from typing import Annotated, Unpack
+
+import typer
+
+from dtomo.cli import output, running
+from dtomo.cli.flags import AsJson, OutArgument, ScanArgument
+from dtomo.cli.summaries import report
+from dtomo.errors import DtomoError, positive_number
+from dtomo.options.cluster_options import LocalClusterOptions
+from dtomo.options.keywords import ReconstructKeywords, SampleScanKeywords
+from dtomo.options.option import Option, those_of
+from dtomo.options.output_options import DryRun, ExportOptions
+from dtomo.options.scan_options import ScanOptions
+from dtomo.options.solve_options import MethodName
+from dtomo.options.volume_options import CenterOption, VolumeOptions
+
+
+class InfoFlags(ScanOptions, VolumeOptions, LocalClusterOptions, total=False):
+    method: MethodName
+
+
+class CenterFlags(CenterOption, ScanOptions, total=False):
+    pass
+
+
+def reconstruct(
+    scan: ScanArgument,
+    out: OutArgument,
+    json: AsJson = False,
+    dry_run: DryRun = False,
+    **options: Unpack[ReconstructKeywords],
+) -> None:
+    """Turn a scan into a volume. The axis, the relaxation and the stop are found for you."""
+    began = running.begin(options, dry_run)
+    from dtomo.api.requests.scan_requests import reconstruct_request
+
+    request = reconstruct_request(scan, out, options, dry_run=dry_run)
+    running.run_and_report(request, began, as_json=json, dry_run=dry_run)
+
+
+def sample(
+    scan: ScanArgument,
+    out: OutArgument,
+    json: AsJson = False,
+    dry_run: DryRun = False,
+    detach: Annotated[bool, Option("With --scheduler: print the job's id, and leave it running.")] = False,
+    **options: Unpack[SampleScanKeywords],
+) -> None:
+    """Reconstruct with error bars: the posterior's mean and standard deviation."""
+    began = running.begin(options, dry_run)
+    from dtomo.api.requests.scan_requests import sample_scan_request
+
+    if not detach:
+        request = sample_scan_request(scan, out, options, dry_run=dry_run)
+        running.run_and_report(request, began, as_json=json, dry_run=dry_run)
+    elif dry_run:
+        raise DtomoError("--detach leaves a job on a running scheduler, and takes no --dry-run.")
+    else:
+        request = sample_scan_request(scan, out, running.with_default_scheduler(options))
+        running.leave_on_the_scheduler(request, as_json=json)
+
+
+def info(scan: ScanArgument, json: AsJson = False, **options: Unpack[InfoFlags]) -> None:
+    """Show what was found in a scan, what was assumed, and the plan."""
+    from dtomo.api.requests.scan_inputs import opened
+    from dtomo.api.requests.scan_requests import reconstruct_request
+
+    found = opened(scan, options)
+    of_the_scan = those_of(ScanOptions, options)
+    others = {name: value for name, value in options.items() if name not in of_the_scan}
+    request = reconstruct_request(found, None, others, dry_run=True)
+    if not json:
+        output.show(found.facts())
+        print("", *map(output.plain, found.notes), "", sep="\n")
+        running.show_plan(request, as_json=False)
+        return
+    facts = {name.lower().replace(" ", "_"): value for name, value in found.facts().items()}
+    output.show_json(
+        {
+            **facts,
+            "shape": found.shape,
+            "views": found.shape[0],
+            "pixel_size": found.geometry.pixel_size,
+            "unit": found.unit,
+            "signal": found.signal,
+            "notes": found.notes,
+            "plan": running.plan_of(request).as_dict(),
+        }
+    )
+
+
+def center(
+    scan: ScanArgument,
+    picture: Annotated[
+        str | None, typer.Argument(metavar="[SHEET.png]", help="By default SCAN-center.png, here.", show_default=False)
+    ] = None,
+    json: AsJson = False,
+    slice: Annotated[int | None, Option("The detector row to show. By default the middle one.")] = None,
+    step: Annotated[float, Option("Columns between the axes that are shown.")] = 1.0,
+    **options: Unpack[CenterFlags],
+) -> None:
+    """Find the rotation axis, and draw one slice at several axes around it."""
+    from dtomo.api.axis_picture import default_picture, draw_axes
+    from dtomo.api.requests.scan_inputs import centered, opened
+
+    found = centered(opened(scan, options), options.get("center"))
+    axis = draw_axes(found, picture or default_picture(scan), slice, positive_number("step", step))
+    for notice in axis["notices"]:
+        output.note(notice)
+    if json:
+        output.show_json(axis)
+        return
+    confidence = None if axis["confidence"] is None else f"{axis['confidence']:.2f}"
+    output.show({"Axis": f"column {axis['center']:.2f}", "Confidence": confidence, "Picture": axis["picture"]})
+
+
+def export(
+    volume: Annotated[str, typer.Argument(metavar="VOLUME.zarr")],
+    target: Annotated[str, typer.Argument(metavar="TARGET")],
+    json: AsJson = False,
+    **options: Unpack[ExportOptions],
+) -> None:
+    """Write a volume as a TIFF stack, MRC or HDF5."""
+    from dtomo.api.export import export
+
+    written = export(volume, target, **options)
+    if json:
+        output.show_json(written)
+        return
+    facts = {"Output": f"{written['output']} ({written['format']}, {written['dtype']})"}
+    if written["dtype"] != "float32":
+        facts["Value"] = f"stored × {written['scale']:.9g} + {written['offset']:.9g}"
+    output.show(facts)
+
+
+def demo(
+    folder: Annotated[str, typer.Argument(metavar="[DIR]")] = "dtomo-demo",
+    json: AsJson = False,
+    **options: Unpack[LocalClusterOptions],
+) -> None:
+    """Write a noisy scan of a phantom, reconstruct it, and print the error."""
+    began = running.begin(options)
+    from dtomo.api.demo import AXIS, phantom_error, write_scan
+    from dtomo.api.requests.scan_requests import reconstruct_request
+
+    scan = write_scan(folder)
+    output.note(f"Wrote {scan}: a noisy scan of a head phantom, with its axis at column {AXIS}.")
+    volume = scan.removesuffix(".h5") + ".zarr"
+    result = running.run(reconstruct_request(scan, volume, {**options, "overwrite": True}))
+    report(result, began, json, error=phantom_error(result.x))

@@ -1,0 +1,58 @@
+"""What a run tells its listeners after each iteration: a user's callback, the progress bar and the notebook's card."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Event:
+    """An iteration has ended. This is what a `callback` gets.
+
+    For a sampler an iteration is one round of samples. With several right-hand sides the norms are their means.
+
+    Attributes
+    ----------
+    iteration : int
+        Its number, from 1. A resumed run counts on from its checkpoint.
+    max_iterations : int or None
+        The limit that was asked for, or the number of a sampler's rounds.
+    seconds : float
+        How long it took.
+    residual_norm : float or None
+        ‖b − A x‖. A sampler has none.
+    noise_norm : float or None
+        The norm of the noise, if it is known.
+    relaxation : float or None
+        The step length, for a method that has one.
+    samples : int or None
+        How many samples there are so far, for a sampler.
+
+    Examples
+    --------
+    >>> import dtomo
+    >>> def enough(event: dtomo.Event) -> bool:
+    ...     return event.iteration == 3
+    >>> problem = dtomo.problems.shaw()
+    >>> result = dtomo.solve(problem.A, problem.b, callback=enough)
+    >>> result.iterations, result.stop_reason
+    (3, 'stopped')
+    """
+
+    iteration: int
+    max_iterations: int | None
+    seconds: float
+    residual_norm: float | None = None
+    noise_norm: float | None = None
+    relaxation: float | None = None
+    samples: int | None = None
+
+
+Callback = Callable[[Event], object]  # it may return anything, and True stops the run
+
+
+def asks_to_stop(callback: Callback, event: Event) -> bool:
+    """Only True counts, and NumPy's, so that a callback which ends in `file.write(...)` stops nothing."""
+    answer = callback(event)
+    return answer is True or answer is np.True_

@@ -1,0 +1,32 @@
+"""The options that say what becomes of a result."""
+
+from typing import TYPE_CHECKING, Annotated, TypedDict
+
+from dtomo.options import parsers
+from dtomo.options.option import Flag, Option
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+# It changes what a function returns, so it stands in each signature by name.
+DryRun = Annotated[bool, Option("Give the plan, and run nothing.", False)]
+
+
+class OverwriteOption(TypedDict, total=False):
+    overwrite: Annotated[bool, Option("Replace an earlier output.", False)]
+
+
+class OutputOptions(OverwriteOption, total=False):
+    resume: Annotated[bool, Option("Go on with an interrupted run.", False)]
+
+
+class ExportOptions(OverwriteOption, total=False):
+    format: Annotated[
+        str | None,
+        Option("tiff, mrc, hdf5, or tiffs for a TIFF a slice. By default the target's name tells.", flag=Flag("FORMAT")),
+    ]
+    dtype: Annotated[str, Option("float32, uint16, int16, uint8 or int8.", "float32", flag=Flag("TYPE"))]
+    window: Annotated[
+        "Sequence[float] | None",
+        Option("The values that an integer type spans. By default all.", flag=Flag("LOW:HIGH", parsers.interval)),
+    ]

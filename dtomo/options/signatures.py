@@ -1,0 +1,102 @@
+"""Showing a function's options at run time: in its signature and its docstring, for `help()` and for Jupyter."""
+
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import wraps
+from typing import Annotated, ForwardRef, ParamSpec, TypeVar, Unpack, get_args, get_origin
+
+from dtomo.options.option import Option, refuse_unknown
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+
+@dataclass(frozen=True)
+class Keyword:
+    """An option as one function takes it. `kind` is its type, or the text of a type that is slow to import."""
+
+    name: str
+    kind: type | str
+    option: Option
+    default: object
+
+    @classmethod
+    def of(cls, name: str, annotation: type, defaults: Mapping[str, object]) -> "Keyword":
+        kind, option = get_args(annotation)
+        if isinstance(kind, ForwardRef):
+            kind = kind.__forward_arg__
+        return cls(name, kind, option, defaults.get(name, option.default))
+
+    @property
+    def type_name(self) -> str:
+        if isinstance(self.kind, str):
+            return self.kind
+        return inspect.formatannotation(self.kind)
+
+
+def keywords_of(function: Callable[..., object], defaults: Mapping[str, object] | None = None) -> list[Keyword]:
+    """The options that a function takes: as `**options: Unpack[Group]`, or by name with an `Option` beside the type."""
+    annotations = {}
+    defaults = dict(defaults or {})
+    for name, parameter in inspect.signature(function).parameters.items():
+        origin = get_origin(parameter.annotation)
+        if origin is Unpack:
+            (group,) = get_args(parameter.annotation)
+            annotations |= group.__annotations__
+        elif origin is Annotated and isinstance(get_args(parameter.annotation)[1], Option):
+            annotations[name] = parameter.annotation
+            defaults[name] = parameter.default
+    return [Keyword.of(name, annotation, defaults) for name, annotation in annotations.items()]
+
+
+def other_parameters(function: Callable[..., object]) -> list[inspect.Parameter]:
+    """Those that `keywords_of` leaves."""
+    options = {keyword.name for keyword in keywords_of(function)}
+    parameters = inspect.signature(function).parameters.values()
+    return [one for one in parameters if one.name not in options and one.kind is not one.VAR_KEYWORD]
+
+
+def with_options(
+    function: Callable[Arguments, Returned], defaults: Mapping[str, object] | None = None
+) -> Callable[Arguments, Returned]:
+    """Spell out a function's options, and make an unknown keyword a `DtomoError` that suggests the nearest one.
+
+    `defaults` are those in which the function differs from the options' declarations.
+    """
+    keywords = keywords_of(function, defaults)
+    signature = _spelt_out(function, keywords)
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **given: Arguments.kwargs) -> Returned:
+        refuse_unknown(given, signature.parameters)
+        return function(*arguments, **given)
+
+    vars(call)["__signature__"] = signature
+    if keywords and function.__doc__:
+        call.__doc__ = _documented(function.__doc__, keywords)
+    return call
+
+
+def with_options_defaulting_to(
+    defaults: Mapping[str, object],
+) -> Callable[[Callable[Arguments, Returned]], Callable[Arguments, Returned]]:
+    return lambda function: with_options(function, defaults)
+
+
+def _spelt_out(function: Callable[..., object], keywords: list[Keyword]) -> inspect.Signature:
+    parameters = other_parameters(function)
+    for keyword in keywords:
+        kind = inspect.Parameter.KEYWORD_ONLY
+        parameters.append(inspect.Parameter(keyword.name, kind, default=keyword.default, annotation=keyword.kind))
+    return inspect.signature(function).replace(parameters=parameters)
+
+
+def _documented(docstring: str, keywords: list[Keyword]) -> str:
+    lines = ["Other Parameters", "----------------"]
+    for keyword in keywords:
+        lines.append(f"{keyword.name} : {keyword.type_name}, default {keyword.default!r}")
+        lines.append(textwrap.indent(keyword.option.help, "    "))
+    before, heading, examples = inspect.cleandoc(docstring).partition("Examples\n--------")
+    return f"{before.rstrip()}\n\n" + "\n".join(lines) + f"\n\n{heading}{examples}"

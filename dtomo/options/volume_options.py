@@ -1,0 +1,43 @@
+"""The options that say which volume a scan is solved for."""
+
+from typing import TYPE_CHECKING, Annotated, TypedDict
+
+from dtomo.options import parsers
+from dtomo.options.option import Flag, Option, at_least
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from dtomo.array_types import ShapeLike
+    from dtomo.operators.matrix_sources import OperatorLike
+
+
+class GridOptions(TypedDict, total=False):
+    volume_shape: Annotated[
+        "ShapeLike | None",
+        Option("Voxels along z, y and x. By default what the detector sees.", flag=Flag("Z,Y,X", parsers.shape)),
+    ]
+    voxel_size: Annotated[
+        "ArrayLike | None",
+        Option("One size, or one for each axis. By default a pixel at the axis.", flag=Flag("SIZE", parsers.numbers)),
+    ]
+    block_slices: Annotated[int | None, Option("Slices in a block. The plan decides by default.", check=at_least(1))]
+
+
+class CenterOption(TypedDict, total=False):
+    center: Annotated[
+        "ArrayLike | None",
+        Option(
+            "The column of the file that the rotation axis falls in, from 0. It is found by default.",
+            flag=Flag("C", parsers.numbers_or_auto),
+        ),
+    ]
+
+
+class VolumeOptions(CenterOption, GridOptions, total=False):
+    pad: Annotated[
+        bool, Option("Solve an object that is wider than the view on a larger grid.", True, flag=Flag(negatable=True))
+    ]
+    matrix: Annotated[
+        "OperatorLike | None", Option("The matrix of one slice, in place of the projector.", flag=Flag("A.zarr"))
+    ]

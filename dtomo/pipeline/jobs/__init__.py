@@ -1,0 +1,1 @@
+"""The jobs: each is planned, can be pickled and sent to a scheduler, and runs the same there as here."""

@@ -1,0 +1,87 @@
+"""What the jobs on an operator and its data share: `dtomo.solve` and `dtomo.sample`."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+from dtomo.array_types import ArraySource
+from dtomo.blocks import Vector
+from dtomo.blocks.executors import Resources, Threads
+from dtomo.operators import Operator
+from dtomo.pipeline.execution import Execution
+from dtomo.pipeline.jobs.work import Answer, Work
+from dtomo.pipeline.plan import Cut, Plan
+from dtomo.pipeline.session import Session
+from dtomo.pipeline.workspace import Workspace
+from dtomo.pipeline.writing import write_array
+from dtomo.store import header, outputs
+from dtomo.store.records import Summary
+
+SMALL_BYTES = 1 << 22  # may pass through the scheduler
+
+
+@dataclass(frozen=True, kw_only=True)
+class OperatorWork(Work):
+    """Without an output its results come back in the answer if they are small, and else stay in scratch."""
+
+    A: Operator
+    b: ArraySource
+    sources: tuple[str, ...] = ()  # the stores that A is read from
+
+    kind: ClassVar[str]
+
+    @property
+    def inputs(self) -> list[str]:
+        return [*super().inputs, *self.sources]
+
+    @abstractmethod
+    def plan(self, resources: Resources, cut: Cut | None = None) -> Plan: ...
+
+    @abstractmethod
+    def compute(self, execution: Execution) -> tuple[dict[str, Vector], Summary]:
+        """Vectors by their names in the store, and the summary."""
+
+    def run(self, session: Session) -> Answer:
+        plan = self.admitted(session)
+        if self.destination.output is None:
+            return self._without_an_output(plan, session)
+        workspace = Workspace(self.destination, self.kind, session.control)
+        return Answer(workspace.run(partial(self._into_a_store, session)))
+
+    def _into_a_store(self, session: Session, workspace: Workspace) -> Summary:
+        session.require_visible([workspace.scratch, workspace.output])
+        plan = self.plan(session.resources(), workspace.decisions.get("cut"))
+        workspace.decide(cut=plan.cut)
+        execution = Execution.of(plan, session, workspace.scratch)
+        vectors, summary = self.compute(execution)
+        workspace.begin_writing()
+        for name, x in vectors.items():
+            write_array(x, f"{workspace.output}/{name}", self.A.image_shape, execution.executor)
+        summary["notices"] = session.control.notices
+        workspace.complete(summary)
+        return summary
+
+    def _without_an_output(self, plan: Plan, session: Session) -> Answer:
+        is_local = isinstance(session.executor, Threads)
+        comes_back = not plan.streaming and (is_local or self.A.domain.nbytes <= SMALL_BYTES)
+        # A small state can be saved through the scheduler, so that the workers need share no folder.
+        is_small = comes_back and (is_local or self.A.range.nbytes <= 2 * SMALL_BYTES)
+        scratch = None
+        if not is_small:
+            scratch = f"{self.destination.scratch}/run"
+            header.write(scratch, "scratch", complete=True)
+            session.require_visible([scratch])
+
+        execution = Execution.of(plan, session, scratch)
+        vectors, summary = self.compute(execution)
+        answer = Answer(summary | {"notices": session.control.notices})
+        shape = self.A.image_shape
+        for name, x in vectors.items():
+            if comes_back:
+                answer.arrays[name] = execution.executor.to_numpy(x).reshape(shape + x.space.system_axis)
+            else:
+                answer.arrays[name] = write_array(x, f"{self.destination.scratch}/{name}", shape, execution.executor)
+        if scratch:
+            outputs.remove_scratch(scratch)
+        return answer

@@ -1,0 +1,61 @@
+"""The main job, behind `dtomo.reconstruct`: solve a prepared scan, and write its volume and a picture."""
+
+from dataclasses import dataclass, replace
+from posixpath import basename
+
+import numpy as np
+
+from dtomo.blocks.executors import Resources
+from dtomo.geometry import CircularGeometry
+from dtomo.geometry.coverage import is_offset_axis
+from dtomo.operators import Operator
+from dtomo.pipeline.execution import Execution
+from dtomo.pipeline.grids import OverlapWeights
+from dtomo.pipeline.jobs.scan_job import ScanWork
+from dtomo.pipeline.linear_system import FilteredStart, SolveInputs, solve_system
+from dtomo.pipeline.outcomes import REASONS
+from dtomo.pipeline.plan import Cut, Plan
+from dtomo.pipeline.preparation import Prepared
+from dtomo.pipeline.workspace import Workspace
+from dtomo.pipeline.writing import write_preview, write_volume
+from dtomo.store import outputs
+from dtomo.store.records import Summary
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reconstruct(ScanWork):
+    given: SolveInputs
+
+    kind = "volume"
+
+    def plan_for(self, A: Operator, resources: Resources, cut: Cut | None) -> Plan:
+        return self.given.plan(A, resources, cut)
+
+    def finish(self, workspace: Workspace, execution: Execution, prepared: Prepared) -> Summary:
+        x, solved = solve_system(execution, prepared.sinogram, self._suited_to(prepared))
+        workspace.begin_writing()
+        write_volume(x, prepared.layout.region, workspace.output, execution.executor)
+
+        summary = prepared.summary | solved
+        summary["notices"] = execution.control.notices
+        summary["picture"] = outputs.picture_beside(workspace.output)
+        title = (
+            f"{self.name}: {summary['method']}, "
+            f"stopped at iteration {summary['iterations']} because {REASONS[summary['stop_reason']]}"
+        )
+        execution.executor.call(write_preview, summary["picture"], workspace.output, title, summary, name="preview")
+        workspace.complete(summary, self.ome(prepared, basename(workspace.output).removesuffix(".zarr")))
+        return summary
+
+    def _suited_to(self, prepared: Prepared) -> SolveInputs:
+        given = self.given
+        geometry = prepared.geometry
+        has_an_axis = self.volume.matrix is None and isinstance(geometry, CircularGeometry)
+        if has_an_axis and is_offset_axis(geometry) and given.takes("weights"):
+            overlap = OverlapWeights(self.scan.shape, float(np.mean(geometry.center)))
+            given = replace(given, weights=(overlap, *given.weights))
+        is_padded = any(prepared.layout.margins)
+        if is_padded and given.x0 is None and given.mask is None and given.takes("x0"):
+            # The rays leave the padding undetermined, and a start from zero would push its share into a bright rim.
+            given = replace(given, x0=FilteredStart("coarse"))
+        return given

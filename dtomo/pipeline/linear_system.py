@@ -1,0 +1,119 @@
+"""Solving A x = b under a plan: load the data, read their noise, set up the method, and let the driver run."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dtomo.array_types import ArraySource
+from dtomo.blocks import Vector
+from dtomo.blocks.executors import Resources
+from dtomo.driver.control import one_number
+from dtomo.driver.loop import drive
+from dtomo.driver.scheme import scheme_for
+from dtomo.operators import Operator
+from dtomo.operators.filtering import filtered_backprojection
+from dtomo.options.solve_options import SolveOptions
+from dtomo.pipeline.execution import Execution
+from dtomo.pipeline.loading import Bound, Weights, finite, load_bounds, load_data
+from dtomo.pipeline.outcomes import summary_of, warning_about
+from dtomo.pipeline.plan import Cut, Plan
+from dtomo.pipeline.planning import make_plan
+from dtomo.rules.automatic import NoiseLevel
+from dtomo.rules.noise import Noise
+from dtomo.solvers.memory import Vectors
+from dtomo.solvers.method import Problem
+from dtomo.solvers.registry import method_named
+from dtomo.store.records import Summary
+
+
+@dataclass(frozen=True)
+class FilteredStart:
+    """Start from filtered back-projection, with this window on the ramp."""
+
+    window: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolveInputs:
+    """A solve's checked options. Those that are arrays stand apart, in the shapes of A's spaces and within reach of
+    the workers.
+    """
+
+    options: SolveOptions
+    x0: ArraySource | FilteredStart | float | None = None
+    truth: ArraySource | None = None
+    bounds: tuple[Bound, Bound] | None = None
+    mask: ArraySource | None = None
+    weights: tuple[Weights, ...] = ()  # which multiply each other
+    augment: tuple[ArraySource, ...] = ()
+    preconditioner: Operator | None = None
+
+    def takes(self, option: str) -> bool:
+        return option in method_named(self.options["method"]).takes
+
+    def plan(self, A: Operator, resources: Resources, cut: Cut | None) -> Plan:
+        needs = method_named(self.options["method"]).needs(A, self.options, self._vectors())
+        return make_plan(A, needs, resources, streaming=self.options["streaming"], cut=cut)
+
+    def _vectors(self) -> Vectors:
+        """What the arrays hold through a run."""
+        vectors = Vectors(x=2 * len(self.augment), b=len(self.augment))  # W, what is left of it, and A W
+        vectors += Vectors(x=sum(hasattr(bound, "shape") for bound in self.bounds or ()))
+        if self.truth is not None:
+            vectors += Vectors(x=1)
+        if self.weights or self.mask is not None:
+            vectors += Vectors(b=2)  # the scale, and b times it
+        return vectors
+
+
+def solve_system(execution: Execution, data: ArraySource, inputs: SolveInputs) -> tuple[Vector, Summary]:
+    """The solution, not yet evaluated, and the summary."""
+    control = execution.control
+    control.stage = "setting up"
+    problem = _problem(execution, data, inputs)
+    control.noise_norm = one_number(problem.level.noise.norm)
+    scheme, method = scheme_for(problem, control)
+    scheme = replace(scheme, x0=_start(execution, data, inputs.x0))
+    if inputs.truth is not None:
+        truth = finite("truth", Vector.load(execution.A.domain, inputs.truth), execution.evaluate)
+        scheme = replace(scheme, watch=lambda x: {"error": (x - truth).norm() / truth.norm()})
+
+    control.stage = "solving"
+    control.total = inputs.options["max_iterations"]
+    outcome = drive(scheme, execution.executor, execution.checkpoints, control)
+    if warning := warning_about(outcome, problem, method):
+        control.warn(warning)
+    return outcome.x.clip(problem.bounds), summary_of(outcome, problem)
+
+
+def _problem(execution: Execution, source: ArraySource, inputs: SolveInputs) -> Problem:
+    A = execution.A
+    evaluate = execution.evaluate
+    options = inputs.options
+    data = load_data(A, source, evaluate, inputs.mask, inputs.weights)
+    given = options["noise_norm"]
+    if isinstance(given, float | np.ndarray):
+        noise = Noise(given, is_given=True)
+    else:
+        noise = data.noise(A, evaluate)
+    bounds = None
+    if inputs.bounds is not None:
+        bounds = load_bounds(A.domain, inputs.bounds, evaluate)
+    preconditioner = None
+    if inputs.preconditioner is not None:
+        preconditioner = inputs.preconditioner.for_systems(A.domain.systems, A.dtype.name)
+    augment = [Vector.load(A.domain, vector) for vector in inputs.augment]
+    A, b = data.weighted(A, evaluate)
+    return Problem(A, b, evaluate, options, NoiseLevel(noise, options["tau"]), bounds, augment, preconditioner)
+
+
+def _start(execution: Execution, data: ArraySource, x0: ArraySource | FilteredStart | float | None) -> Vector | None:
+    A = execution.A
+    if x0 is None:
+        return None
+    if isinstance(x0, FilteredStart):
+        return filtered_backprojection(A, Vector.load(A.range, data).map(np.nan_to_num), x0.window)
+    if isinstance(x0, float | int):
+        return Vector.full(A.domain, x0)
+    finite("x0", Vector.load(A.domain, x0), execution.evaluate)
+    return Vector.load(A.domain, x0)  # read again when needed, and not held through the run

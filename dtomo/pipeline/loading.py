@@ -1,0 +1,135 @@
+"""Loading a system's arrays as vectors, where the workers check them, and weighing its rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtomo.array_types import ArraySource
+from dtomo.blocks import Bounds, Evaluate, Scalar, Space, Vector
+from dtomo.errors import DtomoError
+from dtomo.operators import Operator
+from dtomo.operators.composed import Weighted
+from dtomo.rules.noise import Noise, read_noise
+
+Bound = ArraySource | float | None
+Weights = ArraySource | str  # "counts" takes them from the data
+THICKEST = 20  # line integral, beyond which a ray's weight falls no further
+
+
+@dataclass(frozen=True)
+class Data:
+    """The right-hand side, and the root of each row's weight if there are weights."""
+
+    b: Vector
+    scale: Vector | None
+
+    def weighted(self, A: Operator, evaluate: Evaluate) -> tuple[Operator, Vector]:
+        if self.scale is None:
+            return A, self.b
+        return Weighted(A, self.scale), evaluate(self.b * self.scale)
+
+    def noise(self, A: Operator, evaluate: Evaluate) -> Noise:
+        """As far as it can be read off the data."""
+        sinogram = A.as_sinogram(self.b)
+        if sinogram is None:
+            return Noise()
+        scale = None if self.scale is None else A.as_sinogram(self.scale)
+        norms = read_noise(sinogram, A.view_ranks, scale)
+        if norms is None:
+            return Noise()
+        norm, unresolved = evaluate(norms).value
+        if not A.range.lane_axis:  # the allowance for fine detail is fitted for projections
+            return Noise(norm)
+        return Noise(norm, unresolved)
+
+
+def load_data(
+    A: Operator, data: ArraySource, evaluate: Evaluate, mask: ArraySource | None = None, weights: Sequence[Weights] = ()
+) -> Data:
+    b = Vector.load(A.range, data)
+    roots = []
+    if mask is not None:
+        roots.append(_not_negative("mask", mask, b, evaluate).map(np.sign))
+    for source in weights:
+        roots.append(_not_negative("weights", source, b, evaluate).map(np.sqrt))
+    if not roots:
+        return Data(finite("b", b, evaluate), None)
+    scale = roots[0]
+    for root in roots[1:]:
+        scale = scale * root
+    scale = evaluate(scale)
+    return Data(finite("b", b.map(_where_seen, scale), evaluate), scale)
+
+
+def _not_negative(name: str, source: Weights, b: Vector, evaluate: Evaluate) -> Vector:
+    if isinstance(source, str):
+        weights = b.map(_transmission)
+    else:
+        weights = finite(name, Vector.load(b.space, source), evaluate)
+    lowest = smallest(weights, evaluate)
+    if lowest < 0:
+        raise DtomoError(f"{name} must not be negative, and the smallest is {lowest:g}.")
+    return weights
+
+
+def _transmission(block: np.ndarray) -> np.ndarray:
+    """A line integral's variance is one over its counts, which are in proportion to e⁻ᵇ."""
+    return np.exp(-np.nan_to_num(block).clip(0, THICKEST))
+
+
+def _where_seen(block: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """A ray that is left out may hold anything, NaN too."""
+    return np.where(scale != 0, block, 0)
+
+
+def smallest(vector: Vector, evaluate: Evaluate) -> float:
+    return -evaluate((-vector).max()).value
+
+
+def finite(name: str, vector: Vector, evaluate: Evaluate) -> Vector:
+    """`vector`, evaluated, or an error that says how many of its values are not finite and where the first is."""
+    space = vector.space
+    vector, counts = evaluate((vector, vector.reduce(_count_bad, combine=_listed)))
+    total = sum(counts.value)
+    if not total:
+        return vector
+    block = next(number for number, count in enumerate(counts.value) if count)
+    index = evaluate(Scalar.of(_first_bad, Scalar(vector.blocks[block]), space)).value
+    for axis, span in enumerate(space.regions[block]):
+        index[axis] += span.start
+    values = "1 value that is" if total == 1 else f"{total} values that are"
+    raise DtomoError(f"{name} holds {values} not finite (NaN or infinite), as at {index}.")
+
+
+def _count_bad(block: np.ndarray) -> int:
+    return int(block.size - np.count_nonzero(np.isfinite(block)))
+
+
+def _listed(*counts: int) -> list[int]:
+    return list(counts)
+
+
+def _first_bad(block: np.ndarray, space: Space) -> list[int]:
+    return np.argwhere(~np.isfinite(space.from_block(block)))[0].tolist()
+
+
+def load_bounds(space: Space, bounds: tuple[Bound, Bound], evaluate: Evaluate) -> Bounds:
+    def load(bound: Bound) -> Vector | float | None:
+        if bound is None or isinstance(bound, float | int):
+            return bound
+        return Vector.load(space, bound)
+
+    low, high = evaluate((load(bounds[0]), load(bounds[1])))
+    array = low if isinstance(low, Vector) else high
+    if isinstance(array, Vector):
+        crossed = evaluate(array.reduce(_count_crossed, low, high)).value
+        if crossed:
+            raise DtomoError(f"For {crossed} unknowns the lower bound is above the upper one, or a bound is NaN.")
+    return low, high
+
+
+def _count_crossed(_: np.ndarray, low: np.ndarray | float | None, high: np.ndarray | float | None) -> int:
+    least = -np.inf if low is None else low
+    most = np.inf if high is None else high
+    return int(np.count_nonzero(~np.less_equal(least, most)))

@@ -1,0 +1,80 @@
+"""How a solve ended: in words, as a warning if it went badly, and for the record."""
+
+from typing import Any
+
+import numpy as np
+
+from dtomo.blocks import Scalar
+from dtomo.driver.loop import Outcome
+from dtomo.solvers.method import Method, Problem
+from dtomo.store.records import Summary
+
+REASONS = {
+    "discrepancy": "the residual reached the noise level",
+    "monotone": "the error could no longer be shown to fall",
+    "ncp": "the residual was as white as it would get",
+    "plateau": "the residual levelled off",
+    "converged": "it converged",
+    "max_iterations": "it reached max_iterations",
+    "stopped": "it was asked to stop",
+    "diverged": "it diverged",
+    "direct": "the method is direct",
+}
+RECORDED = ("residual_norm", "relaxation", "seconds", "tikhonov", "strength", "error", "ncp")
+FAR_ABOVE_THE_NOISE = 10  # real scans level off at up to eight times theirs
+POOR_FIT = 0.04  # of the data
+
+
+def warning_about(outcome: Outcome, problem: Problem, method: Method[Any]) -> str | None:
+    if "diverged" in outcome.reasons:
+        remedy = method.remedy(problem.options)
+        return f"The run diverged and was stopped at iteration {max(outcome.stopped_at)}. {remedy}"
+    if "max_iterations" in outcome.reasons and problem.options["max_iterations"] is None:
+        return f"The run ended at the default limit of {method.max_iterations} iterations, with no rule met."
+    if "plateau" in outcome.reasons:
+        return _poor_fit(outcome, problem)
+    return None
+
+
+def _poor_fit(outcome: Outcome, problem: Problem) -> str | None:
+    noise = problem.level.noise
+    residual_norm = outcome.history["residual_norm"][-1]
+    if noise.norm is None or not np.any(residual_norm > FAR_ABOVE_THE_NOISE * noise.norm):
+        return None
+    if noise.is_given:
+        return "The residual levelled off at over ten times noise_norm. To go on to convergence, give stop=None."
+    share = np.max(problem.evaluate(Scalar(residual_norm) / problem.b.norm()).value)
+    if noise.unresolved is None or share < POOR_FIT:
+        return None
+    return (
+        f"The residual levelled off far above the noise, with {share:.0%} of the data unexplained. "
+        "Check the angles and the axis, and whether the views are aligned."
+    )
+
+
+def summary_of(outcome: Outcome, problem: Problem) -> Summary:
+    history = {}
+    for name in RECORDED:
+        if name in outcome.history:
+            values = outcome.history[name][1:]  # without the start
+            history[name] = [np.asarray(np.nan if value is None else value).tolist() for value in values]
+    history.setdefault("relaxation", [np.nan] * len(history["seconds"]))
+    noise_norm = problem.level.noise.norm
+    summary: Summary = {
+        "method": problem.options["method"],
+        "iterations": max(outcome.stopped_at),
+        "stop_reason": _reason_of_the_whole(outcome),
+        "noise_norm": None if noise_norm is None else np.asarray(noise_norm).tolist(),
+        "history": history,
+    }
+    if problem.A.domain.systems:
+        summary["column_iterations"] = outcome.stopped_at
+        summary["column_stop_reasons"] = outcome.reasons
+    return summary
+
+
+def _reason_of_the_whole(outcome: Outcome) -> str:
+    """That of the last system to stop, unless any diverged."""
+    if "diverged" in outcome.reasons:
+        return "diverged"
+    return outcome.reasons[int(np.argmax(outcome.stopped_at))]

@@ -1,0 +1,120 @@
+"""Making a scan ready to solve: store its sinogram, find its axis, and choose the grid."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dtomo.array_types import ArraySource, ShapeLike
+from dtomo.geometry import Geometry
+from dtomo.operators import Operator
+from dtomo.operators.matrix import Matrix
+from dtomo.operators.projectors import make_projector
+from dtomo.operators.stack import SliceStack
+from dtomo.pipeline import grids
+from dtomo.pipeline.axis_search import Finding, search
+from dtomo.pipeline.fingerprints import described
+from dtomo.pipeline.ingest import ingest, piece_bytes
+from dtomo.pipeline.plan import room_a_task
+from dtomo.pipeline.session import Session
+from dtomo.pipeline.workspace import Workspace
+from dtomo.scans import blanks
+from dtomo.scans.scan import Scan
+from dtomo.store.arrays import StoredArray
+from dtomo.store.records import Summary
+
+
+@dataclass(frozen=True, kw_only=True)
+class VolumeChoice:
+    """The volume that a user asked for. `pads` is False too where arrays of the volume's shape have fixed the grid."""
+
+    shape: ShapeLike | None = None
+    voxel_size: ArrayLike | None = None
+    block_slices: int | None = None
+    matrix: Matrix | None = None
+    pads: bool = True
+
+    def layout(self, geometry: Geometry, levels: np.ndarray | None = None) -> tuple[grids.Layout, list[str]]:
+        """The grids, and notes on how they were chosen. `levels` are those of `ingest`."""
+        kept = grids.kept_grid(geometry, self.shape, self.voxel_size)
+        if self.pads:
+            return grids.padded(geometry, kept, levels)
+        return grids.Layout(kept), []
+
+    def operator(self, geometry: Geometry, layout: grids.Layout) -> Operator:
+        if self.matrix is not None:
+            return SliceStack(self.matrix, geometry.shape[1], self.block_slices)
+        return make_projector(geometry, layout.solved, self.block_slices)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """`summary` records what was found."""
+
+    geometry: Geometry
+    layout: grids.Layout
+    sinogram: ArraySource
+    summary: Summary
+
+
+def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Session) -> Prepared:
+    """What a run that is being resumed has found already is not looked for again."""
+    for note in scan.notes:
+        session.control.notice(note)
+    if "finding" not in workspace.decisions:
+        _read_and_search(scan, volume, workspace, session)
+    decisions = workspace.decisions
+    finding = Finding(**cast(dict[str, Any], decisions["finding"]))
+    for note in finding.notes:
+        session.control.notice(note)
+
+    geometry = finding.applied_to(scan.geometry)
+    ends, sides = decisions["margins"]
+    layout = grids.Layout(grids.kept_grid(geometry, volume.shape, volume.voxel_size), (ends, sides))
+    center = None
+    if finding.column is not None:
+        center = np.round(scan.file_column(np.array(finding.column)), 9).tolist()
+    summary: Summary = {
+        "center": center,
+        "center_confidence": finding.confidence,
+        "direction": "reversed" if finding.is_reversed else "as-given",
+        "repaired_pixels": decisions["repaired"],
+        "shape": list(layout.kept.shape),
+        "solved_shape": list(layout.solved.shape),
+        "voxel_size": list(layout.kept.voxel),
+        "unit": scan.unit,
+        "geometry": described(geometry),
+    }
+    return Prepared(geometry, layout, _sinogram(scan, workspace, decisions["blank"]), summary)
+
+
+def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Session) -> None:
+    session.control.stage = "reading"
+    resources = session.resources()
+    budget = piece_bytes(scan, room_a_task(resources), resources.threads)
+    report = ingest(scan, workspace.scratch, session.executor, budget)
+    blank = [report.blank_views, report.blank_rows]
+
+    session.control.stage = "finding the axis"
+    finding = Finding(None)
+    if volume.matrix is None:
+        # The search reads the sinogram, so the frames need not travel with it.
+        light = replace(scan, frames=None, flats=[], darks=[], files=[])  # type: ignore[arg-type]
+        read = partial(_rows_of, _sinogram(scan, workspace, blank))
+        peaks = report.levels[:, 2]
+        finding = session.executor.call(search, light, read, peaks, name="find_axis")
+
+    layout, notes = volume.layout(finding.applied_to(scan.geometry), report.levels)
+    finding.column = np.asarray(finding.column).tolist()
+    finding.notes += notes + report.notes(scan)
+    workspace.decide(finding=vars(finding), margins=layout.margins, repaired=report.repaired, blank=blank)
+
+
+def _sinogram(scan: Scan, workspace: Workspace, blank: list[list[int]]) -> ArraySource:
+    return blanks.filled(StoredArray(f"{workspace.scratch}/sinogram/0"), scan.geometry, *blank)
+
+
+def _rows_of(sinogram: ArraySource, rows: slice) -> np.ndarray:
+    return sinogram[slice(None), rows]

@@ -1,0 +1,23 @@
+"""How a method states the memory that it needs. The plan turns these counts into bytes."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """A number of vectors of x's size, and of b's size."""
+
+    x: float = 0
+    b: float = 0
+
+    def __add__(self, other: "Vectors") -> "Vectors":
+        return Vectors(self.x + other.x, self.b + other.b)
+
+
+@dataclass(frozen=True)
+class Needs:
+    alive: Vectors  # at any one time
+    in_a_task: Vectors  # of which one task touches a block each
+    products: float = 2  # with A or Aᵀ, in an iteration
+    sweeps_all_of_x: bool = False  # one task holds all of x, and not only a block
+    has_parallel_sweeps: bool = False  # it keeps several threads busy even on one block

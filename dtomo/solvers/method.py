@@ -1,0 +1,106 @@
+"""What makes a solver a method that users can name: all that the rest of dtomo needs to know about it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dtomo.array_types import PerSystem
+from dtomo.blocks import Bounds, Evaluate, Vector
+from dtomo.operators import Operator
+from dtomo.options.solve_options import SolveOptions
+from dtomo.rules import Schedule
+from dtomo.rules.automatic import AutomaticStop, NoiseLevel, at_the_noise_level
+from dtomo.rules.stopping import Converged, Rule
+from dtomo.solvers.memory import Needs, Vectors
+from dtomo.solvers.solver import Solver, StateT
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A x = b, with the checked options. Those that are arrays have been loaded, and have fields of their own.
+
+    `evaluate` turns described work into values, for a method whose set-up takes several rounds.
+    """
+
+    A: Operator
+    b: Vector
+    evaluate: Evaluate
+    options: SolveOptions
+    level: NoiseLevel
+    bounds: Bounds | None = None
+    augment: Sequence[Vector] = ()
+    preconditioner: Operator | None = None
+
+    @property
+    def seed(self) -> int:
+        return self.options["seed"]
+
+
+@dataclass(frozen=True)
+class Method(Solver[StateT]):
+    """A subclass writes `start`, `step` and `progress`, and overrides whatever below does not suit it."""
+
+    # The options. One that only other methods list in `takes` is an error for this one.
+    takes: ClassVar[tuple[str, ...]] = ("x0",)
+    stops: ClassVar[tuple[str, ...]] = ("auto", "discrepancy", "ncp")
+    relaxations: ClassVar[tuple[str, ...]] = ("auto",)  # by name, beside a number
+
+    # The memory.
+    vectors: ClassVar[Vectors] = Vectors(x=4, b=4)
+
+    # The defaults of a run.
+    parameter: ClassVar[str] = "relaxation"  # what the history calls the schedule's values
+    max_iterations: ClassVar[int] = 10_000
+    pace: ClassVar[int] = 1  # the detail that it resolves grows as the iterations to this power
+    growth_limit: ClassVar[float] = 100  # a residual that has grown by this much is diverging
+    semi_converges: ClassVar[bool] = True  # only stopping regularises it, so its iterates are worth a study
+
+    @classmethod
+    def check(cls, options: SolveOptions) -> SolveOptions:
+        """Refuse options that do not go together, and return those to use."""
+        return options
+
+    @classmethod
+    def check_operator(cls, A: Operator) -> None:
+        """Refuse an operator that the method cannot work with, before anything is started."""
+
+    @classmethod
+    def needs(cls, A: Operator, options: SolveOptions, given: Vectors) -> Needs:
+        """`given` counts the arrays that the user gave, such as weights."""
+        vectors = cls.vectors + given
+        return Needs(alive=vectors, in_a_task=vectors)
+
+    @classmethod
+    def prepare(cls, problem: Problem) -> "Method[Any]":
+        """The solver for a problem, with whatever it computes once."""
+        return cls(problem.A, problem.b)
+
+    def schedule(self, problem: Problem) -> Schedule | None:
+        """What chooses the parameter of each step, if there is one."""
+        return None
+
+    def largest_relaxation(self) -> float:
+        """Beyond this, a method that takes a relaxation diverges."""
+        return 2.0
+
+    def automatic_stop(self, problem: Problem, data_norm: PerSystem) -> AutomaticStop:
+        """What stop="auto" means."""
+        return at_the_noise_level(problem.level, data_norm, self.pace)
+
+    def convergence(self, problem: Problem) -> Rule:
+        """When no further step can change the iterate. It holds whatever the stop."""
+        return Converged(self.rounding)
+
+    def remedy(self, options: SolveOptions) -> str:
+        """What to tell a user whose run has diverged."""
+        if options["relaxation"] != "auto":
+            return "Use a smaller relaxation, or leave it at auto."
+        if options["spectral_radius"] is not None:
+            return "Is spectral_radius too small?"
+        return "Is A.T the transpose of A?"
+
+    @property
+    def rounding(self) -> float:
+        return float(np.finfo(self.A.dtype).eps)
