@@ -1,66 +1,91 @@
-"""How a loop becomes a kernel: compiled for this node's processor on first use, and cached on disk."""
+"""How a loop becomes a kernel: compiled for this node's processor on first use, and cached on disk.
+
+Numba ignores annotations, and takes the types from the arguments of the first call.
+"""
 
 import hashlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache, wraps
 from pathlib import Path
 from types import FunctionType
-from typing import Any
+from typing import Any, TypeVar, TypeVarTuple
 
 import numba
 import numpy as np
 from llvmlite import binding
 
-inline: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", error_model="numpy")
-helper: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy")
+Arguments = TypeVarTuple("Arguments")
+Returned = TypeVar("Returned")
 
 _compiling = threading.Lock()
 
 
-def kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
+def inline(function: Callable[[*Arguments], Returned]) -> Callable[[*Arguments], Returned]:
+    """A part of a kernel, whose body Numba pastes in wherever it is called."""
+    return numba.njit(inline="always", error_model="numpy")(function)
+
+
+def helper(function: Callable[[*Arguments], Returned]) -> Callable[[*Arguments], Returned]:
+    """A function that kernels call, compiled by itself."""
+    return numba.njit(error_model="numpy")(function)
+
+
+def kernel(loop: Callable[[*Arguments], Returned]) -> Callable[[*Arguments], Returned]:
     """Compile `loop`, which writes to its first argument only. Arrays must be C-contiguous."""
-    variants: dict[tuple[Any, ...], Any] = {}
+    variants: dict[Hashable, Callable[[*Arguments], Returned]] = {}
 
     @wraps(loop)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: *Arguments) -> Returned:
         key = tuple(map(_kind, arguments))
         if key not in variants:
             with _compiling:
-                if key not in variants:
+                if key not in variants:  # another thread may have compiled it while this one waited
                     variants[key] = _compile(loop, arguments)
         return variants[key](*arguments)
 
     return call
 
 
-def _kind(argument: Any) -> Any:
+def _kind(argument: Any) -> Hashable:
+    """What of an argument the machine code depends on. This is much quicker than `numba.typeof`."""
     if type(argument) is np.ndarray:
         return argument.dtype, argument.ndim
     if type(argument) is tuple:
         return len(argument), _kind(argument[0])
-    return type(argument)
+    scalar_type: type = type(argument)
+    return scalar_type
 
 
-def _compile(loop: Any, arguments: tuple[Any, ...]) -> Any:
-    first, *others = (numba.typeof(argument) for argument in arguments)
-    signature = (first, *(t.copy(readonly=True, layout="C") if isinstance(t, numba.types.Array) else t for t in others))
+def _compile(loop: Callable[[*Arguments], Returned], arguments: tuple[*Arguments]) -> Callable[[*Arguments], Returned]:
+    output, *inputs = map(numba.typeof, arguments)
+    signature = (output, *map(_read_only, inputs))
+
     # Numba numbers the cached variants of one function without a lock, so two workers that compile different
     # variants at once can swap them. A name for each variant gives each its own cache file.
-    variant: Any = FunctionType(loop.__code__, loop.__globals__, loop.__name__)
-    variant.__qualname__ = f"{loop.__name__}_{hashlib.sha256(f'{signature}{_target()}'.encode()).hexdigest()[:12]}"
+    digest = hashlib.sha256(f"{signature}{_target()}".encode()).hexdigest()
+    variant = FunctionType(loop.__code__, loop.__globals__, loop.__name__)
+    variant.__qualname__ = f"{loop.__name__}_{digest[:12]}"
     try:
         return numba.njit(signature, nogil=True, cache=True, error_model="numpy")(variant)
     except (RuntimeError, OSError):  # no folder to cache in
         return numba.njit(signature, nogil=True, error_model="numpy")(variant)
 
 
+def _read_only(kind: numba.types.Type) -> numba.types.Type:
+    """A variant for read-only arrays takes writable ones too, so one serves both."""
+    if isinstance(kind, numba.types.Array):
+        return kind.copy(readonly=True, layout="C")
+    return kind
+
+
 @cache
 def processor_features() -> frozenset[str]:
     """The instruction sets that kernels are compiled for, by LLVM's names."""
-    forced = getattr(numba.config, "CPU_FEATURES", None)
-    listed = binding.get_host_cpu_features().flatten() if forced is None else forced
-    return frozenset(name[1:] for name in listed.split(",") if name.startswith("+"))
+    listed = getattr(numba.config, "CPU_FEATURES", None)  # set if the environment forces them
+    if listed is None:
+        listed = binding.get_host_cpu_features().flatten()
+    return frozenset(name.removeprefix("+") for name in listed.split(",") if name.startswith("+"))
 
 
 @cache

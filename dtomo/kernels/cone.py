@@ -6,206 +6,299 @@ each plane resamples one line. A slab is (y, x, z) and projections are (view, co
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from dtomo.kernels.compiling import inline, kernel
+from dtomo.kernels.coordinates import (
+    COLUMN_STEP,
+    FIRST_PIXEL,
+    POWER,
+    ROW_STEP,
+    SOURCE,
+    VOXEL_X,
+    VOXEL_Y,
+    VOXEL_Z,
+    Beam,
+    Corner,
+    Shape,
+    Span,
+    X,
+    Y,
+    Z,
+)
 from dtomo.kernels.entries import entry
-from dtomo.kernels.lanes import aligned_zeros, load, multiply_add, store
+from dtomo.kernels.lanes import FLOAT32_BYTES, aligned_buffer, aligned_zeros, load, multiply_add, store
 from dtomo.kernels.layout import padded_lanes
+from dtomo.kernels.ray_paths import planes_between, ray_of
 from dtomo.kernels.resampling import LANES, WIDTH, add_resampled, margin_for
-from dtomo.kernels.walks import X, Y, Z, planes_between, ray_of
 
 SMALLEST_STEP = 1e-3  # closer to the source than this, a plane is left out
 TILE_BYTES = 1 << 18  # of voxels, which stay in the second-level cache while all views pass
+SMALLEST_TILE_SIDE = 8
+BORDER = 2  # of zeros round a tile in y and x, which spare the bounds checks
+
+Fan = tuple[bool, float, float, float, float, float]  # along_y, across, drift, source, climb, rise: see `_fan`
 
 
-def project(slab: np.ndarray, corner: Any, frames: np.ndarray, beam: Any, rows: range, columns: int) -> np.ndarray:
+def project(slab: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, rows: range, columns: int) -> np.ndarray:
     """The arguments are those of `rays.project`."""
+    views = len(frames)
     parts = []
     for system in range(slab.shape[3]):
-        projections = _padded_zeros(len(frames), columns, len(rows))
-        _project(projections, padded_lanes(slab[..., system], WIDTH), corner, frames, beam, rows.start)
-        parts.append(np.empty((len(frames), columns, len(rows)), np.float32))
-        _lengthen(parts[-1], projections, frames, beam, rows.start)
+        sums = _padded_zeros(views, columns, len(rows))
+        _project(sums, padded_lanes(slab[..., system], WIDTH), corner, frames, beam, rows.start)
+        projections = np.empty((views, columns, len(rows)), np.float32)
+        _lengthen(projections, sums, frames, beam, rows.start)
+        parts.append(projections)
     return _stacked(parts)
 
 
-def backproject(projections: np.ndarray, corner: Any, frames: np.ndarray, beam: Any, row: int, shape: Any) -> Any:
+def backproject(
+    projections: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, row: int, shape: Shape
+) -> np.ndarray:
+    """The arguments are those of `rays.backproject`."""
+    views, columns, rows, systems = projections.shape
+    ny, nx, nz = shape[:3]
     parts = []
-    for system in range(projections.shape[3]):
-        lengthened = _padded_zeros(*projections.shape[:3])
+    for system in range(systems):
+        lengthened = _padded_zeros(views, columns, rows)
         _lengthen(lengthened, np.ascontiguousarray(projections[..., system]), frames, beam, row)
-        slab = _padded_zeros(*shape[:3])
+        slab = _padded_zeros(ny, nx, nz)
         _backproject(slab, lengthened, corner, frames, beam, row)
-        parts.append(np.ascontiguousarray(slab[:, :, : shape[2]]))
+        parts.append(np.ascontiguousarray(slab[:, :, :nz]))
     return _stacked(parts)
 
 
 def _padded_zeros(first: int, second: int, lanes: int) -> np.ndarray:
     """Whole vectors along the last axis, none of which straddles two cache lines."""
-    shape = first, second, -(-lanes // WIDTH) * WIDTH
-    return aligned_zeros.py_func(math.prod(shape)).reshape(shape)
+    shape = first, second, math.ceil(lanes / WIDTH) * WIDTH
+    return aligned_zeros(math.prod(shape)).reshape(shape)
 
 
 def _stacked(parts: list[np.ndarray]) -> np.ndarray:
-    return parts[0][..., None] if len(parts) == 1 else np.stack(parts, axis=-1)
+    if len(parts) == 1:
+        return parts[0][..., None]  # without a copy
+    return np.stack(parts, axis=-1)
 
 
 @kernel
-def _lengthen(target: Any, source: Any, frames: Any, beam: Any, top: int) -> None:
+def _lengthen(target: np.ndarray, source: np.ndarray, frames: np.ndarray, beam: Beam, first_row: int) -> None:
     """Multiply each ray by the length of its steps."""
-    views, columns, rows = target.shape[0], target.shape[1], min(target.shape[2], source.shape[2])
+    views = target.shape[0]
+    columns = target.shape[1]
+    rows = min(target.shape[2], source.shape[2])  # one of the two is padded
     for view in range(views):
         for column in range(columns):
-            direction = ray_of(frames, beam, view, top, column)[1]
-            level = (direction[Y] * beam[4]) ** 2 + (direction[X] * beam[5]) ** 2
-            inverse, rise = 1 / max(abs(direction[Y]), abs(direction[X])), frames[view, 3, Z]
+            _, direction = ray_of(frames, beam, view, first_row, column)
+            level_squared = (direction[Y] * beam[VOXEL_Y]) ** 2 + (direction[X] * beam[VOXEL_X]) ** 2
+            per_plane = 1 / max(abs(direction[Y]), abs(direction[X]))
+            rise = frames[view, ROW_STEP, Z]
             for row in range(rows):
-                length = np.sqrt(np.float32((level + ((direction[Z] + row * rise) * beam[3]) ** 2) * inverse**2))
-                target[view, column, row] = source[view, column, row] * entry(np.float32(1), length, int(beam[2]))
+                height = (direction[Z] + row * rise) * beam[VOXEL_Z]
+                length = np.sqrt(np.float32((level_squared + height**2) * per_plane**2))
+                target[view, column, row] = source[view, column, row] * entry(np.float32(1), length, int(beam[POWER]))
 
 
 @inline
-def _fan(frames: Any, beam: Any, view: int, column: int, top: int) -> Any:
+def _fan(frames: np.ndarray, beam: Beam, view: int, column: int, first_row: int) -> Fan:
     """A column's rays: whether they step along y, and where they are in plane p.
 
     Across the plane they are at across + p · drift. Row r is at the height z + (p − source) · (climb + r · rise).
     """
-    direction = ray_of(frames, beam, view, top, column)[1]
+    _, direction = ray_of(frames, beam, view, first_row, column)
     along_y = abs(direction[Y]) >= abs(direction[X])
     major, minor = (Y, X) if along_y else (X, Y)
-    inverse, source = 1 / direction[major], frames[view, 0, major]
-    drift = direction[minor] * inverse
-    across = frames[view, 0, minor] - source * drift
-    return along_y, across, drift, source, direction[Z] * inverse, frames[view, 3, Z] * inverse
+    per_plane = 1 / direction[major]
+    source = frames[view, SOURCE, major]
+    drift = direction[minor] * per_plane
+    across = frames[view, SOURCE, minor] - source * drift
+    climb = direction[Z] * per_plane
+    rise = frames[view, ROW_STEP, Z] * per_plane
+    return along_y, across, drift, source, climb, rise
 
 
 @inline
-def _columns_seeing(frames: Any, view: int, y: int, x: int, tall: int, broad: int, columns: int) -> Any:
-    """The detector columns whose rays pass within a voxel of a tile."""
-    to_y, to_x = frames[view, 1, Y] - frames[view, 0, Y], frames[view, 1, X] - frames[view, 0, X]
-    step_y, step_x = frames[view, 2, Y], frames[view, 2, X]
-    low, high, ahead = np.inf, -np.inf, to_x * step_y - to_y * step_x
-    for corner_y in (y - 1, y + tall):
-        for corner_x in (x - 1, x + broad):
-            dy, dx = corner_y - frames[view, 0, Y], corner_x - frames[view, 0, X]
+def _columns_seeing(frames: np.ndarray, view: int, y: int, x: int, tile_ny: int, tile_nx: int, columns: int) -> Span:
+    """The detector columns whose rays pass within a voxel of the tile that begins at (y, x)."""
+    to_pixel_y = frames[view, FIRST_PIXEL, Y] - frames[view, SOURCE, Y]
+    to_pixel_x = frames[view, FIRST_PIXEL, X] - frames[view, SOURCE, X]
+    step_y = frames[view, COLUMN_STEP, Y]
+    step_x = frames[view, COLUMN_STEP, X]
+    # A depth is measured from the source, by the cross product with a column's step.
+    detector_depth = to_pixel_x * step_y - to_pixel_y * step_x
+    low = np.inf
+    high = -np.inf
+    for corner_y in (y - 1, y + tile_ny):
+        for corner_x in (x - 1, x + tile_nx):
+            dy = corner_y - frames[view, SOURCE, Y]
+            dx = corner_x - frames[view, SOURCE, X]
             depth = dx * step_y - dy * step_x
-            if depth * ahead <= 0:
+            if depth * detector_depth <= 0:  # the corner is behind the source, so any column may see the tile
                 return 0, columns
-            column = (to_x * dy - to_y * dx) / depth
-            low, high = min(low, column), max(high, column)
-    return int(min(max(0.0, np.ceil(low)), columns)), int(max(0.0, min(np.floor(high) + 1, columns)))
+            column = (to_pixel_x * dy - to_pixel_y * dx) / depth
+            low = min(low, column)
+            high = max(high, column)
+    begin = int(min(max(0.0, np.ceil(low)), columns))
+    end = int(max(0.0, min(np.floor(high) + 1, columns)))
+    return begin, end
 
 
 @inline
-def _tile_side(depth: int) -> int:
-    return max(8, int(np.sqrt(TILE_BYTES / 4 / depth)))
+def _tile_side(nz: int) -> int:
+    return max(SMALLEST_TILE_SIDE, int(np.sqrt(TILE_BYTES / FLOAT32_BYTES / nz)))
 
 
 @inline
-def _margin(frames: Any, beam: Any, shape: Any, corner: Any, forward: bool) -> int:
+def _margin(frames: np.ndarray, beam: Beam, shape: Shape, corner: Corner, forward: bool) -> int:
     """Zeros enough on either side of a line for the largest step that any ray has in the slab."""
+    ny, nx, _ = shape
     largest = 1.0
     for view in range(len(frames)):
-        step_y, step_x = frames[view, 2, Y], frames[view, 2, X]
-        source_y, source_x = frames[view, 0, Y], frames[view, 0, X]
-        detector = (frames[view, 1, X] - source_x) * step_y - (frames[view, 1, Y] - source_y) * step_x
-        for y in (corner[Y] - 2, corner[Y] + shape[0] + 1):
-            for x in (corner[X] - 2, corner[X] + shape[1] + 1):
-                step = abs(frames[view, 3, Z] * ((x - source_x) * step_y - (y - source_y) * step_x) / detector)
-                largest = max(largest, step if forward else 1 / max(step, SMALLEST_STEP))
+        step_y = frames[view, COLUMN_STEP, Y]
+        step_x = frames[view, COLUMN_STEP, X]
+        source_y = frames[view, SOURCE, Y]
+        source_x = frames[view, SOURCE, X]
+        to_pixel_x = frames[view, FIRST_PIXEL, X] - source_x
+        to_pixel_y = frames[view, FIRST_PIXEL, Y] - source_y
+        detector_depth = to_pixel_x * step_y - to_pixel_y * step_x
+        # The step grows with the depth, so its extremes are at the corners.
+        for y in (corner[Y] - BORDER, corner[Y] + ny - 1 + BORDER):
+            for x in (corner[X] - BORDER, corner[X] + nx - 1 + BORDER):
+                depth = (x - source_x) * step_y - (y - source_y) * step_x
+                slices_per_row = abs(frames[view, ROW_STEP, Z] * depth / detector_depth)
+                step = slices_per_row if forward else 1 / max(slices_per_row, SMALLEST_STEP)
+                largest = max(largest, step)
     return margin_for(largest)
 
 
 @kernel
-def _project(projections: Any, slab: Any, corner: Any, frames: Any, beam: Any, top: int) -> None:
-    (ny, nx, nz), (views, columns, rows) = slab.shape, projections.shape
-    power, side, one = int(beam[2]), _tile_side(nz), np.float32(1)
+def _project(
+    projections: np.ndarray, slab: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, first_row: int
+) -> None:
+    ny, nx, nz = slab.shape
+    views, columns, rows = projections.shape
+    power = int(beam[POWER])
+    one = np.float32(1)
+    side = _tile_side(nz)
+    pitch = side + 2 * BORDER
     margin = _margin(frames, beam, slab.shape, corner, True)
-    span = nz + margin
-    tile = aligned_zeros((side + 4) ** 2 * nz)
-    lines = aligned_zeros(side * span + margin)
+    line_stride = nz + margin
+    tile = aligned_buffer(pitch**2 * nz)
+    lines = aligned_buffer(side * line_stride + margin)  # a line along z for each plane, with zeros between them
+
     for y0 in range(0, ny, side):
         for x0 in range(0, nx, side):
-            tall, broad = min(side, ny - y0), min(side, nx - x0)
+            tile_ny = min(side, ny - y0)
+            tile_nx = min(side, nx - x0)
             tile[:] = 0
-            for y in range(tall):
-                for x in range(broad):
+            for y in range(tile_ny):
+                for x in range(tile_nx):
                     for z in range(0, nz, WIDTH):
                         voxels = load(slab, ((y0 + y) * nx + x0 + x) * nz + z, LANES)
-                        store(tile, ((y + 2) * (side + 4) + x + 2) * nz + z, voxels)
-            y1, x1 = corner[Y] + y0, corner[X] + x0
+                        store(tile, ((y + BORDER) * pitch + x + BORDER) * nz + z, voxels)
+
+            tile_y = corner[Y] + y0  # in the whole volume, as the frames count
+            tile_x = corner[X] + x0
             for view in range(views):
-                begin, end = _columns_seeing(frames, view, y1, x1, tall, broad, columns)
+                begin, end = _columns_seeing(frames, view, tile_y, tile_x, tile_ny, tile_nx, columns)
                 for column in range(begin, end):
-                    along_y, across, drift, source, climb, rise = _fan(frames, beam, view, column, top)
-                    plane0, planes, edge, breadth = (y1, tall, x1, broad) if along_y else (x1, broad, y1, tall)
-                    onward, sideways = ((side + 4) * nz, nz) if along_y else (nz, (side + 4) * nz)
+                    along_y, across, drift, source, climb, rise = _fan(frames, beam, view, column, first_row)
+                    # The tile as these rays meet it: its planes, its extent across them, and the strides of both.
+                    plane0, planes = (tile_y, tile_ny) if along_y else (tile_x, tile_nx)
+                    edge, breadth = (tile_x, tile_nx) if along_y else (tile_y, tile_ny)
+                    onward, sideways = (pitch * nz, nz) if along_y else (nz, pitch * nz)
                     first, last = planes_between(across, drift, edge - 1, edge + breadth, plane0, plane0 + planes)
+
                     # Blend every plane before any is read: a shifted load would stall on a store just made.
                     for plane in range(first, last):
                         position = min(max(across + plane * drift - edge, -1.0), breadth)
                         below = np.floor(position)
                         share = np.float32(position - below)
-                        near, far = entry(one - share, one, power), entry(share, one, power)
-                        at = (plane - plane0 + 2) * onward + (int(below) + 2) * sideways
+                        near = entry(one - share, one, power)
+                        far = entry(share, one, power)
+                        at = (plane - plane0 + BORDER) * onward + (int(below) + BORDER) * sideways
                         for z in range(0, nz, WIDTH):
-                            blend = multiply_add(
-                                far, load(tile, at + sideways + z, LANES), load(tile, at + z, LANES) * near
-                            )
-                            store(lines, margin + (plane - first) * span + z, blend)
-                    ray = (view * columns + column) * rows
+                            far_voxels = load(tile, at + sideways + z, LANES)
+                            near_voxels = load(tile, at + z, LANES)
+                            blend = multiply_add(far, far_voxels, near_voxels * near)
+                            store(lines, margin + (plane - first) * line_stride + z, blend)
+
+                    # Row r meets a plane's line at the height bottom + r · slices_per_row.
+                    first_ray = (view * columns + column) * rows
                     for plane in range(first, last):
-                        step = (plane - source) * rise
-                        if step < SMALLEST_STEP:
+                        slices_per_row = (plane - source) * rise
+                        if slices_per_row < SMALLEST_STEP:
                             continue
-                        bottom = frames[view, 0, Z] - corner[Z] + (plane - source) * climb
-                        inverse = 1 / step
-                        low = int(min(max(0.0, (-1 - bottom) * inverse + 1), rows)) & -WIDTH
-                        high = int(min(max(0.0, (nz - bottom) * inverse + 1), rows))
-                        blended = lines, margin + (plane - first) * span, bottom + low * step, step
-                        add_resampled((projections, ray + low, ray + high, 0, one, one), blended, False, power)
+                        bottom = frames[view, SOURCE, Z] - corner[Z] + (plane - source) * climb
+                        rows_per_slice = 1 / slices_per_row
+                        low = int(min(max(0.0, (-1 - bottom) * rows_per_slice + 1), rows))
+                        low &= -WIDTH  # down to the start of a vector
+                        high = int(min(max(0.0, (nz - bottom) * rows_per_slice + 1), rows))
+                        origin = margin + (plane - first) * line_stride
+                        from_line = lines, origin, bottom + low * slices_per_row, slices_per_row
+                        to_rays = projections, first_ray + low, first_ray + high, 0, one, one
+                        add_resampled(to_rays, from_line, False, power)
 
 
 @kernel
-def _backproject(slab: Any, projections: Any, corner: Any, frames: Any, beam: Any, top: int) -> None:
-    (ny, nx, nz), (views, columns, rows) = slab.shape, projections.shape
-    power, side, one = int(beam[2]), _tile_side(nz), np.float32(1)
+def _backproject(
+    slab: np.ndarray, projections: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, first_row: int
+) -> None:
+    """`_project` in reverse: a detector column is resampled along z, and shared out to two columns of voxels."""
+    ny, nx, nz = slab.shape
+    views, columns, rows = projections.shape
+    power = int(beam[POWER])
+    one = np.float32(1)
+    side = _tile_side(nz)
+    pitch = side + 2 * BORDER
     margin = _margin(frames, beam, slab.shape, corner, False)
-    tile, line = aligned_zeros((side + 4) ** 2 * nz), aligned_zeros(rows + 2 * margin)
+    tile = aligned_buffer(pitch**2 * nz)
+    line = aligned_buffer(rows + 2 * margin)  # one detector column, between zeros
+
     for y0 in range(0, ny, side):
         for x0 in range(0, nx, side):
-            tall, broad = min(side, ny - y0), min(side, nx - x0)
+            tile_ny = min(side, ny - y0)
+            tile_nx = min(side, nx - x0)
             tile[:] = 0
-            y1, x1 = corner[Y] + y0, corner[X] + x0
+
+            tile_y = corner[Y] + y0  # in the whole volume, as the frames count
+            tile_x = corner[X] + x0
             for view in range(views):
-                begin, end = _columns_seeing(frames, view, y1, x1, tall, broad, columns)
+                begin, end = _columns_seeing(frames, view, tile_y, tile_x, tile_ny, tile_nx, columns)
                 for column in range(begin, end):
-                    along_y, across, drift, source, climb, rise = _fan(frames, beam, view, column, top)
-                    plane0, planes, edge, breadth = (y1, tall, x1, broad) if along_y else (x1, broad, y1, tall)
-                    onward, sideways = ((side + 4) * nz, nz) if along_y else (nz, (side + 4) * nz)
+                    along_y, across, drift, source, climb, rise = _fan(frames, beam, view, column, first_row)
+                    plane0, planes = (tile_y, tile_ny) if along_y else (tile_x, tile_nx)
+                    edge, breadth = (tile_x, tile_nx) if along_y else (tile_y, tile_ny)
+                    onward, sideways = (pitch * nz, nz) if along_y else (nz, pitch * nz)
                     first, last = planes_between(across, drift, edge - 1, edge + breadth, plane0, plane0 + planes)
-                    ray = (view * columns + column) * rows
+
+                    first_ray = (view * columns + column) * rows
                     for row in range(0, rows, WIDTH):
-                        store(line, margin + row, load(projections, ray + row, LANES))
+                        store(line, margin + row, load(projections, first_ray + row, LANES))
+
                     for plane in range(first, last):
-                        rise_here = (plane - source) * rise
-                        if rise_here < SMALLEST_STEP:
+                        slices_per_row = (plane - source) * rise
+                        if slices_per_row < SMALLEST_STEP:
                             continue
                         position = min(max(across + plane * drift - edge, -1.0), breadth)
                         below = np.floor(position)
                         share = np.float32(position - below)
-                        near, far = entry(one - share, one, power), entry(share, one, power)
-                        at = (plane - plane0 + 2) * onward + (int(below) + 2) * sideways
-                        bottom = frames[view, 0, Z] - corner[Z] + (plane - source) * climb
-                        low = int(min(max(0.0, bottom - rise_here), nz)) & -WIDTH
-                        high = int(min(max(0.0, bottom + rows * rise_here + 2), nz))
-                        voxels, step = (tile, at + low, at + high, sideways, near, far), 1 / rise_here
-                        add_resampled(voxels, (line, margin, (low - bottom) * step, step), True, power)
-            for y in range(tall):
-                for x in range(broad):
+                        near = entry(one - share, one, power)
+                        far = entry(share, one, power)
+                        at = (plane - plane0 + BORDER) * onward + (int(below) + BORDER) * sideways
+
+                        bottom = frames[view, SOURCE, Z] - corner[Z] + (plane - source) * climb
+                        low = int(min(max(0.0, bottom - slices_per_row), nz))
+                        low &= -WIDTH  # down to the start of a vector
+                        high = int(min(max(0.0, bottom + rows * slices_per_row + 2), nz))
+                        to_voxels = tile, at + low, at + high, sideways, near, far
+                        rows_per_slice = 1 / slices_per_row
+                        from_line = line, margin, (low - bottom) * rows_per_slice, rows_per_slice
+                        add_resampled(to_voxels, from_line, True, power)
+
+            for y in range(tile_ny):
+                for x in range(tile_nx):
                     for z in range(0, nz, WIDTH):
-                        sums = load(tile, ((y + 2) * (side + 4) + x + 2) * nz + z, LANES)
+                        sums = load(tile, ((y + BORDER) * pitch + x + BORDER) * nz + z, LANES)
                         store(slab, ((y0 + y) * nx + x0 + x) * nz + z, sums)

@@ -1,56 +1,87 @@
 """Feldkamp, Davis and Kress's back-projection: each voxel takes the value where it falls, over its depth squared."""
 
-from typing import Any
-
 import numpy as np
 
 from dtomo.kernels.compiling import kernel
-from dtomo.kernels.walks import X, Y, Z
+from dtomo.kernels.coordinates import (
+    COLUMN_STEP,
+    FIRST_PIXEL,
+    ROW_STEP,
+    SOURCE,
+    SOURCE_TO_AXIS,
+    VOXEL_X,
+    VOXEL_Y,
+    Beam,
+    Corner,
+    Shape,
+    X,
+    Y,
+    Z,
+)
 
 TILE = 16
 
 
-def backproject(projections: np.ndarray, corner: Any, frames: np.ndarray, beam: Any, row: int, shape: Any) -> Any:
+def backproject(
+    projections: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, row: int, shape: Shape
+) -> np.ndarray:
     """The arguments are those of `rays.backproject`, with the distance from source to axis at the end of `beam`."""
     slabs = np.zeros((projections.shape[3], *shape), np.float32)
     for system, slab in enumerate(slabs):
         # Repeating the outer rows keeps the end slices from fading.
-        _backproject(
-            slab, np.pad(projections[..., system], ((0, 0), (0, 0), (0, 1)), "edge"), corner, frames, beam, row
-        )
+        padded = np.pad(projections[..., system], ((0, 0), (0, 0), (0, 1)), "edge")
+        _backproject(slab, padded, corner, frames, beam, row)
     return np.ascontiguousarray(np.moveaxis(slabs, 0, -1))
 
 
 @kernel
-def _backproject(slab: Any, projections: Any, corner: Any, frames: Any, beam: Any, top: int) -> None:
-    (ny, nx, nz), (views, columns, rows) = slab.shape, projections.shape
-    line, last = np.empty(rows, np.float32), np.float32(rows - 2)
+def _backproject(
+    slab: np.ndarray, projections: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, first_row: int
+) -> None:
+    ny, nx, nz = slab.shape
+    views, columns, rows = projections.shape
+    line = np.empty(rows, np.float32)  # the detector's values in the column where a column of voxels falls
+    last_row = np.float32(rows - 2)  # the one after it is padding
     for y0 in range(0, ny, TILE):
         for x0 in range(0, nx, TILE):
             for view in range(views):
-                source, step_y, step_x = frames[view, 0], frames[view, 2, Y], frames[view, 2, X]
-                to_y, to_x = frames[view, 1, Y] - source[Y], frames[view, 1, X] - source[X]
-                detector = to_x * step_y - to_y * step_x
-                # The axis's depth, in the measure that the cross products below give.
-                axis = np.hypot(step_y * beam[4], step_x * beam[5]) / (beam[4] * beam[5]) * beam[6]
+                source = frames[view, SOURCE]
+                step_y = frames[view, COLUMN_STEP, Y]
+                step_x = frames[view, COLUMN_STEP, X]
+                to_pixel_y = frames[view, FIRST_PIXEL, Y] - source[Y]
+                to_pixel_x = frames[view, FIRST_PIXEL, X] - source[X]
+
+                # A depth is measured from the source, by the cross product with a column's step.
+                detector_depth = to_pixel_x * step_y - to_pixel_y * step_x
+                pixel_size = np.hypot(step_y * beam[VOXEL_Y], step_x * beam[VOXEL_X])
+                axis_depth = pixel_size / (beam[VOXEL_Y] * beam[VOXEL_X]) * beam[SOURCE_TO_AXIS]
+
                 for y in range(y0, min(y0 + TILE, ny)):
                     for x in range(x0, min(x0 + TILE, nx)):
-                        dy, dx = corner[Y] + y - source[Y], corner[X] + x - source[X]
-                        inverse = 1 / (dx * step_y - dy * step_x)
-                        column = (to_x * dy - to_y * dx) * inverse
+                        dy = corner[Y] + y - source[Y]
+                        dx = corner[X] + x - source[X]
+                        inverse_depth = 1 / (dx * step_y - dy * step_x)
+                        column = (to_pixel_x * dy - to_pixel_y * dx) * inverse_depth
                         if not 0 <= column < columns - 1:
                             continue
-                        left, weight = int(column), (axis * inverse) ** 2
-                        near, far = np.float32((left + 1 - column) * weight), np.float32((column - left) * weight)
-                        rate = detector * inverse / frames[view, 3, Z]
-                        bottom = (
-                            (source[Z] - frames[view, 1, Z]) / frames[view, 3, Z] + (corner[Z] - source[Z]) * rate - top
-                        )
-                        low, high = min(max(0, int(bottom)), rows - 2), min(max(2, int(bottom + nz * rate) + 3), rows)
-                        for r in range(np.uintp(low), np.uintp(high)):
-                            line[r] = near * projections[view, left, r] + far * projections[view, left + 1, r]
+                        left = int(column)
+                        weight = (axis_depth * inverse_depth) ** 2
+                        near = np.float32((left + 1 - column) * weight)
+                        far = np.float32((column - left) * weight)
+
+                        # Slice z falls in the row bottom + z · rows_per_slice.
+                        rows_per_slice = detector_depth * inverse_depth / frames[view, ROW_STEP, Z]
+                        source_row = (source[Z] - frames[view, FIRST_PIXEL, Z]) / frames[view, ROW_STEP, Z]
+                        bottom = source_row + (corner[Z] - source[Z]) * rows_per_slice - first_row
+                        low = min(max(0, int(bottom)), rows - 2)
+                        high = min(max(2, int(bottom + nz * rows_per_slice) + 3), rows)
+
+                        # Indices are unsigned, to spare Numba's test for negative ones.
+                        for row in range(np.uintp(low), np.uintp(high)):
+                            line[row] = near * projections[view, left, row] + far * projections[view, left + 1, row]
                         for z in range(np.uintp(nz)):
-                            position = min(max(np.float32(bottom + z * rate), np.float32(0)), last)
+                            unclamped = np.float32(bottom + z * rows_per_slice)
+                            position = min(max(unclamped, np.float32(0)), last_row)
                             below = np.uint32(position)
                             value = line[below]
                             slope = line[below + np.uint32(1)] - value

@@ -9,14 +9,14 @@ with a border of zeros: that spares the bounds checks, and a stride that is a po
 Sums run in one order whatever the width of the lanes, so the cut into blocks never changes a result.
 """
 
-from typing import Any
-
 import numpy as np
 
 from dtomo.kernels.compiling import inline, kernel
 from dtomo.kernels.entries import entries
 from dtomo.kernels.lanes import (
-    aligned_zeros,
+    Lanes,
+    LaneShape,
+    aligned_buffer,
     convert,
     floor,
     load,
@@ -29,18 +29,23 @@ from dtomo.kernels.lanes import (
 )
 from dtomo.kernels.layout import by_lane_groups
 
+ORIGIN, ALONG_X, ALONG_Y, LENGTH = range(4)  # the columns of `views`
+
 TILE = 32
 BORDER = 2
 PITCH = TILE + 2 * BORDER + 1
 VIEW_BATCH = 16
-WEIGHTS = (0.0,) * VIEW_BATCH  # weights are computed this many at a time, from positions in float64
+WEIGHT_LANES = (0.0,) * VIEW_BATCH  # weights are computed this many at a time, from positions in float64
 STRIP = 4  # back-projecting strips this narrow keeps a batch's columns in the first-level cache
+WIDEST_SIDE_BY_SIDE = 16  # up to this many lanes, the registers hold the sums of a whole strip
+FLAT_SLOPE = 1e-9
+LONGEST_RUN = 1e9  # stands for 1 / slope where the slope is flat
 
 
 def project(slab: np.ndarray, views: np.ndarray, columns: int, power: int = 1) -> np.ndarray:
     """The sinogram of a slab, with every weight raised to `power`."""
 
-    def apply(group: np.ndarray, lanes: Any) -> np.ndarray:
+    def apply(group: np.ndarray, lanes: LaneShape) -> np.ndarray:
         sinogram = np.zeros((len(views), columns, len(lanes)), np.float32)
         _project(sinogram, group, views, power, lanes)
         return sinogram
@@ -51,12 +56,12 @@ def project(slab: np.ndarray, views: np.ndarray, columns: int, power: int = 1) -
 def backproject(
     sinogram: np.ndarray, views: np.ndarray, band: range, breadth: int, power: int = 1, least_reach: float = 0.0
 ) -> np.ndarray:
-    """The transpose of `project`, for the image rows in `band`.
+    """The transpose of `project`, for the image rows in `band`, which are `breadth` voxels long.
 
     With `least_reach=1` a voxel interpolates between two columns instead, as filtered back-projection needs.
     """
 
-    def apply(group: np.ndarray, lanes: Any) -> np.ndarray:
+    def apply(group: np.ndarray, lanes: LaneShape) -> np.ndarray:
         slab = np.empty((len(band), breadth, len(lanes)), np.float32)
         _backproject(slab, group, views, band.start, power, least_reach, lanes)
         return slab
@@ -65,145 +70,235 @@ def backproject(
 
 
 @kernel
-def _project(sinogram: Any, slab: Any, views: Any, power: int, lanes: Any) -> None:
-    width, columns = len(lanes), sinogram.shape[1]
-    height, breadth = slab.shape[:2]
-    tile = aligned_zeros(PITCH * PITCH * width)
-    offsets, near, far = np.empty(TILE, np.int32), np.empty(TILE, np.float32), np.empty(TILE, np.float32)
-    for top in range(0, height, TILE):
-        for left in range(0, breadth, TILE):
+def _project(sinogram: np.ndarray, slab: np.ndarray, views: np.ndarray, power: int, lanes: LaneShape) -> None:
+    width = len(lanes)
+    columns = sinogram.shape[1]
+    ny, nx = slab.shape[:2]
+    tile = aligned_buffer(PITCH * PITCH * width)
+    # For one ray, in each line of the tile: the voxel before it, and the weights of that voxel and of the next.
+    offsets = np.empty(TILE, np.int32)
+    near = np.empty(TILE, np.float32)
+    far = np.empty(TILE, np.float32)
+
+    for top in range(0, ny, TILE):
+        for left in range(0, nx, TILE):
             for y in range(TILE):
                 for x in range(TILE):
-                    inside = top + y < height and left + x < breadth
-                    voxel = load(slab, ((top + y) * breadth + left + x) * width, lanes) if inside else zeros(lanes)
+                    inside = top + y < ny and left + x < nx
+                    voxel = load(slab, ((top + y) * nx + left + x) * width, lanes) if inside else zeros(lanes)
                     store(tile, ((y + BORDER) * PITCH + x + BORDER) * width, voxel)
-            tall, broad = min(TILE, height - top), min(TILE, breadth - left)
+            tile_ny = min(TILE, ny - top)
+            tile_nx = min(TILE, nx - left)
+
             for view in range(len(views)):
-                along_x, along_y, length = views[view, 1], views[view, 2], np.float32(views[view, 3])
-                corner = views[view, 0] + left * along_x + top * along_y
+                along_x = views[view, ALONG_X]
+                along_y = views[view, ALONG_Y]
+                length = np.float32(views[view, LENGTH])
+                corner = views[view, ORIGIN] + left * along_x + top * along_y  # where the tile's first voxel falls
+
                 # A ray steps through the lines of the tile that it cuts most squarely, and interpolates along them.
-                if abs(along_x) >= abs(along_y):
-                    across, onward, lines, span, stride, line_stride = along_x, along_y, tall, broad, 1, PITCH
+                if abs(along_x) >= abs(along_y):  # the lines are rows of the image
+                    columns_per_voxel = along_x
+                    columns_per_line = along_y
+                    lines = tile_ny
+                    line_length = tile_nx
+                    voxel_stride = 1
+                    line_stride = PITCH
                 else:
-                    across, onward, lines, span, stride, line_stride = along_y, along_x, broad, tall, PITCH, 1
-                stride, line_stride = stride * width, line_stride * width
-                inverse = 1.0 / across
-                slope = -onward * inverse
-                run = 1.0 / slope if abs(slope) > 1e-9 else 1e9
-                low = corner + min(-across, span * across) + min(0.0, (lines - 1) * onward)
-                high = corner + max(-across, span * across) + max(0.0, (lines - 1) * onward)
-                ahead = min(view + 1, len(views) - 1)
-                for column in range(max(0, int(np.ceil(low))), min(columns, int(np.floor(high)) + 1)):
-                    start = (column - corner) * inverse + BORDER
-                    for some in range(0, TILE, len(WEIGHTS)):
-                        numbers = ramp(WEIGHTS) + some
-                        position = numbers * slope + start
+                    columns_per_voxel = along_y
+                    columns_per_line = along_x
+                    lines = tile_nx
+                    line_length = tile_ny
+                    voxel_stride = PITCH
+                    line_stride = 1
+                voxel_stride = voxel_stride * width
+                line_stride = line_stride * width
+                voxels_per_column = 1.0 / columns_per_voxel
+                slope = -columns_per_line * voxels_per_column
+                run = 1.0 / slope if abs(slope) > FLAT_SLOPE else LONGEST_RUN
+
+                # The tile's shadow on the detector. Interpolation reaches a voxel beyond each end of a line.
+                line_end = line_length * columns_per_voxel
+                last_line = (lines - 1) * columns_per_line
+                low = corner + min(-columns_per_voxel, line_end) + min(0.0, last_line)
+                high = corner + max(-columns_per_voxel, line_end) + max(0.0, last_line)
+                next_view = min(view + 1, len(views) - 1)
+                first_column = max(0, int(np.ceil(low)))
+                stop_column = min(columns, int(np.floor(high)) + 1)
+
+                for column in range(first_column, stop_column):
+                    # The ray crosses line k of the buffer at start + k · slope.
+                    start = (column - corner) * voxels_per_column + BORDER
+                    for batch in range(0, TILE, len(WEIGHT_LANES)):
+                        line_numbers = ramp(WEIGHT_LANES) + batch
+                        position = line_numbers * slope + start
                         below = floor(position)
                         fraction = convert(position - below, np.float32)
-                        store(
-                            offsets, some, convert(below, np.int32) * stride + convert(numbers * line_stride, np.int32)
-                        )
-                        store(near, some, entries(1 - fraction, length, power))
-                        store(far, some, entries(fraction, length, power))
-                    enters, leaves = (BORDER - 1.001 - start) * run, (BORDER + span + 0.001 - start) * run
+                        within_line = convert(below, np.int32) * voxel_stride
+                        store(offsets, batch, within_line + convert(line_numbers * line_stride, np.int32))
+                        store(near, batch, entries(1 - fraction, length, power))
+                        store(far, batch, entries(fraction, length, power))
+
+                    # The lines where it is within a voxel of the tile, and a thousandth more for rounding.
+                    enters = (BORDER - 1.001 - start) * run
+                    leaves = (BORDER + line_length + 0.001 - start) * run
                     first = int(max(0.0, min(enters, leaves) + 1.0))
                     last = int(min(float(lines), max(enters, leaves) + 1.0))
-                    at = (view * columns + column) * width
-                    prefetch_lanes(sinogram, (ahead * columns + column) * width, width)
-                    total = load(sinogram, at, lanes)
+
+                    ray = (view * columns + column) * width
+                    prefetch_lanes(sinogram, (next_view * columns + column) * width, width)
+                    total = load(sinogram, ray, lanes)
                     for line in range(first, last):
-                        k = np.uintp(line)
-                        source = offsets[k] + BORDER * line_stride
-                        total = multiply_add(near[k], load(tile, source, lanes), total)
-                        total = multiply_add(far[k], load(tile, source + stride, lanes), total)
-                    store(sinogram, at, total)
+                        k = np.uintp(line)  # unsigned, to spare Numba's test for negative indices
+                        at = offsets[k] + BORDER * line_stride
+                        total = multiply_add(near[k], load(tile, at, lanes), total)
+                        total = multiply_add(far[k], load(tile, at + voxel_stride, lanes), total)
+                    store(sinogram, ray, total)
 
 
 @inline
-def _leftmost(views: Any, view: int, top: int, left: int) -> float:
+def _leftmost(views: np.ndarray, view: int, top: int, left: int) -> float:
     """The smallest column position of any voxel in a tile."""
-    along_x, along_y = views[view, 1], views[view, 2]
-    corner = views[view, 0] + left * along_x + top * along_y
+    along_x = views[view, ALONG_X]
+    along_y = views[view, ALONG_Y]
+    corner = views[view, ORIGIN] + left * along_x + top * along_y
     return corner + (TILE - 1) * (min(along_x, 0.0) + min(along_y, 0.0))
 
 
 @inline
-def _add_sample(total: Any, windows: Any, offsets: Any, near: Any, far: Any, sample: int, lanes: Any) -> Any:
+def _add_sample(
+    total: Lanes,
+    windows: np.ndarray,
+    offsets: np.ndarray,
+    near: np.ndarray,
+    far: np.ndarray,
+    sample: int,
+    lanes: LaneShape,
+) -> Lanes:
+    """What one voxel gets from a pair of neighbouring rays in one view."""
     j = np.uintp(sample)
     total = multiply_add(near[j], load(windows, offsets[j], lanes), total)
     return multiply_add(far[j], load(windows, offsets[j] + len(lanes), lanes), total)
 
 
 @inline
-def _add_views(tile: Any, at: int, windows: Any, offsets: Any, near: Any, far: Any, count: int, lanes: Any) -> None:
+def _add_views(
+    tile: np.ndarray,
+    at: int,
+    windows: np.ndarray,
+    offsets: np.ndarray,
+    near: np.ndarray,
+    far: np.ndarray,
+    count: int,
+    lanes: LaneShape,
+) -> None:
     """To the four voxels of a strip. Narrow lanes leave registers to spare, so their four sums run side by side."""
     width = len(lanes)
-    if width > 16:
+    if width > WIDEST_SIDE_BY_SIDE:
         for x in range(STRIP):
             total = load(tile, at + x * width, lanes)
             for k in range(count):
                 total = _add_sample(total, windows, offsets, near, far, x * VIEW_BATCH + k, lanes)
             store(tile, at + x * width, total)
         return
-    a, b = load(tile, at, lanes), load(tile, at + width, lanes)
-    c, d = load(tile, at + 2 * width, lanes), load(tile, at + 3 * width, lanes)
+    total0 = load(tile, at, lanes)
+    total1 = load(tile, at + width, lanes)
+    total2 = load(tile, at + 2 * width, lanes)
+    total3 = load(tile, at + 3 * width, lanes)
     for k in range(count):
-        a = _add_sample(a, windows, offsets, near, far, k, lanes)
-        b = _add_sample(b, windows, offsets, near, far, k + VIEW_BATCH, lanes)
-        c = _add_sample(c, windows, offsets, near, far, k + 2 * VIEW_BATCH, lanes)
-        d = _add_sample(d, windows, offsets, near, far, k + 3 * VIEW_BATCH, lanes)
-    store(tile, at, a)
-    store(tile, at + width, b)
-    store(tile, at + 2 * width, c)
-    store(tile, at + 3 * width, d)
+        total0 = _add_sample(total0, windows, offsets, near, far, k, lanes)
+        total1 = _add_sample(total1, windows, offsets, near, far, k + VIEW_BATCH, lanes)
+        total2 = _add_sample(total2, windows, offsets, near, far, k + 2 * VIEW_BATCH, lanes)
+        total3 = _add_sample(total3, windows, offsets, near, far, k + 3 * VIEW_BATCH, lanes)
+    store(tile, at, total0)
+    store(tile, at + width, total1)
+    store(tile, at + 2 * width, total2)
+    store(tile, at + 3 * width, total3)
 
 
 @kernel
 def _backproject(
-    slab: Any, sinogram: Any, views: Any, first_row: int, power: int, least_reach: float, lanes: Any
+    slab: np.ndarray,
+    sinogram: np.ndarray,
+    views: np.ndarray,
+    first_row: int,
+    power: int,
+    least_reach: float,
+    lanes: LaneShape,
 ) -> None:
-    width, columns = len(lanes), sinogram.shape[1]
-    height, breadth = slab.shape[:2]
-    reach, diagonal = least_reach, 0.0
+    width = len(lanes)
+    columns = sinogram.shape[1]
+    ny, nx = slab.shape[:2]
+
+    # Over all views, in columns: the farthest that a voxel's weight reaches, and its widest shadow.
+    reach = least_reach
+    shadow = 0.0
     for view in range(len(views)):
-        reach = max(reach, abs(views[view, 1]), abs(views[view, 2]))
-        diagonal = max(diagonal, abs(views[view, 1]) + abs(views[view, 2]))
+        reach = max(reach, abs(views[view, ALONG_X]), abs(views[view, ALONG_Y]))
+        shadow = max(shadow, abs(views[view, ALONG_X]) + abs(views[view, ALONG_Y]))
     pairs = max(1, int(np.ceil(reach - 1e-9)))  # a voxel wider than a pixel meets more than one pair of rays
-    window = (int(diagonal * (TILE - 1)) + 2 * pairs + 4) | 1
-    windows, tile = aligned_zeros(VIEW_BATCH * window * width), aligned_zeros(TILE * TILE * width)
-    origin, along_x, along_y = np.zeros(VIEW_BATCH), np.zeros(VIEW_BATCH), np.zeros(VIEW_BATCH)
-    sharpness, length = np.zeros(VIEW_BATCH, np.float32), np.zeros(VIEW_BATCH, np.float32)
-    base, offsets = np.zeros(VIEW_BATCH, np.int32), np.empty(STRIP * VIEW_BATCH, np.int32)
-    near, far = np.empty(STRIP * VIEW_BATCH, np.float32), np.empty(STRIP * VIEW_BATCH, np.float32)
-    for top in range(0, height, TILE):
-        for left in range(0, breadth, TILE):
-            tall, broad = min(TILE, height - top), min(TILE, breadth - left)
+
+    # A window holds the columns of one view that see the tile. Its length is made odd, for the cache's sake.
+    window = (int(shadow * (TILE - 1)) + 2 * pairs + 4) | 1
+    windows = aligned_buffer(VIEW_BATCH * window * width)
+    tile = aligned_buffer(TILE * TILE * width)
+
+    # One number for each view of a batch, so that a vector holds them all.
+    origin = np.zeros(VIEW_BATCH)
+    along_x = np.zeros(VIEW_BATCH)
+    along_y = np.zeros(VIEW_BATCH)
+    sharpness = np.zeros(VIEW_BATCH, np.float32)  # how much a ray's share falls for each column of distance
+    length = np.zeros(VIEW_BATCH, np.float32)
+    base = np.zeros(VIEW_BATCH, np.int32)  # where column 0 would lie in `windows`
+
+    # For each voxel of a strip and each view of a batch: the ray before it, and the weights of that ray and the next.
+    offsets = np.empty(STRIP * VIEW_BATCH, np.int32)
+    near = np.empty(STRIP * VIEW_BATCH, np.float32)
+    far = np.empty(STRIP * VIEW_BATCH, np.float32)
+
+    for top in range(0, ny, TILE):
+        for left in range(0, nx, TILE):
+            tile_ny = min(TILE, ny - top)
+            tile_nx = min(TILE, nx - left)
             tile[:] = 0
-            for first in range(0, len(views), VIEW_BATCH):
-                count = min(VIEW_BATCH, len(views) - first)
+
+            for first_view in range(0, len(views), VIEW_BATCH):
+                count = min(VIEW_BATCH, len(views) - first_view)
                 for k in range(count):
-                    view = first + k
-                    origin[k], along_x[k], along_y[k] = views[view, 0], views[view, 1], views[view, 2]
-                    sharpness[k], length[k] = 1 / max(abs(along_x[k]), abs(along_y[k]), least_reach), views[view, 3]
+                    view = first_view + k
+                    origin[k] = views[view, ORIGIN]
+                    along_x[k] = views[view, ALONG_X]
+                    along_y[k] = views[view, ALONG_Y]
+                    sharpness[k] = 1 / max(abs(along_x[k]), abs(along_y[k]), least_reach)
+                    length[k] = views[view, LENGTH]
                     start = int(np.floor(_leftmost(views, view, first_row + top, left))) - pairs
                     base[k] = k * window - start
                     for column in range(start, start + window):
                         inside = 0 <= column < columns
                         ray = load(sinogram, (view * columns + column) * width, lanes) if inside else zeros(lanes)
                         store(windows, (base[k] + column) * width, ray)
-                for strip in range(0, broad, STRIP):
-                    for y in range(tall):
-                        for shift in range(1 - pairs, pairs, 2):
-                            row = load(along_y, 0, WEIGHTS) * (first_row + top + y) + load(origin, 0, WEIGHTS)
-                            sharp, lengths = load(sharpness, 0, WEIGHTS), load(length, 0, WEIGHTS)
+
+                for strip in range(0, tile_nx, STRIP):
+                    for y in range(tile_ny):
+                        for shift in range(1 - pairs, pairs, 2):  # from one pair of rays to the next
+                            row = first_row + top + y
+                            row_origins = load(along_y, 0, WEIGHT_LANES) * row + load(origin, 0, WEIGHT_LANES)
+                            sharpnesses = load(sharpness, 0, WEIGHT_LANES)
+                            lengths = load(length, 0, WEIGHT_LANES)
                             for x in range(STRIP):
-                                u = load(along_x, 0, WEIGHTS) * (left + strip + x) + row
+                                u = load(along_x, 0, WEIGHT_LANES) * (left + strip + x) + row_origins
                                 below = floor(u) + shift
-                                distance, i = convert(u - below, np.float32), x * VIEW_BATCH
-                                store(offsets, i, (convert(below, np.int32) + load(base, 0, WEIGHTS)) * width)
-                                store(near, i, entries(1 - magnitude(distance) * sharp, lengths, power))
-                                store(far, i, entries(1 - magnitude(distance - 1) * sharp, lengths, power))
+                                distance = convert(u - below, np.float32)
+                                sample = x * VIEW_BATCH
+                                in_windows = convert(below, np.int32) + load(base, 0, WEIGHT_LANES)
+                                store(offsets, sample, in_windows * width)
+                                near_shares = 1 - magnitude(distance) * sharpnesses
+                                store(near, sample, entries(near_shares, lengths, power))
+                                far_shares = 1 - magnitude(distance - 1) * sharpnesses
+                                store(far, sample, entries(far_shares, lengths, power))
                             _add_views(tile, (y * TILE + strip) * width, windows, offsets, near, far, count, lanes)
-            for y in range(tall):
-                for x in range(broad):
-                    store(slab, ((top + y) * breadth + left + x) * width, load(tile, (y * TILE + x) * width, lanes))
+
+            for y in range(tile_ny):
+                for x in range(tile_nx):
+                    sums = load(tile, (y * TILE + x) * width, lanes)
+                    store(slab, ((top + y) * nx + left + x) * width, sums)
