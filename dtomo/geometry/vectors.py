@@ -1,42 +1,90 @@
-"""Any scan at all, described view by view."""
+"""A scan of any shape, described view by view."""
 
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dtomo.array_checks import finite_array
+from dtomo.array_types import ShapeLike
 from dtomo.errors import DtomoError, one_of, shape_of
+from dtomo.geometry.circular import Keyword
 from dtomo.geometry.grid import Grid
+
+EDGE_ON = 1e-9  # the sine of the angle below which rays count as lying in the detector's plane
+
+
+class _ViewVectors(NamedTuple):
+    """The four vectors of all views, each of shape (views, 3)."""
+
+    source: np.ndarray  # or, for parallel rays, their direction
+    middle: np.ndarray
+    column_step: np.ndarray
+    row_step: np.ndarray
 
 
 class VectorGeometry:
-    """One row of 12 numbers a view, in the order of ASTRA's `cone_vec` and `parallel3d_vec`.
+    """A scan with a flat detector, described view by view: a helix, laminography or a tilted detector.
 
-    They are four (x, y, z) vectors: the source, or for `beam="parallel"` the rays' direction; the middle of the
-    detector; the step from one column to the next; and the step from one row to the next.
+    Pixel (r, c) of a view lies at middle + (c − (columns − 1) / 2) · column_step + (r − (rows − 1) / 2) · row_step.
+    The volume is centred on the origin. This geometry is slower than the circular ones, and has no FBP.
+
+    Parameters
+    ----------
+    vectors : array_like
+        One row of 12 numbers a view, in the order of ASTRA's `cone_vec` and `parallel3d_vec`. They are four
+        (x, y, z) vectors: the source, or for `beam="parallel"` the rays' direction; the middle of the detector;
+        the step from one column to the next; and the step from one row to the next.
+    detector_shape : (int, int)
+        The detector's rows and columns.
+    beam : {"cone", "parallel"}, default "cone"
+        Whether the rays come from a point or are parallel.
+
+    Attributes
+    ----------
+    detector_shape, beam
+        The arguments, checked.
+    shape : (int, int, int)
+        That of the projections: (view, row, column).
+    pixel_size : float
+        The mean length of a column's step.
+    magnification : float
+        For a cone, the mean distance from source to detector over that from source to z axis, both in the
+        xy plane. Otherwise 1. The default voxel is pixel_size / magnification.
+
+    Examples
+    --------
+    A helix is a circular scan whose source and detector rise as they turn.
+
+    >>> import numpy as np
+    >>> import dtomo
+    >>> cone = dtomo.ConeBeam(np.arange(0, 360, 4), (16, 64), source_to_axis=200, source_to_detector=400)
+    >>> helix = cone.vectors()
+    >>> helix[:, [2, 5]] += np.linspace(-8, 8, 90)[:, None]
+    >>> dtomo.VectorGeometry(helix, (16, 64))
+    VectorGeometry(90 views, detector_shape=(16, 64), beam='cone')
     """
 
-    center, center_given = None, True
+    # The vectors already place the axis, so there is no column to report, and none to search for.
+    center: None = None
+    center_given = True
 
-    def __init__(self, vectors: Any, detector_shape: Any, *, beam: str = "cone") -> None:
+    def __init__(self, vectors: ArrayLike, detector_shape: ShapeLike, *, beam: str = "cone") -> None:
         self._vectors = finite_array("vectors", vectors)
         if self._vectors.ndim != 2 or self._vectors.shape[1] != 12 or not len(self._vectors):
             raise DtomoError(f"vectors must have the shape (views, 12), not {self._vectors.shape}.")
-        self.detector_shape = shape_of("detector_shape", detector_shape, (2,))
+        rows, columns = shape_of("detector_shape", detector_shape, (2,))
+        self.detector_shape: tuple[int, int] = rows, columns
         self.beam = one_of("beam", beam, ("cone", "parallel"))
-        first, middle, along, up = self._vectors.reshape(-1, 4, 3).swapaxes(0, 1)
-        ray, normal = middle - first if self.is_cone else first, np.cross(along, up)
-        facing = np.einsum("vi,vi->v", ray, normal)
-        edge_on = abs(facing) <= 1e-9 * np.linalg.norm(ray, axis=1) * np.linalg.norm(normal, axis=1)
-        if edge_on.any():
-            raise DtomoError(
-                f"In view {np.flatnonzero(edge_on)[0]} the rays do not cross the detector: one of its four vectors "
-                "is zero, its two steps are parallel, or the rays lie in its plane."
-            )
-        self.pixel_size = float(np.linalg.norm(along, axis=1).mean())
-        to_axis = np.hypot(first[:, 0], first[:, 1]).mean()
-        to_detector = np.hypot(ray[:, 0], ray[:, 1]).mean()
-        self.magnification = float(to_detector / to_axis) if self.is_cone and to_axis and to_detector else 1.0
+
+        source, middle, column_step, row_step = self._split()
+        central_ray = middle - source if self.is_cone else source
+        _require_crossing(central_ray, np.cross(column_step, row_step))
+        self.pixel_size = float(np.linalg.norm(column_step, axis=1).mean())
+        self.magnification = _mean_magnification(source, central_ray) if self.is_cone else 1.0
+
+    def _split(self) -> _ViewVectors:
+        return _ViewVectors(*self._vectors.reshape(-1, 4, 3).swapaxes(0, 1))
 
     @property
     def is_cone(self) -> bool:
@@ -44,38 +92,86 @@ class VectorGeometry:
 
     @property
     def views(self) -> int:
+        """The number of projections."""
         return len(self._vectors)
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> tuple[int, int, int]:
+        """That of the projections: (view, row, column)."""
         return (self.views, *self.detector_shape)
 
     @property
     def view_ranks(self) -> np.ndarray:
+        """There are no angles to sort by, so the views keep their order."""
         return np.arange(self.views)
 
-    def keywords(self) -> dict[str, Any]:
+    def keywords(self) -> dict[str, Keyword]:
+        """What the constructor takes to make this geometry again."""
         return {"vectors": self._vectors, "detector_shape": self.detector_shape, "beam": self.beam}
 
     def vectors(self) -> np.ndarray:
+        """The vectors that the geometry was made from.
+
+        Returns
+        -------
+        numpy.ndarray
+            Read-only, of shape (views, 12).
+
+        Examples
+        --------
+        >>> import dtomo
+        >>> view = [0, 1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1]
+        >>> dtomo.VectorGeometry([view], (4, 8), beam="parallel").vectors().shape
+        (1, 12)
+        """
         return self._vectors
 
     def windowed(self, rows: range, columns: range, binning: tuple[int, int]) -> Self:
-        first, middle, along, up = self._vectors.reshape(-1, 4, 3).swapaxes(0, 1)
-        for step, part, length in zip((up, along), (rows, columns), self.detector_shape, strict=True):
-            middle = middle + step * (part.start + part.stop - length) / 2
-        shape = len(rows) // binning[0], len(columns) // binning[1]
-        return type(self)(np.hstack([first, middle, along * binning[1], up * binning[0]]), shape, beam=self.beam)
+        """The geometry of part of the detector, with pixels binned by (rows, columns)."""
+        source, middle, column_step, row_step = self._split()
+        all_rows, all_columns = self.detector_shape
+        row_binning, column_binning = binning
+        # The detector's middle moves to that of the window.
+        middle = middle + row_step * (rows.start + rows.stop - all_rows) / 2
+        middle = middle + column_step * (columns.start + columns.stop - all_columns) / 2
+        vectors = np.hstack([source, middle, column_step * column_binning, row_step * row_binning])
+        shape = len(rows) // row_binning, len(columns) // column_binning
+        return type(self)(vectors, shape, beam=self.beam)
 
     def grid(self, shape: tuple[int, ...] | None = None, voxel: tuple[float, ...] | None = None) -> Grid:
+        """The volume's grid, with the defaults for what is None. `voxel` holds one size, or (z, y, x)."""
         rows, columns = self.detector_shape
         nz, ny, nx = shape or (rows, columns, columns)
-        vz, vy, vx = np.broadcast_to(voxel or self.pixel_size / self.magnification, 3).tolist()
-        inside = (abs(self._vectors[:, :3]) < np.array([nx * vx, ny * vy, nz * vz]) / 2).all(axis=1)
-        if self.is_cone and inside.any():
-            view = np.flatnonzero(inside)[0]
-            raise DtomoError(f"The source of view {view}, at {self._vectors[view, :3].tolist()}, is inside the volume.")
-        return Grid((nz, ny, nx), (vz, vy, vx))
+        pixel_at_axis = self.pixel_size / self.magnification
+        voxel_z, voxel_y, voxel_x = np.broadcast_to(voxel or pixel_at_axis, 3).tolist()
+        if self.is_cone:
+            sources = self._split().source
+            half_sides = np.array([nx * voxel_x, ny * voxel_y, nz * voxel_z]) / 2
+            inside = (abs(sources) < half_sides).all(axis=1)
+            if inside.any():
+                view = np.flatnonzero(inside)[0]
+                raise DtomoError(f"The source of view {view}, at {sources[view].tolist()}, is inside the volume.")
+        return Grid((nz, ny, nx), (voxel_z, voxel_y, voxel_x))
 
     def __repr__(self) -> str:
         return f"VectorGeometry({self.views} views, detector_shape={self.detector_shape}, beam={self.beam!r})"
+
+
+def _require_crossing(central_ray: np.ndarray, normal: np.ndarray) -> None:
+    """Refuse a view whose central ray is square to the detector's normal."""
+    facing = np.einsum("vi,vi->v", central_ray, normal)
+    edge_on = abs(facing) <= EDGE_ON * np.linalg.norm(central_ray, axis=1) * np.linalg.norm(normal, axis=1)
+    if edge_on.any():
+        raise DtomoError(
+            f"In view {np.flatnonzero(edge_on)[0]} the rays do not cross the detector: one of its four vectors "
+            "is zero, its two steps are parallel, or the rays lie in its plane."
+        )
+
+
+def _mean_magnification(source: np.ndarray, central_ray: np.ndarray) -> float:
+    """From distances in the xy plane. A cone that looks along z has none, and gets 1."""
+    to_axis = np.hypot(source[:, 0], source[:, 1]).mean()
+    to_detector = np.hypot(central_ray[:, 0], central_ray[:, 1]).mean()
+    if to_axis == 0 or to_detector == 0:
+        return 1.0
+    return float(to_detector / to_axis)
