@@ -2,29 +2,37 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
-from typing import Any
+from math import ceil, prod
+from types import EllipsisType
 
 import numpy as np
 import zarr
+from numpy.typing import DTypeLike
+from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import Crc32cCodec
+from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from dtomo.errors import DtomoError
 from dtomo.store import files
+from dtomo.store.records import Json
+
+AxisSelection = int | slice | EllipsisType
+Selection = AxisSelection | tuple[AxisSelection, ...]
 
 
-class _WholeStore(WrapperStore):  # type: ignore[type-arg]
+class _WholeStore(WrapperStore[Store]):
     """We write every chunk, so one that is missing was lost. Zarr would return zeros for it."""
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         content = await super().get(key, prototype, byte_range)
         if content is None and key.startswith("c/"):
-            raise DtomoError(f"The chunk {str(self._store).removeprefix('file://')}/{key} is missing.")
+            folder = str(self._store).removeprefix("file://")
+            raise DtomoError(f"The chunk {folder}/{key} is missing.")
         return content
 
 
-def zarr_store(location: str, *, read_only: bool) -> Any:
+def zarr_store(location: str, *, read_only: bool) -> Store:
     if files.is_url(location):
         files.filesystem(location)  # names a missing driver
         return FsspecStore.from_url(location, {"use_listings_cache": False}, read_only=read_only)
@@ -43,7 +51,7 @@ class StoredArray:
         cls,
         location: str,
         shape: tuple[int, ...],
-        dtype: Any,
+        dtype: DTypeLike,
         *,
         piece: tuple[int, ...],
         chunks: tuple[int, ...] | None = None,
@@ -51,13 +59,14 @@ class StoredArray:
         checksum: bool = False,
     ) -> "StoredArray":
         """An array with one file for each `piece`, which is one task's to write. `chunks` divide a piece."""
-        piece = tuple(max(1, length) for length in piece)
+        piece = tuple(max(1, length) for length in piece)  # Zarr refuses empty chunks, even for an empty array
+        chunks = chunks or piece
         zarr.create_array(
             zarr_store(location, read_only=False),
             shape=shape,
             dtype=dtype,
-            chunks=chunks or piece,
-            shards=piece if chunks and chunks != piece else None,
+            chunks=chunks,
+            shards=None if chunks == piece else piece,
             # Noisy floats shrink by a tenth, at several times the cost of writing them.
             compressors=[Crc32cCodec()] if checksum else None,
             dimension_names=axes,
@@ -65,14 +74,17 @@ class StoredArray:
         )
         return cls(location)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, str | bool]:
+        """The name travels, and the opened array stays behind."""
         return {"location": self.location, "ours": self.ours}
 
     @cached_property
-    def _array(self) -> Any:
+    def _array(self) -> zarr.Array:
         store = zarr_store(self.location, read_only=True)
+        if self.ours:
+            store = _WholeStore(store)
         try:
-            return zarr.open_array(_WholeStore(store) if self.ours else store, mode="r")
+            return zarr.open_array(store, mode="r")
         except (FileNotFoundError, ValueError) as error:
             raise DtomoError(f"There is no readable Zarr array at {self.location}.") from error
 
@@ -94,24 +106,28 @@ class StoredArray:
 
     @property
     def piece(self) -> tuple[int, ...]:
+        """The shape of what one file holds."""
         return tuple(self._array.shards or self._array.chunks)
 
     @property
-    def attrs(self) -> dict[str, Any]:
+    def attrs(self) -> dict[str, Json]:
         return dict(self._array.attrs)
 
     def count_missing(self) -> int:
         """Files that were lost, or never written because they would hold only the fill value."""
-        names = (path.rpartition("/")[2] for path in files.filesystem(self.location).find(self.location))
-        present = sum(not name.startswith((".", "zarr.json")) for name in names)
-        return max(0, prod(-(-length // size) for length, size in zip(self.shape, self.piece, strict=True)) - present)
+        paths = files.filesystem(self.location).find(self.location)
+        names = [path.rpartition("/")[2] for path in paths]
+        chunk_files = [name for name in names if not name.startswith((".", "zarr.json"))]
+        files_along_axes = [ceil(length / size) for length, size in zip(self.shape, self.piece, strict=True)]
+        return max(0, prod(files_along_axes) - len(chunk_files))
 
-    def __getitem__(self, region: Any) -> np.ndarray:
+    def __getitem__(self, region: Selection) -> np.ndarray:
         try:
             return np.asarray(self._array[region])
         except (ValueError, RuntimeError) as error:
             raise DtomoError(f"A chunk of {self.location} is damaged: {error}") from error
 
-    def __setitem__(self, region: Any, values: np.ndarray) -> None:
-        store = zarr_store(self.location, read_only=False)
-        zarr.open_array(store, mode="r+").with_config({"write_empty_chunks": True})[region] = values
+    def __setitem__(self, region: Selection, values: np.ndarray) -> None:
+        array = zarr.open_array(zarr_store(self.location, read_only=False), mode="r+")
+        # Chunks of zeros are written too, so that a missing one always means a loss.
+        array.with_config({"write_empty_chunks": True})[region] = values

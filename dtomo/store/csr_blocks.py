@@ -1,6 +1,6 @@
 """A sparse matrix as a grid of CSR blocks. Blocks without entries are not stored."""
 
-from typing import Any
+from typing import NamedTuple, NotRequired, TypedDict, cast
 
 import numpy as np
 
@@ -8,7 +8,26 @@ from dtomo.errors import DtomoError
 from dtomo.store import files, header
 from dtomo.store.arrays import StoredArray
 
-ARRAYS = ("data", "indices", "indptr")
+
+class CsrBlock(NamedTuple):
+    """The fields are the names of the stored arrays."""
+
+    data: np.ndarray
+    indices: np.ndarray
+    indptr: np.ndarray
+
+
+class MatrixLayout(TypedDict):
+    """What a matrix's header says of it."""
+
+    shape: list[int]
+    dtype: str
+    row_edges: list[int]
+    column_edges: list[int]
+    blocks: list[list[int]]  # for each stored block: its row and column in the grid, and its number of entries
+    rays_per_view: NotRequired[int | None]
+    view_ranks: NotRequired[list[int] | None]
+    image_shape: NotRequired[list[int] | None]
 
 
 def block_location(store: str, row: int, column: int) -> str:
@@ -18,19 +37,17 @@ def block_location(store: str, row: int, column: int) -> str:
 def write_block(location: str, data: np.ndarray, indices: np.ndarray, indptr: np.ndarray) -> None:
     """`indices` count from the block's first column."""
     files.write_json(f"{location}/zarr.json", {"zarr_format": 3, "node_type": "group"})
-    for name, values in zip(ARRAYS, (data, indices, indptr), strict=True):
-        StoredArray.create(f"{location}/{name}", values.shape, values.dtype, piece=values.shape, checksum=True)[:] = (
-            values
-        )
+    for name, values in zip(CsrBlock._fields, (data, indices, indptr), strict=True):
+        array = StoredArray.create(f"{location}/{name}", values.shape, values.dtype, piece=values.shape, checksum=True)
+        array[:] = values
 
 
-def read_block(location: str, rows: int, columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def read_block(location: str, rows: int, columns: int) -> CsrBlock:
     """The three arrays, checked so that no kernel can be led outside an array."""
-    data, indices, indptr = (StoredArray(f"{location}/{name}")[:] for name in ARRAYS)
-    if data.ndim != 1 or indices.shape != data.shape or indices.dtype.kind not in "iu":
+    data, indices, indptr = (StoredArray(f"{location}/{name}")[:] for name in CsrBlock._fields)
+    if data.ndim != 1 or indices.shape != data.shape or not _holds_integers(indices):
         raise DtomoError(f"{location} is damaged: data of shape {data.shape} and indices of shape {indices.shape}.")
-    rising = indptr.shape == (rows + 1,) and indptr.dtype.kind in "iu" and (indptr[1:] >= indptr[:-1]).all()
-    if not rising or indptr[0] != 0 or indptr[-1] != len(data):
+    if not _is_sound_indptr(indptr, rows, len(data)):
         raise DtomoError(f"{location}/indptr is damaged: it must rise from 0 to {len(data)} over {rows} rows.")
     if len(indices) and not 0 <= indices.min() <= indices.max() < columns:
         place = int(np.flatnonzero((indices < 0) | (indices >= columns))[0])
@@ -40,21 +57,42 @@ def read_block(location: str, rows: int, columns: int) -> tuple[np.ndarray, np.n
         )
     if not np.isfinite(data).all():
         raise DtomoError(f"{location}/data holds {np.count_nonzero(~np.isfinite(data))} values that are not finite.")
-    return data, indices, indptr
+    return CsrBlock(data, indices, indptr)
 
 
-def read_layout(store: str) -> dict[str, Any]:
+def _holds_integers(array: np.ndarray) -> bool:
+    return array.dtype.kind in "iu"
+
+
+def _is_sound_indptr(indptr: np.ndarray, rows: int, entries: int) -> bool:
+    if indptr.shape != (rows + 1,) or not _holds_integers(indptr):
+        return False
+    never_falls = (indptr[1:] >= indptr[:-1]).all()  # not by np.diff, which wraps round for unsigned integers
+    return bool(never_falls and indptr[0] == 0 and indptr[-1] == entries)
+
+
+def read_layout(store: str) -> MatrixLayout:
     """The header, checked: shape, dtype, row_edges, column_edges, blocks, and what the rows and columns mean."""
-    layout = header.read(store, "matrix")
+    layout = cast(MatrixLayout, header.read(store, "matrix"))
     try:
-        cuts = layout["row_edges"], layout["column_edges"]
-        sound = layout["dtype"] in ("float32", "float64") and all(
-            edges[0] == 0 and edges[-1] == length and (np.diff(edges) > 0).all()
-            for edges, length in zip(cuts, layout["shape"], strict=True)
-        )
-        sound = sound and all(0 <= i < len(cuts[0]) - 1 and 0 <= j < len(cuts[1]) - 1 for i, j, _ in layout["blocks"])
-    except (KeyError, TypeError, ValueError, IndexError):
+        sound = _is_sound_layout(layout)
+    except (KeyError, TypeError, ValueError, IndexError):  # a damaged header may hold anything
         sound = False
     if not sound:
         raise DtomoError(f"{store}/zarr.json is damaged: its blocks do not tile a matrix of its shape.")
     return layout
+
+
+def _is_sound_layout(layout: MatrixLayout) -> bool:
+    if layout["dtype"] not in ("float32", "float64"):
+        return False
+    rows, columns = layout["shape"]
+    if not _rises_to(layout["row_edges"], rows) or not _rises_to(layout["column_edges"], columns):
+        return False
+    block_rows = len(layout["row_edges"]) - 1
+    block_columns = len(layout["column_edges"]) - 1
+    return all(0 <= row < block_rows and 0 <= column < block_columns for row, column, _ in layout["blocks"])
+
+
+def _rises_to(edges: list[int], length: int) -> bool:
+    return edges[0] == 0 and edges[-1] == length and bool((np.diff(edges) > 0).all())

@@ -5,32 +5,42 @@ import math
 import os
 import shutil
 import uuid
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import fsspec
 
+from dtomo.array_types import Location
 from dtomo.errors import DtomoError
+from dtomo.store.records import Json
+
+# What can be written as JSON. To a type checker, the values of a record that is a TypedDict are only objects.
+Document = Json | Mapping[str, object] | Sequence["Document"]
 
 
 def is_url(location: str) -> bool:
     return "://" in location
 
 
-def absolute(location: Any) -> str:
+def absolute(location: Location) -> str:
     """A name that means the same to a worker with another working directory."""
     if not isinstance(location, str | os.PathLike) or not os.fspath(location):
         raise DtomoError(f"Expected a path or a URL, not {location!r}.")
     name = str(os.fspath(location)).removeprefix("file://")
-    return name.rstrip("/") if is_url(name) else os.path.abspath(os.path.expanduser(name))
+    if is_url(name):
+        return name.rstrip("/")
+    return os.path.abspath(os.path.expanduser(name))
 
 
-def filesystem(location: str) -> Any:
-    protocol = location.partition("://")[0] if is_url(location) else "file"
+def filesystem(location: str) -> fsspec.AbstractFileSystem:
+    if not is_url(location):
+        return fsspec.filesystem("file")
+    protocol, _, _ = location.partition("://")
     try:
         # Other processes write here too, so a remembered listing would lie.
-        return fsspec.filesystem(protocol, **({"use_listings_cache": False} if is_url(location) else {}))
+        return fsspec.filesystem(protocol, use_listings_cache=False)
     except (ImportError, ValueError) as error:
         raise DtomoError(f"Cannot open {location}: {error}. For s3://, install dtomo's s3 extra.") from error
 
@@ -44,12 +54,16 @@ def is_folder(location: str) -> bool:
 
 
 def require_room_for_folder(name: str, location: str) -> None:
-    for path in () if is_url(location) else (Path(location), *Path(location).parents):
+    """Refuse a place where a file stands in the way of the folder, or of one above it."""
+    if is_url(location):
+        return
+    for path in (Path(location), *Path(location).parents):
         if os.path.isfile(path):
             raise DtomoError(f"{name} cannot be {location}, because {path} is a file.")
 
 
 def names_in(folder: str) -> list[str]:
+    """The sorted names of what a folder holds. One that does not exist holds nothing."""
     try:
         listed = filesystem(folder).ls(folder, detail=False)
     except FileNotFoundError:
@@ -94,7 +108,7 @@ def flush(location: str) -> None:
             os.fsync(file.fileno())
 
 
-def write_json(location: str, document: Any) -> None:
+def write_json(location: str, document: Document) -> None:
     write_bytes(location, json.dumps(document, indent=1).encode(), durable=True)
 
 
@@ -108,10 +122,12 @@ def read_json(location: str) -> Any:
         raise DtomoError(f"{location} is damaged: it is not JSON ({error}).") from error
 
 
-def strict_json(value: Any) -> Any:
+def strict_json(value: Document) -> Any:
     """With null for NaN and the infinities, which other programs' JSON readers refuse."""
     if isinstance(value, dict):
         return {name: strict_json(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [strict_json(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

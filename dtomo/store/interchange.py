@@ -2,28 +2,31 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from dtomo.errors import DtomoError
 from dtomo.store.units import METERS
 
-_SYMBOLS = {
-    "angstrom": "\\u00C5",
+_IMAGEJ_UNITS = {
+    "angstrom": "\\u00C5",  # Å, escaped since a TIFF's description is ASCII
     "nanometer": "nm",
     "micrometer": "um",
     "millimeter": "mm",
     "centimeter": "cm",
     "meter": "m",
 }
-_SLICE = re.compile(r"slice_\d{5,}\.tif")
+_IMAGEJ_DTYPES = ("float32", "uint16", "int16", "uint8")
+_SLICE_NAME = re.compile(r"slice_\d{5,}\.tif")
 
 
 @dataclass(frozen=True)
 class About:
+    """What a file says of its volume. `shape` and `voxel` are (z, y, x), and a value is stored · scale + offset."""
+
     shape: tuple[int, ...]
     dtype: np.dtype
     voxel: list[float]
@@ -38,26 +41,42 @@ class About:
 
 def replaceable(target: str, kind: str, overwrite: bool) -> list[str]:
     """The files in a folder that must go to make room, or an error if `target` may not be replaced."""
-    names = os.listdir(target) if os.path.isdir(target) else None
-    if not os.path.lexists(target) or (names == [] and kind == "tiffs"):
+    if not os.path.lexists(target):
         return []
-    if (names is not None) != (kind == "tiffs") or not all(map(_SLICE.fullmatch, names or ())):
+    is_folder = os.path.isdir(target)
+    names = os.listdir(target) if is_folder else []
+    if kind == "tiffs":
+        if is_folder and not names:
+            return []
+        is_same_kind = is_folder and all(_SLICE_NAME.fullmatch(name) for name in names)
+    else:
+        is_same_kind = not is_folder
+    if not is_same_kind:
         raise DtomoError(
             f"{target} exists and is not an export of this kind. It will not be replaced: choose another name."
         )
     if not overwrite:
         raise DtomoError(f"{target} already exists. Replace it with --overwrite, or choose another name.")
-    return [os.path.join(target, name) for name in names or ()]
+    return [os.path.join(target, name) for name in names]
 
 
-def _tiff_tags(about: About) -> dict[str, Any]:
+class _TiffTags(TypedDict):
+    """Keywords of `tifffile.imwrite`."""
+
+    imagej: bool
+    resolution: tuple[float, float]
+    metadata: dict[str, str | float]
+    photometric: str
+
+
+def _tiff_tags(about: About) -> _TiffTags:
     """As ImageJ reads a calibration."""
-    metadata = {"spacing": about.voxel[0], "unit": _SYMBOLS.get(about.unit or "", "pixel"), "Info": about.formula}
-    is_imagej = about.dtype.name in ("float32", "uint16", "int16", "uint8")
+    voxel_z, voxel_y, voxel_x = about.voxel
+    unit = _IMAGEJ_UNITS.get(about.unit or "", "pixel")
     return {
-        "imagej": is_imagej,
-        "resolution": (1 / about.voxel[2], 1 / about.voxel[1]),
-        "metadata": metadata,
+        "imagej": about.dtype.name in _IMAGEJ_DTYPES,
+        "resolution": (1 / voxel_x, 1 / voxel_y),
+        "metadata": {"spacing": voxel_z, "unit": unit, "Info": about.formula},
         "photometric": "minisblack",
     }
 
@@ -83,9 +102,15 @@ def write_mrc(target: str, slices: Iterator[np.ndarray], about: About) -> None:
 
     if about.dtype == np.uint8:
         raise DtomoError("MRC has no unsigned bytes. Use --dtype int8.")
+    # Make the file with its header, and learn where the values begin.
     with mrcfile.new_mmap(target, about.shape, mrcfile.utils.mode_from_dtype(about.dtype)) as file:
         start = file.data.offset
-    low, high, total, squares = np.inf, -np.inf, 0.0, 0.0
+
+    # The header wants statistics of the values, which are gathered as the slices pass.
+    low = np.inf
+    high = -np.inf
+    total = 0.0
+    squares = 0.0
     with open(target, "r+b") as plain:  # and not through the map, whose pages would count as our memory
         plain.seek(start)
         for values in slices:
@@ -95,13 +120,16 @@ def write_mrc(target: str, slices: Iterator[np.ndarray], about: About) -> None:
             high = max(high, wide.max())
             total = total + wide.sum()
             squares = squares + (wide**2).sum()
+    count = np.prod(about.shape, dtype=float)
+    mean = total / count
+
     with mrcfile.mmap(target, "r+") as file:
         angstroms = METERS[about.unit] / METERS["angstrom"] if about.unit else 1.0
-        file.voxel_size = tuple(size * angstroms for size in about.voxel[::-1])
-        count = np.prod(about.shape, dtype=float)
-        fields = file.header
-        fields.dmin, fields.dmax, fields.dmean = low, high, total / count
-        fields.rms = np.sqrt(max(0.0, squares / count - (total / count) ** 2))
+        file.voxel_size = tuple(size * angstroms for size in reversed(about.voxel))  # MRC's order is (x, y, z)
+        file.header.dmin = low
+        file.header.dmax = high
+        file.header.dmean = mean
+        file.header.rms = np.sqrt(max(0.0, squares / count - mean**2))
         file.add_label(about.formula)
 
 
@@ -118,4 +146,5 @@ def write_hdf5(target: str, slices: Iterator[np.ndarray], about: About) -> None:
             volume.attrs["element_size_um"] = [size * METERS[about.unit] / METERS["micrometer"] for size in about.voxel]
 
 
-WRITERS = {"tiff": write_tiff, "tiffs": write_tiffs, "mrc": write_mrc, "hdf5": write_hdf5}
+Writer = Callable[[str, Iterator[np.ndarray], About], None]
+WRITERS: dict[str, Writer] = {"tiff": write_tiff, "tiffs": write_tiffs, "mrc": write_mrc, "hdf5": write_hdf5}

@@ -9,9 +9,12 @@ from typing import Any
 from dtomo.errors import DtomoError
 from dtomo.store import files, header
 
+# The names that dtomo gives to what it puts in an output, and in a scratch folder.
 _MEMBERS = re.compile(r"\d+|block-\d+-\d+|mean|std|map|skewness|draws|zarr\.json\.\w+\.partial")
 _SCRATCH_MEMBERS = re.compile(r"(zarr|checkpoint)\.json(\.\w+\.partial)?|sinogram|striped|constants|blocks")
-PICTURE_MARK = b"Software\0dtomo"
+
+PICTURE_MARK = b"Software\0dtomo"  # the text chunk in a PNG that dtomo drew
+_PICTURE_HEAD_BYTES = 256  # the mark lies within these
 
 
 def check(output: str, *, overwrite: bool, resume: bool = False) -> dict[str, Any] | None:
@@ -21,13 +24,17 @@ def check(output: str, *, overwrite: bool, resume: bool = False) -> dict[str, An
     if not files.is_folder(output):
         raise DtomoError(f"{output} exists and is a file that dtomo will not replace. Choose another name.")
     found = header.peek(output)
-    if found is None and (names := files.names_in(output)) and not all(name.endswith(".partial") for name in names):
-        raise DtomoError(
-            f"{output} exists and holds files that dtomo did not write, such as {names[0]}. "
-            "It will not be replaced, even with --overwrite. Choose another name."
-        )
-    if found and not (overwrite or resume):
-        if found.get("complete") or found["format"] == "matrix":
+    if found is None:
+        names = files.names_in(output)
+        # A run that was killed while it wrote its first header leaves only a partial file.
+        if not all(name.endswith(".partial") for name in names):
+            raise DtomoError(
+                f"{output} exists and holds files that dtomo did not write, such as {names[0]}. "
+                "It will not be replaced, even with --overwrite. Choose another name."
+            )
+        return None
+    if not (overwrite or resume):
+        if found.get("complete") or found["format"] == "matrix":  # a matrix cannot be resumed
             raise DtomoError(f"{output} already exists. Replace it with --overwrite, or choose another name.")
         raise DtomoError(
             f"{output} exists and is incomplete. If no run is still writing it, "
@@ -39,23 +46,28 @@ def check(output: str, *, overwrite: bool, resume: bool = False) -> dict[str, An
 def clear(output: str) -> None:
     """Delete our arrays from a store. Whatever a user has put beside them stays."""
     for name in files.names_in(output):
-        if _MEMBERS.fullmatch(name) and (name.endswith(".partial") or files.exists(f"{output}/{name}/zarr.json")):
+        if not _MEMBERS.fullmatch(name):
+            continue
+        # A user's folder may be called "mean" too, but it would not be Zarr.
+        if name.endswith(".partial") or files.exists(f"{output}/{name}/zarr.json"):
             files.remove(f"{output}/{name}")
 
 
 def check_scratch(folder: str) -> None:
-    strangers = (
-        [name for name in files.names_in(folder) if not _SCRATCH_MEMBERS.fullmatch(name)]
-        if files.is_folder(folder)
-        else []
-    )
-    if (strangers and not header.peek(folder)) or (files.exists(folder) and not files.is_folder(folder)):
+    """Refuse a scratch folder that is somebody else's."""
+    if files.is_folder(folder):
+        has_strangers = not all(_SCRATCH_MEMBERS.fullmatch(name) for name in files.names_in(folder))
+        is_taken = has_strangers and not header.peek(folder)
+    else:
+        is_taken = files.exists(folder)
+    if is_taken:
         raise DtomoError(
             f"{folder} is needed as scratch space, and dtomo did not write it. Move it, or give --scratch."
         )
 
 
 def remove_scratch(folder: str) -> None:
+    """Delete what dtomo put in a scratch folder, and the folder too if that was all."""
     # The header goes first, so that a half-deleted folder is never resumed from.
     for name in sorted(files.names_in(folder), key=lambda name: name != "zarr.json"):
         if _SCRATCH_MEMBERS.fullmatch(name):
@@ -95,9 +107,16 @@ def locked(output: str) -> Iterator[None]:
 
 def picture_beside(output: str) -> str:
     """tooth.png for tooth.zarr, unless that is somebody else's picture."""
-    stem, number = output.removesuffix(".zarr").removesuffix(".ome"), 0
-    while files.exists(name := f"{stem}{f'-{number}' if number else ''}.png"):
-        if not files.is_folder(name) and PICTURE_MARK in files.filesystem(name).cat_file(name, 0, 256):
-            break
+    stem = output.removesuffix(".zarr").removesuffix(".ome")
+    name = f"{stem}.png"
+    number = 0
+    while files.exists(name) and not _is_our_picture(name):
         number += 1
+        name = f"{stem}-{number}.png"
     return name
+
+
+def _is_our_picture(location: str) -> bool:
+    if files.is_folder(location):
+        return False
+    return PICTURE_MARK in files.filesystem(location).cat_file(location, 0, _PICTURE_HEAD_BYTES)

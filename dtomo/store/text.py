@@ -5,138 +5,256 @@ import csv
 import re
 import unicodedata
 from itertools import compress
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from dtomo.errors import DtomoError
 
-Pairs = Literal["decimals", "columns", "ambiguous"]
-_MARKS = (
+Pairs = Literal["decimals", "columns", "ambiguous"]  # what a line such as 3,5 is taken for
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_SNIFFED_BYTES = 400
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
+
 _NUMBER = re.compile(r"[+-]?(\d+[.]?\d*|[.]\d+)([eEdD][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.IGNORECASE)
-_LABEL = re.compile(
-    r"""^\s*(\d+:(?=\s)|["']?[^,;\t]*\.(tiff?|png|edf|mrc)["']?\s*[,;:]?)""", re.IGNORECASE
-)  # of a line
+_COMMENT = re.compile(r"(#|%|//).*")
+# What may stand before a line's numbers: a count such as "12: ", or the name of an image file.
+_LABEL = re.compile(r"""^\s*(\d+:(?=\s)|["']?[^,;\t]*\.(tiff?|png|edf|mrc)["']?\s*[,;:]?)""", re.IGNORECASE)
 _UNIT = re.compile(r"(?<=[\d.])\s*(°|º|deg(rees?)?\b|rad(ians?)?\b)", re.IGNORECASE)
+_QUOTE = re.compile(r"""["']""")
+_BRACKET = re.compile(r"[\[\]()]")
+_SEPARATORS = re.compile(r"[\s,;|]+")
+# A first cell that is a number but for at most one stray character, such as 12x.
+_NEARLY_A_NUMBER = re.compile(r"[+-]?[.,]?\d+([.,]\d+)?\S?\s*([,;\t|]|$)")
+# Spreadsheets may write −5 as (5), and dropping the brackets would lose the sign.
+_BRACKETED_NUMBER = re.compile(r"(^|[,;\t])\s*\"?\([\d.,]+\)")
+
+_QUOTED_DECIMAL_COMMA = re.compile(r'"\s*([+-]?\d*),(\d+(?:[eE][+-]?\d+)?)\s*"')
+# No decimal sign: a comma without a digit after it, one after other text, or two in one number.
+_SEPARATING_COMMA = re.compile(r",(\D|$)|(^|[^\d+\-\s;]),|,\d*,")
+# What follows a comma, and would be no whole number: a leading zero, seven digits, or an exponent.
+_ONLY_A_FRACTION = re.compile(r"0\d|\d{7}|\d+[eE]")
+
+_MOST_COLUMNS = 3  # longer lines with a shorter last one are a single list
+
+
+class Table(NamedTuple):
+    words: list[str]  # the lines above the numbers, and the unit in their first line if there is one
+    rows: list[list[float]]
+
+
+class _Line(NamedTuple):
+    number: int  # from 1, as an editor counts
+    text: str
 
 
 def decode(content: bytes, name: str) -> str:
     """Only digits and a few words matter in our files, and those read alike in all the 8-bit code pages."""
-    encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
-    if encoding is None and content[:400].count(0) > len(content[:400]) // 4:  # UTF-16 without its mark
-        encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
     try:
-        text = content.decode(encoding or "utf-8")
+        text = content.decode(_encoding_of(content))
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")
-    text = text.replace("\ufeff", "").rstrip("\x1a")
-    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
+    text = text.replace("\ufeff", "")  # byte order marks, which joined files have in the middle too
+    text = text.rstrip("\x1a")  # the end of a file under DOS
+    if _CONTROL_CHARACTER.search(text):
         raise DtomoError(f"{name} is not a text file.")
     return text
 
 
-def number_rows(text: str, name: str, pairs: Pairs = "decimals") -> tuple[list[str], list[list[float]]]:
+def _encoding_of(content: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    # UTF-16 without its mark has a zero in every other byte.
+    head = content[:_SNIFFED_BYTES]
+    if head.count(0) <= len(head) // 4:
+        return "utf-8"
+    if head[1::2].count(0) > head[::2].count(0):
+        return "utf-16-le"
+    return "utf-16-be"
+
+
+def number_rows(text: str, name: str, pairs: Pairs = "decimals") -> Table:
     """The lines of words above a table, and the table. Comments, blank lines and words below it are dropped.
 
     `pairs` says what lines such as 3,5 are taken for where nothing in the file tells.
     """
-    text = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("\u2212", "-").replace("\u200b", "")
     words: list[str] = []
-    lines: list[tuple[int, str]] = []
-    suspect = None  # a line of words that is a fault if numbers follow
-    for number, whole in enumerate(_without_text_columns(text.splitlines()), 1):
-        line = _LABEL.sub("", re.sub(r"(#|%|//).*", "", whole))
-        bare = re.sub(r"""["'\[\]()]""", "", _UNIT.sub("", line)).strip()
-        cells = [cell for cell in re.split(r"[\s,;|]+", bare) if cell]
+    lines: list[_Line] = []
+    suspect: _Line | None = None  # a line of words that is a fault if numbers follow
+    for number, whole in enumerate(_without_text_columns(_normalized(text).splitlines()), 1):
+        this_line = _Line(number, whole)
+        content = _LABEL.sub("", _COMMENT.sub("", whole))
+        bare = _QUOTE.sub("", _without_units_and_brackets(content)).strip()
+        cells = _cells_of(bare)
         is_numbers = bool(cells) and all(_NUMBER.fullmatch(cell) for cell in cells)
-        looks_like_data = bool(re.match(r"[+-]?[.,]?\d+([.,]\d+)?\S?\s*([,;\t|]|$)", bare)) and not is_numbers
-        if (is_numbers and suspect) or (looks_like_data and lines) or re.search(r"(^|[,;\t])\s*\"?\([\d.,]+\)", line):
-            at, content = suspect or (number, whole)
-            raise DtomoError(f"Line {at} of {name} is not plain numbers: {content.strip()[:60]!r}.")
+        is_mistyped = not is_numbers and bool(_NEARLY_A_NUMBER.match(bare))
+
+        if (is_numbers and suspect) or (is_mistyped and lines) or _BRACKETED_NUMBER.search(content):
+            fault = suspect or this_line
+            raise DtomoError(f"Line {fault.number} of {name} is not plain numbers: {fault.text.strip()[:60]!r}.")
         if is_numbers:
-            lines.append((number, line))
-            words += [match[0] for match in _UNIT.finditer(line)][: len(lines) == 1]
-        elif lines:
-            suspect = suspect or ((number, whole) if cells else None)
-        elif whole.strip():
+            if not lines and (unit := _UNIT.search(content)):
+                words.append(unit.group())
+            lines.append(_Line(number, content))
+        elif lines:  # below the table, unless more numbers follow
+            if cells and not suspect:
+                suspect = this_line
+        elif whole.strip():  # above the table
             words.append(whole.strip())
-            suspect = (number, whole) if looks_like_data else None
+            suspect = this_line if is_mistyped else None
+
     if not lines:
         raise DtomoError(f"{name} holds no lines of numbers.")
-    rows = _split([line for _, line in lines], name, pairs)
-    return words, _rectangular(rows, [number for number, _ in lines], name)
+    rows = _parsed([line.text for line in lines], name, pairs)
+    return Table(words, _rectangular(rows, lines, name))
+
+
+def _normalized(text: str) -> str:
+    """With plain characters in place of those that word processors put in."""
+    text = text.replace("º", "°")  # an ordinal sign typed for a degree, which NFKC would turn into the letter o
+    text = unicodedata.normalize("NFKC", text)
+    text = text.replace("\u2212", "-")  # the true minus
+    return text.replace("\u200b", "")  # the space without width
+
+
+def _without_units_and_brackets(line: str) -> str:
+    return _BRACKET.sub("", _UNIT.sub("", line))
+
+
+def _cells_of(line: str) -> list[str]:
+    return [cell for cell in _SEPARATORS.split(line) if cell]
 
 
 def _without_text_columns(lines: list[str]) -> list[str]:
     """Drops the columns, such as remarks, in which no line has a number."""
+    if max(map(len, lines), default=0) > csv.field_size_limit():
+        return lines
     for separator in "\t;,":
-        if max(map(len, lines), default=0) > csv.field_size_limit():
-            break
-        rows = [next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in lines]
-        numeric = [
-            [bool(_NUMBER.fullmatch(_UNIT.sub("", cell).strip().replace(",", "."))) for cell in row] for row in rows
-        ]
-        data = [flags for flags in numeric if any(flags) and len(flags) > 1]
-        if len(data) < 2 or len({len(flags) for flags in data}) > 1:
-            continue
-        kept = [any(column) for column in zip(*data, strict=True)]
-        if not all(kept):
-            quoted = ([f'"{cell}"' if separator in cell else cell for cell in row] for row in rows)
-            return [separator.join(compress(row, kept) if len(row) == len(kept) else row) for row in quoted]
+        rows = [_csv_cells(line, separator) for line in lines]
+        has_numbers = _columns_with_numbers(rows)
+        if not all(has_numbers):
+            return [_rejoined(row, has_numbers, separator) for row in rows]
     return lines
 
 
-def _split(lines: list[str], name: str, pairs: Pairs) -> list[list[float]]:
-    """A comma is a decimal sign if something else separates, or if the digits around it say so."""
-    lines = [re.sub(r"[\[\]()]", "", _UNIT.sub("", line)).strip() for line in lines]
-    lines = [re.sub(r'"\s*([+-]?\d*),(\d+(?:[eE][+-]?\d+)?)\s*"', r"\1.\2", line) for line in lines]
-    lines = [re.sub(r"""["']""", "", line).strip(" \t,;|") for line in lines]
+def _csv_cells(line: str, separator: str) -> list[str]:
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+
+
+def _columns_with_numbers(rows: list[list[str]]) -> list[bool]:
+    """For each column, whether any row has a number there. Empty unless the rows with numbers make a table."""
+    table = []
+    for row in rows:
+        is_number = [_is_number(cell) for cell in row]
+        if len(row) > 1 and any(is_number):
+            table.append(is_number)
+    widths = {len(row) for row in table}
+    if len(table) < 2 or len(widths) > 1:
+        return []
+    return [any(column) for column in zip(*table, strict=True)]
+
+
+def _is_number(cell: str) -> bool:
+    """With or without a unit, and with either decimal sign."""
+    plain = _UNIT.sub("", cell).strip().replace(",", ".")
+    return bool(_NUMBER.fullmatch(plain))
+
+
+def _rejoined(row: list[str], kept: list[bool], separator: str) -> str:
+    """A row as a line again. One that is as wide as the table keeps only the `kept` columns."""
+    cells = [f'"{cell}"' if separator in cell else cell for cell in row]
+    if len(cells) == len(kept):
+        return separator.join(compress(cells, kept))
+    return separator.join(cells)
+
+
+def _parsed(lines: list[str], name: str, pairs: Pairs) -> list[list[float]]:
+    lines = [_numbers_and_separators(line) for line in lines]
     body = "\n".join(lines)
-    decimal_comma = "," in body and "." not in body and not re.search(r",(\D|$)|(^|[^\d+\-\s;]),|,\d*,", body)
-    if decimal_comma and not re.search(r"[;\t |]", body):
-        decimal_comma = _are_decimals(lines, name, pairs)
-    if decimal_comma:
+    if _has_decimal_commas(lines, name, pairs):
         lines = [line.replace(",", ".") for line in lines]
     elif re.search(r"[;\t]", body) and re.search(r"\d,\d", body):
         raise DtomoError(f"{name} mixes decimal commas with decimal points. Save it with one kind.")
-    return [[float(re.sub(r"[dD]", "e", cell)) for cell in re.split(r"[\s,;|]+", line) if cell] for line in lines]
+    rows = []
+    for line in lines:
+        line = re.sub(r"[dD]", "e", line)  # Fortran writes its exponents with a D
+        rows.append([float(cell) for cell in _cells_of(line)])
+    return rows
+
+
+def _numbers_and_separators(line: str) -> str:
+    line = _without_units_and_brackets(line).strip()
+    line = _QUOTED_DECIMAL_COMMA.sub(r"\1.\2", line)  # before the quotes go, which tell that "3,5" is one number
+    return _QUOTE.sub("", line).strip(" \t,;|")
+
+
+def _has_decimal_commas(lines: list[str], name: str, pairs: Pairs) -> bool:
+    """A comma is a decimal sign if something else separates, or if the digits around it say so."""
+    body = "\n".join(lines)
+    if "," not in body or "." in body or _SEPARATING_COMMA.search(body):
+        return False
+    if re.search(r"[;\t |]", body):
+        return True
+    return _are_decimals(lines, name, pairs)
 
 
 def _are_decimals(lines: list[str], name: str, pairs: Pairs) -> bool:
     """Whether lines of digits with one comma each are one column, and not two of whole numbers."""
-    cells = [line.split(",") for line in lines]
-    if any(len(pair) != 2 or re.match(r"0\d|\d{7}|\d+[eE]", pair[1]) or pair[0] == "-0" for pair in cells):
+    halves = [line.split(",") for line in lines]
+    if any(len(pair) != 2 for pair in halves):
+        return True
+    before_comma = [before for before, _ in halves]
+    after_comma = [after for _, after in halves]
+    if "-0" in before_comma or any(_ONLY_A_FRACTION.match(after) for after in after_comma):
         return True
     if pairs == "columns":
         return False
     if pairs == "decimals":
-        values = [float(pair[1]) for pair in cells]
-        if not _counts_up([pair[0] for pair in cells]) or len(set(values)) == 1:
+        values = [float(after) for after in after_comma]
+        if not _counts_up(before_comma) or len(set(values)) == 1:
             return True
         # 0,0 1,2 2,4 is an index and a value, or 0.0 1.2 2.4. Only the first keeps rising beyond one digit.
         if values in (sorted(values), sorted(values, reverse=True)):
             return False
         if len(set(values)) < len(values):
             return True
+    example = lines[1] if len(lines) > 1 else lines[0]  # the first is often 0,0, which shows little
     raise DtomoError(
-        f"{name} is ambiguous: {lines[:2][-1]!r} may be one number with a decimal comma, or two whole numbers. "
+        f"{name} is ambiguous: {example!r} may be one number with a decimal comma, or two whole numbers. "
         "Save it with decimal points, or with semicolons between the columns."
     )
 
 
 def _counts_up(cells: list[str]) -> bool:
-    return len(cells) > 2 and any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
+    """Whether three or more cells are an index, from 0 or from 1."""
+    if len(cells) < 3:
+        return False
+    from_zero = [str(k) for k in range(len(cells))]
+    from_one = [str(k + 1) for k in range(len(cells))]
+    return cells in (from_zero, from_one)
 
 
-def _rectangular(rows: list[list[float]], numbers: list[int], name: str) -> list[list[float]]:
-    if len(rows) > 1 and len(rows[0]) > 3 and all(len(row) > 3 for row in rows[:-1]) and len(rows[-1]) < len(rows[0]):
-        return [[value for row in rows for value in row]]  # one list, wrapped over several lines
-    for row, number in zip(rows, numbers, strict=True):
-        if len(row) != len(rows[-1]):
+def _rectangular(rows: list[list[float]], lines: list[_Line], name: str) -> list[list[float]]:
+    if _is_wrapped_list(rows):
+        return [[value for row in rows for value in row]]
+    width = len(rows[-1])
+    for row, line in zip(rows, lines, strict=True):
+        if len(row) != width:
             raise DtomoError(
-                f"Line {number} of {name} holds {len(row)} numbers, but line {numbers[-1]} holds {len(rows[-1])}."
+                f"Line {line.number} of {name} holds {len(row)} numbers, but line {lines[-1].number} holds {width}."
             )
     return rows
+
+
+def _is_wrapped_list(rows: list[list[float]]) -> bool:
+    """One list, wrapped over several lines: they are long, and the last is shorter than the first."""
+    *full_rows, last_row = rows
+    if not full_rows:
+        return False
+    return all(len(row) > _MOST_COLUMNS for row in full_rows) and len(last_row) < len(full_rows[0])

@@ -13,33 +13,49 @@ METERS = {
     "centimeter": 1e-2,
     "meter": 1.0,
 }
-_SHORT = {
+_OTHER_SPELLINGS = {
     "a": "angstrom",
     "å": "angstrom",
     "nm": "nanometer",
     "um": "micrometer",
-    "µm": "micrometer",
-    "μm": "micrometer",
+    "µm": "micrometer",  # with the micro sign
+    "μm": "micrometer",  # with the Greek letter
+    "micron": "micrometer",
+    "mm": "millimeter",
+    "cm": "centimeter",
+    "m": "meter",
 }
-_SHORT |= {"micron": "micrometer", "mm": "millimeter", "cm": "centimeter", "m": "meter"}
+_DEGREES = re.compile(r"(?<![a-z])deg(s|rees?)?(?![a-z])|°")
+_RADIANS = re.compile(r"(?<![a-z])rad(s|ians?)?(?![a-z])")
 
 
 def text_of(value: Any) -> str:
-    """An attribute's text, however it is wrapped."""
+    """An attribute's text, however it is wrapped. A file may hold a value of any type there."""
     if isinstance(value, np.ndarray | list) and np.size(value):
         value = np.ravel(value)[0]
-    return value.decode("utf-8", "replace") if isinstance(value, bytes) else "" if value is None else str(value)
+    if value is None:
+        return ""
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "replace")
+    return str(value)
 
 
 def length_unit(spelling: Any) -> str | None:
-    """OME-Zarr's name for it."""
-    word = text_of(spelling).strip().lower().removesuffix("s").replace("metre", "meter")
-    return word if word in METERS else _SHORT.get(word)
+    """OME-Zarr's name for the unit in an attribute, or None if it is not a length that we know."""
+    word = text_of(spelling).strip().lower()
+    word = word.removesuffix("s").replace("metre", "meter")
+    if word in METERS:
+        return word
+    return _OTHER_SPELLINGS.get(word)
 
 
 def angle_unit(words: Any) -> str | None:
-    """The one unit that `words` mention, if there is one."""
+    """The one unit that `words` mention, "deg" or "rad", if there is one."""
     text = text_of(words).lower()
-    degrees = re.search(r"(?<![a-z])deg(s|rees?)?(?![a-z])|°", text)
-    radians = re.search(r"(?<![a-z])rad(s|ians?)?(?![a-z])", text)
-    return None if bool(degrees) == bool(radians) else "deg" if degrees else "rad"
+    degrees = _DEGREES.search(text)
+    radians = _RADIANS.search(text)
+    if degrees and not radians:
+        return "deg"
+    if radians and not degrees:
+        return "rad"
+    return None

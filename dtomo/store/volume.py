@@ -1,59 +1,90 @@
 """A volume as OME-Zarr 0.5: float32 at path 0, and smaller levels after it."""
 
 from math import ceil
-from typing import Any
 
 import numpy as np
 
 from dtomo.store.arrays import StoredArray
+from dtomo.store.records import Json
 
 SMALLEST_SIDE = 128  # levels are added until one fits this
-CHUNK = 16, 256, 256
+DEEPEST_CHUNK = 16  # slices
+WIDEST_CHUNK = 256  # voxels along y and along x
 
 
 def level_shapes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """From the volume's own shape to the smallest. All but a single voxel have at least one smaller level."""
     shapes = [shape]
-    while max(shapes[-1]) > (SMALLEST_SIDE if len(shapes) > 1 else 1):
-        shapes.append(tuple(ceil(length / 2) for length in shapes[-1]))
+    if max(shape) > 1:
+        shapes.append(_halved_shape(shape))
+    while max(shapes[-1]) > SMALLEST_SIDE:
+        shapes.append(_halved_shape(shapes[-1]))
     return shapes
+
+
+def _halved_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(ceil(length / 2) for length in shape)
 
 
 def create_level(image: str, level: int, shape: tuple[int, ...], slices: int) -> StoredArray:
     """One file for every `slices` slices, with chunks inside it that a viewer can fetch alone."""
-    slices = min(slices, shape[0])
-    depth = max(d for d in range(1, CHUNK[0] + 1) if slices % d == 0)
-    counts = [ceil(length / side) for length, side in zip(shape[1:], CHUNK[1:], strict=True)]
-    sides = [ceil(length / count) for length, count in zip(shape[1:], counts, strict=True)]
-    piece = (slices, *(side * count for side, count in zip(sides, counts, strict=True)))
+    nz, ny, nx = shape
+    slices = min(slices, nz)
+    # Along every axis, a file must hold a whole number of chunks.
+    chunk_z = max(depth for depth in range(1, DEEPEST_CHUNK + 1) if slices % depth == 0)
+    chunk_y, piece_y = _even_chunks(ny)
+    chunk_x, piece_x = _even_chunks(nx)
     return StoredArray.create(
-        f"{image}/{level}", shape, "float32", piece=piece, chunks=(depth, *sides), axes=("z", "y", "x")
+        f"{image}/{level}",
+        shape,
+        "float32",
+        piece=(slices, piece_y, piece_x),
+        chunks=(chunk_z, chunk_y, chunk_x),
+        axes=("z", "y", "x"),
     )
+
+
+def _even_chunks(length: int) -> tuple[int, int]:
+    """The side of the fewest equal chunks that cover `length`, and how much they cover together."""
+    count = ceil(length / WIDEST_CHUNK)
+    side = ceil(length / count)
+    return side, side * count
 
 
 def halved(values: np.ndarray) -> np.ndarray:
     """The mean of each 2×2×2. An odd last plane stands for itself."""
     for axis in range(values.ndim):
         planes = np.moveaxis(values, axis, 0)
+        pairs = len(planes) // 2
         means = planes[::2].copy(order="K")
-        means[: len(planes) // 2] += planes[1::2]
-        means[: len(planes) // 2] *= 0.5
+        means[:pairs] += planes[1::2]
+        means[:pairs] *= 0.5
         values = np.moveaxis(means, 0, axis)
     return values
 
 
-def ome_metadata(name: str, shape: tuple[int, ...], voxel: tuple[float, ...], unit: str | None) -> dict[str, Any]:
-    datasets, scale, shapes = [], np.array(voxel, float), level_shapes(shape)
-    for level in range(len(shapes)):
-        if level:
-            scale = scale * np.where(np.array(shapes[level - 1]) > 1, 2, 1)
-        moves = [
+def ome_metadata(name: str, shape: tuple[int, ...], voxel: tuple[float, ...], unit: str | None) -> dict[str, Json]:
+    """The group's `ome` attribute, which tells a viewer the levels and the size of their voxels."""
+    datasets: list[Json] = []
+    scale = np.array(voxel, float)
+    for level, level_shape in enumerate(level_shapes(shape)):
+        # A coarse voxel lies at the middle of the fine ones that it joins.
+        translation = (scale - voxel) / 2
+        transformations: list[Json] = [
             {"type": "scale", "scale": scale.tolist()},
-            {"type": "translation", "translation": ((scale - voxel) / 2).tolist()},
+            {"type": "translation", "translation": translation.tolist()},
         ]
-        datasets.append({"path": str(level), "coordinateTransformations": moves})
-    axes = [{"name": axis, "type": "space"} | ({"unit": unit} if unit else {}) for axis in "zyx"]
-    about = {"description": "Each level holds the means of 2×2×2 voxels of the one before."}
-    return {
-        "version": "0.5",
-        "multiscales": [{"name": name, "axes": axes, "datasets": datasets, "type": "mean", "metadata": about}],
+        datasets.append({"path": str(level), "coordinateTransformations": transformations})
+        scale = scale * np.where(np.array(level_shape) > 1, 2, 1)  # an axis of one voxel is not halved
+
+    axes = [{"name": axis, "type": "space"} for axis in "zyx"]
+    if unit:
+        axes = [axis | {"unit": unit} for axis in axes]
+    multiscale: dict[str, Json] = {
+        "name": name,
+        "axes": axes,
+        "datasets": datasets,
+        "type": "mean",
+        "metadata": {"description": "Each level holds the means of 2×2×2 voxels of the one before."},
     }
+    return {"version": "0.5", "multiscales": [multiscale]}

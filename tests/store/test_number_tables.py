@@ -1,0 +1,53 @@
+import pytest
+
+from dtomo.errors import DtomoError
+from dtomo.store.text import decode, number_rows
+from dtomo.store.units import angle_unit, length_unit
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_the_encoding_is_found(encoding):
+    assert decode("1.5°\n2.5°".encode(encoding), "file") == "1.5°\n2.5°"
+
+
+@pytest.mark.parametrize(
+    ("text", "words", "rows"),
+    [
+        ("angle\n1.5 # first\n\n−2D1\nend", ["angle"], [[1.5], [-20]]),
+        ("0,5 deg\n3,5 deg", [" deg"], [[0.5], [3.5]]),
+        ("1,good,5.5\n2,bad,6.5", [], [[1, 5.5], [2, 6.5]]),
+        ("a.tif, 3\nb.tif, 4", [], [[3], [4]]),
+        ("0,0\n1,6\n2,12", [], [[0, 0], [1, 6], [2, 12]]),
+        ("0,5\n3,5\n6,5", [], [[0.5], [3.5], [6.5]]),
+        ("[1 2 3 4\n5 6]", [], [[1, 2, 3, 4, 5, 6]]),
+    ],
+)
+def test_tables_as_people_write_them(text, words, rows):
+    assert number_rows(text, "file") == (words, rows)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1\nlost\n3", "Line 2 of file is not plain numbers"),
+        ("1\n2x", "Line 2 of file is not plain numbers"),
+        ("(5)\n6", "Line 1 of file is not plain numbers"),
+        ("1 2\n3", "Line 1 of file holds 2 numbers"),
+        ("1;0,5\n2;1.5", "mixes decimal commas"),
+        ("0,3\n1,9\n2,4", "'1,9' may be one number"),
+        ("words", "no lines of numbers"),
+    ],
+)
+def test_a_doubtful_table_is_refused(text, message):
+    with pytest.raises(DtomoError, match=message):
+        number_rows(text, "file")
+
+
+def test_units_as_files_spell_them():
+    assert length_unit([b"Microns"]) == "micrometer"
+    assert length_unit("millimetres") == "millimeter"
+    assert length_unit("pixel") is None
+    assert angle_unit("theta (Degrees)") == "deg"
+    assert angle_unit(b"rad") == "rad"
+    assert angle_unit("gradient") is None
+    assert angle_unit("deg or rad") is None
