@@ -4,62 +4,92 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict, cast
 
-from dtomo.blocks.executors import Executor, Resources, Threads, machine_memory
+from dtomo.blocks.executors import Computed, Executor, Resources, Threads, machine_memory
 from dtomo.blocks.fusion import Fusion
-from dtomo.blocks.nodes import Held, Node, lazy
+from dtomo.blocks.nodes import Held, Source, lazy
 from dtomo.blocks.vector import Vector
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 POLL_SECONDS = 0.25
 GRACE_SECONDS = 2.0  # a task cannot be stopped, and one left running may write into a folder that was just cleared
 
 
+class _Worker(TypedDict):
+    """The part of the scheduler's description of a worker that is used here."""
+
+    memory_limit: int | None
+    nthreads: int
+
+
 @dataclass(frozen=True, kw_only=True)
 class Cluster(Executor):
-    client: Any
+    client: "Client"
 
     remembers_history = True
 
     def resources(self) -> Resources:
         """Waits until there is a worker: a batch system may not have started any yet."""
         demand = None
-        while not (workers := self.client.sync(self.client.scheduler.identity, n_workers=-1)["workers"].values()):
+        while not (workers := self._workers()):
             self.interrupt()
-            demand = demand or self.client.submit(int, pure=False)  # which makes an adaptive cluster start one
+            if demand is None:
+                demand = self.client.submit(int, pure=False)  # a task that waits makes an adaptive cluster start one
             time.sleep(POLL_SECONDS)
-        limits = [(w["memory_limit"] or machine_memory() // len(workers), w["nthreads"]) for w in workers]
-        memory, threads = map(sum, zip(*limits, strict=True))
-        return Resources(len(limits), threads, memory, min(limit // count for limit, count in limits))
+        # A worker without a limit is taken to share a machine like this one with all the others.
+        memories = [worker["memory_limit"] or machine_memory() // len(workers) for worker in workers]
+        threads = [worker["nthreads"] for worker in workers]
+        return Resources(
+            workers=len(workers),
+            threads=sum(threads),
+            memory=sum(memories),
+            memory_per_thread=min(memory // count for memory, count in zip(memories, threads, strict=True)),
+        )
+
+    def _workers(self) -> list[_Worker]:
+        identity = self.client.sync(self.client.scheduler.identity, n_workers=-1)  # −1 asks for all of them
+        return list(identity["workers"].values())
 
     def adopt(self, vector: Vector) -> Vector:
         """The blocks go straight to the workers. A run never does this, since scattered data dies with its worker."""
-        futures = self.client.scatter([source.arguments[-1] for source in vector.blocks], hash=False)
-        held = (Held(future, None, 1, home) for home, future in enumerate(futures))
-        return Vector(vector.space, [lazy(vector.space.to_block, block) for block in held])
+        # `Vector.load` makes sources whose last argument is their part of the array.
+        parts = [cast(Source, block).arguments[-1] for block in vector.blocks]
+        blocks = []
+        for home, future in enumerate(self.client.scatter(parts, hash=False)):
+            part = Held(future, index=None, size=1, home=home)
+            blocks.append(lazy(vector.space.to_block, part))
+        return Vector(vector.space, blocks)
 
-    def _start(self, fusion: Fusion, gather: bool) -> Callable[[], tuple[dict[Node, Any], Any]]:
+    def _submit(self, fusion: Fusion, gather: bool) -> Callable[[], Computed]:
         self.interrupt()
-        keys = [fusion.report, *({key for key, _, _ in fusion.places.values()} & fusion.tasks.keys())]
+        # `wait` must not refer to `fusion`, which holds on to the inputs.
+        addresses = fusion.addresses
+        report_key = fusion.report_key
+        keeping = {address.task for address in addresses.values()}
+        keys = [report_key, *(keeping & fusion.tasks.keys())]
         submitted = self.client.get(fusion.tasks, keys, sync=False)
         futures = dict(zip(keys, submitted, strict=True)) | fusion.passed_on
-        places, report = fusion.places, futures[fusion.report]
 
-        def wait() -> tuple[dict[Node, Any], Any]:
+        def wait() -> Computed:
+            all_futures = list(futures.values())
+            self._wait(all_futures)
             if gather:
-                bundles = dict(zip(futures, self._gather(list(futures.values())), strict=True))
-                return {node: bundles[key][index] for node, (key, index, _) in places.items()}, bundles[report.key]
-            self._wait(list(futures.values()))
-            held = {node: Held(futures[key], index, size, node.home) for node, (key, index, size) in places.items()}
-            return held, self._gather([report])[0]
+                bundles = dict(zip(futures, self.client.gather(all_futures, direct=False), strict=True))
+                values = {node: bundles[address.task][address.position] for node, address in addresses.items()}
+                return Computed(values, bundles[report_key])
+            held = {}
+            for node, address in addresses.items():
+                held[node] = Held(futures[address.task], address.position, address.bundle_size, node.home)
+            self._wait([futures[report_key]])
+            (fetched,) = self.client.gather([futures[report_key]], direct=False)
+            return Computed(held, fetched)
 
         return wait
 
-    def _gather(self, futures: list[Any]) -> list[Any]:
-        self._wait(futures)
-        return self.client.gather(futures, direct=False)
-
-    def _wait(self, futures: list[Any]) -> None:
+    def _wait(self, futures: list["Future"]) -> None:
         from distributed import wait
 
         began = time.monotonic()
@@ -68,7 +98,7 @@ class Cluster(Executor):
                 self.interrupt()
             for future in futures:
                 if future.status in ("error", "cancelled"):
-                    future.result()
+                    future.result()  # raises what went wrong
             try:
                 with self.client.as_current():
                     wait(futures, timeout=POLL_SECONDS)
@@ -76,7 +106,7 @@ class Cluster(Executor):
                 continue
 
 
-def current_client() -> Any:
+def current_client() -> "Client | None":
     """The Dask client in force, or None. Importing `distributed` is slow, and without it there can be no client."""
     if "distributed" not in sys.modules:
         return None

@@ -2,46 +2,70 @@
 
 from itertools import pairwise, product
 from operator import getitem
-from typing import Any
+from typing import Any, Protocol
 
 import dask.array as da
+import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
+from numpy.typing import DTypeLike
 
+from dtomo.array_types import ArraySource, Region
 from dtomo.blocks.fusion import Fusion
-from dtomo.blocks.nodes import Held, lazy
+from dtomo.blocks.nodes import Held, Node, lazy
 from dtomo.blocks.space import Space
 from dtomo.blocks.vector import Vector
 
 
+class PiecewiseArray(ArraySource, Protocol):
+    """A stored array that is best read in boxes of the shape `piece`."""
+
+    @property
+    def piece(self) -> tuple[int, ...]: ...
+
+
 def _chunks(space: Space) -> tuple[tuple[int, ...], ...]:
-    cut = tuple(tuple(stop - start for start, stop in pairwise(edges)) for edges in space.edges)
-    return cut + tuple((length,) for length in space.system_axis)
+    """The cut as Dask writes it: for each axis, the lengths of its pieces."""
+    chunks = []
+    for edges in space.edges:
+        chunks.append(tuple(stop - start for start, stop in pairwise(edges)))
+    if space.systems is not None:
+        chunks.append((space.systems,))
+    return tuple(chunks)
 
 
-def _positions(space: Space) -> list[tuple[int, ...]]:
-    """Each block's place in a Dask array's grid of chunks."""
-    grid = list(product(*(range(len(chunks)) for chunks in _chunks(space))))
-    return sorted(grid, key=lambda position: position[space.lane_axis or 0])
+def _chunk_indices(space: Space) -> list[tuple[int, ...]]:
+    """Each block's index in a Dask array's grid of chunks."""
+    indices = product(*(range(len(lengths)) for lengths in _chunks(space)))
+    return sorted(indices, key=lambda index: index[space.lane_axis or 0])  # the order of `Space.regions`
 
 
-def vector_of(array: Any, space: Space) -> tuple[Vector, Any]:
+def vector_of(array: da.Array, space: Space) -> tuple[Vector, da.Array]:
     """A vector, and the Dask array whose chunks it refers to."""
     array = array.rechunk(_chunks(space))
-    chunks = (Held(TaskRef((array.name, *at)), None, 1, home) for home, at in enumerate(_positions(space)))
-    return Vector(space, [lazy(space.to_block, chunk) for chunk in chunks]), array
+    blocks = []
+    for home, index in enumerate(_chunk_indices(space)):
+        chunk = Held(TaskRef((array.name, *index)), index=None, size=1, home=home)
+        blocks.append(lazy(space.to_block, chunk))
+    return Vector(space, blocks), array
 
 
-def array_of(vector: Vector, *sources: Any) -> Any:
+def array_of(vector: Vector, *sources: da.Array) -> da.Array:
     """A Dask array for a vector that was computed from the chunks of `sources`, if any."""
     space = vector.space
-    nodes = [lazy(space.from_block, block) for block in vector.blocks]
+    nodes = []
+    for block in vector.blocks:
+        assert isinstance(block, Node), "only work that is still to be done can become a graph"
+        nodes.append(Node(space.from_block, (block,), block.home))
     fusion = Fusion(nodes, [])
-    name = fusion.report[0].replace("report", "product")
-    tasks = {key: task for key, task in fusion.tasks.items() if key != fusion.report}
-    for node, position in zip(nodes, _positions(space), strict=True):
-        key, index, _ = fusion.places[node]
-        tasks[name, *position] = Task((name, *position), getitem, TaskRef(key), index)
+
+    report_name, _ = fusion.report_key
+    name = report_name.replace("report", "product")  # which keeps the token that makes it unique
+    tasks = {key: task for key, task in fusion.tasks.items() if key != fusion.report_key}
+    for node, index in zip(nodes, _chunk_indices(space), strict=True):
+        address = fusion.addresses[node]
+        key = (name, *index)
+        tasks[key] = Task(key, getitem, TaskRef(address.task), address.position)
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=list(sources))
     return da.Array(graph, name, _chunks(space), dtype=space.dtype)
 
@@ -49,7 +73,7 @@ def array_of(vector: Vector, *sources: Any) -> Any:
 class _ReadHere(da.Array):
     """Loading it whole goes through this process's threads, so it works whatever became of the cluster."""
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         values = self.compute(scheduler="threads")
         return values if dtype is None else values.astype(dtype, copy=False)
 
@@ -57,19 +81,22 @@ class _ReadHere(da.Array):
 class _Owned:
     """Holds `owner` inside the graph, so that slices of the array hold it too. Copies on workers do not."""
 
-    def __init__(self, stored: Any, owner: Any = None) -> None:
-        self.stored, self.owner = stored, owner
-        self.shape, self.ndim, self.dtype = stored.shape, len(stored.shape), stored.dtype
+    def __init__(self, stored: ArraySource, owner: Any = None) -> None:
+        self.stored = stored
+        self.owner = owner
+        self.shape = stored.shape
+        self.ndim = len(stored.shape)
+        self.dtype = stored.dtype
 
-    def __getitem__(self, region: Any) -> Any:
+    def __getitem__(self, region: Region) -> np.ndarray:
         return self.stored[region]
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type["_Owned"], tuple[ArraySource]]:
         return _Owned, (self.stored,)
 
 
-def lazy_array(stored: Any, owner: Any = None) -> Any:
+def lazy_array(stored: PiecewiseArray, owner: Any = None) -> da.Array:
     """A stored array as a Dask array. `owner`, such as a temporary folder, lives as long as the array does."""
-    source = _Owned(stored, owner)
-    plain = da.from_array(source, chunks=stored.piece, name=False, fancy=False, meta=stored.dtype.type(0)[None][:0])
+    sample = np.empty(0, stored.dtype.type)  # without it Dask would read from the array to learn its type
+    plain = da.from_array(_Owned(stored, owner), chunks=stored.piece, name=False, fancy=False, meta=sample)
     return _ReadHere(plain.dask, plain.name, plain.chunks, dtype=stored.dtype)

@@ -4,7 +4,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar, TypeVarTuple
 
 import dask
 import dask.system
@@ -13,15 +13,16 @@ import numpy as np
 import psutil
 
 from dtomo.blocks.fusion import Fusion
-from dtomo.blocks.nodes import Node, Source, lazy, needed_for, same
-from dtomo.blocks.program import Program
+from dtomo.blocks.nodes import Block, Node, Source, Value, lazy, needed_for, same
+from dtomo.blocks.program import Bundle, Program
 from dtomo.blocks.scalar import Scalar
-from dtomo.blocks.traversal import map_nodes, nodes_in
+from dtomo.blocks.traversal import Tree, map_nodes, nodes_in
 from dtomo.blocks.vector import Vector
 from dtomo.store import files
 from dtomo.store.state import StoredBlock
 
-Tree = TypeVar("Tree")
+Item = TypeVar("Item")
+Constants = TypeVarTuple("Constants")
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,25 @@ class Resources:
     memory_per_thread: int
 
 
-def stored_block(node: Any) -> StoredBlock | None:
-    return node.arguments[0] if type(node) is Source and node.function is StoredBlock.read else None
+class Computed(NamedTuple):
+    """What became of the nodes of a `Fusion`."""
+
+    kept: dict[Node, Any]  # for each node its value, the file that holds it, or the worker's hold on it
+    fetched: Bundle
+
+
+def stored_block(node: Block) -> StoredBlock | None:
+    """The file that a block is read from, if that is all there is to it."""
+    if type(node) is Source and node.function is StoredBlock.read:
+        return node.arguments[0]
+    return None
+
+
+def machine_memory() -> int:
+    """All memory, or a container's or batch job's share of it."""
+    from distributed.system import MEMORY_LIMIT
+
+    return int(MEMORY_LIMIT)
 
 
 def _carry_on() -> None:
@@ -59,8 +77,8 @@ class Executor(ABC):
     def resources(self) -> Resources: ...
 
     @abstractmethod
-    def _start(self, fusion: Fusion, gather: bool) -> Callable[[], tuple[dict[Node, Any], Any]]:
-        """Submit the tasks. The function returned waits, and gives what became of the kept and the fetched."""
+    def _submit(self, fusion: Fusion, gather: bool) -> Callable[[], Computed]:
+        """Submit the tasks. The function returned waits for them. With `gather`, the kept results come here too."""
 
     def start(self, tree: Tree) -> Callable[[], Tree]:
         """Begin to evaluate `tree`. A caller that drops its inputs before it waits lets their memory go early."""
@@ -69,19 +87,23 @@ class Executor(ABC):
             kept = [node for node in kept if not stored_block(node)]
         if not kept and not fetched:
             return lambda: tree
-        stand_ins = {node: Source(same, (None,), node.home) for node in (*kept, *fetched)}
+
+        # A node holds on to its inputs. So `wait` knows only empty stand-ins, in a skeleton of the tree.
+        stand_ins: dict[Node, Node] = {node: Source(same, (None,), node.home) for node in (*kept, *fetched)}
         skeleton = map_nodes(tree, lambda node, _: stand_ins.get(node, node))
-        folder = self.spill and f"{self.spill}/{uuid.uuid4().hex}"
+        fetched_stand_ins = [stand_ins[node] for node in fetched]
+
+        folder = f"{self.spill}/{uuid.uuid4().hex}" if self.spill else None
         fusion = Fusion(kept, fetched, folder, self.group)
-        fusion.places = {stand_ins[node]: place for node, place in fusion.places.items()}
-        finish, scalars = self._start(fusion, gather=bool(folder)), [stand_ins[node] for node in fetched]
+        fusion.addresses = {stand_ins[node]: address for node, address in fusion.addresses.items()}
+        finish = self._submit(fusion, gather=bool(folder))  # spilled blocks are only names
 
         def wait() -> Tree:
-            blocks, report = finish()
-            known = {node: _as_node(value, node.home) for node, value in blocks.items()}
-            known.update(zip(scalars, report, strict=True))
+            computed = finish()
+            known = {node: _as_node(value, node.home) for node, value in computed.kept.items()}
+            known.update(zip(fetched_stand_ins, computed.fetched, strict=True))
             if folder:
-                _discard_temporaries(folder, blocks.values())
+                _discard_temporaries(folder, computed)
             return map_nodes(skeleton, lambda node, _: known.get(node, node))
 
         return wait
@@ -91,14 +113,20 @@ class Executor(ABC):
         return self.start(tree)()
 
     def fetch(self, values: Iterable[Any]) -> list[Any]:
-        """Bring the values of nodes here."""
-        return [scalar.value for scalar in self.evaluate([Scalar(_small(value)) for value in values])]
+        """Bring the values of nodes here. What is not a node comes back as it is."""
+        scalars = [Scalar(lazy(same, value, small=True)) for value in values]
+        return [scalar.value for scalar in self.evaluate(scalars)]
 
-    def map(self, function: Callable[..., Any], items: Iterable[Any], *constants: Any, name: str) -> list[Any]:
+    def map(
+        self, function: Callable[[Item, *Constants], Value], items: Iterable[Item], *constants: *Constants, name: str
+    ) -> list[Value]:
         """`function(item, *constants)` for each item, each in a task. The results must be small."""
         return self.fetch(Node(function, (item, *constants), home, name) for home, item in enumerate(items))
 
-    def call(self, function: Callable[..., Any], first: Any, *arguments: Any, name: str) -> Any:
+    def call(
+        self, function: Callable[[Item, *Constants], Value], first: Item, *arguments: *Constants, name: str
+    ) -> Value:
+        """`function(first, *arguments)` in a task. The result must be small."""
         return self.map(function, [first], *arguments, name=name)[0]
 
     def adopt(self, vector: Vector) -> Vector:
@@ -106,42 +134,37 @@ class Executor(ABC):
         return vector
 
     def to_numpy(self, vector: Vector) -> np.ndarray:
+        """The whole vector as one array in this process."""
         space = vector.space
         parts = self.fetch(lazy(space.from_block, block) for block in vector.blocks)
         if len(parts) == 1:
-            return np.require(parts[0], requirements=["C", "W"])
+            return np.require(parts[0], requirements=["C", "W"])  # copied only if it is strided or read-only
         array = np.empty(space.array_shape, space.dtype)
         for region, part in zip(space.regions, parts, strict=True):
             array[region] = part
         return array
 
 
-def machine_memory() -> int:
-    """All memory, or a container's or batch job's share of it."""
-    from distributed.system import MEMORY_LIMIT
+def _as_node(value: Block | StoredBlock, home: int) -> Node:
+    """A kept result as a node, so that arithmetic on it describes work again."""
+    if isinstance(value, Node):
+        return value
+    if isinstance(value, StoredBlock):
+        return Source(StoredBlock.read, (value,), home)
+    return Source(same, (value,), home)
 
-    return int(MEMORY_LIMIT)
+
+def _discard_temporaries(folder: str, computed: Computed) -> None:
+    """Delete the files that only passed from one task to another."""
+    kept = {block.location for block in computed.kept.values() if isinstance(block, StoredBlock)}
+    for name in files.names_in(folder):
+        location = f"{folder}/{name}"
+        if location not in kept:
+            files.remove(location)
 
 
 def _thread_count() -> int:
     return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
-
-
-def _small(value: Any) -> Any:
-    return lazy(same, value, small=True)
-
-
-def _as_node(value: Any, home: int) -> Node:
-    if isinstance(value, Node):
-        return value
-    return Source(StoredBlock.read if isinstance(value, StoredBlock) else same, (value,), home)
-
-
-def _discard_temporaries(folder: str, results: Iterable[Any]) -> None:
-    kept = {block.location for block in results if isinstance(block, StoredBlock)}
-    for name in files.names_in(folder):
-        if f"{folder}/{name}" not in kept:
-            files.remove(f"{folder}/{name}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,15 +173,19 @@ class Threads(Executor):
 
     def resources(self) -> Resources:
         memory = min(machine_memory(), psutil.virtual_memory().available)
-        return Resources(1, _thread_count(), memory, memory // _thread_count())
+        threads = _thread_count()
+        return Resources(workers=1, threads=threads, memory=memory, memory_per_thread=memory // threads)
 
-    def _start(self, fusion: Fusion, gather: bool) -> Callable[[], tuple[dict[Node, Any], Any]]:
-        def wait() -> tuple[dict[Node, Any], Any]:
-            keys = [fusion.report, *{key for key, _, _ in fusion.places.values()}]
-            between_tasks = (None, None, lambda *_: self.interrupt(), None, None)
-            results = dask.threaded.get(fusion.tasks, keys, num_workers=_thread_count(), callbacks=[between_tasks])
+    def _submit(self, fusion: Fusion, gather: bool) -> Callable[[], Computed]:
+        def wait() -> Computed:
+            keeping = {address.task for address in fusion.addresses.values()}
+            keys = [fusion.report_key, *keeping]
+            # Dask's five hooks are start, start_state, pretask, posttask and finish.
+            before_each_task = (None, None, lambda *_: self.interrupt(), None, None)
+            results = dask.threaded.get(fusion.tasks, keys, num_workers=_thread_count(), callbacks=[before_each_task])
             bundles = dict(zip(keys, results, strict=True))
-            return {node: bundles[key][index] for node, (key, index, _) in fusion.places.items()}, results[0]
+            kept = {node: bundles[address.task][address.position] for node, address in fusion.addresses.items()}
+            return Computed(kept, bundles[fusion.report_key])
 
         return wait
 
@@ -169,8 +196,10 @@ class Immediate(Threads):
 
     def start(self, tree: Tree) -> Callable[[], Tree]:
         kept, fetched = nodes_in(tree)
-        if outputs := list(dict.fromkeys((*kept, *fetched))):
+        if kept or fetched:
+            outputs = list(dict.fromkeys(kept + fetched))
             nodes = [node for node in needed_for(outputs) if type(node) is Node]
-            known = dict(zip(outputs, Program(nodes, outputs, {})(), strict=True))
+            program = Program(nodes, outputs, imports={})
+            known = dict(zip(outputs, program(), strict=True))
             tree = map_nodes(tree, lambda node, _: known[node])
         return lambda: tree

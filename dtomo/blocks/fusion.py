@@ -2,125 +2,191 @@
 
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 from dask.task_spec import Task, TaskRef
 
 from dtomo.blocks.nodes import SCALARS, Held, Node, Source, needed_for, same
-from dtomo.blocks.program import Program
+from dtomo.blocks.program import Bundle, Import, Program
 
-Stage = tuple[int, int]  # home, level
+TaskKey = Hashable  # what Dask knows a task by
+Stage = tuple[int, int]  # a home and a level: the nodes that share both become one task
+
+STEPS_IN_A_NAME = 3
 
 
-def _pick(bundle: tuple[Any, ...], indices: tuple[int, ...]) -> tuple[Any, ...]:
-    return tuple(bundle[index] for index in indices)
+class Address(NamedTuple):
+    """Where a node's value is found once the tasks have run."""
+
+    task: TaskKey
+    position: int | None  # among that task's results, or None if the task gives the value by itself
+    bundle_size: int  # the number of those results
 
 
 class Fusion:
-    """The tasks that compute `kept`, which stay where they are, and `fetched`, which the task `report` returns.
+    """The tasks that compute `kept`, which stay where they are, and `fetched`, which come back to the driver.
 
-    `places` gives, for each kept node, the key of its task, its index among the results, and their number.
     `group` neighbouring homes share their tasks, which pays when a block's work is less than a task's cost.
+
+    Attributes
+    ----------
+    tasks
+        The graph for Dask.
+    addresses
+        Where each kept node's value will be.
+    passed_on
+        The futures of earlier tasks whose results are kept as they are.
+    report_key
+        The task that returns the values of `fetched`, in their order.
     """
 
     def __init__(self, kept: Sequence[Node], fetched: Sequence[Node], spill: str | None = None, group: int = 1) -> None:
-        self._token, self._spill, self._group = uuid.uuid4().hex[:16], spill, group
-        self.tasks: dict[Any, Task] = {}
-        if spill:
-            carriers = {node: Node(same, (node,), node.home) if type(node) is Source else node for node in kept}
-        else:
-            carriers = _bundled(kept, self._home)
+        self._token = uuid.uuid4().hex[:16]
+        self._spill = spill
+        self._group = group
+        self.tasks: dict[TaskKey, Task] = {}
+
+        # A carrier is the node that delivers a kept value: the node itself, or one that hands it on.
+        carriers = _spilling_carriers(kept) if spill else _bundling_carriers(kept, self._home)
+        outputs = [*carriers.values(), *fetched]
         stages: dict[Stage, list[Node]] = defaultdict(list)
-        for node in needed_for([*carriers.values(), *fetched]):
+        for node in needed_for(outputs):
             if type(node) is Node:
                 stages[self._stage(node)].append(node)
 
-        self._exports: dict[Stage, dict[Node, int]] = defaultdict(dict)
-        for node in (*carriers.values(), *fetched):
+        # A task returns what was asked for, and what other tasks need.
+        self._exports: dict[Stage, dict[Node, int]] = defaultdict(dict)  # with each node's position
+        for node in outputs:
             self._export(node)
         for stage, nodes in stages.items():
             for node in nodes:
                 for argument in node.arguments:
                     if type(argument) is Node and self._stage(argument) != stage:
                         self._export(argument)
-        self._keys = {stage: self._key(_name(nodes), stage) for stage, nodes in stages.items()}
-        for stage, nodes in stages.items():
-            self._add(self._keys[stage], stage, nodes, list(self._exports[stage]))
 
-        self.places = {node: self._place(carrier) for node, carrier in carriers.items()}
+        self._keys = {stage: self._key(_task_name(nodes), stage) for stage, nodes in stages.items()}
+        for stage, nodes in stages.items():
+            self._add_task(self._keys[stage], stage, nodes, list(self._exports[stage]))
+
+        self.addresses = {node: self._address(carrier) for node, carrier in carriers.items()}
         self.passed_on = {node.future.key: node.future for node in carriers.values() if isinstance(node, Held)}
-        self.report = self._key("report", (SCALARS, 0))
-        self._add(self.report, (SCALARS, -1), [], list(fetched))
+        self.report_key = self._key("report", (SCALARS, 0))
+        # No node has the level −1, so the report computes none and imports them all.
+        self._add_task(self.report_key, (SCALARS, -1), [], list(fetched))
 
     def _home(self, node: Node) -> int:
+        """That of the node's group. The home of the scalars is negative, and joins no group."""
         return node.home // self._group if node.home > 0 else node.home
 
     def _stage(self, node: Node) -> Stage:
         return self._home(node), node.level
 
     def _key(self, name: str, stage: Stage) -> tuple[str, int]:
-        return f"{name}-{self._token}{stage[1]:x}", stage[0]
+        home, level = stage
+        return f"{name}-{self._token}{level:x}", home
 
     def _export(self, node: Node) -> None:
         if type(node) is Node:
             exports = self._exports[self._stage(node)]
             exports.setdefault(node, len(exports))
 
-    def _place(self, node: Node) -> tuple[Any, int | None, int]:
+    def _address(self, node: Node) -> Address:
         if isinstance(node, Held):
-            return node.future.key, node.index, node.size
-        exports = self._exports[self._stage(node)]
-        return self._keys[self._stage(node)], exports[node], len(exports)
+            return Address(node.future.key, node.index, node.size)
+        stage = self._stage(node)
+        exports = self._exports[stage]
+        return Address(self._keys[stage], exports[node], len(exports))
 
-    def _add(self, key: Any, stage: Stage, nodes: list[Node], outputs: list[Node]) -> None:
-        inputs = (a for a in (*(a for node in nodes for a in node.arguments), *outputs) if isinstance(a, Node))
-        foreign = (a for a in inputs if isinstance(a, Held) or (type(a) is Node and self._stage(a) != stage))
-        by_task: dict[Any, list[Node]] = defaultdict(list)
-        for node in dict.fromkeys(foreign):
-            by_task[self._place(node)[0]].append(node)
-
-        imports: dict[Node, tuple[int, int | None]] = {}
+    def _add_task(self, key: TaskKey, stage: Stage, nodes: list[Node], outputs: list[Node]) -> None:
+        imports: dict[Node, Import] = {}
         references = []
-        for number, (source, wanted) in enumerate(by_task.items()):
-            indices: Any = tuple(self._place(node)[1] for node in wanted)
+        for number, (source, wanted) in enumerate(self._foreign_inputs(stage, nodes, outputs).items()):
+            positions = tuple(address.position for address in wanted.values())
             if self._travels_too_heavily(wanted, stage):
-                picked = (f"pick-{self._token}", f"{source}{indices}")
-                self.tasks[picked] = Task(picked, _pick, TaskRef(source), indices)
-                source, indices = picked, range(len(wanted))
-            imports.update((node, (number, index)) for node, index in zip(wanted, indices, strict=True))
+                # A task of its own picks the wanted values out first, and only those travel.
+                picker = (f"pick-{self._token}", f"{source}{positions}")
+                self.tasks[picker] = Task(picker, _pick, TaskRef(source), positions)
+                source = picker
+                positions = tuple(range(len(wanted)))
+            for node, position in zip(wanted, positions, strict=True):
+                imports[node] = Import(number, position)
             references.append(TaskRef(source))
-        spill = self._spill and nodes and f"{self._spill}/{stage[0]}.{stage[1]}"
-        self.tasks[key] = Task(key, Program(nodes, outputs, imports, spill or None), *references)
 
-    def _travels_too_heavily(self, wanted: list[Node], stage: Stage) -> bool:
+        spill = None
+        if self._spill and nodes:
+            home, level = stage
+            spill = f"{self._spill}/{home}.{level}"
+        self.tasks[key] = Task(key, Program(nodes, outputs, imports, spill), *references)
+
+    def _foreign_inputs(
+        self, stage: Stage, nodes: list[Node], outputs: list[Node]
+    ) -> dict[TaskKey, dict[Node, Address]]:
+        """What a task needs of other tasks, by the task that has it."""
+        inputs = [argument for node in nodes for argument in node.arguments if isinstance(argument, Node)]
+        by_task: dict[TaskKey, dict[Node, Address]] = defaultdict(dict)
+        for node in dict.fromkeys(inputs + outputs):
+            if isinstance(node, Held) or (type(node) is Node and self._stage(node) != stage):
+                address = self._address(node)
+                by_task[address.task][node] = address
+        return by_task
+
+    def _travels_too_heavily(self, wanted: dict[Node, Address], stage: Stage) -> bool:
         """Dask moves a task's whole result. Would that drag large values to another home that has no use for them?"""
-        first = wanted[0]
-        if self._spill or self._home(first) == stage[0] or len(wanted) == self._place(first)[2]:
+        if self._spill:  # only the names of files travel
             return False
-        if isinstance(first, Held):
+        first = next(iter(wanted))
+        home, _ = stage
+        if self._home(first) == home or len(wanted) == wanted[first].bundle_size:
+            return False
+        if isinstance(first, Held):  # its companions are unknown, and are taken to be large
             return True
-        return any(not node.small and node not in wanted for node in self._exports[self._stage(first)])
+        companions = self._exports[self._stage(first)]
+        return any(not node.small and node not in wanted for node in companions)
 
 
-def _bundled(kept: Sequence[Node], home_of: Callable[[Node], int]) -> dict[Node, Node]:
-    """Hand all that a home keeps to its last task, so that no old result lives on for the sake of one item."""
-    uses = Counter(node.future.key for node in kept if isinstance(node, Held))
-    last_level: dict[int, int] = defaultdict(int)
-    for node in kept:
-        last_level[home_of(node)] = max(last_level[home_of(node)], node.level)
+def _pick(bundle: Bundle, positions: tuple[int, ...]) -> Bundle:
+    return tuple(bundle[position] for position in positions)
+
+
+def _spilling_carriers(kept: Sequence[Node]) -> dict[Node, Node]:
+    """A source has no task of its own, so it gets one that writes it to storage."""
     carriers = {}
     for node in kept:
-        whole = isinstance(node, Held) and uses[node.future.key] == node.size
-        if whole or (type(node) is Node and node.level == last_level[home_of(node)]):
-            carriers[node] = node
-        else:
-            carriers[node] = Node(same, (node,), node.home)
-            carriers[node].level = last_level[home_of(node)]
+        carriers[node] = Node(same, (node,), node.home) if type(node) is Source else node
     return carriers
 
 
-def _name(nodes: list[Node]) -> str:
-    """What Dask's task stream shows."""
-    steps = (step for node in nodes for step in (*node.arguments, node) if step is node or type(step) is Source)
-    return "_".join(list(dict.fromkeys(step.name for step in steps if step.name))[:3]) or "update"
+def _bundling_carriers(kept: Sequence[Node], home_of: Callable[[Node], int]) -> dict[Node, Node]:
+    """Hand all that a home keeps to its last task, so that no old result lives on for the sake of one item."""
+    kept_of_bundle = Counter(node.future.key for node in kept if isinstance(node, Held))
+    last_levels: dict[int, int] = defaultdict(int)
+    for node in kept:
+        home = home_of(node)
+        last_levels[home] = max(last_levels[home], node.level)
+
+    carriers = {}
+    for node in kept:
+        last_level = last_levels[home_of(node)]
+        is_in_kept_bundle = isinstance(node, Held) and kept_of_bundle[node.future.key] == node.size
+        is_in_last_task = type(node) is Node and node.level == last_level
+        if is_in_kept_bundle or is_in_last_task:
+            carriers[node] = node
+        else:
+            carrier = Node(same, (node,), node.home)
+            carrier.level = last_level
+            carriers[node] = carrier
+    return carriers
+
+
+def _task_name(nodes: list[Node]) -> str:
+    """What Dask's task stream shows: the first few names among the nodes and the sources that they read."""
+    names = []
+    for node in nodes:
+        for argument in node.arguments:
+            if type(argument) is Source and argument.name:
+                names.append(argument.name)
+        if node.name:
+            names.append(node.name)
+    distinct = list(dict.fromkeys(names))
+    return "_".join(distinct[:STEPS_IN_A_NAME]) or "update"

@@ -7,7 +7,15 @@ they become one task.
 
 from collections.abc import Callable, Iterable
 from itertools import count
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from dask.task_spec import TaskRef
+    from distributed import Future
+
+Value = TypeVar("Value")
 
 SCALARS = -1  # the home of sums over all blocks
 
@@ -22,9 +30,20 @@ class Node:
     def __init__(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], home: int, name: str = "", small: bool = False
     ) -> None:
-        self.function, self.arguments, self.home, self.name, self.small = function, arguments, home, name, small
-        self.serial = next(_serials)
-        self.level: int = max((a.level + (a.home != home) for a in arguments if type(a) is Node), default=0)
+        self.function = function
+        self.arguments = arguments
+        self.home = home
+        self.name = name
+        self.small = small
+        self.serial = next(_serials)  # a node is made after its inputs, so serials give an order to compute in
+
+        level = 0
+        for argument in arguments:
+            if type(argument) is Node:  # a Source or a Held is there from the start, and delays nothing
+                arrival = argument.level if argument.home == home else argument.level + 1
+                if arrival > level:
+                    level = arrival
+        self.level: int = level
 
 
 class Source(Node):
@@ -38,22 +57,29 @@ class Held(Node):
 
     __slots__ = ("future", "index", "size")
 
-    def __init__(self, future: Any, index: int | None, size: int, home: int) -> None:
+    def __init__(self, future: "Future | TaskRef", index: int | None, size: int, home: int) -> None:
         super().__init__(same, (), home)
-        self.future, self.index, self.size = future, index, size
+        self.future = future
+        self.index = index
+        self.size = size
 
 
-def same(value: Any) -> Any:
+Block = Node | np.ndarray  # a part of a vector: the work that gives it, or its values
+
+
+def same(value: Value) -> Value:
     return value
 
 
 def lazy(
-    function: Callable[..., Any], *arguments: Any, home: int | None = None, name: str = "", small: bool = False
-) -> Any:
+    function: Callable[..., Value], *arguments: Any, home: int | None = None, name: str = "", small: bool = False
+) -> Node | Value:
     """A node for the call, by default at the home of its first node. With no node to wait for, the value itself."""
     for argument in arguments:
         if isinstance(argument, Node):
-            return Node(function, arguments, argument.home if home is None else home, name, small)
+            if home is None:
+                home = argument.home
+            return Node(function, arguments, home, name, small)
     return function(*arguments)
 
 

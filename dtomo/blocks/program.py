@@ -1,6 +1,6 @@
 """What one task runs: a list of calls, each value dropped after its last use."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,14 +8,27 @@ import numpy as np
 from dtomo.blocks.nodes import Node
 from dtomo.store.state import StoredBlock
 
+Bundle = tuple[Any, ...]  # the results of one task
+
+
+class Import(NamedTuple):
+    """Where a task finds a value that another task made."""
+
+    bundle: int  # among the task's arguments
+    position: int | None  # in that bundle, or None if the argument is the value itself
+
 
 class _Slot(NamedTuple):
+    """Stands for a value among a call's arguments. The bundles have the first numbers, and each call the next."""
+
     number: int
 
 
-def _item(bundle: Any, index: int | None, small: bool) -> Any:
-    value = bundle if index is None else bundle[index]
-    return value.read() if isinstance(value, StoredBlock) and not small else value
+def _imported(bundle: Bundle, position: int | None, small: bool) -> Any:
+    value = bundle if position is None else bundle[position]
+    if isinstance(value, StoredBlock) and not small:  # it was spilled
+        return value.read()
+    return value
 
 
 class Program:
@@ -29,50 +42,64 @@ class Program:
         self,
         nodes: Sequence[Node],
         outputs: Sequence[Node],
-        imports: Mapping[Node, tuple[int, int | None]],
+        imports: Mapping[Node, Import],
         spill: str | None = None,
     ) -> None:
-        self.bundle_count = max((bundle + 1 for bundle, _ in imports.values()), default=0)
-        self.output_count, self.spill = len(outputs), spill
-        self.calls: list[tuple[Any, tuple[Any, ...]]] = []
+        self.bundle_count = max((origin.bundle + 1 for origin in imports.values()), default=0)
+        self.output_count = len(outputs)
+        self.spill = spill
+        self.calls: list[tuple[Callable[..., Any], tuple[Any, ...]]] = []  # each a function and its arguments
         slots: dict[Node, _Slot] = {}
 
         def slot_of(node: Node) -> _Slot:
-            if node not in slots:  # imports and sources are fetched only when first needed
-                if node in imports:
-                    call: Any = _item, (_Slot(imports[node][0]), imports[node][1], node.small)
-                else:
-                    call = node.function, tuple(slot_of(a) if isinstance(a, Node) else a for a in node.arguments)
-                slots[node] = _Slot(self.bundle_count + len(self.calls))
-                self.calls.append(call)
+            """Adds the node's call if it is new, so that imports and sources are fetched only when first needed."""
+            if node in slots:
+                return slots[node]
+            if node in imports:
+                origin = imports[node]
+                self.calls.append((_imported, (_Slot(origin.bundle), origin.position, node.small)))
+            else:
+                arguments = tuple(slot_of(given) if isinstance(given, Node) else given for given in node.arguments)
+                self.calls.append((node.function, arguments))
+            slots[node] = _Slot(self.bundle_count + len(self.calls) - 1)
             return slots[node]
 
         for node in (*nodes, *outputs):
             slot_of(node)
-        self.results = {slots[node].number: (place, node.small) for place, node in enumerate(outputs)}
-        last_use = {slot.number: slot.number for slot in slots.values()}
+        # For each slot that is an output: its position among the results, and whether it is small.
+        self.outputs = {slots[node].number: (position, node.small) for position, node in enumerate(outputs)}
+        self.expiring = self._expiring_slots()
+
+    def _expiring_slots(self) -> dict[int, list[int]]:
+        """For each call, the slots that no later call needs."""
+        last_use = {}
         for number, (_, arguments) in enumerate(self.calls, self.bundle_count):
-            last_use.update((a.number, number) for a in arguments if isinstance(a, _Slot))
-        self.expiring: dict[int, list[int]] = {}
+            last_use[number] = number
+            for argument in arguments:
+                if isinstance(argument, _Slot):
+                    last_use[argument.number] = number
+        expiring: dict[int, list[int]] = {}
         for slot, number in last_use.items():
-            self.expiring.setdefault(number, []).append(slot)
+            expiring.setdefault(number, []).append(slot)
+        return expiring
 
     def __dask_tokenize__(self) -> int:
         """Task keys are unique already, and hashing every program would take a sixth of the driver's time."""
         return id(self)
 
-    def __call__(self, *bundles: Any) -> tuple[Any, ...]:
+    def __call__(self, *bundles: Bundle) -> Bundle:
+        # Only `values` refers to a value, and no local name does, so that deleting its slot frees its memory.
         values = dict(enumerate(bundles))
         results: list[Any] = [None] * self.output_count
         with np.errstate(all="ignore"):  # the driver reports a run that overflows
             for number, (function, arguments) in enumerate(self.calls, self.bundle_count):
-                values[number] = function(*(values[a.number] if isinstance(a, _Slot) else a for a in arguments))
-                if number in self.results:
-                    place, small = self.results[number]
-                    spills = self.spill and not small and isinstance(values[number], np.ndarray)
-                    results[place] = (
-                        StoredBlock.write(f"{self.spill}-{place}", values[number]) if spills else values[number]
-                    )
+                filled = (values[given.number] if isinstance(given, _Slot) else given for given in arguments)
+                values[number] = function(*filled)
+                if number in self.outputs:
+                    position, small = self.outputs[number]
+                    results[position] = values[number]
+                    if self.spill and not small and isinstance(results[position], np.ndarray):
+                        results[position] = StoredBlock.write(f"{self.spill}-{position}", results[position])
                 for slot in self.expiring.get(number, ()):
                     del values[slot]
         return tuple(results)

@@ -2,13 +2,18 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from types import EllipsisType
+from typing import Any, final, overload
 
 import numpy as np
 
+from dtomo.array_types import PerSystem
 from dtomo.blocks.nodes import lazy
 
+AxisIndex = int | slice | EllipsisType | np.ndarray | None
 
+
+@final
 class Scalar:
     """A float64 number, one number for each system, or a small array such as a projected matrix.
 
@@ -24,45 +29,59 @@ class Scalar:
     @staticmethod
     def of(function: Callable[..., Any], *arguments: Any) -> "Scalar":
         """`function` of the values of Scalars, and of constants."""
-        return Scalar(lazy(function, *(a.value if type(a) is Scalar else a for a in arguments), small=True))
+        values = [argument.value if type(argument) is Scalar else argument for argument in arguments]
+        return Scalar(lazy(function, *values, small=True))
 
-    def _with(self, function: Callable[..., Any], other: Any) -> Any:
-        return NotImplemented if hasattr(other, "blocks") else Scalar.of(function, self, other)
+    def _with(self, function: Callable[..., PerSystem], other: "Scalar | PerSystem") -> "Scalar":
+        if hasattr(other, "blocks"):  # a Vector: Python then asks it, so that Scalar * Vector is a Vector
+            return NotImplemented
+        return Scalar.of(function, self, other)
 
-    def __add__(self, other: "Scalar | float") -> "Scalar":
+    def __add__(self, other: "Scalar | PerSystem") -> "Scalar":
         return self._with(operator.add, other)
 
-    def __sub__(self, other: "Scalar | float") -> "Scalar":
+    __radd__ = __add__
+
+    def __sub__(self, other: "Scalar | PerSystem") -> "Scalar":
         return self._with(operator.sub, other)
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: "Scalar | PerSystem") -> "Scalar":
         return self._with(operator.mul, other)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __rmul__ = __mul__
 
-    def __truediv__(self, other: "Scalar | float") -> "Scalar":
+    def __truediv__(self, other: "Scalar | PerSystem") -> "Scalar":
         """Division in which a zero denominator gives zero: a step with nowhere to go has no length."""
         return self._with(ratio, other)
 
-    def __rtruediv__(self, other: float) -> "Scalar":
+    def __rtruediv__(self, other: PerSystem) -> "Scalar":
         return Scalar.of(ratio, other, self)
 
     def __neg__(self) -> "Scalar":
         return Scalar.of(operator.neg, self)
 
-    def __getitem__(self, index: Any) -> "Scalar":
+    def __getitem__(self, index: str | AxisIndex | tuple[AxisIndex, ...]) -> "Scalar":
+        """Part of an array, or an item of a dictionary."""
         return Scalar.of(operator.getitem, self, index)
 
     def sqrt(self) -> "Scalar":
         return Scalar.of(np.sqrt, self)
 
-    def maximum(self, other: "Scalar | float") -> "Scalar":
+    def maximum(self, other: "Scalar | PerSystem") -> "Scalar":
         return Scalar.of(np.maximum, self, other)
 
 
-def ratio(numerator: Any, denominator: Any) -> Any:
+@overload
+def ratio(numerator: PerSystem, denominator: np.ndarray) -> np.ndarray: ...
+@overload
+def ratio(numerator: np.ndarray, denominator: PerSystem) -> np.ndarray: ...
+@overload
+def ratio(numerator: float, denominator: float) -> float: ...
+def ratio(numerator: PerSystem, denominator: PerSystem) -> PerSystem:
     """numerator / denominator, and zero where the denominator is zero."""
-    if not isinstance(denominator, np.ndarray):
-        return numerator / denominator if denominator else numerator * 0.0
-    nonzero = denominator != 0
-    return np.where(nonzero, numerator / np.where(nonzero, denominator, 1), 0)
+    if isinstance(denominator, np.ndarray):
+        nonzero = denominator != 0
+        return np.where(nonzero, numerator / np.where(nonzero, denominator, 1), 0)
+    if denominator:
+        return numerator / denominator
+    return numerator * 0.0  # a zero of the numerator's shape

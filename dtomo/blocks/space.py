@@ -5,33 +5,49 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise, product
 from math import prod
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dtomo.array_types import Region as Region
 from dtomo.kernels.layout import swap_last_axes
 
-Region = tuple[slice, ...]
+Edges = tuple[int, ...]  # where the pieces of one axis begin, and then the axis's length
 
 
-def edges_by_size(length: int, size: int) -> tuple[int, ...]:
+def divide_up(total: int, size: int) -> int:
+    """How many pieces of `size` it takes to hold `total`."""
+    return -(-total // size)
+
+
+def edges_by_size(length: int, size: int) -> Edges:
+    """Pieces of `size`, of which the last may be shorter."""
     return (*range(0, length, size), length)
 
 
-def edges_by_count(length: int, count: int, multiple: int = 1) -> tuple[int, ...]:
+def edges_by_count(length: int, count: int, multiple: int = 1) -> Edges:
     """Nearly equal pieces that start at multiples of `multiple`. Some are empty if there is too little to cut."""
-    units = -(-length // multiple)
-    return tuple(min(length, units * piece // count * multiple) for piece in range(count + 1))
+    units = divide_up(length, multiple)
+    starts = (units * piece // count * multiple for piece in range(count + 1))
+    return tuple(min(length, start) for start in starts)
 
 
-def regions_between(edges: Iterable[tuple[int, ...]]) -> list[Region]:
-    return list(product(*([slice(*ends) for ends in pairwise(axis)] for axis in edges)))
+def slices_between(edges: Edges) -> list[slice]:
+    return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+def regions_between(edges: Iterable[Edges]) -> list[Region]:
+    """The boxes that the edges of all axes make, in C order."""
+    return list(product(*map(slices_between, edges)))
 
 
 def pieces_of(shape: tuple[int, ...], piece: tuple[int, ...]) -> list[Region]:
+    """The boxes of the shape `piece` that tile an array."""
     return regions_between(map(edges_by_size, shape, piece))
 
 
 def extent(region: Region) -> tuple[int, ...]:
+    """The shape of a region."""
     return tuple(axis.stop - axis.start for axis in region)
 
 
@@ -45,25 +61,34 @@ class Space:
     """
 
     shape: tuple[int, ...]
-    edges: tuple[tuple[int, ...], ...]
+    edges: tuple[Edges, ...]
     dtype: str = "float32"
     lane_axis: int | None = None
     systems: int | None = None
 
     @classmethod
-    def whole(cls, shape: tuple[int, ...], dtype: str = "float32", systems: int | None = None) -> "Space":
-        return cls(shape, tuple((0, length) for length in shape), dtype, None, systems)
+    def uncut(cls, shape: tuple[int, ...], dtype: str = "float32", systems: int | None = None) -> "Space":
+        """A space of one block."""
+        edges = tuple((0, length) for length in shape)
+        return cls(shape, edges, dtype, systems=systems)
 
     @cached_property
     def axis_order(self) -> tuple[int, ...]:
         """The axes of `shape` in the order that they have in a block."""
-        return tuple(sorted(range(len(self.shape)), key=lambda axis: axis == self.lane_axis))
+        axes = range(len(self.shape))
+        if self.lane_axis is None:
+            return tuple(axes)
+        others = [axis for axis in axes if axis != self.lane_axis]
+        return (*others, self.lane_axis)
 
     @cached_property
     def regions(self) -> list[Region]:
         """Where each block lies. Blocks that share their lanes come together."""
-        regions, lanes = regions_between(self.edges), self.lane_axis
-        return regions if lanes is None else sorted(regions, key=lambda region: region[lanes].start)
+        regions = regions_between(self.edges)
+        lane_axis = self.lane_axis
+        if lane_axis is None:
+            return regions
+        return sorted(regions, key=lambda region: region[lane_axis].start)
 
     @cached_property
     def homes(self) -> tuple[int, ...]:
@@ -71,6 +96,7 @@ class Space:
 
     @property
     def system_axis(self) -> tuple[int, ...]:
+        """What the systems add to the end of a shape."""
         return () if self.systems is None else (self.systems,)
 
     @property
@@ -89,8 +115,10 @@ class Space:
     @property
     def block_nbytes(self) -> int:
         """The size of the largest block."""
-        longest = (max(stop - start for start, stop in pairwise(axis)) for axis in self.edges)
-        return prod((*longest, *self.system_axis)) * np.dtype(self.dtype).itemsize
+        values = prod(self.system_axis)
+        for edges in self.edges:
+            values *= max(stop - start for start, stop in pairwise(edges))
+        return values * np.dtype(self.dtype).itemsize
 
     def block_shape(self, region: Region) -> tuple[int, ...]:
         lengths = extent(region)
@@ -107,23 +135,38 @@ class Space:
 
     def to_block(self, array: np.ndarray) -> np.ndarray:
         """Part of an array, laid out as a block."""
-        array, axis = np.asarray(array, self.dtype), self.lane_axis
-        if axis is None or self.systems is not None:
-            return np.ascontiguousarray(array if axis is None else np.moveaxis(array, axis, -2))
-        before, lanes, after = array.shape[:axis], array.shape[axis], array.shape[axis + 1 :]
-        return swap_last_axes(array.reshape(prod(before), lanes, prod(after))).reshape(*before, *after, lanes)
+        array = np.asarray(array, self.dtype)
+        axis = self.lane_axis
+        if axis is None:
+            return np.ascontiguousarray(array)
+        if self.systems is not None:
+            return np.ascontiguousarray(np.moveaxis(array, axis, -2))
+        before = array.shape[:axis]
+        lanes = array.shape[axis]
+        after = array.shape[axis + 1 :]
+        swapped = swap_last_axes(array.reshape(prod(before), lanes, prod(after)))
+        return swapped.reshape(*before, *after, lanes)
 
     def from_block(self, block: np.ndarray) -> np.ndarray:
+        """The inverse of `to_block`."""
         axis = self.lane_axis
-        if axis is None or self.systems is not None:
-            return block if axis is None else np.moveaxis(block, -2, axis)
-        before, after, lanes = block.shape[:axis], block.shape[axis:-1], block.shape[-1]
-        return swap_last_axes(block.reshape(prod(before), prod(after), lanes)).reshape(*before, lanes, *after)
+        if axis is None:
+            return block
+        if self.systems is not None:
+            return np.moveaxis(block, -2, axis)
+        before = block.shape[:axis]
+        after = block.shape[axis:-1]
+        lanes = block.shape[-1]
+        swapped = swap_last_axes(block.reshape(prod(before), prod(after), lanes))
+        return swapped.reshape(*before, lanes, *after)
 
 
 @dataclass(frozen=True)
 class StackedSpace:
-    """Vectors of several spaces, one under the other: the range of a stacked operator."""
+    """Vectors of several spaces, one under the other: the range of a stacked operator.
+
+    Its vectors have arithmetic and norms, but no shape and no regions.
+    """
 
     parts: tuple[Space, ...]
 
@@ -150,3 +193,24 @@ class StackedSpace:
     @property
     def block_nbytes(self) -> int:
         return sum(part.block_nbytes for part in self.parts)
+
+
+SpaceOrStack = Space | StackedSpace
+
+# The kind of space that a vector lies in, or that an operator maps to. It is a `Space` unless it is written out, as
+# in `Vector[StackedSpace]`. Only type checkers need that default, which Python's own TypeVar lacks before 3.13.
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar
+
+    SpaceKind = TypeVar("SpaceKind", bound=SpaceOrStack, default=Space, covariant=True)
+else:
+    from typing import TypeVar
+
+    SpaceKind = TypeVar("SpaceKind", bound=SpaceOrStack, covariant=True)
+
+GivenSpace = TypeVar("GivenSpace", bound=SpaceOrStack)  # of a function that returns a vector of the space it is given
+
+
+def parts_of(space: SpaceOrStack) -> tuple[Space, ...]:
+    """The spaces in a stack, or else the space itself."""
+    return space.parts if isinstance(space, StackedSpace) else (space,)

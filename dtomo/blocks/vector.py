@@ -2,107 +2,166 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, Generic, TypeVarTuple, final
 
 import numpy as np
 
-from dtomo.blocks.nodes import SCALARS, Source, lazy
+from dtomo.array_types import ArraySource, PerSystem, Region
+from dtomo.blocks.nodes import SCALARS, Block, Node, Source, Value, lazy
 from dtomo.blocks.scalar import Scalar, ratio
-from dtomo.blocks.space import Region, Space, StackedSpace
+from dtomo.blocks.space import GivenSpace, Space, SpaceKind, SpaceOrStack, StackedSpace, parts_of
+
+Arguments = TypeVarTuple("Arguments")
 
 
-class Vector:
-    """One block for each region of `space`: a node, or the array itself where everything runs as plain NumPy."""
+@final
+class Vector(Generic[SpaceKind]):
+    """One block for each region of `space`: a node, or the array itself where everything runs as plain NumPy.
+
+    A plain `Vector` lies in a `Space`. One that `stack` made is a `Vector[StackedSpace]`.
+    """
 
     __slots__ = ("blocks", "space")
     __array_ufunc__ = None  # makes NumPy's numbers defer to the methods below
 
-    def __init__(self, space: Any, blocks: Sequence[Any]) -> None:
-        self.space, self.blocks = space, blocks
+    def __init__(self, space: SpaceKind, blocks: Sequence[Block]) -> None:
+        self.space = space
+        self.blocks = blocks
+
+    # Making vectors.
 
     @staticmethod
-    def generate(space: Space, function: Callable[..., np.ndarray], *arguments: Any, name: str = "") -> "Vector":
+    def generate(
+        space: Space,
+        function: Callable[[Space, Region, *Arguments], np.ndarray],
+        *arguments: *Arguments,
+        name: str = "",
+    ) -> "Vector":
         """Blocks made by `function(space, region, *arguments)`, in whichever task needs them."""
-        regions = enumerate(space.regions)
-        return Vector(space, [Source(function, (space, region, *arguments), home, name) for home, region in regions])
+        blocks = []
+        for home, region in enumerate(space.regions):
+            blocks.append(Source(function, (space, region, *arguments), home, name))
+        return Vector(space, blocks)
 
     @staticmethod
-    def full(space: Space | StackedSpace, value: float) -> "Vector":
-        if isinstance(space, StackedSpace):
-            return Vector.stack(*(Vector.full(part, value) for part in space.parts))
-        return Vector.generate(space, _full, value)
+    def full(space: GivenSpace, value: float) -> "Vector[GivenSpace]":
+        """`value` in every entry."""
+        blocks = []
+        for part in parts_of(space):
+            for home, region in enumerate(part.regions):
+                blocks.append(Source(_full, (part, region, value), home))
+        return Vector(space, blocks)
 
     @staticmethod
-    def load(space: Space, array: Any) -> "Vector":
+    def load(space: Space, array: np.ndarray | ArraySource) -> "Vector":
         """A NumPy or stored array. One that lacks the systems' axis serves all systems."""
         if not isinstance(array, np.ndarray):
             return Vector.generate(space, _read, array, name="read")
-        parts = enumerate(array[region] for region in space.regions)
-        return Vector(space, [Source(_read, (space, ..., part), home, "load") for home, part in parts])
+        blocks = []
+        for home, region in enumerate(space.regions):
+            # The array is cut here, so that a task carries its own part and not all of it.
+            blocks.append(Source(_as_block, (space, array[region]), home, "load"))
+        return Vector(space, blocks)
 
     @staticmethod
-    def stack(*vectors: "Vector") -> "Vector":
-        parts = tuple(part for vector in vectors for part in getattr(vector.space, "parts", (vector.space,)))
-        return Vector(StackedSpace(parts), [block for vector in vectors for block in vector.blocks])
+    def stack(*vectors: "Vector[SpaceOrStack]") -> "Vector[StackedSpace]":
+        """The vectors, one under the other."""
+        parts: list[Space] = []
+        blocks: list[Block] = []
+        for vector in vectors:
+            parts.extend(parts_of(vector.space))
+            blocks.extend(vector.blocks)
+        return Vector(StackedSpace(tuple(parts)), blocks)
 
     def unstack(self) -> list["Vector"]:
-        parts = getattr(self.space, "parts", (self.space,))
-        edges = pairwise(accumulate((len(part.homes) for part in parts), initial=0))
-        return [Vector(part, self.blocks[start:stop]) for part, (start, stop) in zip(parts, edges, strict=True)]
+        """The inverse of `stack`."""
+        vectors = []
+        start = 0
+        for part in parts_of(self.space):
+            stop = start + len(part.homes)
+            vectors.append(Vector(part, self.blocks[start:stop]))
+            start = stop
+        return vectors
 
-    def _each(self, function: Callable[..., Any], others: tuple[Any, ...], **labels: Any) -> list[Any]:
+    # Any function of the blocks.
+
+    def _for_each_block(
+        self, function: Callable[..., Value], others: tuple[Any, ...], name: str = "", small: bool = False
+    ) -> list[Node | Value]:
         results = []
         for index, (home, block) in enumerate(zip(self.space.homes, self.blocks, strict=True)):
-            values = [o.blocks[index] if type(o) is Vector else o.value if type(o) is Scalar else o for o in others]
-            results.append(lazy(function, block, *values, home=home, **labels))
+            arguments = [block]
+            for other in others:
+                if type(other) is Vector:
+                    arguments.append(other.blocks[index])
+                elif type(other) is Scalar:
+                    arguments.append(other.value)
+                else:
+                    arguments.append(other)
+            results.append(lazy(function, *arguments, home=home, name=name, small=small))
         return results
 
-    def map(self, function: Callable[..., np.ndarray], *others: Any, name: str = "") -> "Vector":
+    def map(self, function: Callable[..., np.ndarray], *others: Any, name: str = "") -> "Vector[SpaceKind]":
         """`function` of each block, with the matching blocks of other Vectors, values of Scalars, and constants."""
-        return Vector(self.space, self._each(function, others, name=name))
+        return Vector(self.space, self._for_each_block(function, others, name=name))
 
     def reduce(self, function: Callable[..., Any], *others: Any, combine: Callable[..., Any] | None = None) -> Scalar:
-        """The sum of `function` over the blocks, taken in their order and not in the order in which tasks end."""
-        parts = self._each(function, others, small=True)
+        """The sum of `function` over the blocks, taken in their order and not in the order in which tasks end.
+
+        `combine(*parts)`, if given, takes the place of the sum.
+        """
+        parts = self._for_each_block(function, others, small=True)
         if len(parts) == 1 and combine is None:
             return Scalar(parts[0])
+        # Parts that share one home are combined there, which saves a task.
         home = SCALARS if len(set(self.space.homes)) > 1 else None
         return Scalar(lazy(combine or add, *parts, home=home, name="sum", small=True))
 
-    def __add__(self, other: "Vector | Scalar | float") -> "Vector":
-        return self.map(operator.add if type(other) is Vector else _shifted, other)
+    # Arithmetic, entry by entry.
 
-    def __sub__(self, other: "Vector") -> "Vector":
+    def __add__(self, other: "Vector[SpaceKind] | Scalar | PerSystem") -> "Vector[SpaceKind]":
+        if type(other) is Vector:
+            return self.map(operator.add, other)
+        return self.map(_shifted, other)
+
+    def __sub__(self, other: "Vector[SpaceKind]") -> "Vector[SpaceKind]":
         return self.map(operator.sub, other)
 
-    def __mul__(self, other: "Vector | Scalar | float") -> "Vector":
-        return self.map(operator.mul if type(other) is Vector else _scaled, other)
+    def __mul__(self, other: "Vector[SpaceKind] | Scalar | PerSystem") -> "Vector[SpaceKind]":
+        if type(other) is Vector:
+            return self.map(operator.mul, other)
+        return self.map(_scaled, other)
 
-    __rmul__ = __mul__
+    def __rmul__(self, other: Scalar | PerSystem) -> "Vector[SpaceKind]":
+        return self.map(_scaled, other)
 
-    def __truediv__(self, other: Scalar) -> "Vector":
+    def __truediv__(self, other: Scalar | PerSystem) -> "Vector[SpaceKind]":
         return self * (1 / other)
 
-    def __neg__(self) -> "Vector":
+    def __neg__(self) -> "Vector[SpaceKind]":
         return self.map(operator.neg)
 
-    def reciprocal(self) -> "Vector":
+    def reciprocal(self) -> "Vector[SpaceKind]":
         """1 / entry, and zero where the entry is zero."""
         return self.map(_reciprocal)
 
-    def clip(self, bounds: tuple[Any, Any] | None) -> "Vector":
-        """Each bound is None, a number or a Vector."""
-        return self if bounds is None else self.map(np.clip, *bounds)
+    def clip(self, bounds: "Bounds | None") -> "Vector[SpaceKind]":
+        if bounds is None:
+            return self
+        low, high = bounds
+        return self.map(np.clip, low, high)
 
-    def where(self, chosen: np.ndarray | Scalar, other: "Vector") -> "Vector":
+    def where(self, chosen: np.ndarray | Scalar, other: "Vector[SpaceKind]") -> "Vector[SpaceKind]":
         """This vector in the `chosen` systems, and `other` in the rest."""
         return self.map(_where, chosen, other)
 
-    def dot(self, other: "Vector") -> Scalar:
+    # Sums, with one result for each system.
+
+    def dot(self, other: "Vector[SpaceKind]") -> Scalar:
         return self.reduce(inner_product, other, self.space.systems)
 
     def norm2(self) -> Scalar:
+        """The square of the Euclidean norm."""
         return self.dot(self)
 
     def norm(self) -> Scalar:
@@ -116,30 +175,37 @@ class Vector:
         return self.reduce(_largest, combine=_largest)
 
 
-def inner_product(left: np.ndarray, right: np.ndarray, systems: int | None) -> Any:
+Bound = Vector | float | None  # a limit for each entry, one for all, or none
+Bounds = tuple[Bound, Bound]  # the lower and the upper
+
+
+def inner_product(left: np.ndarray, right: np.ndarray, systems: int | None) -> PerSystem:
     """In float64 whatever the blocks hold, and without BLAS, whose threads would fight Dask's."""
     if systems is None:
         return np.einsum("i,i->", left.reshape(-1), right.reshape(-1), dtype=np.float64)
     return np.einsum("ik,ik->k", left.reshape(-1, systems), right.reshape(-1, systems), dtype=np.float64)
 
 
-def _total(block: np.ndarray, systems: int | None) -> Any:
-    return block.sum(dtype=np.float64) if systems is None else block.reshape(-1, systems).sum(0, dtype=np.float64)
-
-
-def _largest(*parts: Any) -> float:
-    return max(float(np.max(part, initial=-np.inf)) for part in parts)
-
-
-def add(*parts: Any) -> Any:
+def add(*parts: np.ndarray) -> np.ndarray:
+    """The sum from left to right. It starts from the first part and not from zero, so a single one is not copied."""
     return sum(parts[1:], parts[0])
 
 
-def _scaled(block: np.ndarray, factor: Any) -> np.ndarray:
-    return block * np.asarray(factor, block.dtype)
+def _total(block: np.ndarray, systems: int | None) -> PerSystem:
+    if systems is None:
+        return block.sum(dtype=np.float64)
+    return block.reshape(-1, systems).sum(0, dtype=np.float64)
 
 
-def _shifted(block: np.ndarray, shift: Any) -> np.ndarray:
+def _largest(*parts: PerSystem) -> float:
+    return max(float(np.max(part, initial=-np.inf)) for part in parts)  # a block may be empty
+
+
+def _scaled(block: np.ndarray, factor: PerSystem) -> np.ndarray:
+    return block * np.asarray(factor, block.dtype)  # a float64 factor would make a float64 block
+
+
+def _shifted(block: np.ndarray, shift: PerSystem) -> np.ndarray:
     return block + np.asarray(shift, block.dtype)
 
 
@@ -153,11 +219,17 @@ def _where(block: np.ndarray, chosen: np.ndarray, other: np.ndarray) -> np.ndarr
 
 def _full(space: Space, region: Region, value: float) -> np.ndarray:
     shape = space.block_shape(region)
-    return np.full(shape, value, space.dtype) if value else np.zeros(shape, space.dtype)
+    if value:
+        return np.full(shape, value, space.dtype)
+    return np.zeros(shape, space.dtype)  # which takes no memory until it is written
 
 
-def _read(space: Space, region: Any, array: Any) -> np.ndarray:
-    part = np.asarray(array[region])
-    if part.ndim < len(space.array_shape):
+def _read(space: Space, region: Region, array: ArraySource) -> np.ndarray:
+    return _as_block(space, array[region])
+
+
+def _as_block(space: Space, values: np.ndarray) -> np.ndarray:
+    part = np.asarray(values)
+    if part.ndim < len(space.array_shape):  # the same values for all systems
         part = np.broadcast_to(part[..., None], part.shape + space.system_axis)
     return space.to_block(part)

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from dtomo.blocks import Space, StackedSpace, Vector
+from dtomo.blocks import Space, SpaceOrStack, StackedSpace, Vector
 from dtomo.blocks.regions import reshape
+from dtomo.blocks.space import parts_of
 from dtomo.operators.linear_operator import Operator, Restriction
 
 
@@ -23,7 +24,7 @@ class Weighted(Operator):
         return self.inner.domain
 
     @property
-    def range(self) -> Any:
+    def range(self) -> Space:
         return self.inner.range
 
     def forward(self, x: Vector) -> Vector:
@@ -65,15 +66,15 @@ class Weighted(Operator):
 
 
 def _raised(scale: np.ndarray, power: int) -> np.ndarray:
-    return np.where(scale != 0, abs(scale) ** power, 0)
+    return np.where(scale != 0, abs(scale) ** power, 0)  # 0 ** 0 is one, and would bring a ray back
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Stacked(Operator):
+class Stacked(Operator[StackedSpace]):
     """[upper; weight · lower], where `lower` acts on the image."""
 
     upper: Operator
-    lower: Operator
+    lower: Operator[SpaceOrStack]
     weight: float
 
     @property
@@ -82,15 +83,18 @@ class Stacked(Operator):
 
     @cached_property
     def range(self) -> StackedSpace:
-        lower = self.lower.range
-        return StackedSpace((self.upper.range, *getattr(lower, "parts", (lower,))))
+        return StackedSpace((self.upper.range, *parts_of(self.lower.range)))
 
-    def forward(self, x: Vector) -> Vector:
-        return Vector.stack(self.upper.forward(x), self.lower.forward(self.upper.as_image(x)) * self.weight)
+    def forward(self, x: Vector) -> Vector[StackedSpace]:
+        data = self.upper.forward(x)
+        penalty = self.lower.forward(self.upper.as_image(x)) * self.weight
+        return Vector.stack(data, penalty)
 
-    def back(self, y: Vector) -> Vector:
-        data, *rest = y.unstack()
-        return self.upper.back(data) + reshape(self.lower.back(Vector.stack(*rest)), self.domain) * self.weight
+    def back(self, y: Vector[StackedSpace]) -> Vector:
+        data, *penalties = y.unstack()
+        from_data = self.upper.back(data)
+        from_penalty = self.lower.back(Vector.stack(*penalties))
+        return from_data + reshape(from_penalty, self.domain) * self.weight
 
     def for_systems(self, systems: int | None, dtype: str | None = None) -> Self:
         return replace(self, upper=self.upper.for_systems(systems, dtype), lower=self.lower.for_systems(systems, dtype))

@@ -1,7 +1,7 @@
 """Filtered back-projection, and FDK for a cone: weigh the rays, filter each row, and smear the rows back."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,12 +10,18 @@ from dtomo.blocks.nodes import lazy
 from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, ConeBeam
 from dtomo.geometry.coverage import is_offset_axis, ray_weights
+from dtomo.operators.banded import BandedProjector
 from dtomo.operators.linear_operator import Operator
 from dtomo.operators.parallel_beam import ParallelProjector
+from dtomo.operators.projector import Projector
 
 COARSE_WAVES = 100  # half-waves along a padded row that the coarse window lets through
+CORNER_REACH = 1.5  # a grid's corners lie within this many radii of the axis
+WIDER_THAN_VIEW = 1.1  # a grid of this many times the view's radius is meant to hold a wider object
+CYLINDER_SHARE = 0.9  # of the grid's radius, which that object is taken to fill
+
 # Windows on the ramp, over the frequency as a share of Nyquist's.
-FILTERS: dict[str, Any] = {
+FILTERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "ramp": np.ones_like,
     "shepp-logan": lambda f: np.sinc(f / 2),
     "cosine": lambda f: np.cos(np.pi * f / 2),
@@ -24,74 +30,103 @@ FILTERS: dict[str, Any] = {
 }
 
 
-def require_circular(A: Operator) -> Any:
+def require_circular(A: Operator) -> CircularGeometry:
+    """The geometry of `A`, which must be one that filtered back-projection can invert."""
     geometry = getattr(A, "geometry", None)
     if not isinstance(geometry, CircularGeometry):
         raise DtomoError(f"fbp needs a parallel-beam or circular cone-beam projector, not {A!r}. Use method='cgls'.")
     return geometry
 
 
-def filtered_backprojection(A: Any, b: Vector, window: str) -> Vector:
+def filtered_backprojection(A: Operator, b: Vector, window: str) -> Vector:
     """`window` is one of `FILTERS`, or "coarse" for only the broad shape of the object."""
     geometry = require_circular(A)
+    assert isinstance(A, Projector)
     rows, columns = geometry.detector_shape
-    radius = A.grid.radius * geometry.magnification / geometry.pixel_size
+    radius = A.grid.radius * geometry.magnification / geometry.pixel_size  # in pixels
+
     # The filtered rows reach beyond the detector, as far as the grid's corners do. An offset axis needs them there.
-    rooms = np.min(geometry.center), columns - 1 - np.max(geometry.center)
-    before, after = (max(0, int(min(1.5 * radius, 2 * columns) - room) + 2) for room in rooms)
+    room_before = np.min(geometry.center)
+    room_after = columns - 1 - np.max(geometry.center)
+    reach = min(CORNER_REACH * radius, 2 * columns)
+    before = max(0, int(reach - room_before) + 2)
+    after = max(0, int(reach - room_after) + 2)
     wide = geometry.replace(detector_shape=(rows, before + columns + after), center=geometry.center + before)
-    continued = _continuation(wide, before, after, radius if radius > 1.1 * max(rooms) + 1 else 0.0)
-    weights = (
-        ray_weights(wide)
-        if not is_offset_axis(geometry) and continued[before - 1]
-        else np.pad(ray_weights(geometry), ((0, 0), (before, after)), "edge")
-    )
+
+    is_wider_than_view = radius > WIDER_THAN_VIEW * max(room_before, room_after) + 1
+    continued = _continuation(wide, before, after, radius if is_wider_than_view else 0.0)
+    if not is_offset_axis(geometry) and continued[before - 1]:  # the continued rays count like measured ones
+        weights = ray_weights(wide)
+    else:
+        weights = np.pad(ray_weights(geometry), ((0, 0), (before, after)), "edge")
     weights = weights * continued * geometry.magnification / geometry.pixel_size
-    places = zip(b.blocks, b.space.regions, strict=True)
-    blocks = [
-        lazy(_filtered, block, wide, region[1], weights[region[0]], before, window, name="filter")
-        for block, region in places
-    ]
-    A = replace(A, geometry=wide)
-    if isinstance(A, ParallelProjector):
-        return A.back(Vector(A.range, blocks), least_reach=1.0)
-    return A.back(Vector(A.range, blocks), source_to_axis=geometry.source_to_axis)
+
+    blocks = []
+    for block, (views, band, _) in zip(b.blocks, b.space.regions, strict=True):
+        blocks.append(lazy(_filtered, block, wide, band, weights[views], before, window, name="filter"))
+
+    projector: Projector = replace(A, geometry=wide)
+    filtered = Vector(projector.range, blocks)
+    if isinstance(projector, ParallelProjector):
+        return projector.back(filtered, least_reach=1.0)
+    assert isinstance(projector, BandedProjector) and isinstance(geometry, ConeBeam)
+    return projector.back(filtered, source_to_axis=geometry.source_to_axis)
 
 
-def _continuation(wide: Any, before: int, after: int, radius: float) -> np.ndarray:
+def _continuation(wide: CircularGeometry, before: int, after: int, radius: float) -> np.ndarray:
     """One on the detector. Beyond it, the shadow of a cylinder that nearly fills a grid of this `radius`.
 
     A grid wider than the view says that the object is too. Cutting its shadow off would leave a bright rim.
     """
-    offsets = np.arange(wide.detector_shape[1]) - np.mean(wide.center)
-    shadow = np.sqrt(np.maximum((0.9 * radius) ** 2 - offsets**2, 0))
-    nearest = np.arange(len(offsets)).clip(before, len(offsets) - after - 1)
-    return np.where(nearest == np.arange(len(offsets)), 1.0, ratio(shadow, shadow[nearest]))
+    columns = np.arange(wide.detector_shape[1])
+    offsets = columns - np.mean(wide.center)
+    shadow = np.sqrt(np.maximum((CYLINDER_SHARE * radius) ** 2 - offsets**2, 0))
+    nearest_measured = columns.clip(before, len(columns) - after - 1)
+    return np.where(nearest_measured == columns, 1.0, ratio(shadow, shadow[nearest_measured]))
 
 
 def ramp_response(length: int, window: str) -> np.ndarray:
     """From the ramp's sampled impulse response. Sampling |f| itself would lose the image's mean."""
-    offsets, frequency = np.minimum(np.arange(length), length - np.arange(length)), 2 * np.fft.rfftfreq(length)
-    impulse = np.where(offsets % 2, -1 / (np.pi * np.maximum(offsets, 1)) ** 2, 0.25 * (offsets == 0))
-    shape = np.exp(-((frequency * length / COARSE_WAVES) ** 2)) if window == "coarse" else FILTERS[window](frequency)
-    return np.fft.rfft(impulse).real * shape
+    offsets = np.minimum(np.arange(length), length - np.arange(length))  # from zero, around the circle
+    # The response is 1/4 at zero, −1/(πn)² at odd n, and zero at even n.
+    impulse = np.zeros(length)
+    impulse[0] = 0.25
+    is_odd = offsets % 2 == 1
+    impulse[is_odd] = -1 / (np.pi * offsets[is_odd]) ** 2
+
+    frequency = 2 * np.fft.rfftfreq(length)  # as a share of Nyquist's
+    ramp = np.fft.rfft(impulse).real
+    if window == "coarse":
+        return ramp * np.exp(-((frequency * length / COARSE_WAVES) ** 2))
+    return ramp * FILTERS[window](frequency)
 
 
-def _filtered(block: np.ndarray, wide: Any, rows: slice, weights: np.ndarray, before: int, window: str) -> np.ndarray:
+def _slant(geometry: CircularGeometry, rows: slice) -> np.ndarray:
+    """FDK's weights, as (column, row): the cosine of each ray's angle to the central ray."""
+    columns = geometry.detector_shape[1]
+    if not isinstance(geometry, ConeBeam):
+        return np.ones((columns, 1))
+    across = (np.arange(columns)[:, None] - geometry.center) * geometry.pixel_size
+    up = (np.arange(rows.start, rows.stop) - geometry.center_row) * geometry.pixel_size
+    return geometry.source_to_detector / np.sqrt(geometry.source_to_detector**2 + across**2 + up**2)
+
+
+def _filtered(
+    block: np.ndarray, wide: CircularGeometry, rows: slice, weights: np.ndarray, before: int, window: str
+) -> np.ndarray:
+    """A block of (view, column, row), widened by `before` columns and more to those of `wide`, weighed and filtered."""
     from scipy import fft
 
-    columns, lanes = wide.detector_shape[1], (1,) * (block.ndim - 3)
-    slant = np.ones((columns, 1))
-    if isinstance(wide, ConeBeam):
-        across = (np.arange(columns)[:, None] - wide.center) * wide.pixel_size
-        up = (np.arange(rows.start, rows.stop) - wide.center_row) * wide.pixel_size
-        slant = wide.source_to_detector / np.sqrt(wide.source_to_detector**2 + across**2 + up**2)
-    length = fft.next_fast_len(2 * columns, real=True)
-    measured = (np.arange(columns) - before).clip(0, block.shape[1] - 1)
-    response = ramp_response(length, window).astype(np.float32).reshape(-1, 1, *lanes)
+    columns = wide.detector_shape[1]
+    system_axis = (1,) * (block.ndim - 3)  # to broadcast over the systems, if there are any
+    slant = _slant(wide, rows)
+    length = fft.next_fast_len(2 * columns, real=True)  # twice as long, so that the convolution does not wrap around
+    nearest_measured = (np.arange(columns) - before).clip(0, block.shape[1] - 1)
+    response = ramp_response(length, window).astype(np.float32).reshape(-1, 1, *system_axis)
     result = np.empty((len(block), columns, *block.shape[2:]), np.float32)
     for view, weight in enumerate(weights):
         scale = (weight[:, None] * slant).astype(np.float32)
-        spectrum = fft.rfft(block[view, measured] * scale.reshape(scale.shape + lanes), length, axis=0)
+        scale = scale.reshape(scale.shape + system_axis)
+        spectrum = fft.rfft(block[view, nearest_measured] * scale, length, axis=0)
         result[view] = fft.irfft(spectrum * response, length, axis=0)[:columns]
     return result

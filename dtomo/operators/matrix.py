@@ -1,64 +1,50 @@
 """An explicit sparse matrix. Each block is read by one worker and stays there, and its tasks come to it."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import pairwise
-from typing import Any, Self
+from itertools import accumulate, pairwise
+from typing import Self
 
 import numpy as np
 
-from dtomo.blocks import Space, Vector
-from dtomo.blocks.nodes import lazy
+from dtomo.blocks import Evaluate, Space, Vector
+from dtomo.blocks.nodes import Block, Node, lazy
 from dtomo.blocks.random import generator
 from dtomo.blocks.regions import add_overlaps, region_of, reshape, reshaped_space
+from dtomo.blocks.space import Edges
 from dtomo.blocks.vector import add
-from dtomo.kernels.sparse import Rows, stack_rows
-from dtomo.operators.linear_operator import Operator, Restriction
-from dtomo.operators.sweeps import Sweep, swept
+from dtomo.kernels.sparse import Rows
+from dtomo.operators.linear_operator import Operator, Restriction, RowBlock
+from dtomo.operators.sweeps import Sweep
+from dtomo.operators.tile_tasks import Selection, multiply, multiply_transposed, sweep_blocks, take_rows
 from dtomo.operators.tiles import ENTRY_BYTES, Tile, join_columns
 
 FAN_IN = 4  # partial sums that one task adds
 MOST_ENTRIES_IN_ONE_TASK = 1 << 24
-SECONDS_AN_ENTRY = 1.5e-9, 2e-10  # and for each lane
-
-
-@dataclass(frozen=True)
-class Selection:
-    """How a run sees the rows start…stop − 1: perhaps only some of them, and perhaps raised to a power."""
-
-    start: int
-    stop: int
-    power: int | None
-    subset: tuple[int, int] | None
-    rays_per_view: int
-    ranks: np.ndarray | None
-
-    def rows(self) -> np.ndarray | None:
-        if self.subset is None:
-            return None
-        views = np.arange(self.start, self.stop) // self.rays_per_view
-        return np.flatnonzero((views if self.ranks is None else self.ranks[views]) % self.subset[1] == self.subset[0])
+SECONDS_AN_ENTRY = 1.5e-9
+SECONDS_AN_ENTRY_AND_LANE = 2e-10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Matrix(Operator):
-    row_edges: tuple[int, ...]
-    column_edges: tuple[int, ...]
-    tiles: tuple[Tile, ...]
+    """A grid of blocks, of which only those with entries have a tile."""
+
+    row_edges: Edges
+    column_edges: Edges
+    tiles: tuple[Tile, ...]  # row by row
     entry_dtype: str
     rays_per_view: int | None = None
     given_image_shape: tuple[int, ...] | None = None
-    ranks: np.ndarray | None = None
+    ranks: np.ndarray | None = None  # see `view_ranks`
     location: str | None = None  # of its store
-    vector_dtype: str | None = None
+    vector_dtype: str | None = None  # if it differs from that of the entries
     systems: int | None = None
-    power: int | None = None
+    power: int | None = None  # that the entries' magnitudes are raised to, or None for the entries themselves
     chosen: tuple[int, int] | None = None  # a subset's index, and the number of subsets
 
-    def _space(self, edges: tuple[int, ...]) -> Space:
-        return Space((edges[-1],), (edges,), self.vector_dtype or self.entry_dtype, None, self.systems)
+    def _space(self, edges: Edges) -> Space:
+        return Space((edges[-1],), (edges,), self.vector_dtype or self.entry_dtype, systems=self.systems)
 
     @cached_property
     def domain(self) -> Space:
@@ -68,80 +54,109 @@ class Matrix(Operator):
     def range(self) -> Space:
         if self.chosen is None:
             return self._space(self.row_edges)
-        return self._space((0, *np.cumsum([len(part.rows()) for part in self.selections]).tolist()))
+        lengths = [selection.row_count() for selection in self.selections]
+        return self._space((0, *accumulate(lengths)))
 
     @cached_property
-    def selections(self) -> list[Any]:
-        meaning = self.power, self.chosen, self.rays_per_view or 1, self.ranks
-        return [Selection(start, stop, *meaning) for start, stop in pairwise(self.row_edges)]
+    def selections(self) -> list[Selection]:
+        """One for each row of the grid."""
+        rays_per_view = self.rays_per_view or 1
+        return [
+            Selection(start, stop, self.power, self.chosen, rays_per_view, self.ranks)
+            for start, stop in pairwise(self.row_edges)
+        ]
 
     @cached_property
-    def _homes(self) -> list[int]:
+    def _tile_homes(self) -> list[int]:
         """A row block's first tile lives with that block of b. Its other tiles have homes of their own."""
-        rows = [tile.row for tile in self.tiles]
-        return [row if k == 0 or rows[k - 1] != row else len(self.row_edges) + k for k, row in enumerate(rows)]
+        homes = []
+        previous_row = None
+        for number, tile in enumerate(self.tiles):
+            if tile.row != previous_row:
+                homes.append(tile.row)
+            else:
+                homes.append(len(self.row_edges) + number)
+            previous_row = tile.row
+        return homes
 
     @cached_property
-    def tiles_by_row(self) -> dict[int, list[Tile]]:
+    def _tiles_by_row(self) -> dict[int, list[Tile]]:
         rows = defaultdict(list)
         for tile in self.tiles:
             rows[tile.row].append(tile)
         return rows
 
     def forward(self, x: Vector) -> Vector:
-        parts = defaultdict(list)
-        for tile, home in zip(self.tiles, self._homes, strict=True):
-            operands = tile.content(home), x.blocks[tile.column], self.selections[tile.row]
-            parts[tile.row].append(lazy(multiply, *operands, home=home, name="multiply"))
-        return _summed(self.range, parts)
+        terms = defaultdict(list)
+        for tile, home in zip(self.tiles, self._tile_homes, strict=True):
+            selection = self.selections[tile.row]
+            term = lazy(multiply, tile.content(home), x.blocks[tile.column], selection, home=home, name="multiply")
+            terms[tile.row].append(term)
+        return _summed(self.range, terms)
 
     def back(self, y: Vector) -> Vector:
-        parts = defaultdict(list)
-        for tile, home in zip(self.tiles, self._homes, strict=True):
-            operands = tile.content(home), y.blocks[tile.row], self.selections[tile.row]
-            parts[tile.column].append(lazy(multiply_transposed, *operands, home=home, name="multiply_transposed"))
-        return _summed(self.domain, parts)
+        terms = defaultdict(list)
+        for tile, home in zip(self.tiles, self._tile_homes, strict=True):
+            selection = self.selections[tile.row]
+            data = y.blocks[tile.row]
+            term = lazy(multiply_transposed, tile.content(home), data, selection, home=home, name="multiply_transposed")
+            terms[tile.column].append(term)
+        return _summed(self.domain, terms)
 
     def for_systems(self, systems: int | None, dtype: str | None = None) -> Self:
         return replace(self, systems=systems, vector_dtype=dtype or self.vector_dtype)
 
     def entrywise(self, power: int) -> Self:
-        return replace(self, power=power * (1 if self.power is None else self.power))
+        if self.power is not None:
+            power *= self.power
+        return replace(self, power=power)
 
     def subset(self, index: int, count: int) -> tuple[Operator, Restriction]:
         subset = replace(self, chosen=(index, count))
         return subset, partial(_restrict, space=subset.range, selections=subset.selections)
 
     def sweep(self, x: Vector, b: Vector, sweep: Sweep) -> Vector:
-        """`x` visits the row blocks in turn. Random draws range over all rows if one task can hold them all."""
-        order = list(range(len(self.row_edges) - 1))
-        if sweep.direction == "backward":
-            order.reverse()
-        visits = [[row] for row in order]
-        if sweep.direction == "random":
-            fits = self.entries <= MOST_ENTRIES_IN_ONE_TASK
-            visits = [order] if fits else [[row] for row in generator(*sweep.key).permutation(order).tolist()]
-        whole = (slice(0, self.shape[1]),)
-        current = region_of(x, whole, sweep.home(visits[0][0]))
-        for visit in visits:
-            home, edges = sweep.home(visit[0]), self.range.edges[0]
-            data = region_of(b, (slice(edges[visit[0]], edges[visit[-1] + 1]),), home)
-            work = replace(sweep, bounds=None), [self.selections[row] for row in visit]
-            contents = [self.whole_row(row, home) for row in visit]
+        """`x` visits the row blocks in turn."""
+        visits = self._visits(sweep)
+        all_unknowns = (slice(0, self.shape[1]),)
+        data_edges = self.range.edges[0]
+        current = region_of(x, all_unknowns, sweep.home(visits[0][0]))
+        for rows in visits:
+            home = sweep.home(rows[0])
+            data = region_of(b, (slice(data_edges[rows[0]], data_edges[rows[-1] + 1]),), home)
+            selections = [self.selections[row] for row in rows]
+            blocks = [self.joined_row(row, home) for row in rows]
+            low, high = sweep.bounds_in(all_unknowns, home)
+            settings = sweep.without_bounds()
             current = lazy(
-                sweep_blocks, current, data, *sweep.limits(whole, home), *work, *contents, home=home, name="sweep"
+                sweep_blocks, current, data, low, high, settings, selections, *blocks, home=home, name="sweep"
             )
-        return add_overlaps(self.domain, [(whole, current)])
+        return add_overlaps(self.domain, [(all_unknowns, current)])
 
-    def whole_row(self, row: int, home: int) -> Any:
-        tiles = self.tiles_by_row.get(row, [])
-        length, columns = self.row_edges[row + 1] - self.row_edges[row], [tile.column for tile in tiles]
-        return lazy(join_columns, length, self.column_edges, columns, *(t.content(home) for t in tiles), home=home)
+    def _visits(self, sweep: Sweep) -> list[list[int]]:
+        """The row blocks of each task of a sweep. Random draws range over all rows if one task can hold them all."""
+        rows = list(range(len(self.row_edges) - 1))
+        if sweep.direction == "backward":
+            rows.reverse()
+        elif sweep.direction == "random":
+            if self.entries <= MOST_ENTRIES_IN_ONE_TASK:
+                return [rows]
+            rows = generator(*sweep.key).permutation(rows).tolist()
+        return [[row] for row in rows]
 
-    def row_blocks(self) -> list[tuple[int, Callable[[], Rows]]]:
-        blocks: list[tuple[int, Callable[[], Rows]]] = []
+    def joined_row(self, row: int, home: int) -> Node | Rows:
+        """The tiles in one row of the grid, as a single block."""
+        tiles = self._tiles_by_row.get(row, [])
+        length = self.row_edges[row + 1] - self.row_edges[row]
+        columns = [tile.column for tile in tiles]
+        contents = [tile.content(home) for tile in tiles]
+        return lazy(join_columns, length, self.column_edges, columns, *contents, home=home)
+
+    def row_blocks(self) -> list[RowBlock]:
+        blocks = []
         for row, (start, stop) in enumerate(pairwise(self.row_edges)):
-            blocks.append((stop - start, partial(_load_row, stop - start, self.column_edges, self.tiles_by_row[row])))
+            length = stop - start
+            blocks.append(RowBlock(length, partial(_load_row, length, self.column_edges, self._tiles_by_row[row])))
         return blocks
 
     @property
@@ -167,9 +182,10 @@ class Matrix(Operator):
             pattern[tile.row, tile.column] = tile.entries
         return pattern
 
-    def resident(self, evaluate: Callable[[Any], Any]) -> Self:
-        held = evaluate([tile.content(home) for tile, home in zip(self.tiles, self._homes, strict=True)])
-        return replace(self, tiles=tuple(tile.holding(block) for tile, block in zip(self.tiles, held, strict=True)))
+    def resident(self, evaluate: Evaluate) -> Self:
+        contents = evaluate([tile.content(home) for tile, home in zip(self.tiles, self._tile_homes, strict=True)])
+        tiles = tuple(tile.holding(content) for tile, content in zip(self.tiles, contents, strict=True))
+        return replace(self, tiles=tiles)
 
     @property
     def entries(self) -> int:
@@ -181,55 +197,40 @@ class Matrix(Operator):
 
     @property
     def task_bytes(self) -> int:
-        largest = max((tile.entries for tile in self.tiles), default=0)
-        return 2 * largest * ENTRY_BYTES + (FAN_IN + 1) * self.domain.block_nbytes + 2 * self.range.block_nbytes
+        largest_tile = max((tile.entries for tile in self.tiles), default=0)
+        tile_bytes = 2 * largest_tile * ENTRY_BYTES
+        sum_bytes = (FAN_IN + 1) * self.domain.block_nbytes
+        return tile_bytes + sum_bytes + 2 * self.range.block_nbytes
 
     @property
     def product_seconds(self) -> float:
-        return self.entries * (SECONDS_AN_ENTRY[0] + SECONDS_AN_ENTRY[1] * (self.systems or 0))
+        lanes = self.systems or 0
+        return self.entries * (SECONDS_AN_ENTRY + SECONDS_AN_ENTRY_AND_LANE * lanes)
 
     def __repr__(self) -> str:
-        return f"<{self.shape[0]}×{self.shape[1]} matrix of {self.entry_dtype} in {len(self.tiles)} blocks>"
+        rows, columns = self.shape
+        return f"<{rows}×{columns} matrix of {self.entry_dtype} in {len(self.tiles)} blocks>"
 
 
-def multiply(block: Rows, x: np.ndarray, selection: Selection) -> np.ndarray:
-    return block.raised(selection.power).multiply(x, selection.rows())
-
-
-def multiply_transposed(block: Rows, y: np.ndarray, selection: Selection) -> np.ndarray:
-    return block.raised(selection.power).multiply_transposed(y, selection.rows())
-
-
-def _summed(space: Space, parts: dict[int, list[Any]]) -> Vector:
+def _summed(space: Space, terms_by_home: dict[int, list[Block]]) -> Vector:
     """Add each block's partial sums in a tree, whose shape follows from the cut alone."""
-    blocks = [] if len(parts) == len(space.homes) else list(Vector.full(space, 0).blocks)
-    totals = dict(enumerate(blocks))
-    for home, level in parts.items():
-        while len(level) > FAN_IN:
-            level = [lazy(add, *level[first : first + FAN_IN], name="add") for first in range(0, len(level), FAN_IN)]
-        totals[home] = lazy(add, *level, home=home)
+    totals: dict[int, Block] = {}
+    if len(terms_by_home) != len(space.homes):  # a block that no tile adds to is zero
+        totals = dict(enumerate(Vector.full(space, 0).blocks))
+    for home, terms in terms_by_home.items():
+        while len(terms) > FAN_IN:
+            groups = [terms[first : first + FAN_IN] for first in range(0, len(terms), FAN_IN)]
+            terms = [lazy(add, *group, name="add") for group in groups]
+        totals[home] = lazy(add, *terms, home=home)
     return Vector(space, [totals[home] for home in space.homes])
 
 
 def _restrict(y: Vector, space: Space, selections: list[Selection]) -> Vector:
-    return Vector(space, [lazy(_take, block, part) for block, part in zip(y.blocks, selections, strict=True)])
+    blocks = [lazy(take_rows, block, selection) for block, selection in zip(y.blocks, selections, strict=True)]
+    return Vector(space, blocks)
 
 
-def _take(block: np.ndarray, selection: Selection) -> np.ndarray:
-    return block[selection.rows()]
-
-
-def _load_row(length: int, edges: tuple[int, ...], tiles: list[Tile]) -> Rows:
-    return join_columns(length, edges, [tile.column for tile in tiles], *(tile.load() for tile in tiles))
-
-
-def sweep_blocks(x: Any, b: Any, low: Any, high: Any, sweep: Sweep, selections: list[Selection], *blocks: Rows) -> Any:
-    """Kaczmarz over consecutive row blocks, for `x` and `b` of any shape with the same lanes."""
-    pairs = zip(blocks, selections, strict=True)
-    rows = stack_rows([(r if s.subset is None else Rows.of(r.to_scipy()[s.rows()])).raised(s.power) for r, s in pairs])
-
-    def source(numbers: np.ndarray) -> tuple[Rows, np.ndarray]:
-        return rows, numbers
-
-    flat, order = x.reshape(rows.columns, -1), sweep.order(source, len(rows), selections[0].start)
-    return swept(flat, b.reshape(len(rows), flat.shape[1]), low, high, source, order, sweep.relaxation).reshape(x.shape)
+def _load_row(length: int, edges: Edges, tiles: list[Tile]) -> Rows:
+    columns = [tile.column for tile in tiles]
+    parts = [tile.load() for tile in tiles]
+    return join_columns(length, edges, columns, *parts)

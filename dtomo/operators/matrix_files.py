@@ -3,39 +3,64 @@
 import gzip
 import io
 import re
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
 from dtomo.errors import DtomoError
+from dtomo.operators.clean_matrices import SparseMatrix
 from dtomo.store import files
 from dtomo.store.text import Pairs, decode, number_rows
 
 FORMATS = "Matrix Market (also gzipped), .npz, .npy, MATLAB .mat, or a table of numbers as text"
 
+# How the formats begin.
+GZIP_MARK = b"\x1f\x8b"
+NPY_MARK = b"\x93NUMPY"
+ZIP_MARK = b"PK"
+HDF5_MARK = b"\x89HDF"
+MATLAB_MARK = b"MATLAB"
+MARKET_MARK = "%%MatrixMarket"
+MATLAB_HEADER_BYTES = 512  # in version 7.3, HDF5 follows them
+OPENING_BYTES = 520  # enough to tell the formats apart
 
-def read_matrix(location: str, variable: str | None = None) -> Any:
+MARKET_COMMENT_BYTES = 1 << 20  # comments are looked for only this far
+MARKET_CHARACTERS = b"0123456789+-.eE \t\r\nnaifNAIF"  # of numbers, "nan" and "inf"
+
+Variable: TypeAlias = np.ndarray | SparseMatrix
+
+
+def read_matrix(location: str, variable: str | None = None) -> Variable:
+    """The named variable, or else the file's only matrix, or else the one called A."""
     found = _variables(location, "columns")
     matrices = {name: value for name, value in found.items() if value.ndim == 2 and min(value.shape) > 1}
-    return _choose(location, found if variable else matrices or found, variable, "A", "variable")
+    if matrices and not variable:
+        found = matrices
+    return _choose(location, found, variable, usual="A", remedy="variable")
 
 
 def read_vectors(location: str, variable: str | None = None, usual: str = "b") -> np.ndarray:
     """Dense values. One column or one row comes back as a vector."""
     found = _variables(location, "ambiguous")
-    dense = {name: v for name, v in found.items() if not scipy.sparse.issparse(v) and v.size > 1}
-    values = _choose(location, found if variable else dense or found, variable, usual, f"{location}:NAME")
-    values = values.toarray() if scipy.sparse.issparse(values) else np.asarray(values)
-    return values.ravel() if values.ndim == 2 and 1 in values.shape else values
+    dense = {name: value for name, value in found.items() if not scipy.sparse.issparse(value) and value.size > 1}
+    if dense and not variable:
+        found = dense
+    chosen = _choose(location, found, variable, usual, remedy=f"{location}:NAME")
+    values = chosen if isinstance(chosen, np.ndarray) else chosen.toarray()
+    values = np.asarray(values)
+    if values.ndim == 2 and 1 in values.shape:
+        return values.ravel()
+    return values
 
 
-def _choose(location: str, found: dict[str, Any], variable: str | None, usual: str, remedy: str) -> Any:
+def _choose(location: str, found: dict[str, Variable], variable: str | None, usual: str, remedy: str) -> Variable:
     if variable is None and len(found) == 1:
         return next(iter(found.values()))
-    if (variable or usual) in found:
-        return found[variable or usual]
+    wanted = variable or usual
+    if wanted in found:
+        return found[wanted]
     if not found:
         raise DtomoError(f"{location} holds no array of numbers.")
     listed = ", ".join(f"{name} {value.shape}" for name, value in found.items())
@@ -43,85 +68,112 @@ def _choose(location: str, found: dict[str, Any], variable: str | None, usual: s
     raise DtomoError(f"{location} {problem}. It holds {listed}. Name one with {remedy}.")
 
 
-def _variables(location: str, pairs: Pairs) -> dict[str, Any]:
+def _variables(location: str, pairs: Pairs) -> dict[str, Variable]:
+    """All arrays of numbers in a file, by name. `pairs` says what "1,5" means in a table."""
     if not files.exists(location):
         raise DtomoError(f"{location} does not exist.")
     try:
         with files.filesystem(location).open(location, "rb") as raw:
-            is_gzipped = raw.read(2) == b"\x1f\x8b"
+            is_gzipped = raw.read(len(GZIP_MARK)) == GZIP_MARK
             raw.seek(0)
-            return _read(gzip.GzipFile(fileobj=raw) if is_gzipped else raw, location, pairs)
+            file = gzip.GzipFile(fileobj=raw) if is_gzipped else raw
+            return _read(file, location, pairs)
     except DtomoError:
         raise
     except Exception as error:  # each library has its own ways of failing on a damaged file
         raise DtomoError(f"Cannot read {location}: {error}. Expected {FORMATS}.") from error
 
 
-def _read(file: Any, location: str, pairs: Pairs) -> dict[str, Any]:
-    start = file.read(520)
+def _read(file: io.BufferedIOBase, location: str, pairs: Pairs) -> dict[str, Variable]:
+    opening = file.read(OPENING_BYTES)
     file.seek(0)
-    if start.startswith(b"\x93NUMPY"):
+    if opening.startswith(NPY_MARK):
         return {"array": np.load(file)}
-    if start.startswith(b"PK"):
-        with np.load(file) as archive:
-            if "format" not in archive:
-                return {name: archive[name] for name in archive}
-        file.seek(0)
-        return {"matrix": scipy.sparse.load_npz(file)}
-    if b"\x89HDF" in (start[:4], start[512:516]):
-        return _read_hdf5(file, by_columns=start.startswith(b"MATLAB"))
-    if start.startswith(b"MATLAB") or location.lower().endswith(".mat"):
+    if opening.startswith(ZIP_MARK):
+        return _read_npz(file)
+    is_matlab = opening.startswith(MATLAB_MARK)
+    if opening.startswith(HDF5_MARK) or opening.startswith(HDF5_MARK, MATLAB_HEADER_BYTES):
+        return _read_hdf5(file, by_columns=is_matlab)
+    if is_matlab or location.lower().endswith(".mat"):  # version 4 has no mark
         return _numeric(scipy.io.loadmat(file, squeeze_me=False))
-    if start.startswith(b"%%MatrixMarket ") and b"\r" not in start and start.isascii():
-        return {"matrix": _market(file, location)}
+    # A tidy Matrix Market file may be large, and is not decoded first.
+    if opening.startswith(f"{MARKET_MARK} ".encode()) and b"\r" not in opening and opening.isascii():
+        return {"matrix": _read_market(file.read(), location)}
+
     text = decode(file.read(), location)
-    if text.lstrip().lower().startswith("%%matrixmarket"):
-        plain = re.sub(r"\r\n?", "\n", "%%MatrixMarket" + text.lstrip()[14:]).replace("\xa0", " ")
-        return {"matrix": _market(io.BytesIO(plain.encode()), location)}
-    return {"table": np.array(number_rows(text, location, pairs)[1])}
+    if text.lstrip().lower().startswith(MARKET_MARK.lower()):
+        return {"matrix": _read_market(_tidied_market(text), location)}
+    _, rows = number_rows(text, location, pairs)
+    return {"table": np.array(rows)}
 
 
-def _market(file: Any, location: str) -> Any:
+def _read_npz(file: io.BufferedIOBase) -> dict[str, Variable]:
+    with np.load(file) as archive:
+        if "format" not in archive:  # which SciPy writes for a sparse matrix
+            return {name: archive[name] for name in archive}
+    file.seek(0)
+    return {"matrix": scipy.sparse.load_npz(file)}
+
+
+def _tidied_market(text: str) -> bytes:
+    """With the banner, the line ends and the spaces that SciPy's reader wants."""
+    text = MARKET_MARK + text.lstrip()[len(MARKET_MARK) :]
+    text = re.sub(r"\r\n?", "\n", text)
+    return text.replace("\N{NO-BREAK SPACE}", " ").encode()
+
+
+def _read_market(text: bytes, location: str) -> Variable:
     """SciPy's reader stops a number at a character that it does not know, and so would take 1,5 for 1."""
-    text = file.read()
-    body = re.sub(rb"(?m)^\s*%.*\n", b"", text[: 1 << 20]) + text[1 << 20 :]
-    if stray := body.translate(None, b"0123456789+-.eE \t\r\nnaifNAIF"):
-        line = text.count(b"\n", 0, len(text) - len(body) + body.index(stray[:1])) + 1
+    body = re.sub(rb"(?m)^\s*%.*\n", b"", text[:MARKET_COMMENT_BYTES]) + text[MARKET_COMMENT_BYTES:]
+    stray = body.translate(None, delete=MARKET_CHARACTERS)[:1]
+    if stray:
+        comment_bytes = len(text) - len(body)
+        line = text.count(b"\n", 0, comment_bytes + body.index(stray)) + 1
         raise DtomoError(
-            f"Line {line} of {location} holds {stray[:1].decode('latin-1')!r}, which Matrix Market does not allow."
+            f"Line {line} of {location} holds {stray.decode('latin-1')!r}, which Matrix Market does not allow."
         )
     return scipy.io.mmread(io.BytesIO(text.rstrip() + b"\n"))
 
 
-def _numeric(contents: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def _numeric(contents: dict[str, Any], prefix: str = "") -> dict[str, Variable]:
     """The numeric variables, those inside structs too, as in the SuiteSparse collection's `Problem.A`."""
-    found: dict[str, Any] = {}
+    found: dict[str, Variable] = {}
     for name, value in contents.items():
-        dtype = getattr(value, "dtype", np.dtype(object))
+        dtype = getattr(value, "dtype", None)
+        if dtype is None:  # such as the file's header
+            continue
         if dtype.names and value.size == 1:
-            found |= _numeric({field: value.flat[0][field] for field in dtype.names}, f"{prefix}{name}.")
+            struct = value.flat[0]
+            found |= _numeric({field: struct[field] for field in dtype.names}, f"{prefix}{name}.")
         elif dtype.kind in "biufc":
             found[prefix + name] = value
     return found
 
 
-def _read_hdf5(file: Any, by_columns: bool) -> dict[str, Any]:
+def _read_hdf5(file: io.BufferedIOBase, by_columns: bool) -> dict[str, Variable]:
     """MATLAB 7.3 is HDF5, with arrays stored by columns and sparse ones as groups."""
     import h5py
 
-    found: dict[str, Any] = {}
+    found: dict[str, Variable] = {}
 
-    def visit(path: str, item: Any) -> None:
-        name = path.replace("/", ".")
+    def sparse_matrix(group: h5py.Group) -> SparseMatrix:
+        column_starts = group["jc"][()].astype(np.int64)
+        # A matrix of zeros has neither of these two.
+        values = group["data"][()] if "data" in group else np.zeros(0)
+        rows = group["ir"][()] if "ir" in group else np.zeros(0)
+        shape = int(group.attrs["MATLAB_sparse"]), len(column_starts) - 1
+        return scipy.sparse.csc_array((values, rows.astype(np.int64), column_starts), shape=shape)
+
+    def visit(path: str, item: h5py.Group | h5py.Dataset) -> None:
+        # Neither MATLAB's own groups, such as #refs#, nor the parts of a sparse matrix are variables.
         if path.startswith("#") or "MATLAB_sparse" in item.parent.attrs:
             return
+        name = path.replace("/", ".")
         if "MATLAB_sparse" in item.attrs:
-            starts = item["jc"][()].astype(np.int64)
-            values, rows = (item[part][()] if part in item else np.zeros(0) for part in ("data", "ir"))
-            shape = int(item.attrs["MATLAB_sparse"]), len(starts) - 1
-            found[name] = scipy.sparse.csc_array((values, rows.astype(np.int64), starts), shape=shape)
+            found[name] = sparse_matrix(item)
         elif isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf" and item.attrs.get("MATLAB_class") != b"char":
-            found[name] = np.asarray(item[()]).T if by_columns else np.asarray(item[()])
+            values = np.asarray(item[()])
+            found[name] = values.T if by_columns else values
 
     with h5py.File(file, "r") as opened:
         opened.visititems(visit)

@@ -1,48 +1,30 @@
 """What all projectors share: a volume cut into slabs, projections cut into bands of rows, and rows made on demand."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from math import ceil
-from operator import getitem
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from dtomo.array_types import Region
 from dtomo.blocks import Space, Vector
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.regions import add_overlaps, array_in, region_of
-from dtomo.blocks.space import Region, edges_by_count, edges_by_size
-from dtomo.geometry import Geometry, Grid
-from dtomo.kernels import rays
-from dtomo.kernels.sparse import Rows
-from dtomo.operators.linear_operator import Operator, Restriction
-from dtomo.operators.sweeps import Sweep, swept
+from dtomo.blocks.space import edges_by_count, edges_by_size
+from dtomo.geometry import CircularGeometry, Geometry, Grid
+from dtomo.operators.linear_operator import Operator, Restriction, RowBlock
+from dtomo.operators.ray_sets import RaySet
+from dtomo.operators.sweeps import Limit, Sweep, swept
 
 TILE = 32  # the kernels' tiles, which a cut through the image should follow
 SHORTEST_TASK_SECONDS = 0.01
+LEAST_BUSY_SHARE = 0.85  # of the threads' time during a product
 ENTRIES_A_ROW_BLOCK = 1 << 23
-
-
-@dataclass(frozen=True)
-class RaySet:
-    """Rays through a grid, which builds any of their matrix rows."""
-
-    frames: np.ndarray
-    beam: tuple[float, ...]
-    detector_shape: tuple[int, ...]
-    shape: tuple[int, ...]
-
-    def rows(self, numbers: np.ndarray) -> Rows:
-        return rays.matrix_rows(numbers, self.frames, self.beam, self.detector_shape, self.shape)
-
-    def between(self, start: int, stop: int) -> Rows:
-        return self.rows(np.arange(start, stop))
-
-    def __call__(self, numbers: np.ndarray) -> tuple[Rows, np.ndarray]:
-        return self.rows(numbers), np.arange(len(numbers))
+ENTRIES_A_STEP = 4  # a ray interpolates between this many voxels in each plane that it crosses
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,48 +37,59 @@ class Projector(Operator):
     geometry: Geometry
     grid: Grid
     block_slices: int | None = None  # as the user fixed it
-    slab: int = 64
+    slab: int = 64  # the slices in a block of the volume
     parts: int = 1
     systems: int | None = None
-    power: int = 1
-    chosen: np.ndarray | None = None  # the views of a subset
+    power: int = 1  # that the entries are raised to
+    chosen: np.ndarray | None = None  # the views of a subset, in rising order, or None for all views
 
     @property
     def volume_shape(self) -> tuple[int, int, int]:
+        """The number of voxels along (z, y, x)."""
         return self.grid.shape
 
     @property
     def voxel_size(self) -> tuple[float, float, float]:
+        """A voxel's size along (z, y, x), in the unit of the geometry."""
         return self.grid.voxel
 
     @cached_property
     def domain(self) -> Space:
         nz, ny, nx = self.grid.shape
         edges = edges_by_size(nz, self.slab), edges_by_count(ny, self.parts, TILE), (0, nx)
-        return Space(self.grid.shape, edges, "float32", 0, self.systems)
+        return Space(self.grid.shape, edges, "float32", lane_axis=0, systems=self.systems)
 
     @cached_property
     def range(self) -> Space:
         views, rows, columns = self.geometry.shape
-        edges = edges_by_count(views, self.parts), edges_by_size(rows, self._band), (0, columns)
-        whole = Space(self.geometry.shape, edges, "float32", 1, self.systems)
-        return whole if self.chosen is None else whole.cut_at(0, np.searchsorted(self.chosen, edges[0]))
+        view_edges = edges_by_count(views, self.parts)
+        edges = view_edges, edges_by_size(rows, self._band_rows), (0, columns)
+        all_views = Space(self.geometry.shape, edges, "float32", lane_axis=1, systems=self.systems)
+        if self.chosen is None:
+            return all_views
+        # A subset's views stay in the blocks that they came from, so that picking them moves no data.
+        return all_views.cut_at(0, np.searchsorted(self.chosen, view_edges))
 
     @property
-    def _band(self) -> int:
+    def _band_rows(self) -> int:
         """Rows in a block of the projections."""
         return self.slab
 
-    def _of_chosen(self, per_view: np.ndarray) -> np.ndarray:
+    def _in_subset(self, per_view: np.ndarray) -> np.ndarray:
+        """Of an array with an entry for each view, the entries for this operator's views."""
         return per_view if self.chosen is None else per_view[self.chosen]
 
-    def _rays(self, geometry: Geometry, grid: Grid) -> RaySet:
-        frames = grid.frames(self._of_chosen(geometry.vectors()), geometry.detector_shape, cone=geometry.is_cone)
-        beam = (float(geometry.is_cone), float(hasattr(geometry, "angles_deg")), float(self.power), *grid.voxel)
+    def _ray_set(self, geometry: Geometry, grid: Grid) -> RaySet:
+        vectors = self._in_subset(geometry.vectors())
+        frames = grid.frames(vectors, geometry.detector_shape, cone=geometry.is_cone)
+        is_circular = isinstance(geometry, CircularGeometry)
+        beam = (float(geometry.is_cone), float(is_circular), float(self.power), *grid.voxel)
         return RaySet(frames, beam, geometry.detector_shape, grid.shape)
 
     def for_systems(self, systems: int | None, dtype: str | None = None) -> Self:
-        return self if systems == self.systems else replace(self, systems=systems)
+        if systems == self.systems:
+            return self  # with all that it has cached
+        return replace(self, systems=systems)
 
     def entrywise(self, power: int) -> Self:
         return replace(self, power=power * self.power)
@@ -110,56 +103,93 @@ class Projector(Operator):
         return self.geometry.view_ranks
 
     def subset(self, index: int, count: int) -> tuple[Operator, Restriction]:
-        chosen = np.flatnonzero(self.view_ranks % count == index)
-        subset = replace(self, chosen=chosen)
-        return subset, partial(take_views, space=subset.range, chosen=chosen)
+        views = np.flatnonzero(self.view_ranks % count == index)
+        subset = replace(self, chosen=views)
+        return subset, partial(take_views, space=subset.range, views=views)
 
     def sweep(self, x: Vector, b: Vector, sweep: Sweep) -> Vector:
         """All rays may meet all slabs, so one task holds the whole volume."""
-        whole, home = _everything(self.domain), sweep.home(0)
-        values = region_of(x, whole, home), array_in(b, _everything(self.range), home), *sweep.limits(whole, home)
-        source = self._rays(self.geometry, self.grid)
-        block = lazy(_sweep_volume, *values, self.domain, source, replace(sweep, bounds=None), home=home, name="sweep")
-        return add_overlaps(self.domain, [(whole, block)])
+        volume = _everything(self.domain)
+        home = sweep.home(0)
+        start = region_of(x, volume, home)
+        data = array_in(b, _everything(self.range), home)
+        low, high = sweep.bounds_in(volume, home)
+        source = self._ray_set(self.geometry, self.grid)
+        block = lazy(
+            _sweep_volume, start, data, low, high, self.domain, source, sweep.without_bounds(), home=home, name="sweep"
+        )
+        return add_overlaps(self.domain, [(volume, block)])
 
-    def row_blocks(self) -> list[tuple[int, Callable[[], Rows]]]:
-        source = self._rays(self.geometry, self.grid)
-        edges = edges_by_size(self.shape[0], max(1, ENTRIES_A_ROW_BLOCK // (4 * max(self.grid.shape))))
-        return [(stop - start, partial(source.between, start, stop)) for start, stop in pairwise(edges)]
+    def row_blocks(self) -> list[RowBlock]:
+        source = self._ray_set(self.geometry, self.grid)
+        entries_a_ray = ENTRIES_A_STEP * max(self.grid.shape)
+        edges = edges_by_size(self.shape[0], max(1, ENTRIES_A_ROW_BLOCK // entries_a_ray))
+        return [RowBlock(stop - start, partial(source.between, start, stop)) for start, stop in pairwise(edges)]
 
     @abstractmethod
-    def _slab_sizes(self) -> list[int]: ...
+    def _slab_sizes(self) -> list[int]:
+        """The thicknesses worth trying, the fastest first."""
 
     def cuts(self, threads: int) -> Iterator[Self]:
+        sizes = [self.block_slices] if self.block_slices else self._slab_sizes()
+        for slab in sizes:
+            in_slabs = replace(self, slab=slab, parts=1)
+            yield replace(in_slabs, parts=in_slabs._parts_for(threads))
+
+    def _parts_for(self, threads: int) -> int:
+        """The fewest parts that leave hardly any thread idle in the last round of tasks."""
         nz, ny, _ = self.grid.shape
-        for slab in [self.block_slices] if self.block_slices else self._slab_sizes():
-            whole, slabs = replace(self, slab=slab, parts=1), ceil(nz / slab)
-            most = min(self.views, ceil(ny / TILE), whole.product_seconds / slabs / SHORTEST_TASK_SECONDS)
-            choices = range(1, max(1, int(most)) + 1)
-            # The fewest parts that leave hardly any thread idle in the last round of tasks.
-            busy = (p for p in choices if slabs * p / (ceil(slabs * p / threads) * threads) >= 0.85)
-            yield replace(whole, parts=next(busy, choices[-1]))
+        slabs = ceil(nz / self.slab)
+        # A part has at least one view, one tile of image rows, and enough work to be worth a task.
+        most = min(self.views, ceil(ny / TILE), self.product_seconds / slabs / SHORTEST_TASK_SECONDS)
+        most_parts = max(1, int(most))
+        for parts in range(1, most_parts):
+            tasks = slabs * parts
+            rounds = ceil(tasks / threads)
+            if tasks / (rounds * threads) >= LEAST_BUSY_SHARE:
+                return parts
+        return most_parts
 
     @property
     def cut(self) -> dict[str, int]:
         return {"slab": self.slab, "parts": self.parts}
 
     def __repr__(self) -> str:
-        return f"<projector of a {'×'.join(map(str, self.grid.shape))} volume in {self.geometry!r}>"
+        sides = "×".join(map(str, self.grid.shape))
+        return f"<projector of a {sides} volume in {self.geometry!r}>"
 
 
 def _everything(space: Space) -> Region:
     return tuple(slice(0, length) for length in space.shape)
 
 
-def take_views(y: Vector, space: Space, chosen: np.ndarray) -> Vector:
-    """The `chosen` views of `y`, which fill `space`."""
-    places = zip(y.blocks, y.space.regions, space.regions, strict=True)
-    return Vector(space, [lazy(getitem, block, chosen[new[0]] - old[0].start) for block, old, new in places])
+def take_views(y: Vector, space: Space, views: np.ndarray) -> Vector:
+    """Those `views` of `y`, which fill `space`."""
+    blocks = []
+    for block, old_region, new_region in zip(y.blocks, y.space.regions, space.regions, strict=True):
+        first_view = old_region[0].start
+        wanted = views[new_region[0]]
+        blocks.append(lazy(_take, block, wanted - first_view))
+    return Vector(space, blocks)
 
 
-def _sweep_volume(x: Any, b: Any, low: Any, high: Any, space: Space, source: RaySet, sweep: Sweep) -> np.ndarray:
-    x, low, high = (space.from_block(v).reshape(space.size, -1) if np.ndim(v) else v for v in (x, low, high))
+def _take(block: np.ndarray, views: np.ndarray) -> np.ndarray:
+    return block[views]
+
+
+def _sweep_volume(
+    x: np.ndarray, b: np.ndarray, low: Limit, high: Limit, space: Space, source: RaySet, sweep: Sweep
+) -> np.ndarray:
+    def by_voxel(block: np.ndarray) -> np.ndarray:
+        """A row for each voxel in C order, as the matrix numbers them, and a column for each system."""
+        return space.from_block(block).reshape(space.size, -1)
+
+    x = by_voxel(x)
     b = b.reshape(-1, x.shape[1])
-    result = swept(x, b, low, high, source, sweep.order(source, len(b), 0), sweep.relaxation)
+    if isinstance(low, np.ndarray) and low.ndim:
+        low = by_voxel(low)
+    if isinstance(high, np.ndarray) and high.ndim:
+        high = by_voxel(high)
+    order = sweep.order(source, len(b), first_row=0)
+    result = swept(x, b, low, high, source, order, sweep.relaxation)
     return space.to_block(result.reshape(space.array_shape))

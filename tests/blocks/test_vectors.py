@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import dtomo
 from dtomo.blocks import Space, Vector
+from dtomo.blocks.cluster import Cluster
 from dtomo.blocks.executors import Immediate, Threads
 from dtomo.blocks.fusion import Fusion
 from dtomo.blocks.random import normal
@@ -56,6 +57,15 @@ def test_streamed_arithmetic_leaves_only_its_result_in_storage(tmp_path, random)
     unit = executor.evaluate(vector / vector.norm())
     assert len(list(tmp_path.rglob("zarr.json"))) == 3
     np.testing.assert_allclose(executor.to_numpy(unit), values / np.linalg.norm(values), rtol=1e-6)
+
+
+def test_a_cluster_streams_as_threads_do(client, tmp_path, random):
+    values = random.random((6, 4), np.float32)
+    vector = Vector.load(space_of((6, 4), (2, 4)), values)
+    executor = Cluster(client=client, spill=str(tmp_path))
+    unit = executor.evaluate(vector / vector.norm())
+    assert len(list(tmp_path.rglob("zarr.json"))) == 3
+    np.testing.assert_array_equal(executor.to_numpy(unit), Threads().to_numpy(vector / vector.norm()))
 
 
 def test_a_cgls_step_is_four_tasks_a_block():
