@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from dtomo.blocks.executors import Executor
-from dtomo.errors import DtomoError, one_of, positive_number, whole_number
+from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, ConeBeam, Geometry, ParallelBeam
+from dtomo.options.scan_options import ScanOptions
 from dtomo.scans import angles as angle_lists
 from dtomo.scans import readers, signal, tilt_series
-from dtomo.scans.options import ScanOptions, span_of
 from dtomo.scans.raw import Angles, Frames, RawScan
 from dtomo.scans.readers.dataset_tree import Paths
 from dtomo.scans.readers.tiff import series_at
 from dtomo.scans.scan import Scan
+from dtomo.scans.spans import span_of
 from dtomo.store import files
 from dtomo.store.units import METERS, length_unit
 
@@ -29,17 +30,22 @@ def open_scan(source: Any, options: ScanOptions, executor: Executor, *, needs_an
     raw = _raw_scan(source, options)
     if not needs_angles and raw.angles is None:  # a stored matrix stands in for the geometry
         raw.angles = Angles(np.linspace(0, 180, raw.frames.shape[0], endpoint=False), "deg", "none, so even steps")
-    if options.geometry is None:
+    if options["geometry"] is None:
         angles = _angles(raw, options)
         _turn_upright(raw, options, angles)
         geometry = _geometry(raw, options, angles)
     else:
         _turn_upright(raw, options, None)
         geometry = _given_geometry(raw, options)
-    unit = raw.unit if options.pixel_size is None and options.geometry is None else None
-    if options.unit is not None and (unit := length_unit(options.unit)) is None:
-        raise DtomoError(f"Unknown unit {options.unit!r}. The choices are: A, nm, um, mm, cm, m.")
-    if options.unit and raw.unit not in (None, unit) and options.pixel_size is None and options.geometry is None:
+    unit = raw.unit if options["pixel_size"] is None and options["geometry"] is None else None
+    if options["unit"] is not None and (unit := length_unit(options["unit"])) is None:
+        raise DtomoError(f"Unknown unit {options['unit']!r}. The choices are: A, nm, um, mm, cm, m.")
+    if (
+        options["unit"]
+        and raw.unit not in (None, unit)
+        and options["pixel_size"] is None
+        and options["geometry"] is None
+    ):
         raise DtomoError(f"The file gives its pixel size in {raw.unit}s. To use another unit, give --pixel-size too.")
 
     _, height, width = raw.frames.shape
@@ -50,26 +56,33 @@ def open_scan(source: Any, options: ScanOptions, executor: Executor, *, needs_an
         geometry,
         rows=range(height),
         columns=range(width),
-        remove_outliers=bool(options.remove_outliers),
+        remove_outliers=bool(options["remove_outliers"]),
         unit=unit,
-        geometry_is_given=options.geometry is not None,
-        direction_is_known=not geometry.is_cone or options.geometry is not None or options.direction is not None,
+        geometry_is_given=options["geometry"] is not None,
+        direction_is_known=not geometry.is_cone or options["geometry"] is not None or options["direction"] is not None,
         files=raw.files,
         notes=raw.notes,
         **_calibration(raw, options, is_array=not isinstance(source, str | os.PathLike)),
     )
-    if options.align:
+    if options["align"]:
         scan = replace(scan, alignment=tilt_series.find_alignment(scan, executor))
         largest, lean = abs(scan.alignment.shifts).max(), np.degrees(scan.alignment.rotation)
         scan.notes.append(f"Aligned by cross-correlation: shifts of up to {largest:.1f} px, and a lean of {lean:.1f}°.")
     return replace(
-        scan, remove_rings=bool(options.remove_rings), paganin_pixels=_paganin(scan, options), **_window(raw, options)
+        scan,
+        remove_rings=bool(options["remove_rings"]),
+        paganin_pixels=_paganin(scan, options),
+        **_window(raw, options),
     )
 
 
 def _raw_scan(source: Any, options: ScanOptions) -> RawScan:
     paths = Paths(
-        options.data_path, options.flats_path, options.darks_path, options.angles_path, options.image_key_path
+        options["data_path"],
+        options["flats_path"],
+        options["darks_path"],
+        options["angles_path"],
+        options["image_key_path"],
     )
     if isinstance(source, str | os.PathLike):
         raw = readers.read(files.absolute(source), paths)
@@ -79,13 +92,13 @@ def _raw_scan(source: Any, options: ScanOptions) -> RawScan:
         raise DtomoError(f"A scan is a path, a URL or an array of (view, row, column), not a {type(source).__name__}.")
     else:
         raw = RawScan("array", "the array", Frames.of(_array(source), "The scan"))
-    needs_none = options.signal in ("transmission", "line-integrals")
-    unused = [kind for kind in ("flats", "darks") if needs_none or getattr(options, kind) is not None]
+    needs_none = options["signal"] in ("transmission", "line-integrals")
+    unused = [kind for kind in ("flats", "darks") if needs_none or options.get(kind) is not None]
     raw.notes = [note for note in raw.notes if note.partition(":")[0].lower() not in unused]
-    if options.flats is not None:
-        raw.flats = [(0.0, frames) for frames in _references(options.flats, "flats", raw)]
-    if options.darks is not None:
-        raw.darks = _references(options.darks, "darks", raw)
+    if options["flats"] is not None:
+        raw.flats = [(0.0, frames) for frames in _references(options["flats"], "flats", raw)]
+    if options["darks"] is not None:
+        raw.darks = _references(options["darks"], "darks", raw)
     height, width = raw.frames.shape[1:]
     raw.flats = [(place, _fitted(frames, (height, width), "flats")) for place, frames in raw.flats]
     raw.darks = [_fitted(frames, (height, width), "darks") for frames in raw.darks]
@@ -141,31 +154,35 @@ def _fitted(frames: Frames, shape: tuple[int, int], kind: str) -> Frames:
 
 
 def _angles(raw: RawScan, options: ScanOptions) -> np.ndarray:
-    views, given = raw.frames.shape[0], options.angles
-    if options.endpoint and not angle_lists.is_range(given):
+    views, given = raw.frames.shape[0], options["angles"]
+    if options["endpoint"] and not angle_lists.is_range(given):
         raise DtomoError("--endpoint goes with --angles START:STOP.")
-    if given is not None and options.angles_path:
+    if given is not None and options["angles_path"]:
         raise DtomoError("Give --angles or --angles-path, not both.")
     given = raw.angle_file if given is None else given
-    if options.angle_column is not None and (not isinstance(given, str | os.PathLike) or angle_lists.is_range(given)):
+    if options["angle_column"] is not None and (
+        not isinstance(given, str | os.PathLike) or angle_lists.is_range(given)
+    ):
         raise DtomoError("--angle-column picks a column of a text file, and the angles do not come from one.")
     angles = (
-        raw.angles if given is None else angle_lists.given_angles(given, views, options.endpoint, options.angle_column)
+        raw.angles
+        if given is None
+        else angle_lists.given_angles(given, views, options["endpoint"], options["angle_column"])
     )
     if angles is None:
         raise DtomoError(
             f"Found no angles for the {views} images of {raw.name}. Give a file with --angles, or a range, as in "
             "--angles 0:180 (add --endpoint if the last image is at 180)."
         )
-    if options.angle_rows is not None:
-        rows = span_of("--angle-rows", options.angle_rows, len(angles.values))
+    if options["angle_rows"] is not None:
+        rows = span_of("--angle-rows", options["angle_rows"], len(angles.values))
         if len(rows) != views and not raw.gap:
             raise DtomoError(f"--angle-rows picks {len(rows)} angles but {raw.name} has {views} images.")
         angles = replace(angles, values=angles.values[rows.start : rows.stop])
     if raw.gap and (angle_lists.is_range(given) or len(angles.values) != views):
         raise DtomoError(f"{raw.gap} Put it back, or list one angle for each of the {views} images that are there.")
     angle_lists.check_count(angles, views, raw.name)
-    unit = options.angle_unit and one_of("angle_unit", options.angle_unit, ("deg", "rad"))
+    unit = options["angle_unit"]
     values, notes = angle_lists.in_degrees(angles, unit)
     raw.notes += [*notes, *([f"Warning: {raw.gap}"] if raw.gap else [])]
     return values
@@ -174,8 +191,8 @@ def _angles(raw: RawScan, options: ScanOptions) -> np.ndarray:
 def _turn_upright(raw: RawScan, options: ScanOptions, angles: np.ndarray | None) -> None:
     """A horizontal axis is made vertical by swapping each frame's rows and columns."""
     horizontal: bool | None
-    if options.tilt_axis is not None:
-        horizontal = one_of("tilt_axis", options.tilt_axis, ("vertical", "horizontal")) == "horizontal"
+    if options["tilt_axis"] is not None:
+        horizontal = options["tilt_axis"] == "horizontal"
     elif raw.is_tilt_series and angles is not None:
         horizontal = tilt_series.axis_is_horizontal(raw.frames, angles)
         way, other = ("horizontal", "vertical") if horizontal else ("vertical", "horizontal")
@@ -189,11 +206,9 @@ def _turn_upright(raw: RawScan, options: ScanOptions, angles: np.ndarray | None)
 
 
 def _geometry(raw: RawScan, options: ScanOptions, angles: np.ndarray) -> Geometry:
-    given = {
-        name: getattr(options, name) for name in ("pixel_size", *_CONE_OPTIONS) if getattr(options, name) is not None
-    }
+    given = {name: options.get(name) for name in ("pixel_size", *_CONE_OPTIONS) if options.get(name) is not None}
     keywords = raw.geometry | given
-    if options.direction is not None and one_of("direction", options.direction, ("as-given", "reversed")) == "reversed":
+    if options["direction"] == "reversed":
         angles = -angles
     if not keywords.keys() & set(_CONE_OPTIONS):
         return ParallelBeam(angles, raw.frames.shape[1:], **keywords)
@@ -205,13 +220,13 @@ def _geometry(raw: RawScan, options: ScanOptions, angles: np.ndarray) -> Geometr
 
 
 def _given_geometry(raw: RawScan, options: ScanOptions) -> Geometry:
-    geometry = options.geometry
+    geometry = options["geometry"]
     if not isinstance(geometry, Geometry):
         raise DtomoError(
             f"geometry must be a ParallelBeam, ConeBeam or VectorGeometry, not a {type(geometry).__name__}."
         )
     for name in (*_GEOMETRY_OPTIONS, *_CONE_OPTIONS):
-        if getattr(options, name) is not None:
+        if options.get(name) is not None:
             raise DtomoError(f"Give geometry or {name}, not both.")
     if raw.gap:
         raw.notes.append(f"Warning: {raw.gap}")
@@ -229,8 +244,8 @@ def _given_geometry(raw: RawScan, options: ScanOptions) -> Geometry:
 
 def _calibration(raw: RawScan, options: ScanOptions, *, is_array: bool) -> dict[str, Any]:
     """How the values become line integrals."""
-    kind = raw.signal if options.signal is None else one_of("signal", options.signal, signal.SIGNALS)
-    if kind in ("transmission", "line-integrals") and (options.flats is not None or options.darks is not None):
+    kind = raw.signal if options["signal"] is None else options["signal"]
+    if kind in ("transmission", "line-integrals") and (options["flats"] is not None or options["darks"] is not None):
         raise DtomoError(f"Flats and darks correct counts, and the signal is {kind}.")
     if raw.flats and kind in (None, "counts"):
         flats = [(place, [frames for _, frames in same]) for place, same in groupby(raw.flats, lambda pair: pair[0])]
@@ -261,7 +276,7 @@ def _calibration(raw: RawScan, options: ScanOptions, *, is_array: bool) -> dict[
         return {"signal": kind, "open_beam": signal.open_beam(levels), "offset": offset, "darks": raw.darks}
     offset = (
         signal.background(levels, raw.frames.dtype)
-        if kind == "line-integrals" and raw.is_tilt_series | (options.signal is None)
+        if kind == "line-integrals" and raw.is_tilt_series | (options["signal"] is None)
         else 0.0
     )
     if offset:
@@ -271,7 +286,7 @@ def _calibration(raw: RawScan, options: ScanOptions, *, is_array: bool) -> dict[
 
 def _paganin(scan: Scan, options: ScanOptions) -> float:
     """The filter's length in pixels: the root of wavelength · distance · (δ/β) / 4π."""
-    given = options.paganin, options.energy, options.propagation_distance
+    given = options["paganin"], options["energy"], options["propagation_distance"]
     if all(value is None for value in given):
         return 0.0
     if any(value is None for value in given) or scan.unit is None:
@@ -281,7 +296,7 @@ def _paganin(scan: Scan, options: ScanOptions) -> float:
         )
     if scan.signal == "line-integrals":
         raise DtomoError("Paganin's filter works on counts or transmission, and the values are line integrals.")
-    ratio, energy, distance = map(positive_number, ("paganin", "energy", "propagation_distance"), given)
+    ratio, energy, distance = given
     geometry = scan.file_geometry
     pixel = geometry.pixel_size * METERS[scan.unit] / geometry.magnification
     return float(np.sqrt(KEV_METERS / energy * distance / geometry.magnification * ratio / (4 * np.pi)) / pixel)
@@ -289,8 +304,8 @@ def _paganin(scan: Scan, options: ScanOptions) -> float:
 
 def _window(raw: RawScan, options: ScanOptions) -> dict[str, Any]:
     """What does not fill a last bin is dropped."""
-    factor, (_, height, width) = whole_number("bin", options.bin), raw.frames.shape
-    rows, columns = span_of("--rows", options.rows, height), span_of("--columns", options.columns, width)
+    factor, (_, height, width) = options["bin"], raw.frames.shape
+    rows, columns = span_of("--rows", options["rows"], height), span_of("--columns", options["columns"], width)
     if factor > len(columns):
         raise DtomoError(f"--bin is {factor}, but there are only {len(columns)} columns.")
     binning = min(factor, len(rows)), factor

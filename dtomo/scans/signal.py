@@ -7,7 +7,6 @@ import numpy as np
 from dtomo.errors import DtomoError
 from dtomo.scans.raw import Frames
 
-SIGNALS = ("counts", "transmission", "line-integrals")
 SAMPLED_VALUES = 1 << 22
 LARGEST_LINE_INTEGRAL = 30.0  # e⁻³⁰ cannot be measured, so larger values are on a detector's own scale
 

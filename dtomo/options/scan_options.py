@@ -1,0 +1,135 @@
+"""The options of `open_scan`, which every function that takes a scan shares."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, TypedDict
+
+from dtomo.errors import one_of, positive_number
+from dtomo.options.option import Flag, Option, among, at_least
+
+if TYPE_CHECKING:
+    from dtomo.array_types import ArrayInput, Location
+    from dtomo.geometry import Geometry
+
+SIGNALS = ("counts", "transmission", "line-integrals")
+ANGLE_UNITS = ("deg", "rad")
+TILT_AXES = ("vertical", "horizontal")
+DIRECTIONS = ("as-given", "reversed")
+
+# "A:B", a slice, a range, a pair or one number, as Python counts: from 0, and without B.
+Span = str | slice | range | Sequence[int | None] | int
+
+
+def _angle_unit(name: str, value: str) -> str:
+    """An empty text leaves the choice open, as None does."""
+    if not value:
+        return value
+    return one_of(name, value, ANGLE_UNITS)
+
+
+def _dataset_of(what: str) -> Option:
+    return Option(f"The dataset of the {what}, in HDF5 or Zarr.", flag=Flag("PATH"))
+
+
+class ScanOptions(TypedDict, total=False):
+    """Where the parts of a scan are, how it was taken, and how it is corrected."""
+
+    geometry: Annotated[
+        "Geometry | None",
+        Option("A ParallelBeam, ConeBeam or VectorGeometry, in place of the angles and distances.", flag=None),
+    ]
+
+    # The angles
+    angles: Annotated[
+        "ArrayInput | Location | None",
+        Option("The angle of each view: a file, a range such as 0:180, or an array.", flag=Flag("FILE|START:STOP")),
+    ]
+    endpoint: Annotated[bool, Option("The last image is at the end of the range of angles.", default=False)]
+    angle_unit: Annotated[
+        str | None,
+        Option(
+            "deg or rad, if the file and the span of the angles do not tell.", check=_angle_unit, flag=Flag("deg|rad")
+        ),
+    ]
+    angle_rows: Annotated["Span | ArrayInput | None", Option("Use only these of the listed angles.", flag=Flag("A:B"))]
+    angle_column: Annotated[int | None, Option("The column of the angle file, from 0.")]
+
+    # What the values are
+    flats: Annotated[
+        "ArrayInput | Location | None",
+        Option("Images of the open beam: a file, a folder, a pattern or an array.", flag=Flag("F")),
+    ]
+    darks: Annotated[
+        "ArrayInput | Location | None",
+        Option("Images without the beam: a file, a folder, a pattern or an array.", flag=Flag("F")),
+    ]
+    signal: Annotated[
+        str | None,
+        Option(
+            "What the values are: counts, transmission or line-integrals.",
+            check=among(SIGNALS),
+            flag=Flag("counts|transmission|line-integrals"),
+        ),
+    ]
+
+    # Where things are in a tree of datasets
+    data_path: Annotated[str | None, _dataset_of("frames")]
+    flats_path: Annotated[str | None, _dataset_of("flats")]
+    darks_path: Annotated[str | None, _dataset_of("darks")]
+    angles_path: Annotated[str | None, _dataset_of("angles")]
+    image_key_path: Annotated[str | None, _dataset_of("image keys")]
+
+    # The instrument
+    tilt_axis: Annotated[
+        str | None,
+        Option(
+            "How the axis runs in the images: vertical or horizontal.",
+            check=among(TILT_AXES),
+            flag=Flag("vertical|horizontal"),
+        ),
+    ]
+    pixel_size: Annotated[
+        float | None,
+        Option("The detector's pixel size, in the unit of the distances.", check=positive_number),
+    ]
+    unit: Annotated[
+        str | None,
+        Option("The unit of the pixel size: A, nm, um, mm, cm or m.", flag=Flag("A|nm|um|mm|cm|m")),
+    ]
+    source_to_axis: Annotated[
+        float | None,
+        Option("The distance from a cone's or fan's source to the axis.", check=positive_number),
+    ]
+    source_to_detector: Annotated[
+        float | None,
+        Option("The distance from a cone's or fan's source to the detector.", check=positive_number),
+    ]
+    center_row: Annotated[float | None, Option("The row that a cone's central ray meets.")]
+    direction: Annotated[
+        str | None,
+        Option(
+            "The direction of rotation: as-given or reversed. Without it, both are tried for a cone.",
+            check=among(DIRECTIONS),
+            flag=Flag("as-given|reversed"),
+        ),
+    ]
+
+    # The part of the detector that is used
+    rows: Annotated["Span | ArrayInput | None", Option("Use only these detector rows.", flag=Flag("A:B"))]
+    columns: Annotated["Span | ArrayInput | None", Option("Use only these detector columns.", flag=Flag("A:B"))]
+    bin: Annotated[
+        int, Option("Average squares of this many pixels a side.", default=1, check=at_least(1), flag=Flag("N"))
+    ]
+
+    # Corrections
+    remove_outliers: Annotated[bool, Option("Replace zingers and hot pixels.", default=False)]
+    remove_rings: Annotated[bool, Option("Remove the sinograms' stripes, which become rings.", default=False)]
+    paganin: Annotated[
+        float | None,
+        Option("Retrieve the phase by Paganin's filter, for this δ/β.", check=positive_number, flag=Flag("RATIO")),
+    ]
+    energy: Annotated[float | None, Option("The photons' energy in keV, for Paganin's filter.", check=positive_number)]
+    propagation_distance: Annotated[
+        float | None,
+        Option("From the object to the detector in meters, for Paganin's filter.", check=positive_number),
+    ]
+    align: Annotated[bool, Option("Align a tilt series by cross-correlation.", default=False)]
