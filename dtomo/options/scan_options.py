@@ -1,7 +1,7 @@
 """The options of `open_scan`, which every function that takes a scan shares."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated, TypedDict
+from typing import TYPE_CHECKING, Annotated, SupportsIndex, TypedDict
 
 from dtomo.errors import one_of, positive_number
 from dtomo.options.option import Flag, Option, among, at_least
@@ -16,7 +16,7 @@ TILT_AXES = ("vertical", "horizontal")
 DIRECTIONS = ("as-given", "reversed")
 
 # "A:B", a slice, a range, a pair or one number, as Python counts: from 0, and without B.
-Span = str | slice | range | Sequence[int | None] | int
+Span = str | slice | range | Sequence[int | None] | SupportsIndex
 
 
 def _angle_unit(name: str, value: str) -> str:
@@ -50,7 +50,7 @@ class ScanOptions(TypedDict, total=False):
             "deg or rad, if the file and the span of the angles do not tell.", check=_angle_unit, flag=Flag("deg|rad")
         ),
     ]
-    angle_rows: Annotated["Span | ArrayInput | None", Option("Use only these of the listed angles.", flag=Flag("A:B"))]
+    angle_rows: Annotated["Span | None", Option("Use only these of the listed angles.", flag=Flag("A:B"))]
     angle_column: Annotated[int | None, Option("The column of the angle file, from 0.")]
 
     # What the values are
@@ -114,8 +114,8 @@ class ScanOptions(TypedDict, total=False):
     ]
 
     # The part of the detector that is used
-    rows: Annotated["Span | ArrayInput | None", Option("Use only these detector rows.", flag=Flag("A:B"))]
-    columns: Annotated["Span | ArrayInput | None", Option("Use only these detector columns.", flag=Flag("A:B"))]
+    rows: Annotated["Span | None", Option("Use only these detector rows.", flag=Flag("A:B"))]
+    columns: Annotated["Span | None", Option("Use only these detector columns.", flag=Flag("A:B"))]
     bin: Annotated[
         int, Option("Average squares of this many pixels a side.", default=1, check=at_least(1), flag=Flag("N"))
     ]

@@ -1,41 +1,84 @@
 """An opened scan: where its frames are, its geometry, and how to correct any block of it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from dtomo.blocks.space import Region, edges_by_size, regions_between
+from dtomo.array_types import Region
+from dtomo.blocks.nodes import Node
+from dtomo.blocks.space import edges_by_size, regions_between
 from dtomo.geometry import CircularGeometry, ConeBeam, Geometry
-from dtomo.scans import corrections
-from dtomo.scans.raw import Frames
+from dtomo.scans.corrections import bad_pixels, flat_field, outliers, paganin
+from dtomo.scans.corrections.alignment import Alignment
+from dtomo.scans.corrections.binning import binned
+from dtomo.scans.corrections.flat_field import FlatSeries, mean_dark, mean_flat
+from dtomo.scans.frames import Frames
+
+if TYPE_CHECKING:
+    import dask.array
 
 PIECE_BYTES = 1 << 26
-REFERENCE_FRAMES_AT_ONCE = 8
+VALUE_BYTES = 4  # frames are read as float32
+LARGEST_OVERDRAFT = 4  # times its budget that a piece may take, so as not to split a chunk of the source
+
+Column = TypeVar("Column", float, np.ndarray)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scan:
-    """`shape`, `geometry`, `sinogram`, `unit` and `notes` are public. Nothing is read until it is asked for."""
+    """A scan that `open_scan` has opened. Its frames are read and corrected only when they are asked for.
+
+    Counts I become the line integrals −ln((I − dark) / (flat − dark)). Pass the scan to `reconstruct`, `submit` or
+    `sample_scan`, or use `geometry` and `sinogram` with `projector` and `solve`. Members that are not listed here are
+    for dtomo's own use.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        That of the sinogram, (view, row, column), after cropping and binning.
+    geometry : ParallelBeam, ConeBeam or VectorGeometry
+        That of the sinogram. Its axis is in the middle unless it was given: only a run searches for it.
+    sinogram : dask.array.Array
+        The corrected line integrals, as float32. They are lazy: `numpy.asarray` or `compute()` reads them.
+    signal : str
+        What the file's values are taken to be: "counts", "transmission" or "line-integrals".
+    unit : str or None
+        That of the geometry's lengths, such as "micrometer", if it is known.
+    notes : list of str
+        What was found and what was assumed, each with the option that overrides it where there is one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dtomo
+    >>> counts = np.full((90, 4, 32), 600, np.uint16)
+    >>> scan = dtomo.open_scan(counts, angles="0:180", flats=1100, darks=100, bin=2)
+    >>> scan.shape, scan.signal, scan.geometry.pixel_size
+    ((90, 2, 16), 'counts', 2.0)
+    >>> np.allclose(scan.sinogram.compute(), np.log(2))
+    True
+    >>> scan.notes[0]
+    'Angles: --angles 0:180, taken as degrees since they span 178.'
+    """
 
     name: str
     format: str
     frames: Frames
     file_geometry: Geometry  # before cropping and binning
     signal: str
-    rows: range
+    rows: range  # of the file, which are used
     columns: range
-    binning: tuple[int, int] = (1, 1)
-    flats: list[tuple[float, list[Frames]]] = field(default_factory=list)
+    binning: tuple[int, int] = (1, 1)  # of rows and of columns
+    flats: list[FlatSeries] = field(default_factory=list)
     darks: list[Frames] = field(default_factory=list)
-    open_beam: float = 1.0
-    offset: float = 0.0  # what the detector reads without any signal
+    open_beam: float = 1.0  # stands in for the flats if there are none
+    offset: float = 0.0  # what the detector reads without any signal, if there are no darks
     remove_outliers: bool = False
     remove_rings: bool = False
-    paganin_pixels: float = 0.0
-    alignment: Any = None
+    paganin_pixels: float = 0.0  # the length of Paganin's filter, or zero for none
+    alignment: Alignment | None = None
     unit: str | None = None
     geometry_is_given: bool = False
     direction_is_known: bool = True
@@ -44,6 +87,7 @@ class Scan:
 
     @cached_property
     def geometry(self) -> Geometry:
+        """That of the sinogram, after cropping and binning."""
         return self.file_geometry.windowed(self.rows, self.columns, self.binning)
 
     @property
@@ -52,165 +96,198 @@ class Scan:
         return self.geometry.shape
 
     @property
-    def sinogram(self) -> Any:
-        """The corrected line integrals, as a lazy Dask array."""
-        from dtomo.scans.lazy import lazy_sinogram
+    def sinogram(self) -> "dask.array.Array":
+        """The corrected line integrals, as a lazy Dask array of float32."""
+        from dtomo.scans.dask_sinogram import sinogram_of, without_stripes  # Dask's arrays are slow to import
 
-        return lazy_sinogram(self)
+        piece = self.piece()
+        sinogram = sinogram_of(corrected_blocks(self, self.regions(piece)), self.shape, piece)
+        if self.remove_rings:
+            return without_stripes(sinogram, PIECE_BYTES)
+        return sinogram
 
-    def file_column(self, column: Any) -> Any:
+    # Between the sinogram and the file
+
+    def file_column(self, column: Column) -> Column:
         """The column of the file in which a column of the sinogram has its middle."""
-        return self.columns.start + (self.binning[1] - 1) / 2 + column * self.binning[1]
+        factor = self.binning[1]
+        return self.columns.start + (factor - 1) / 2 + column * factor
 
-    def piece(self, budget: int = PIECE_BYTES) -> tuple[int, int]:
-        """Views and rows to correct at once: whole chunks of the source, and about `budget` bytes."""
-        (views, rows, _), (chunk_views, chunk_rows, _) = self.shape, self.frames.chunks
-        row_bytes = 4 * self.frames.shape[2] * self.binning[0]
-        chunk_views, chunk_rows = min(chunk_views, views), min(chunk_rows, rows)
-        if not self._needs_whole_frames and chunk_views * rows * row_bytes > budget:
-            return chunk_views, min(rows, max(1, budget // (chunk_views * row_bytes * chunk_rows)) * chunk_rows)
-        frame_bytes = 4 * self.frames.shape[1] * self.frames.shape[2] if self._needs_whole_frames else rows * row_bytes
-        chunk_views = 1 if chunk_views * frame_bytes > 4 * budget else chunk_views
-        return min(views, max(1, budget // (chunk_views * frame_bytes)) * chunk_views), rows
+    def _unbinned(self, rows: slice) -> slice:
+        """The rows of the file that make up some rows of the sinogram."""
+        factor = self.binning[0]
+        return slice(self.rows.start + rows.start * factor, self.rows.start + rows.stop * factor)
 
-    def regions(self, piece: tuple[int, int]) -> list[Region]:
-        return regions_between(map(edges_by_size, self.shape[:2], piece))
+    def file_rows(self, rows: slice) -> slice:
+        """What must be read of the file for some rows of the sinogram."""
+        height = self.frames.shape[1]
+        if self._needs_whole_frames:
+            return slice(0, height)
+        wanted = self._unbinned(rows)
+        reach = outliers.REACH if self.remove_outliers else 0
+        return slice(max(0, wanted.start - reach), min(height, wanted.stop + reach))
 
     @property
     def _needs_whole_frames(self) -> bool:
         return bool(self.paganin_pixels) or self.alignment is not None
 
-    def _wanted(self, rows: slice) -> slice:
-        return slice(*(self.rows.start + row * self.binning[0] for row in (rows.start, rows.stop)))
-
-    def file_rows(self, rows: slice) -> slice:
-        """What must be read of the file for some rows of the sinogram."""
-        wanted, height = self._wanted(rows), self.frames.shape[1]
-        reach = height if self._needs_whole_frames else int(self.remove_outliers)
-        return slice(max(0, wanted.start - reach), min(height, wanted.stop + reach))
-
-    def flats_for(self, views: slice) -> range:
-        """The series of flats that lie among or next to some views."""
+    def flats_for(self, views: slice) -> dict[int, FlatSeries]:
+        """The series of flats that lie among or next to some views, by their numbers."""
         places = [place for place, _ in self.flats]
         first, last = np.searchsorted(places, [views.start, views.stop - 1])
-        return range(max(0, int(first) - 1), min(len(places), int(last) + 1))
+        numbers = range(max(0, int(first) - 1), min(len(places), int(last) + 1))
+        return {number: self.flats[number] for number in numbers}
 
-    def correct(self, views: slice, rows: slice, dark: Any = None, *flats: Any) -> tuple[np.ndarray, np.ndarray]:
+    # Cutting it into pieces
+
+    def piece(self, budget: int = PIECE_BYTES) -> tuple[int, int]:
+        """Views and rows to correct at once: whole chunks of the source, and about `budget` bytes."""
+        views, rows, _ = self.shape
+        _, height, width = self.frames.shape
+        chunk_views, chunk_rows, _ = self.frames.chunks
+        chunk_views = min(chunk_views, views)
+        chunk_rows = min(chunk_rows, rows)
+        row_bytes = VALUE_BYTES * width * self.binning[0]
+
+        if self._needs_whole_frames:
+            frame_bytes = VALUE_BYTES * height * width
+        else:
+            frame_bytes = rows * row_bytes
+            if chunk_views * frame_bytes > budget:  # the rows must be cut too
+                chunks_down = max(1, budget // (chunk_views * row_bytes * chunk_rows))
+                return chunk_views, min(rows, chunks_down * chunk_rows)
+
+        if chunk_views * frame_bytes > LARGEST_OVERDRAFT * budget:
+            chunk_views = 1
+        chunks_along = max(1, budget // (chunk_views * frame_bytes))
+        return min(views, chunks_along * chunk_views), rows
+
+    def regions(self, piece: tuple[int, int]) -> list[Region]:
+        """The (view, row) of all pieces of this size."""
+        return regions_between(map(edges_by_size, self.shape[:2], piece))
+
+    # Correcting a block
+
+    def correct(
+        self, views: slice, rows: slice, dark: np.ndarray | None = None, *flats: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Line integrals, and how many pixels were repaired in each (view, row).
 
-        `dark` and `flats` are means, from `mean_dark` and `mean_flat`.
+        `dark` and `flats` are means, from `mean_dark` and `mean_flat`. There is a flat for each of `flats_for(views)`.
         """
-        read, wanted = self.file_rows(rows), self._wanted(rows)
-        values = self.frames.read(views, read)
-        dark = np.float32(self.offset) if dark is None else dark
-        values -= dark
-        with np.errstate(all="ignore"):
-            if self.signal == "line-integrals":
-                bad = ~np.isfinite(values)
-            else:
-                self._normalise(values, views, dark, flats)
-                bad = ~((values > 0) & (values < corrections.LARGEST_TRANSMISSION))
-        corrections.repair(values, bad, 0.0 if self.signal == "line-integrals" else 1.0)
+        rows_read = self.file_rows(rows)
+        values = self.frames.read(views, rows_read)
+        dark_level = np.float32(self.offset) if dark is None else dark
+        values -= dark_level
+
+        is_intensity = self.signal != "line-integrals"
+        if is_intensity:
+            with np.errstate(all="ignore"):  # what cannot be divided is bad, and is repaired
+                self._to_transmission(values, views, dark_level, flats)
+                bad = bad_pixels.in_transmission(values)
+            bad_pixels.repair(values, bad, otherwise=1.0)
+        else:
+            bad = ~np.isfinite(values)
+            bad_pixels.repair(values, bad, otherwise=0.0)
+
         if self.remove_outliers:
-            bad |= corrections.remove_outliers(values)
+            bad |= outliers.remove_outliers(values)
         if self.paganin_pixels:
-            corrections.paganin(values, self.paganin_pixels)
-        if self.signal != "line-integrals":
-            np.negative(np.log(values, out=values), out=values)
+            paganin.retrieve_phase(values, self.paganin_pixels)
+        if is_intensity:
+            np.log(values, out=values)
+            np.negative(values, out=values)
         if self.alignment is not None:
             self.alignment.apply(values, views)
+
+        wanted = self._unbinned(rows)
         window = (
             slice(None),
-            slice(wanted.start - read.start, wanted.stop - read.start),
+            slice(wanted.start - rows_read.start, wanted.stop - rows_read.start),
             slice(self.columns.start, self.columns.stop),
         )
-        repaired = np.count_nonzero(bad[window], axis=2).reshape(len(values), -1, self.binning[0]).sum(axis=2)
-        return corrections.binned(values[window], self.binning), repaired
+        repaired_in_file_rows = np.count_nonzero(bad[window], axis=2)
+        repaired = repaired_in_file_rows.reshape(len(values), -1, self.binning[0]).sum(axis=2)
+        return binned(values[window], self.binning), repaired
 
-    def _normalise(self, values: np.ndarray, views: slice, dark: Any, flats: tuple[np.ndarray, ...]) -> None:
-        """The beam drifts, so a view's flat is interpolated between the series before it and after it."""
-        if not flats:
+    def _to_transmission(
+        self, values: np.ndarray, views: slice, dark: np.ndarray | np.float32, flats: tuple[np.ndarray, ...]
+    ) -> None:
+        if flats:
+            places = [place for place, _ in self.flats_for(views).values()]
+            flat_field.divide_by_flats(values, views, dark, flats, places)
+        else:
             values /= self.open_beam - dark
-            return
-        gains = [corrections.usable_gain(flat, dark) for flat in flats]
-        places = [self.flats[series][0] for series in self.flats_for(views)]
-        for frame, at in zip(
-            values, np.interp(range(views.start, views.stop), places, range(len(places))), strict=True
-        ):
-            before, share = int(at), np.float32(at % 1)
-            frame /= gains[before] + share * (gains[before + 1] - gains[before]) if share else gains[before]
 
     def read(self, views: slice, rows: slice) -> np.ndarray:
         """A corrected block, with the means taken here. That suits a single block, and not a whole pass."""
-        flats = (mean_flat(self.flats[number][1], self.file_rows(rows)) for number in self.flats_for(views))
-        return self.correct(views, rows, mean_dark(self.darks, self.file_rows(rows)), *flats)[0]
+        rows_read = self.file_rows(rows)
+        dark = mean_dark(self.darks, rows_read)
+        flats = [mean_flat(series, rows_read) for _, series in self.flats_for(views).values()]
+        line_integrals, _ = self.correct(views, rows, dark, *flats)
+        return line_integrals
+
+    # Showing it
 
     def facts(self) -> dict[str, str]:
         """What was found, for people."""
-        geometry, (views, rows, columns) = self.geometry, self.shape
-        facts = {
-            "Format": self.format,
-            "Images": f"{views:,} of {'×'.join(map(str, self.frames.shape[1:]))}, {self.frames.dtype.name}",
-        }
-        if (rows, columns) != self.frames.shape[1:]:
+        geometry = self.geometry
+        views, rows, columns = self.shape
+        _, height, width = self.frames.shape
+        facts = {"Format": self.format, "Images": f"{views:,} of {height}×{width}, {self.frames.dtype.name}"}
+        if (rows, columns) != (height, width):
             facts["Used"] = (
                 f"rows {self.rows.start}:{self.rows.stop} and columns {self.columns.start}:{self.columns.stop}, "
                 f"as {rows}×{columns}"
             )
-        facts["Beam"] = "parallel" if not geometry.is_cone else "cone" if rows > 1 else "fan"
+        if not geometry.is_cone:
+            facts["Beam"] = "parallel"
+        else:
+            facts["Beam"] = "cone" if rows > 1 else "fan"
         if isinstance(geometry, ConeBeam):
             facts["Beam"] += (
                 f", source to axis {geometry.source_to_axis:g}, source to detector {geometry.source_to_detector:g}"
             )
         if isinstance(geometry, CircularGeometry):
             facts["Angles"] = f"{geometry.angles_deg.min():g}° to {geometry.angles_deg.max():g}°"
-        return facts | {
-            "Pixel size": f"{geometry.pixel_size:g} {self.unit or '(no unit)'}",
-            "Values": self.signal.replace("-", " "),
-        }
+        facts["Pixel size"] = f"{geometry.pixel_size:g} {self.unit or '(no unit)'}"
+        facts["Values"] = self.signal.replace("-", " ")
+        return facts
 
     def _repr_html_(self) -> str:
         from dtomo.plot.cards import card, image_tag
 
         views, rows, _ = self.shape
         if rows > 1:
-            picture = self.read(slice(views // 2, views // 2 + 1), slice(0, rows))[0]
+            projection = self.read(slice(views // 2, views // 2 + 1), slice(0, rows))[0]
+            picture = image_tag(projection, "a projection")
         else:
-            picture = self.read(slice(0, views), slice(0, 1))[:, 0]
-        return card(
-            f"Scan {self.name}",
-            self.facts(),
-            [image_tag(picture, "a projection" if rows > 1 else "the sinogram")],
-            self.notes,
-        )
+            sinogram = self.read(slice(0, views), slice(0, 1))[:, 0]
+            picture = image_tag(sinogram, "the sinogram")
+        return card(f"Scan {self.name}", self.facts(), [picture], self.notes)
 
     def __repr__(self) -> str:
         return f"<{self.format} scan {self.name}: {self.geometry!r}>"
 
 
-def _images(series: list[Frames], rows: slice) -> Iterator[np.ndarray]:
-    for frames in series:
-        for first in range(0, frames.shape[0], REFERENCE_FRAMES_AT_ONCE):
-            yield from frames.read(slice(first, first + REFERENCE_FRAMES_AT_ONCE), rows)
+def corrected_blocks(scan: Scan, regions: list[Region]) -> list[Node]:
+    """For each region of (view, row), what `Scan.correct` returns, as described work.
 
+    All blocks of the same rows share the means of their flats and darks.
+    """
+    means: dict[tuple[int | None, int], Node] = {}  # by the number of the flats, or None for the darks, and first row
 
-def mean_dark(series: list[Frames], rows: slice) -> np.ndarray | None:
-    if not series:
-        return None
-    total: Any = sum(image.astype(np.float64) for image in _images(series, rows))
-    return (total / sum(frames.shape[0] for frames in series)).astype(np.float32)
+    def shared_mean(number: int | None, series: list[Frames], rows: slice) -> Node:
+        key = (number, rows.start)
+        if key not in means:
+            average = mean_dark if number is None else mean_flat
+            home = len(regions) + len(means)  # a task of its own, after those of the blocks
+            means[key] = Node(average, (series, scan.file_rows(rows)), home, "average_flats")
+        return means[key]
 
-
-def mean_flat(series: list[Frames], rows: slice) -> np.ndarray:
-    """Without flats that missed the beam. Each row is judged alone, so that the cut does not matter."""
-    total: Any = np.float64(0)
-    levels = []
-    for image in _images(series, rows):
-        total = total + image
-        levels.append(np.where(np.isfinite(image), image, 0).sum(axis=1).clip(0))
-    lit = np.array(levels) >= 0.5 * np.percentile(levels, 75, axis=0)
-    if not lit.all():
-        total = sum(
-            np.where(own[:, None], image, np.float64(0)) for own, image in zip(lit, _images(series, rows), strict=True)
-        )
-    return (total / lit.sum(axis=0)[:, None]).astype(np.float32)
+    blocks = []
+    for home, (views, rows) in enumerate(regions):
+        dark = shared_mean(None, scan.darks, rows) if scan.darks else None
+        flats = [shared_mean(number, series, rows) for number, (_, series) in scan.flats_for(views).items()]
+        blocks.append(Node(scan.correct, (views, rows, dark, *flats), home, "correct"))
+    return blocks

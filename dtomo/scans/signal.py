@@ -1,79 +1,127 @@
 """What the values are, when there are no flats to say. The sides of a frame mostly show air, and air tells."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dtomo.errors import DtomoError
-from dtomo.scans.raw import Frames
+from dtomo.scans.frames import Frames
 
 SAMPLED_VALUES = 1 << 22
+SAMPLED_ROWS = 4096
+FEWEST_SAMPLED_FRAMES = 3
 LARGEST_LINE_INTEGRAL = 30.0  # e⁻³⁰ cannot be measured, so larger values are on a detector's own scale
 
+# Places between the lowest values, at 0, and the highest, at 1.
+BRIGHT = 0.6
+DARK = 0.3
+VACUUM = 0.1
 
-def sample_of(frames: Frames, at_least: int = 3) -> np.ndarray:
+
+def sample_of(frames: Frames) -> np.ndarray:
     """Some frames from all over the scan."""
     count, rows, columns = frames.shape
-    wanted = min(count, max(at_least, min(SAMPLED_VALUES // (rows * columns), 4096 // rows)))
-    if wanted == count:
+    affordable = min(SAMPLED_VALUES // (rows * columns), SAMPLED_ROWS // rows)
+    wanted = max(FEWEST_SAMPLED_FRAMES, affordable)
+    if wanted >= count:
         return frames.read(slice(None))
     return frames.read(np.linspace(0, count - 1, wanted).round().astype(int))
 
 
 @dataclass(frozen=True)
 class Levels:
+    """Typical values of some frames. `low` and `high` leave out the few most extreme ones."""
+
     low: float
     high: float
-    sides: tuple[float, float]
+    sides: tuple[float, float]  # the medians of a strip at the left and at the right
     air: float  # the level of the more even side
 
     @classmethod
     def of(cls, sample: np.ndarray) -> "Levels":
         width = max(1, sample.shape[2] // 32)
-        strips = [strip[np.isfinite(strip)] for strip in (sample[..., :width], sample[..., -width:], sample)]
-        if not all(map(len, strips)):
+        left = _finite(sample[..., :width])
+        right = _finite(sample[..., -width:])
+        if not len(left) or not len(right):
             return cls(0.0, 0.0, (0.0, 0.0), 0.0)
-        low, high = np.percentile(strips[2][:: max(1, len(strips[2]) // SAMPLED_VALUES)], [0.05, 99.95])
-        quartiles = [np.percentile(strip, [25, 50, 75]) for strip in strips[:2]]
-        evenest = min(quartiles, key=lambda q: q[2] - q[0])
-        return cls(float(low), float(high), (float(quartiles[0][1]), float(quartiles[1][1])), float(evenest[1]))
+        everything = _finite(sample)
+        stride = max(1, len(everything) // SAMPLED_VALUES)
+        low, high = np.percentile(everything[::stride], [0.05, 99.95])
+        sides = (_Strip.of(left), _Strip.of(right))
+        evenest = min(sides, key=lambda side: side.spread)
+        return cls(float(low), float(high), (sides[0].median, sides[1].median), evenest.median)
 
     def place(self, level: float) -> float:
         """From 0 for the lowest values to 1 for the highest."""
         return (level - self.low) / (self.high - self.low)
 
 
-def guess_signal(levels: Levels, name: str) -> tuple[str, str]:
-    """The kind of signal, and the reason."""
+class _Strip(NamedTuple):
+    median: float
+    spread: float  # between the quartiles
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "_Strip":
+        lower, median, upper = np.percentile(values, [25, 50, 75])
+        return cls(float(median), float(upper - lower))
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return values[np.isfinite(values)]
+
+
+class Guess(NamedTuple):
+    signal: str
+    reason: str
+
+
+def guess_signal(levels: Levels, name: str) -> Guess:
     if levels.high == levels.low:
-        return "line-integrals", "they are all alike"
-    bright = [levels.place(side) > 0.6 for side in levels.sides]
-    if any(abs(side) < 0.03 * (levels.high - levels.low) for side in levels.sides) and not (
-        any(bright) and levels.high > 0.8 and levels.low >= 0 and levels.air > 0.5
-    ):
-        return "line-integrals", "the sides are near zero"
-    if all(bright) or (any(bright) and levels.place(levels.air) > 0.6):
-        air = max(levels.sides)
-        if 0.7 < air < 1.3 and levels.low > -0.1:
-            return "transmission", "the sides are bright and near one"
-        if air > LARGEST_LINE_INTEGRAL or levels.low < -LARGEST_LINE_INTEGRAL:
-            return "counts", "the sides are bright"
-    elif levels.place(levels.air) < 0.3:
-        return "line-integrals", "the sides are dark"
+        return Guess("line-integrals", "they are all alike")
+
+    is_bright = [levels.place(side) > BRIGHT for side in levels.sides]
+    a_side_is_zero = any(abs(side) < 0.03 * (levels.high - levels.low) for side in levels.sides)
+    # Such a side may also lie behind something opaque, while the other one shows the open beam.
+    shows_open_beam = any(is_bright) and levels.high > 0.8 and levels.low >= 0 and levels.air > 0.5
+    if a_side_is_zero and not shows_open_beam:
+        return Guess("line-integrals", "the sides are near zero")
+
+    air_is_bright = all(is_bright) or (any(is_bright) and levels.place(levels.air) > BRIGHT)
+    if air_is_bright:
+        brightest = max(levels.sides)
+        if 0.7 < brightest < 1.3 and levels.low > -0.1:
+            return Guess("transmission", "the sides are bright and near one")
+        if brightest > LARGEST_LINE_INTEGRAL or levels.low < -LARGEST_LINE_INTEGRAL:
+            return Guess("counts", "the sides are bright")
+    elif levels.place(levels.air) < DARK:
+        return Guess("line-integrals", "the sides are dark")
     raise DtomoError(
         f"{name} has no flats, and its values ({levels.low:.4g} to {levels.high:.4g}, "
-        f"{levels.air:.4g} at the sides) do "
-        "not show what they are. Give --flats, or say --signal counts, "
+        f"{levels.air:.4g} at the sides) do not show what they are. Give --flats, or say --signal counts, "
         "--signal transmission or --signal line-integrals."
     )
 
 
 def open_beam(levels: Levels) -> float:
     """The counts without an object: those at the sides if air is seen there, and else the highest."""
-    return max(levels.sides) if levels.high > levels.low and levels.place(max(levels.sides)) > 0.6 else levels.high
+    brightest = max(levels.sides)
+    if levels.high > levels.low and levels.place(brightest) > BRIGHT:
+        return brightest
+    return levels.high
+
+
+def zero_counts(levels: Levels, dtype: np.dtype) -> float:
+    """The value that means no counts. Signed storage of unsigned counts puts it at the type's lowest value."""
+    is_clearly_negative = levels.low < -0.05 * abs(levels.high)
+    if dtype.kind == "i" and is_clearly_negative:
+        return float(np.iinfo(dtype).min)
+    return 0.0
 
 
 def background(levels: Levels, dtype: np.dtype) -> float:
     """What a detector that is linear in mass, such as a dark-field one, reads in vacuum."""
     has_own_scale = dtype.kind in "iu" or max(abs(levels.low), levels.high) > LARGEST_LINE_INTEGRAL
-    return levels.air if has_own_scale and levels.high > levels.low and levels.place(levels.air) < 0.1 else 0.0
+    if has_own_scale and levels.high > levels.low and levels.place(levels.air) < VACUUM:
+        return levels.air
+    return 0.0

@@ -1,23 +1,48 @@
 """A stretch of rows, columns or angles, as a user gives it."""
 
-from typing import Any
+import operator
+from collections.abc import Collection
 
 from dtomo.errors import DtomoError
+from dtomo.options.scan_options import Span
 
 
-def span_of(name: str, given: Any, length: int) -> range:
-    """'A:B', a slice, a range, a pair or one number, as Python counts: from 0, and without B."""
+def span_of(name: str, given: Span | None, length: int) -> range:
+    """The part of `range(length)` that is meant. Unlike a slice, it may not be empty or reach beyond the ends."""
+    if given is None:
+        return range(length)
     try:
-        if given is None:
-            return range(length)
-        ends: Any = [int(end) if end.strip() else None for end in given.split(":")] if isinstance(given, str) else given
-        if isinstance(ends, slice | range):
-            ends = (ends.start, ends.stop) if ends.step in (None, 1) else ()
-        ends = list(ends) if hasattr(ends, "__len__") else [ends]
-        start, stop = (ends[0], ends[0] + 1 or None) if len(ends) == 1 else ends
+        start, stop = _ends(given)
         span = range(length)[start:stop]
     except (TypeError, ValueError):
         raise DtomoError(f"{name} must be START:STOP, as in 0:{length}, not {given!r}.") from None
-    if not span or any(abs(end or 0) > length for end in (start, stop)):
+    reaches_beyond = any(end is not None and abs(end) > length for end in (start, stop))
+    if not span or reaches_beyond:
         raise DtomoError(f"{name} is {given!r}, but it must be a stretch within 0:{length}.")
     return span
+
+
+def _ends(given: Span) -> tuple[int | None, int | None]:
+    """Raises a TypeError or a ValueError for what is no span."""
+    if isinstance(given, slice | range):
+        if given.step not in (None, 1):
+            raise ValueError("a span has no step")
+        return given.start, given.stop
+
+    ends: list[int | None]
+    if isinstance(given, str):
+        ends = [int(end) if end.strip() else None for end in given.split(":")]
+    elif isinstance(given, Collection):
+        ends = list(given)
+    else:
+        ends = [operator.index(given)]
+
+    if len(ends) != 1:
+        start, stop = ends
+        return start, stop
+    (only,) = ends
+    if only is None:
+        raise ValueError("a span needs a number or a colon")
+    if only == -1:  # -1:0 would be empty
+        return only, None
+    return only, only + 1

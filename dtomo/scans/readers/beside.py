@@ -7,7 +7,10 @@ from dtomo.errors import DtomoError
 from dtomo.store import files
 
 _ANGLE_FILE = re.compile(
-    r"((?<!tri)(?<!rect)angle|theta|tilt).*\.(txt|csv|tsv|dat|npy)$|\.(tlt|rawtlt|ang)$|_ctdata\.txt$", re.IGNORECASE
+    r"((?<!tri)(?<!rect)angle|theta|tilt).*\.(txt|csv|tsv|dat|npy)$"  # a table that is named like angles
+    r"|\.(tlt|rawtlt|ang)$"
+    r"|_ctdata\.txt$",  # Nikon's
+    re.IGNORECASE,
 )
 
 
@@ -21,17 +24,26 @@ def listed(folder: str) -> list[str]:
 
 
 def counting_order(name: str) -> list[tuple[str, int]]:
-    return [(text.lower(), int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", name)]
+    """A key by which p2 sorts before p10."""
+    key = []
+    for text, digits in re.findall(r"(\D*)(\d*)", name):
+        number = int(digits) if digits else -1
+        key.append((text.lower(), number))
+    return key
 
 
 def angle_file(*folders: str, stem: str = "") -> str | None:
-    """One named like the images comes first. If several others could be meant, none is taken."""
+    """One named like the images, by their `stem`, comes first. If several others could be meant, none is taken."""
     for folder in folders:
         names = [name for name in listed(folder) if _ANGLE_FILE.search(name)]
-        own = [name for name in names if stem and os.path.splitext(name)[0].lower() == stem.lower()]
-        if own:
-            return f"{folder}/{min(own, key=lambda name: not name.lower().endswith('.tlt'))}"  # .tlt is the refined one
-        if stem:  # these belong to the series that they are named after
+        if stem:
+            own = [name for name in names if os.path.splitext(name)[0].lower() == stem.lower()]
+            refined = [name for name in own if name.lower().endswith(".tlt")]  # as against .rawtlt
+            if refined:
+                return f"{folder}/{refined[0]}"
+            if own:
+                return f"{folder}/{own[0]}"
+            # These belong to the series that they are named after.
             names = [name for name in names if not name.lower().endswith("tlt")]
         if len(names) == 1:
             return f"{folder}/{names[0]}"

@@ -2,41 +2,63 @@
 
 from dataclasses import dataclass
 from posixpath import basename
-from typing import Any
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from dtomo.array_types import Region
 from dtomo.errors import DtomoError
-from dtomo.scans.raw import Angles, Frames, RawScan
+from dtomo.scans.frames import Axes, Frames
+from dtomo.scans.raw import Angles, RawScan
 from dtomo.scans.readers import hdf5
 from dtomo.store import files
 from dtomo.store.units import length_unit
+
+MATLAB_HEADER = 512  # bytes before the HDF5 in a file of version 7.3
+CONE_AXES: Axes = (1, 2, 0)  # the laboratory keeps a cone's sinogram as (column, view, row)
+_FIELDS = {"sinogram", "parameters"}
 
 
 def recognises(head: bytes, size: int) -> bool:
     return head.startswith(b"MATLAB")
 
 
-def _struct(location: str) -> tuple[Any, dict[str, Any]]:
-    """The sinogram, as MATLAB shapes it, and the parameters."""
+class _Struct(NamedTuple):
+    sinogram: np.ndarray  # as MATLAB shapes it
+    parameters: dict[str, Any]  # numbers, arrays and texts
+
+
+def _struct(location: str) -> _Struct:
+    with files.filesystem(location).open(location, "rb") as file:
+        is_hdf5 = hdf5.recognises(file.read(MATLAB_HEADER + len(hdf5.SIGNATURE)))
+        file.seek(0)
+        struct = _struct_in_hdf5(location) if is_hdf5 else _struct_in_version_5(file)
+    if struct is None:
+        raise DtomoError(f"{location} is a MATLAB file, but holds no struct with the fields sinogram and parameters.")
+    return struct
+
+
+def _struct_in_version_5(file: BinaryIO) -> _Struct | None:
     import scipy.io
 
-    with files.filesystem(location).open(location, "rb") as file:
-        is_hdf5 = hdf5.recognises(file.read(520))
-        file.seek(0)
-        variables = {} if is_hdf5 else scipy.io.loadmat(file, simplify_cells=True)
-    for value in variables.values():
-        if isinstance(value, dict) and {"sinogram", "parameters"} <= value.keys():
-            return value["sinogram"], value["parameters"]
-    if is_hdf5:
-        with hdf5.opened(location) as file:
-            for group in file.values():
-                if hasattr(group, "keys") and {"sinogram", "parameters"} <= set(group):
-                    fields = {
-                        name: item[()].squeeze() for name, item in group["parameters"].items() if hasattr(item, "dtype")
-                    }
-                    return group["sinogram"][()].T, fields
-    raise DtomoError(f"{location} is a MATLAB file, but holds no struct with the fields sinogram and parameters.")
+    for variable in scipy.io.loadmat(file, simplify_cells=True).values():
+        if isinstance(variable, dict) and _FIELDS.issubset(variable):
+            return _Struct(variable["sinogram"], variable["parameters"])
+    return None
+
+
+def _struct_in_hdf5(location: str) -> _Struct | None:
+    with hdf5.opened(location) as file:
+        for variable in file.values():
+            is_group = hasattr(variable, "keys")
+            if not is_group or not _FIELDS.issubset(variable):
+                continue
+            parameters = {}
+            for name, item in variable["parameters"].items():
+                if hasattr(item, "dtype"):
+                    parameters[name] = item[()].squeeze()  # MATLAB keeps even one number as a matrix
+            return _Struct(variable["sinogram"][()].T, parameters)  # it writes the axes in reverse
+    return None
 
 
 @dataclass(frozen=True)
@@ -51,8 +73,8 @@ class Sinogram:
     def chunks(self) -> tuple[int, ...]:
         return self.shape
 
-    def __getitem__(self, region: Any) -> np.ndarray:
-        return _struct(self.location)[0][region]
+    def __getitem__(self, region: Region) -> np.ndarray:
+        return _struct(self.location).sinogram[region]
 
 
 def read(location: str) -> RawScan:
@@ -62,14 +84,17 @@ def read(location: str) -> RawScan:
         raise DtomoError(f"The parameters in {location} lack {' and '.join(missing)}.")
     frames = Frames.of(Sinogram(location, sinogram.shape, sinogram.dtype), location)
     if sinogram.ndim == 3:
-        frames = Frames(frames.source, (1, 2, 0))  # the laboratory keeps a cone's as (column, view, row)
-    scan = RawScan("Helsinki .mat", basename(location), frames, signal="line-integrals", files=[location])
-    scan.angles = Angles(np.ravel(parameters["angles"]).astype(np.float64), "deg", "parameters.angles")
-    binned = parameters.get("pixelSize", 1.0) * parameters.get("binningPost", 1)  # pixelSize is before binning
-    scan.geometry = {
-        "source_to_axis": float(parameters["distanceSourceOrigin"]),
-        "source_to_detector": float(parameters["distanceSourceDetector"]),
-        "pixel_size": float(parameters.get("pixelSizePost", binned)),
-    }
-    scan.unit = length_unit(parameters.get("distanceUnit")) or "millimeter"
-    return scan
+        frames = Frames(frames.source, CONE_AXES)
+    binned_pixel = parameters.get("pixelSize", 1.0) * parameters.get("binningPost", 1)  # pixelSize is before binning
+    return RawScan(
+        "Helsinki .mat",
+        basename(location),
+        frames,
+        angles=Angles(np.ravel(parameters["angles"]).astype(np.float64), "deg", "parameters.angles"),
+        signal="line-integrals",
+        source_to_axis=float(parameters["distanceSourceOrigin"]),
+        source_to_detector=float(parameters["distanceSourceDetector"]),
+        pixel_size=float(parameters.get("pixelSizePost", binned_pixel)),
+        unit=length_unit(parameters.get("distanceUnit")) or "millimeter",
+        files=[location],
+    )

@@ -1,77 +1,63 @@
 """MRC tilt series, also those of vendors whose headers break the standard."""
 
 import os
-import struct
-import warnings
-from typing import Any
 
 import numpy as np
 
-from dtomo.scans.raw import Angles, RawScan, check_size
+from dtomo.errors import DtomoError
+from dtomo.scans.frames import check_size
+from dtomo.scans.raw import Angles, RawScan
 from dtomo.scans.readers.beside import angle_file, require_local
-from dtomo.scans.readers.npy import PlainArray
+from dtomo.scans.readers.mrc_headers import HEADER_BYTES, Header, header_in, vendor_fields
+from dtomo.scans.readers.plain_array import PlainArray
 
-HEADER = 1024
-MODES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
-IMOD_STAMP = 1146047817
-
-
-def _byte_order(head: bytes) -> str | None:
-    """Old files have no machine stamp. In the right order the mode is known, and the sizes are the smaller."""
-    fields = {order: struct.unpack(f"{order}4i", head[:16]) for order in "<>"}
-    sound = [order for order, (*shape, mode) in fields.items() if mode in MODES and min(shape) > 0]
-    return min(sound, key=lambda order: max(fields[order][:3]), default=None)
+LARGEST_EXTENDED_HEADER = 1 << 26  # bytes that are read of it
+# In meters. Beyond these, a vendor's field holds something else.
+SMALLEST_PIXEL = 1e-13
+LARGEST_PIXEL = 1e-3
 
 
 def recognises(head: bytes, size: int) -> bool:
-    if len(head) < HEADER or (order := _byte_order(head)) is None:
+    header = header_in(head)
+    if header is None:
         return False
-    return head[208:211] == b"MAP" or sorted(struct.unpack(f"{order}3i", head[64:76])) in ([1, 2, 3], [0, 0, 0])
+    # Old files have no signature, but their order of axes is a true one, or is left empty.
+    return header.has_signature or sorted(header.axis_order) in ([1, 2, 3], [0, 0, 0])
 
 
 def read(location: str) -> RawScan:
     require_local(location, "MRC")
     with open(location, "rb") as file:
-        head = file.read(HEADER)
-        order = _byte_order(head) or "<"
-        columns, rows, count, mode = struct.unpack(f"{order}4i", head[:16])
-        check_size((count, rows, columns), location)
-        (extra,), (stamp, flags) = struct.unpack(f"{order}I", head[92:96]), struct.unpack(f"{order}2i", head[152:160])
-        is_unsigned = mode == 0 and stamp == IMOD_STAMP and not flags & 1
-        dtype = np.dtype(order + ("u1" if is_unsigned else MODES[mode]))
-        frames = PlainArray(
-            location, HEADER + extra, (count, rows, columns) if count > 1 else (rows, columns), dtype
-        ).frames()
-        tilts, meters = _vendor_fields(location, head, file.read(min(extra, 1 << 26)), order, count)
+        header = header_in(file.read(HEADER_BYTES))
+        if header is None:
+            raise DtomoError(f"{location} has no MRC header.")
+        check_size(header.shape, location)
+        frames = _images(location, header).frames()
+        extended = file.read(min(header.extended_bytes, LARGEST_EXTENDED_HEADER))
+    tilts, pixel_meters = vendor_fields(location, header, extended)
+
     folder, name = os.path.split(location)
     scan = RawScan("MRC", name, frames, is_tilt_series=True, files=[location])
     scan.angle_file = angle_file(folder, stem=os.path.splitext(name)[0])
     if tilts is not None and np.isfinite(tilts).all() and 0 < np.ptp(tilts) <= 360:
         scan.angles = Angles(tilts.astype(np.float64), "deg", f"the header of {name}")
-    (samples,), (cell,) = struct.unpack(f"{order}i", head[28:32]), struct.unpack(f"{order}f", head[40:44])
-    if 1e-13 < meters < 1e-3:
-        scan.geometry["pixel_size"], scan.unit = float(f"{meters * 1e9:.6g}"), "nanometer"
-    elif samples > 0 and 0 < cell < np.inf and cell != samples:  # exactly one is the dummy that writers leave
-        scan.geometry["pixel_size"], scan.unit = float(f"{cell / samples:.6g}"), "angstrom"
+
+    # Sizes are rounded to the digits that a float32 holds.
+    if SMALLEST_PIXEL < pixel_meters < LARGEST_PIXEL:
+        scan.pixel_size = float(f"{pixel_meters * 1e9:.6g}")
+        scan.unit = "nanometer"
+    elif _has_cell(header):
+        scan.pixel_size = float(f"{header.cell_width / header.samples_across:.6g}")
+        scan.unit = "angstrom"
     return scan
 
 
-def _vendor_fields(location: str, head: bytes, extended: bytes, order: str, count: int) -> tuple[Any, float]:
-    """The tilts, and the pixel size in meters, where the extended header holds them."""
-    integers, reals = struct.unpack(f"{order}2h", head[128:132])
-    if head[104:108] in (b"FEI1", b"FEI2"):
-        import mrcfile
+def _images(location: str, header: Header) -> PlainArray:
+    count, rows, columns = header.shape
+    shape = header.shape if count > 1 else (rows, columns)  # a single image is a sinogram
+    return PlainArray(location, HEADER_BYTES + header.extended_bytes, shape, header.dtype)
 
-        with (
-            warnings.catch_warnings(action="ignore"),
-            mrcfile.open(location, permissive=True, header_only=True) as file,
-        ):
-            records = file.indexed_extended_header
-        if records is not None and len(records) >= count:
-            return np.array(records["Alpha tilt"][:count]), float(records["Pixel size X"][0])
-    elif (head[104:108] == b"SERI" or integers > 0) and reals & 1 and len(extended) >= count * integers >= 2 * count:
-        return np.ndarray(count, f"{order}i2", extended, strides=integers) / 100, 0.0
-    elif (len(extended) == 1024 * 128 or (integers, reals) == (0, 32)) and len(extended) >= count * 128:
-        records = np.frombuffer(extended, f"{order}f4", count * 32).reshape(count, 32)  # FEI's old layout
-        return records[:, 0], float(records[0, 11])
-    return None, 0.0
+
+def _has_cell(header: Header) -> bool:
+    is_dummy = header.cell_width == header.samples_across  # writers that know no size leave exactly one
+    return header.samples_across > 0 and 0 < header.cell_width < np.inf and not is_dummy

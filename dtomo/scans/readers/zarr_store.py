@@ -2,16 +2,21 @@
 
 from functools import partial
 from posixpath import basename
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dtomo.errors import DtomoError
-from dtomo.scans.raw import Angles, Frames, RawScan
-from dtomo.scans.readers.dataset_tree import Dataset, Paths, Tree, find_scan
+from dtomo.scans.frames import Frames
+from dtomo.scans.raw import Angles, RawScan
+from dtomo.scans.readers.dataset_tree import Attributes, Dataset, Paths, Tree
+from dtomo.scans.readers.tree_scan import find_scan
 from dtomo.store import files, header
 from dtomo.store.arrays import StoredArray, zarr_store
 from dtomo.store.units import angle_unit
+
+if TYPE_CHECKING:
+    import zarr
 
 
 def recognises(location: str) -> bool:
@@ -23,24 +28,48 @@ def read(location: str, paths: Paths) -> RawScan:
 
     if own := header.peek(location):
         raise DtomoError(f"{location} holds a {own['format']} that dtomo wrote, not a scan.")
-    root: Any = zarr.open(zarr_store(location, read_only=True), mode="r")
+    root = zarr.open(zarr_store(location, read_only=True), mode="r")
     if isinstance(root, zarr.Array):
-        scan = RawScan(
-            "Zarr", basename(location), Frames.of(StoredArray(location, ours=False), location), files=[location]
-        )
+        frames = Frames.of(StoredArray(location, ours=False), location)
+        scan = RawScan("Zarr", basename(location), frames, files=[location])
     else:
-        tree = Tree(location)
-        for name, item in root.members(max_depth=None):
-            if isinstance(item, zarr.Array):
-                values, source = partial(item.__getitem__, ...), partial(StoredArray, f"{location}/{name}", False)
-                tree.datasets[f"/{name}"] = Dataset(item.shape, np.dtype(item.dtype), item.attrs, name, values, source)
-        scan = find_scan(tree, paths, "Zarr")
-    if missing := scan.frames.source.count_missing():
+        scan = find_scan(_tree_of(root, location), paths, "Zarr")
+
+    source = scan.frames.source
+    assert isinstance(source, StoredArray)
+    if missing := source.count_missing():
         scan.notes.append(
             f"Warning: {scan.name} lacks {missing:,} of its chunks, which read as its fill value. "
             "They were either empty, or lost in a copy."
         )
-    for name in ("angles_deg", "angles", "theta"):
-        if scan.angles is None and name in root.attrs:
-            scan.angles = Angles(np.array(root.attrs[name], np.float64), angle_unit(name), f"the attribute {name}")
+    if scan.angles is None:
+        scan.angles = _angles_among(root.attrs)
     return scan
+
+
+def _tree_of(root: "zarr.Group", location: str) -> Tree:
+    import zarr
+
+    tree = Tree(location)
+    for name, item in root.members(max_depth=None):
+        if isinstance(item, zarr.Array):
+            tree.datasets[f"/{name}"] = Dataset(
+                shape=item.shape,
+                dtype=np.dtype(item.dtype),
+                attributes=item.attrs,
+                identity=name,  # Zarr has no links
+                values=partial(_whole, item),
+                open=partial(StoredArray, f"{location}/{name}", ours=False),
+            )
+    return tree
+
+
+def _whole(array: "zarr.Array") -> np.ndarray:
+    return np.asarray(array[...])
+
+
+def _angles_among(attributes: Attributes) -> Angles | None:
+    for name in ("angles_deg", "angles", "theta"):
+        if name in attributes:
+            return Angles(np.array(attributes[name], np.float64), angle_unit(name), f"the attribute {name}")
+    return None

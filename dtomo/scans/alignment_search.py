@@ -1,0 +1,121 @@
+"""Finding how the stage has moved the frames of a tilt series."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from dtomo.blocks.executors import Executor
+from dtomo.errors import DtomoError
+from dtomo.geometry import CircularGeometry
+from dtomo.scans.corrections.alignment import Alignment
+from dtomo.scans.scan import Scan
+
+LONGEST_SIDE = 1024  # frames are thinned to this for correlating
+HIGHEST_SIDES = 0.2  # as a share of a frame's mean. With more at the sides, mass is out of view.
+LIGHTEST_ROW = 0.1  # as a share of the heaviest, for its centre of mass to count
+FEWEST_ROWS_FOR_LEAN = 16
+
+
+def find_alignment(scan: Scan, executor: Executor) -> Alignment:
+    """Cross-correlation of neighbouring tilts, whose small errors add up. Moments mend that, if all mass is in view."""
+    geometry = scan.geometry
+    views, _, columns = scan.shape
+    if not isinstance(geometry, CircularGeometry) or geometry.is_cone or views < 3:
+        raise DtomoError("align is for a parallel-beam series of at least three views.")
+    order = np.argsort(geometry.angles_deg).tolist()
+    steps = executor.map(_displacement, pairwise(order), scan, name="correlate")
+    shifts = np.zeros((views, 2))
+    shifts[order[1:]] = np.cumsum(steps, axis=0)
+    shifts -= np.median(shifts, axis=0)
+    moments = np.array(executor.map(_row_moments, range(views), scan, Alignment(shifts), name="moments"))
+    return _refined(shifts, np.radians(geometry.angles_deg), moments, columns)
+
+
+def _frame(scan: Scan, view: int) -> np.ndarray:
+    """As a stack of one."""
+    return scan.read(slice(view, view + 1), slice(0, scan.shape[1]))
+
+
+def _displacement(pair: tuple[int, int], scan: Scan) -> np.ndarray:
+    """How far the second frame's content lies from the first's, down and across."""
+    from scipy import fft
+
+    stride = -(-max(scan.shape[1:]) // LONGEST_SIDE)  # rounded up
+    first, second = (_edges(_frame(scan, view)[0], stride) for view in pair)
+    padded = [2 * side for side in first.shape]  # so that the correlation does not wrap around
+    cross_spectrum = fft.rfft2(second, padded) * fft.rfft2(first, padded).conj()
+    correlation = fft.fftshift(fft.irfft2(cross_spectrum, padded))
+    if not correlation.any():
+        return np.zeros(2)
+    row, column = np.unravel_index(np.argmax(correlation), correlation.shape)
+    peak = np.array([_vertex(correlation[:, column], int(row)), _vertex(correlation[row], int(column))])
+    no_shift = np.array(padded) // 2
+    return (peak - no_shift) * stride
+
+
+def _edges(frame: np.ndarray, stride: int) -> np.ndarray:
+    """A thinned frame without its slow changes, and faded at its border, which would match at no shift."""
+    from scipy.ndimage import gaussian_filter
+    from scipy.signal.windows import tukey
+
+    thinned = gaussian_filter(frame, stride)[::stride, ::stride]
+    edges = thinned - gaussian_filter(thinned, max(thinned.shape) / 32, mode="nearest")
+    fade_down, fade_across = (tukey(side, 0.2) if side > 8 else np.ones(side) for side in edges.shape)
+    return edges * np.outer(fade_down, fade_across)
+
+
+def _vertex(line: np.ndarray, peak: int) -> float:
+    """The top of the parabola through a peak and its two neighbours."""
+    before, at, after = line.take([peak - 1, peak, peak + 1], mode="wrap")
+    curvature = before - 2 * at + after
+    return peak + float((before - after) / (2 * curvature or 1))
+
+
+def _row_moments(view: int, scan: Scan, alignment: Alignment) -> np.ndarray:
+    """For each row of an aligned frame: its mass, its first moment, and the level at its sides."""
+    frame = _frame(scan, view)
+    alignment.apply(frame, slice(view, view + 1))
+    values = frame[0].astype(np.float64)
+    columns = values.shape[1]
+    mass = values.sum(axis=1)
+    first_moment = values @ (np.arange(columns) - (columns - 1) / 2)
+    left = abs(values[:, :2].mean(axis=1))
+    right = abs(values[:, -2:].mean(axis=1))
+    return np.array([mass, first_moment, np.maximum(left, right)])
+
+
+def _refined(shifts: np.ndarray, radians: np.ndarray, moments: np.ndarray, columns: int) -> Alignment:
+    """`moments` holds the `_row_moments` of each view."""
+    mass, first_moment, sides = moments.swapaxes(0, 1)  # each of (view, row)
+    frame_mass = mass.sum(axis=1)
+    if not (frame_mass > 0).all() or sides.mean() * columns > HIGHEST_SIDES * mass.mean():
+        return Alignment(shifts)
+
+    # The centre of mass may be taken to lie on the axis, since moving the object is only a change of origin.
+    frame_centers = first_moment.sum(axis=1) / frame_mass
+    shifts = shifts + np.stack([_along_axis(mass), frame_centers], axis=1)
+
+    # Each slice's centre of mass then swings about the axis's own column, which a leaning axis moves from row to row.
+    weights = mass.min(axis=0).clip(0)
+    rows = np.flatnonzero(weights > LIGHTEST_ROW * weights.max())
+    if len(rows) < FEWEST_ROWS_FOR_LEAN:
+        return Alignment(shifts)
+    slice_centers = first_moment[:, rows] / mass[:, rows] - frame_centers[:, None]
+    basis = np.stack([np.ones_like(radians), np.cos(radians), np.sin(radians)], axis=1)
+    axis_columns, _, _ = np.linalg.lstsq(basis, slice_centers, rcond=None)[0]
+    middle_row = (mass.shape[1] - 1) / 2
+    slope, at_middle = np.polyfit(rows - middle_row, axis_columns, 1, w=weights[rows])
+    return Alignment(shifts + np.array([0, at_middle]), float(np.arctan(slope)))
+
+
+def _along_axis(mass: np.ndarray) -> np.ndarray:
+    """What is left of each view's shift along the axis, from the masses of its slices against their median."""
+    height = mass.shape[1]
+    rows = np.arange(height)
+    usual = np.median(mass, axis=0)
+    inner = slice(height // 8, height - height // 8)  # the ends move in and out of view
+    trials = np.arange(-40, 41) * max(0.1, height / 640)
+    trials = trials[np.argsort(abs(trials), kind="stable")]  # so that the smallest shift wins a tie
+    moved = np.array([np.interp(rows - trial, rows, usual)[inner] for trial in trials])
+    scores = mass[:, inner] @ moved.T / (np.linalg.norm(moved, axis=1) + 1e-300)
+    return trials[np.argmax(scores, axis=1)]

@@ -1,0 +1,91 @@
+"""A file of angles: .npy, or a table of text in which the angles' column has to be found."""
+
+import os
+import re
+
+import numpy as np
+
+from dtomo.errors import DtomoError
+from dtomo.scans.raw import Angles
+from dtomo.store import files
+from dtomo.store.text import decode, number_rows
+from dtomo.store.units import angle_unit
+
+LARGEST_FILE = 1 << 27  # bytes
+_NPY_MAGIC = b"\x93NUMPY"
+_ANGLE_WORD = re.compile(r"angle|theta|tilt|rot|phi|omega|deg|rad|winkel|°|θ", re.IGNORECASE)
+_INDEX_TITLE = re.compile(r"i|n|no\.?|id|idx|index|frame|image|number", re.IGNORECASE)
+# The last is any space that does not come before a unit in brackets.
+_TITLE_SEPARATORS = (r"\t", ";", ",", r"\|", r"\s{2,}", r"\s+(?![(\[])")
+
+
+def read_angles(location: str, column: int | None = None) -> Angles:
+    name = os.path.basename(location)
+    if not files.exists(location) or files.is_folder(location):
+        raise DtomoError(f"There is no file of angles at {location}. --angles takes a file or START:STOP.")
+    with files.filesystem(location).open(location, "rb") as file:
+        is_npy = file.read(len(_NPY_MAGIC)) == _NPY_MAGIC
+        file.seek(0)
+        if is_npy:
+            return Angles(np.load(file).astype(np.float64).ravel(), None, name)
+        text = decode(file.read(LARGEST_FILE), name)
+    return _angles_in_table(text, name, column)
+
+
+def _angles_in_table(text: str, name: str, column: int | None) -> Angles:
+    heading, rows = number_rows(text, name)
+    table = np.array(rows)
+    titles = _titles(heading, len(rows[0]))
+    if column is None:
+        if len(table) == 1:  # all angles on one line
+            table = table.T
+        column = _angle_column(table, titles, name)
+    elif not 0 <= column < table.shape[1]:
+        raise DtomoError(f"--angle-column is {column}, but {name} has the columns 0 to {table.shape[1] - 1}.")
+
+    values = table[:, column]
+    if titles and _INDEX_TITLE.fullmatch(titles[column].strip('" ')) and _rises_by_one(values):
+        raise DtomoError(
+            f"{name} holds only the column {titles[column]!r}, which counts the images and gives no angles."
+        )
+
+    unit = None
+    if titles and table.shape[1] > 1:
+        unit = angle_unit(titles[column])
+    if unit is None:
+        unit = angle_unit(" ".join(heading))
+    if unit is None and name.lower().endswith((".tlt", ".rawtlt")):
+        unit = "deg"
+    return Angles(values, unit, name)
+
+
+def _titles(heading: list[str], count: int) -> list[str]:
+    """The last line above the table that names as many columns as there are."""
+    for line in reversed(heading):
+        for separator in _TITLE_SEPARATORS:
+            cells = re.split(separator, line.strip("#% \t,;"))
+            if len(cells) == count:
+                return cells
+    return []
+
+
+def _rises_by_one(values: np.ndarray) -> bool:
+    return bool((np.diff(values) == 1).all())
+
+
+def _angle_column(table: np.ndarray, titles: list[str], name: str) -> int:
+    """The one that is titled like an angle, or else the one that is neither constant nor an index."""
+    candidates = [column for column, title in enumerate(titles) if _ANGLE_WORD.search(title)]
+    if not candidates:
+        candidates = list(range(table.shape[1]))
+    varying = [column for column in candidates if np.ptp(table[:, column]) != 0]
+    if not varying:
+        return candidates[-1]
+
+    first = table[:, varying[0]]
+    if len(varying) > 1 and _rises_by_one(first) and first[0] == int(first[0]):  # an index
+        varying = varying[1:]
+    if len(varying) > 1:
+        shown = ", ".join(f"{column} ({table[0, column]:g} to {table[-1, column]:g})" for column in varying[:6])
+        raise DtomoError(f"{name} has several columns that could be the angles: {shown}. Pick one with --angle-column.")
+    return varying[0]

@@ -1,0 +1,151 @@
+"""A stack of images, which is read only when asked, and by whoever asks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from dtomo.array_types import ArraySource, Region
+from dtomo.errors import DtomoError
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+# A header that claims more than these is taken to be damaged.
+MOST_FRAMES = 1 << 20
+LONGEST_SIDE = 1 << 16
+MOST_PIXELS = 1 << 29
+MOST_VALUES = 1 << 43
+
+# Where a source keeps (frame, row, column). None is an axis of length one that it lacks.
+Axes = tuple[int | None, ...]
+STACK: Axes = (0, 1, 2)
+ROWS_FIRST: Axes = (1, 0, 2)
+ONE_SINOGRAM: Axes = (0, None, 1)
+ONE_FRAME: Axes = (None, 0, 1)
+ONE_ROW: Axes = (None, None, 0)
+_AXES_BY_RANK = {
+    "sinogram": {3: STACK, 2: ONE_SINOGRAM},
+    "frame": {3: STACK, 2: ONE_FRAME, 1: ONE_ROW},
+}
+
+FrameChoice = slice | list[int] | np.ndarray
+
+
+@dataclass(frozen=True)
+class Frames:
+    """The images in `source`, as (frame, row, column).
+
+    `axes` says where the source keeps those three. `chosen` lists the frames that count, if not all do.
+    """
+
+    source: ArraySource
+    axes: Axes = STACK
+    chosen: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, source: ArraySource, name: str, *, image_is: Literal["sinogram", "frame"] = "sinogram") -> "Frames":
+        """A 2D source is one `image_is`: a sinogram or a frame. A 1D source is a frame of one row."""
+        axes_by_rank = _AXES_BY_RANK[image_is]
+        shape = tuple(int(length) for length in source.shape)
+        is_real = np.dtype(source.dtype).kind in "biuf"
+        if not is_real or len(shape) not in axes_by_rank:
+            raise DtomoError(
+                f"{name} must hold real images as (view, row, column), not {source.dtype} of shape {shape}."
+            )
+        frames = cls(source, axes_by_rank[len(shape)])
+        check_size(frames.shape, name)
+        return frames
+
+    def _per_axis(self, lengths: Sequence[int]) -> tuple[int, ...]:
+        """Lengths in the source's order of axes, as (frame, row, column)."""
+        return tuple(1 if axis is None else int(lengths[axis]) for axis in self.axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        count, rows, columns = self._per_axis(self.source.shape)
+        if self.chosen is not None:
+            count = len(self.chosen)
+        return count, rows, columns
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.source.dtype)
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        """The least that the source can read without waste."""
+        return self._per_axis(getattr(self.source, "chunks", None) or (1, 1, 1))
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """Where each frame is in the source."""
+        if self.chosen is None:
+            return np.arange(self.shape[0])
+        return self.chosen
+
+    def take(self, frames: FrameChoice) -> "Frames":
+        return Frames(self.source, self.axes, self.numbers[frames])
+
+    def transposed(self) -> "Frames":
+        frame_axis, row_axis, column_axis = self.axes
+        return Frames(self.source, (frame_axis, column_axis, row_axis), self.chosen)
+
+    def read(self, frames: FrameChoice, rows: slice = slice(None)) -> np.ndarray:
+        """As float32, so that taking off the dark cannot wrap around."""
+        numbers = self.numbers[frames]
+        # A source takes only slices, so each run of consecutive frames is read by itself.
+        runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+        parts = [self._read_run(slice(int(run[0]), int(run[-1]) + 1), rows) for run in runs]
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if self.dtype.kind == "u" and self.dtype.itemsize == 4:
+            values[values >= 2.0**32] = np.nan  # how photon counters mark their gaps and masked pixels
+        return values
+
+    def _read_run(self, frames: slice, rows: slice) -> np.ndarray:
+        wanted = dict(zip(self.axes, (frames, rows, slice(None)), strict=True))
+        present = [axis for axis in self.axes if axis is not None]
+        missing = tuple(place for place, axis in enumerate(self.axes) if axis is None)
+        region = tuple(wanted[axis] for axis in sorted(present))
+        values = np.asarray(self.source[region]).transpose(present)
+        return np.array(np.expand_dims(values, missing), np.float32, order="C")
+
+
+class DaskFrames:
+    """A Dask array that can be looked into. A run stores it first, since a task cannot wait for other tasks."""
+
+    def __init__(self, array: "da.Array") -> None:
+        if not np.isfinite(array.shape).all():
+            raise DtomoError("The Dask array's shape is unknown. Call its compute_chunk_sizes() first.")
+        self.array = array
+        self.shape: tuple[int, ...] = array.shape
+        self.dtype: np.dtype = array.dtype
+        self.chunks: tuple[int, ...] = array.chunksize
+
+    def __getitem__(self, region: Region) -> np.ndarray:
+        return np.asarray(self.array[region].compute(scheduler="sync"))
+
+
+def count_of(series: Sequence[Frames]) -> int:
+    """The number of images in several stacks."""
+    return sum(frames.shape[0] for frames in series)
+
+
+def check_size(shape: tuple[int, ...], name: str) -> None:
+    count, rows, columns = shape
+    if min(shape) < 1:
+        raise DtomoError(f"{name} holds no images: its shape is {shape}.")
+    if (
+        count > MOST_FRAMES
+        or max(rows, columns) > LONGEST_SIDE
+        or rows * columns > MOST_PIXELS
+        or prod(shape) > MOST_VALUES
+    ):
+        raise DtomoError(
+            f"{name} claims {count:,} images of {rows:,}×{columns:,} pixels, "
+            f"beyond the limit of {MOST_FRAMES:,} images, "
+            f"{LONGEST_SIDE:,} pixels a side, {MOST_PIXELS:,} an image and {MOST_VALUES:,} in all. "
+            "Is its header damaged?"
+        )

@@ -1,0 +1,112 @@
+"""Which way the tilt axis of an electron tilt series runs in its frames."""
+
+import numpy as np
+
+from dtomo.scans.frames import Frames
+from dtomo.scans.raw import PlacedFlats, RawScan
+
+SAMPLED_FRAMES = 9
+SHORTEST_SIDE = 8  # narrower frames are a few sinograms, whose axis is vertical
+
+# Changes of a profile, as shares of its own variation.
+CLEAR_CHANGE = 0.05
+SLIGHT_CHANGE = 0.005
+NO_CHANGE = 1e-6
+
+
+def turn_upright(raw: RawScan, tilt_axis: str | None, angles_deg: np.ndarray | None) -> None:
+    """A horizontal axis is made vertical by swapping each frame's rows and columns."""
+    is_horizontal: bool | None
+    if tilt_axis is not None:
+        is_horizontal = tilt_axis == "horizontal"
+    elif raw.is_tilt_series and angles_deg is not None:
+        is_horizontal = axis_is_horizontal(raw.frames, angles_deg)
+        raw.notes.append(_note_on(is_horizontal))
+    else:
+        return
+    if is_horizontal:
+        raw.frames = raw.frames.transposed()
+        raw.darks = [frames.transposed() for frames in raw.darks]
+        raw.flats = [PlacedFlats(place, frames.transposed()) for place, frames in raw.flats]
+
+
+def _note_on(is_horizontal: bool | None) -> str:
+    taken = "horizontal" if is_horizontal else "vertical"
+    other = "vertical" if is_horizontal else "horizontal"
+    reason = "although the frames do not tell" if is_horizontal is None else "from how the frames change"
+    return f"The tilt axis is taken as {taken}, {reason}. If not, say --tilt-axis {other}."
+
+
+def axis_is_horizontal(frames: Frames, angles_deg: np.ndarray) -> bool | None:
+    """Turning keeps the mass of each slice, so the profile along the axis only shifts, and the one across changes.
+
+    None if the frames do not tell.
+    """
+    if min(frames.shape[1:]) < SHORTEST_SIDE:
+        return False
+    profiles_down, profiles_across = _profiles(frames, angles_deg)
+    change_down = _change(profiles_down)
+    change_across = _change(profiles_across)
+    larger_change = max(change_down, change_across)
+    one_changes_more = larger_change > 2 * min(change_down, change_across)
+    if one_changes_more and larger_change > CLEAR_CHANGE:
+        return change_across < change_down
+
+    # Little changes, so the object may look alike from all sides. Then it is symmetric across the axis, as a needle is.
+    lopsided_down = _lopsidedness(profiles_down)
+    lopsided_across = _lopsidedness(profiles_across)
+    if lopsided_across > max(2 * lopsided_down + SLIGHT_CHANGE, 5 * change_across):
+        return True
+    if lopsided_down > max(2 * lopsided_across + SLIGHT_CHANGE, 5 * change_down):
+        return False
+    if one_changes_more and larger_change > NO_CHANGE:
+        return change_across < change_down
+    return None
+
+
+def _profiles(frames: Frames, angles_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For some views in the order of their angles: the mean of each row, and the mean of each column."""
+    views = len(angles_deg)
+    ranks = np.linspace(0, views - 1, min(SAMPLED_FRAMES, views)).astype(int)
+    down = []
+    across = []
+    for view in np.argsort(angles_deg)[ranks]:
+        frame = np.nan_to_num(frames.read([view])[0])
+        frame -= np.median(frame)
+        down.append(frame.mean(axis=1, dtype=np.float64))
+        across.append(frame.mean(axis=0, dtype=np.float64))
+    return np.array(down), np.array(across)
+
+
+def _lopsidedness(profiles: np.ndarray) -> float:
+    """How much the middle profile differs from its own mirror image."""
+    middle = profiles[len(profiles) // 2]
+    return _change(np.array([middle[::-1], middle]))
+
+
+def _change(profiles: np.ndarray) -> float:
+    """How much profiles differ from the middle one at their best shift, as a share of its own variation."""
+    from scipy.ndimage import gaussian_filter1d
+
+    length = profiles.shape[1]
+    smooth = gaussian_filter1d(profiles, length / 64, axis=1, mode="nearest")
+    middle = smooth[len(smooth) // 2]
+    shifts = range(-(length // 4), length // 4 + 1)
+    misfits = []
+    for profile in smooth:
+        misfits.append(min(_misfit(profile, middle, shift) for shift in shifts))
+    return float(np.mean(misfits))
+
+
+def _misfit(profile: np.ndarray, other: np.ndarray, shift: int) -> float:
+    """Of two profiles where they overlap at `shift`, without what a further half pixel explains."""
+    length = len(profile)
+    first = profile[max(0, shift) : length + min(0, shift)]
+    second = other[max(0, -shift) : length - max(0, shift)]
+    difference = first - second
+    slope = np.gradient(first + second) / 2
+    # Flat profiles have no slope and no variation to divide by.
+    steepness = slope @ slope or 1
+    variation = np.var(first) + np.var(second) or 1
+    fraction = np.clip(difference @ slope / steepness, -0.5, 0.5)
+    return float(np.var(difference - fraction * slope) / variation)
