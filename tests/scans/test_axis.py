@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+import dtomo
+from tests.support import HALF_TURN, LUMPY, M, disc_sinogram, noisy
+
+
+@pytest.mark.parametrize(
+    ("angles", "center"),
+    [
+        (HALF_TURN, 80.25),
+        (np.linspace(0, 180, 61), 50.6),
+        (np.arange(0, 360, 3.0), 80.25),
+        (np.arange(0, 360, 2.0), 12.4),
+        (np.arange(-70, 71, 2.0), 60.3),
+        (np.arange(200) * 111.246 % 180, 70.7),
+        (np.arange(0, 270, 2.0) + 300, 58.1),
+    ],
+)
+@pytest.mark.parametrize("level", [0, 0.03])
+def test_the_axis_is_found(angles, center, level):
+    result = dtomo.reconstruct(noisy(disc_sinogram(M, angles, 128, center), level), angles=angles, max_iterations=0)
+    assert result.center == pytest.approx(center, abs=0.25)
+    assert result.record["center_confidence"] > 0.5
+
+
+def test_the_axis_of_an_object_wider_than_the_view():
+    b = noisy(disc_sinogram([(0, 0, 80, 0.01), *LUMPY[1:], (30, -20, 9, 0.02)], center=35.4), 0.003)
+    assert dtomo.reconstruct(b, angles="0:180", max_iterations=0).center == pytest.approx(35.4, abs=0.5)
+
+
+def test_wrong_angles_draw_a_warning():
+    b = noisy(disc_sinogram([(12, 6, 9, 0.02), (-9, -14, 5, 0.05)]), 0.003)
+    right, wrong = (dtomo.reconstruct(b, angles=angles, center=31.5).notices for angles in ("0:180", "0:360"))
+    assert any("Check the angles" in note for note in wrong)
+    assert not any("Warning" in note for note in right)
