@@ -43,7 +43,9 @@ def _displacement(pair: tuple[int, int], scan: Scan) -> np.ndarray:
     stride = -(-max(scan.shape[1:]) // LONGEST_SIDE)  # rounded up
     first, second = (_edges(_frame(scan, view)[0], stride) for view in pair)
     padded = [2 * side for side in first.shape]  # so that the correlation does not wrap around
-    cross_spectrum = fft.rfft2(second, padded) * fft.rfft2(first, padded).conj()
+    first_spectrum = fft.rfft2(first, padded)
+    second_spectrum = fft.rfft2(second, padded)
+    cross_spectrum = second_spectrum * first_spectrum.conj()
     correlation = fft.fftshift(fft.irfft2(cross_spectrum, padded))
     if not correlation.any():
         return np.zeros(2)

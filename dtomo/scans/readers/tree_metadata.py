@@ -43,7 +43,7 @@ def find_angles(tree: Tree, data: str, lengths: tuple[int, ...]) -> str | None:
 
 
 def _is_list(dataset: Dataset) -> bool:
-    """Numbers along one axis. Any other has the length one."""
+    """Numbers along one axis, beside which there may be axes of length one."""
     return dataset.is_numeric and len(dataset.shape) > 0 and dataset.size == max(dataset.shape)
 
 
