@@ -1,20 +1,25 @@
 """What no solver should fit, read off the data: the noise, and the detail that is too fine for the grid."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.regions import region_of
 
 MOST_ROWS = 32
 MOST_VALUES_A_ROW = 1 << 22
-MEDIAN_OF_DIFFERENCES = 0.6745 * 6  # for unit normal noise
+FEWEST_POINTS = 3  # that a second difference needs
+VIEWS_FOR_A_SPECTRUM = 256  # more than these are thinned out
+
+# For unit normal noise: the median of its size is 0.6745, and each of two second differences scales it by √6.
+MEDIAN_OF_DIFFERENCES = 0.6745 * 6
 
 # Fitted on ellipse phantoms, so that the stop falls near the best iterate. Frequencies are in cycles a pixel.
-FINE_BAND, MIDDLE_BAND = (0.42, 0.5), (0.18, 0.3)
+FINE_BAND = (0.42, 0.5)
+MIDDLE_BAND = (0.18, 0.3)
 ALIASED_SHARE = 0.25  # of the fine band's power
 SHARP_EDGES = 0.1  # the fine band's power over the middle one's, for edges that nothing has blurred
 
@@ -23,8 +28,8 @@ SHARP_EDGES = 0.1  # the fine band's power over the middle one's, for edges that
 class Noise:
     """Norms, each None if it is not known. `unresolved` is the misfit that sharp edges leave on any grid of pixels."""
 
-    norm: Any = None
-    unresolved: Any = None
+    norm: PerSystem | None = None
+    unresolved: PerSystem | None = None
     is_given: bool = False
 
 
@@ -34,58 +39,111 @@ def read_noise(sinogram: Vector, view_ranks: np.ndarray | None, scale: Vector | 
     It takes the same detector rows whatever the cut.
     """
     views, rows, columns = sinogram.space.shape
-    if min(views, columns) < 3:
+    if min(views, columns) < FEWEST_POINTS:
         return None
     if view_ranks is None:
-        views = min(views, max(3, MOST_VALUES_A_ROW // columns))
-    chosen = np.unique(((np.arange(MOST_ROWS) + 0.5) * rows / MOST_ROWS).astype(int)).tolist()
-    order = None if view_ranks is None else np.argsort(view_ranks)
+        # The views are in the order of their angles, so the first ones can stand for all.
+        views = min(views, max(FEWEST_POINTS, MOST_VALUES_A_ROW // columns))
+        view_order = None
+    else:
+        view_order = np.argsort(view_ranks)
+
     variances = []
-    for row in chosen:
-        region = slice(0, views), slice(row, row + 1), slice(0, columns)
-        home = next(k for k, own in enumerate(sinogram.space.regions) if own[1].start <= row < own[1].stop)
-        parts = [None if vector is None else region_of(vector, region, home) for vector in (sinogram, scale)]
-        variances.append(Scalar(lazy(_row_variances, *parts, order, home=home, name="noise", small=True)))
-    return (Scalar.of(_mean, *variances) * float(sinogram.space.size)).sqrt()
+    for row in _rows_to_read(rows):
+        region = (slice(0, views), slice(row, row + 1), slice(0, columns))
+        home = _first_block_with(sinogram, row)
+        row_values = region_of(sinogram, region, home)
+        row_scale = None if scale is None else region_of(scale, region, home)
+        task = lazy(_row_variances, row_values, row_scale, view_order, home=home, name="noise", small=True)
+        variances.append(Scalar(task))
+    squared_norms = Scalar.of(_mean, *variances) * float(sinogram.space.size)
+    return squared_norms.sqrt()
 
 
-def _mean(*values: Any) -> Any:
-    return sum(values) / len(values)
+def _rows_to_read(rows: int) -> list[int]:
+    """Up to `MOST_ROWS` rows, evenly spread over the detector."""
+    positions = (np.arange(MOST_ROWS) + 0.5) * rows / MOST_ROWS
+    return np.unique(positions.astype(int)).tolist()
 
 
-def _row_variances(block: np.ndarray, scale: np.ndarray | None, order: np.ndarray | None) -> np.ndarray:
-    systems = block.reshape(*block.shape[:2], -1)
-    scales = np.broadcast_to(np.float32(1) if scale is None else scale.reshape(*block.shape[:2], -1), systems.shape)
-    variances, views = [], slice(None) if order is None else order
-    for k in range(systems.shape[-1]):
-        values, weights = systems[views, :, k].astype(np.float64), scales[views, :, k]
+def _first_block_with(sinogram: Vector, row: int) -> int:
+    row_ranges = [region[1] for region in sinogram.space.regions]
+    return next(block for block, rows in enumerate(row_ranges) if rows.start <= row < rows.stop)
+
+
+def _mean(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    return sum(others, start=first) / (1 + len(others))
+
+
+def _row_variances(block: np.ndarray, scale: np.ndarray | None, view_order: np.ndarray | None) -> np.ndarray:
+    """The variances of the noise and of the unresolved detail in one detector row, of shape (2,) or (2, systems).
+
+    `block` has the axes (view, column, row[, system]), with that one row.
+    """
+    views, columns = block.shape[:2]
+    sinograms = block.reshape(views, columns, -1)
+    if scale is None:
+        scales = np.broadcast_to(np.float32(1), sinograms.shape)
+    else:
+        scales = np.broadcast_to(scale.reshape(views, columns, -1), sinograms.shape)
+    by_angle = slice(None) if view_order is None else view_order
+
+    variances = []
+    for system in range(sinograms.shape[-1]):
+        values = sinograms[by_angle, :, system].astype(np.float64)
+        weights = scales[by_angle, :, system]
         noise = _noise_variance(values, weights)
-        variances.append((noise, _unresolved_variance(values, weights, noise) if weights.all() else 0.0))
-    return np.array(variances).T if block.ndim == 4 else np.array(variances[0])
+        # Masked rays would put edges of their own into the spectrum.
+        unresolved = _unresolved_variance(values, weights, noise) if weights.all() else 0.0
+        variances.append((noise, unresolved))
+
+    has_system_axis = block.ndim == 4
+    if has_system_axis:
+        return np.array(variances).T
+    return np.array(variances[0])
 
 
 def _noise_variance(values: np.ndarray, scale: np.ndarray) -> float:
     """Second differences along columns and views cancel what is smooth, and the median then ignores the edges."""
-    differences = np.diff(np.diff(values, 2, axis=0), 2, axis=1) * scale[1:-1, 1:-1]
+    along_views = np.diff(values, 2, axis=0)
+    differences = np.diff(along_views, 2, axis=1) * scale[1:-1, 1:-1]
     # Masked rays have no noise, and neither has padding. Both would drag the median down.
     usable = _all_nine(scale != 0) & ~_all_nine(values == 0)
     if not usable.any():
         return 0.0
     sigma = np.median(abs(differences[usable])) / MEDIAN_OF_DIFFERENCES
-    return float(sigma**2 * np.mean((scale != 0) & (values != 0)))
+    noisy_share = np.mean((scale != 0) & (values != 0))
+    return float(sigma**2 * noisy_share)
 
 
 def _all_nine(flags: np.ndarray) -> np.ndarray:
+    """For each inner point, whether all flags of the 3×3 square around it are set."""
     three = flags[:-2] & flags[1:-1] & flags[2:]
     return three[:, :-2] & three[:, 1:-1] & three[:, 2:]
 
 
 def _unresolved_variance(values: np.ndarray, scale: np.ndarray, noise_variance: float) -> float:
     """Power above the noise at the detector's finest frequencies means that finer detail has folded into the data."""
-    some = slice(None, None, 1 + len(values) // 256)
-    slopes = np.diff(values[some], axis=1) * scale[some, 1:]  # so that the two ends of a row make no edge
+    views, columns = values.shape
+    some_views = slice(None, None, 1 + views // VIEWS_FOR_A_SPECTRUM)
+
+    # The spectrum is taken of the slopes, so that the two ends of a row make no edge. Their gain is then divided out.
+    slopes = np.diff(values[some_views], axis=1) * scale[some_views, 1:]
     frequency = np.fft.rfftfreq(slopes.shape[1])[1:]
-    power = (abs(np.fft.rfft(slopes)[:, 1:]) ** 2).mean(axis=0) / (2 * np.sin(np.pi * frequency)) ** 2 / values.shape[1]
-    bands = [power[(low <= frequency) & (frequency <= high)] for low, high in (FINE_BAND, MIDDLE_BAND)]
-    fine, middle = (band.mean() - noise_variance if len(band) else 0.0 for band in bands)
-    return float(ALIASED_SHARE * fine * min(1.0, fine / middle / SHARP_EDGES) ** 2) if min(fine, middle) > 0 else 0.0
+    power_of_slopes = (abs(np.fft.rfft(slopes)[:, 1:]) ** 2).mean(axis=0)
+    gain = (2 * np.sin(np.pi * frequency)) ** 2
+    power = power_of_slopes / gain / columns
+
+    def power_above_noise(band: tuple[float, float]) -> float:
+        low, high = band
+        in_band = power[(low <= frequency) & (frequency <= high)]
+        if not len(in_band):
+            return 0.0
+        return in_band.mean() - noise_variance
+
+    fine = power_above_noise(FINE_BAND)
+    middle = power_above_noise(MIDDLE_BAND)
+    if min(fine, middle) > 0:
+        sharpness = min(1.0, fine / middle / SHARP_EDGES)
+        return float(ALIASED_SHARE * fine * sharpness**2)
+    return 0.0
