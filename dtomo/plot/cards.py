@@ -1,38 +1,59 @@
 """HTML for Jupyter and the dashboard. Pictures are inline, so it needs no network, and all text is escaped."""
 
+from __future__ import annotations
+
 import base64
 import io
 from collections.abc import Mapping, Sequence
 from html import escape
 from math import isfinite, log10
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from dtomo.plot.images import blocks
-from dtomo.plot.style import BLUE, GREY, grey_range, new_figure, png_of
+from dtomo.plot.style import BLUE, DOTS_PER_INCH, GREY, Window, grey_range, new_figure, png_of
+
+if TYPE_CHECKING:
+    from dtomo.operators import Operator
 
 SIDE = 240  # of a picture on a card, in pixels
+SHORTEST_SIDE = 24  # so that a thin strip can still be seen
+
+# Larger arrays are thinned out, to keep a notebook small.
+MOST_POINTS = 4000  # of a curve
+MOST_VALUES_A_PIXEL = 3  # along a side of an image
+
+# Where the residual's curve lies in its picture, in pixels. The rest is room for the numbers.
+CURVE_LEFT = 52
+CURVE_TOP = 10
+CURVE_WIDTH = 280
+CURVE_HEIGHT = SIDE - 42
+
 _CARD = "border:1px solid #8885;border-radius:8px;padding:12px 16px;margin:8px 0;font:14px/1.45 system-ui,sans-serif"
 _ROW = "display:flex;flex-wrap:wrap;gap:20px;align-items:flex-start;margin-top:8px"
+_TABLE = "border-collapse:collapse;margin:0;width:330px;font:inherit"
 _CELL = "text-align:left;padding:1px 12px 1px 0;background:none;overflow-wrap:anywhere"
+_NAME_CELL = f"{_CELL};opacity:.65;white-space:nowrap"
+_NOTE = "opacity:.75;font-size:13px;overflow-wrap:anywhere"
 
 
 def card(title: str, facts: Mapping[str, Any], pictures: Sequence[str] = (), notes: Sequence[str] = ()) -> str:
-    """`pictures` is HTML from this module. Everything else is text."""
-    rows = "".join(
-        f'<tr><td style="{_CELL};opacity:.65;white-space:nowrap">{escape(name)}</td><td '
-        f'style="{_CELL}">{escape(str(value))}</td></tr>'
-        for name, value in facts.items()
-    )
-    below = "".join(
-        f'<div style="opacity:.75;font-size:13px;overflow-wrap:anywhere">{escape(note)}</div>' for note in notes
-    )
-    table = f'<table style="border-collapse:collapse;margin:0;width:330px;font:inherit">{rows}</table>'
-    return (
-        f'<div class="dtomo-card tex2jax_ignore mathjax_ignore" style="{_CARD}"><b>{escape(title)}</b><div '
-        f'style="{_ROW}">{table}{"".join(pictures)}</div>{below}</div>'
-    )
+    """`pictures` is HTML from this module. Everything else is text, and a fact is shown as `str` gives it."""
+    rows = []
+    for name, value in facts.items():
+        name_cell = f'<td style="{_NAME_CELL}">{escape(name)}</td>'
+        value_cell = f'<td style="{_CELL}">{escape(str(value))}</td>'
+        rows.append(f"<tr>{name_cell}{value_cell}</tr>")
+    table = f'<table style="{_TABLE}">{"".join(rows)}</table>'
+
+    heading = f"<b>{escape(title)}</b>"
+    body = f'<div style="{_ROW}">{table}{"".join(pictures)}</div>'
+    footer = "".join(f'<div style="{_NOTE}">{escape(note)}</div>' for note in notes)
+    # The last two classes keep Jupyter from reading a $ in a name as the start of a formula.
+    return f'<div class="dtomo-card tex2jax_ignore mathjax_ignore" style="{_CARD}">{heading}{body}{footer}</div>'
 
 
 def _png_tag(content: bytes, caption: str, style: str) -> str:
@@ -40,66 +61,98 @@ def _png_tag(content: bytes, caption: str, style: str) -> str:
     return f'<img src="{source}" alt="{escape(caption)}" title="{escape(caption)}" style="{style}">'
 
 
-def image_tag(image: Any, caption: str, side: int = SIDE, window: Any = None, cmap: str = "gray") -> str:
+def image_tag(
+    image: ArrayLike, caption: str, side: int = SIDE, window: Window | None = None, cmap: str = "gray"
+) -> str:
     """A 2D array as a picture, or a 1D one as a curve."""
     from matplotlib.image import imsave
 
-    image = np.nan_to_num(np.asarray(image, np.float64))
-    if image.ndim == 1:
-        figure = new_figure(3.4, side / 100)
-        figure.subplots().plot(image[:: 1 + len(image) // 4000], color=BLUE)
+    values = np.nan_to_num(np.asarray(image, np.float64))
+    if values.ndim == 1:
+        stride = 1 + len(values) // MOST_POINTS
+        figure = new_figure(3.4, side / DOTS_PER_INCH)
+        figure.subplots().plot(values[::stride], color=BLUE)
         return figure_tag(figure, caption)
-    image, buffer = image[(slice(None, None, 1 + max(image.shape) // (3 * side)),) * 2], io.BytesIO()
-    low, high = window or grey_range(image)
-    imsave(buffer, image, vmin=low, vmax=high, cmap=cmap, format="png")
-    height, width = (max(24, round(side * length / max(image.shape))) for length in image.shape)
+
+    stride = 1 + max(values.shape) // (MOST_VALUES_A_PIXEL * side)
+    values = values[::stride, ::stride]
+    low, high = window or grey_range(values)
+    buffer = io.BytesIO()
+    imsave(buffer, values, vmin=low, vmax=high, cmap=cmap, format="png")
+
+    # The browser scales the picture, so that its longer side is `side`.
+    rows, columns = values.shape
+    longer = max(rows, columns)
+    height = max(SHORTEST_SIDE, round(side * rows / longer))
+    width = max(SHORTEST_SIDE, round(side * columns / longer))
     return _png_tag(buffer.getvalue(), caption, f"width:{width}px;height:{height}px")
 
 
-def figure_tag(figure: Any, caption: str) -> str:
+def figure_tag(figure: Figure, caption: str) -> str:
     return _png_tag(png_of(figure), caption, f"max-height:{SIDE}px;max-width:100%")
 
 
 def curve_tag(points: Sequence[tuple[int, float]], level: float | None) -> str:
-    """The residual on a log scale against the noise level, as SVG: cheap enough to draw every second."""
-    points = [(k, log10(value)) for k, value in points if value and isfinite(value) and value > 0]
-    if not points:
+    """The residual on a log scale against the noise level, as SVG: cheap enough to draw every second.
+
+    Each point is an iteration with the norm of its residual.
+    """
+    log_points = [(iteration, log10(norm)) for iteration, norm in points if _has_logarithm(norm)]
+    if not log_points:
         return ""
-    marks = [value for _, value in points] + ([log10(level)] if level else [])
-    low, span, last = min(marks), (max(marks) - min(marks)) or 1.0, max(points[-1][0], 2)
-    left, width, top, height = 52, 280, 10, SIDE - 42
 
-    def y_of(value: float) -> float:
-        return top + height * (1 - (value - low) / span)
+    logs = [log_norm for _, log_norm in log_points]
+    if level:
+        logs.append(log10(level))
+    lowest = min(logs)
+    highest = max(logs)
+    decades = (highest - lowest) or 1.0  # a flat curve needs a scale too
+    last_drawn, _ = log_points[-1]
+    last_iteration = max(last_drawn, 2)  # and so does a single point
 
-    def text(x: float, y: float, words: str, anchor: str = "end") -> str:
-        return f'<text x="{x}" y="{y:.1f}" text-anchor="{anchor}" font-size="11" fill="currentColor">{words}</text>'
+    def x_of(iteration: int) -> float:
+        return CURVE_LEFT + CURVE_WIDTH * (iteration - 1) / (last_iteration - 1)
 
-    line = " ".join(f"{left + width * (k - 1) / (last - 1):.1f},{y_of(value):.1f}" for k, value in points)
-    parts = [f'<path d="M{left} {top}V{top + height + 6}H{left + width}" fill="none" stroke="{GREY}"/>']
-    parts += [text(left - 4, y_of(value) + 4, f"{10**value:.3g}") for value in {low, max(marks)}]
-    parts += [
-        text(left, SIDE - 12, "1", "middle"),
-        text(left + width, SIDE - 12, str(last)),
-        text(left + width / 2, SIDE - 12, "residual by iteration", "middle"),
-    ]
+    def y_of(log_norm: float) -> float:
+        return CURVE_TOP + CURVE_HEIGHT * (1 - (log_norm - lowest) / decades)  # y runs downwards
+
+    # The two axes, with the numbers at their ends.
+    right = CURVE_LEFT + CURVE_WIDTH
+    bottom = CURVE_TOP + CURVE_HEIGHT + 6
+    baseline = SIDE - 12
+    parts = [f'<path d="M{CURVE_LEFT} {CURVE_TOP}V{bottom}H{right}" fill="none" stroke="{GREY}"/>']
+    for log_norm in {lowest, highest}:
+        parts.append(_svg_text(CURVE_LEFT - 4, y_of(log_norm) + 4, f"{10**log_norm:.3g}", "end"))
+    parts.append(_svg_text(CURVE_LEFT, baseline, "1", "middle"))
+    parts.append(_svg_text(right, baseline, str(last_iteration), "end"))
+    parts.append(_svg_text(CURVE_LEFT + CURVE_WIDTH / 2, baseline, "residual by iteration", "middle"))
+
     if level:
         y = y_of(log10(level))
-        parts += [
-            f'<path d="M{left} {y:.1f}h{width}" stroke="{GREY}" stroke-dasharray="5 4"/>',
-            text(left + 6, y - 4, "noise level", "start"),
-        ]
+        parts.append(f'<path d="M{CURVE_LEFT} {y:.1f}h{CURVE_WIDTH}" stroke="{GREY}" stroke-dasharray="5 4"/>')
+        parts.append(_svg_text(CURVE_LEFT + 6, y - 4, "noise level", "start"))
+
+    line = " ".join(f"{x_of(iteration):.1f},{y_of(log_norm):.1f}" for iteration, log_norm in log_points)
     parts.append(f'<polyline class="dtomo-curve" points="{line}" fill="none" stroke="{BLUE}" stroke-width="2"/>')
-    return (
-        f'<svg width="{left + width + 6}" height="{SIDE}" role="img" '
-        f'aria-label="residual by iteration">{"".join(parts)}</svg>'
-    )
+    drawing = "".join(parts)
+    return f'<svg width="{right + 6}" height="{SIDE}" role="img" aria-label="residual by iteration">{drawing}</svg>'
 
 
-def operator_card(A: Any) -> str:
-    facts = {"Operator": repr(A).strip("<>"), "Shape": f"{A.shape[0]:,} × {A.shape[1]:,}", "Type": A.dtype.name}
+def _has_logarithm(norm: float | None) -> bool:
+    return norm is not None and isfinite(norm) and norm > 0
+
+
+def _svg_text(x: float, y: float, words: str, anchor: str) -> str:
+    """`anchor` says which part of the words lies at x: their start, middle or end."""
+    return f'<text x="{x}" y="{y:.1f}" text-anchor="{anchor}" font-size="11" fill="currentColor">{words}</text>'
+
+
+def operator_card(A: Operator) -> str:
+    rows, columns = A.shape
+    facts = {"Operator": repr(A).strip("<>"), "Shape": f"{rows:,} × {columns:,}", "Type": A.dtype.name}
     figure = new_figure(3.2, 2.4)
-    return card("Operator", facts, [figure_tag(blocks(A, ax=figure.subplots()), "the blocks that hold entries")])
+    blocks(A, ax=figure.subplots())
+    return card("Operator", facts, [figure_tag(figure, "the blocks that hold entries")])
 
 
 def job_card(status: Mapping[str, Any]) -> str:

@@ -1,91 +1,151 @@
 """Pictures of volumes, posteriors and operators."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from dtomo.errors import DtomoError
-from dtomo.plot.style import BLUE, axes_for, grey_range, new_figure, show_image
+from dtomo.plot.slicing import Sliceable, array_to_show, middle_slice, middle_slices
+from dtomo.plot.style import BLUE, axes_for, figure_of, grey_range, new_figure, show_image
 
-FEWEST_SLICES_TO_CUT_ACROSS = 8
-
-
-def middle_slices(volume: Any) -> dict[str, np.ndarray]:
-    """Only these are read of a lazy volume."""
-    if len(volume.shape) == 2:
-        return {"": np.asarray(volume[...])}
-    nz, ny, nx = volume.shape
-    cuts = {"middle slice (y, x)": volume[nz // 2]}
-    if nz >= FEWEST_SLICES_TO_CUT_ACROSS:
-        cuts |= {"middle cut (z, x)": volume[:, ny // 2], "middle cut (z, y)": volume[:, :, nx // 2]}
-    return {title: np.asarray(cut) for title, cut in cuts.items()}
+if TYPE_CHECKING:
+    from dtomo.api.posteriors import Posterior
+    from dtomo.api.results import Result
+    from dtomo.operators import Operator
 
 
-def draw_slices(figure: Any, axes: Any, cuts: dict[str, np.ndarray], cmap: str = "gray", label: str = "") -> None:
-    cuts = {title: np.asarray(image, float) for title, image in cuts.items()}
-    window = grey_range(*cuts.values())
-    shown = [show_image(ax, image, title, window, cmap) for ax, (title, image) in zip(axes, cuts.items(), strict=True)]
-    figure.colorbar(shown[0], ax=list(axes), shrink=0.8, label=label)
+def _draw_images(figure: Figure, axes: list[Axes], images: dict[str, np.ndarray], cmap: str = "gray") -> None:
+    """Images by their titles, with one window and one colour bar for all."""
+    images = {title: np.asarray(image, float) for title, image in images.items()}
+    window = grey_range(*images.values())
+    shown = []
+    for ax, (title, image) in zip(axes, images.items(), strict=True):
+        shown.append(show_image(ax, image, title, window, cmap))
+    figure.colorbar(shown[0], ax=axes, shrink=0.8)
 
 
-def slices(volume: Any, *, title: str | None = None) -> Any:
-    """The middle slices of a volume or of a result, an image, or a vector as a curve."""
-    volume = getattr(volume, "x", volume)
-    if len(volume.shape) == 1:
+def slices(volume: Sliceable | Result, *, title: str | None = None) -> Figure:
+    """The middle slices of a volume or of a result, an image, or a vector as a curve.
+
+    Parameters
+    ----------
+    volume : array or Result
+        With one, two or three axes. A volume (z, y, x) of at least eight slices is also cut along y and along x. Of
+        a Dask or Zarr array, only what is shown gets loaded.
+    title : str, optional
+        To stand above the picture.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Jupyter shows it, and its `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> from dtomo import plot, problems
+    >>> figure = plot.slices(problems.shepp_logan((16, 16, 16)), title="The head")
+    >>> [ax.get_title() for ax in figure.axes[:3]]
+    ['middle slice (y, x)', 'middle cut (z, x)', 'middle cut (z, y)']
+    """
+    array = array_to_show(volume)
+    if len(array.shape) == 1:
         ax = axes_for(None, "index", "value")
-        ax.plot(np.asarray(volume), color=BLUE)
+        ax.plot(np.asarray(array), color=BLUE)
         ax.set_title(title or "", parse_math=False)
-        return ax.figure
-    cuts = middle_slices(volume)
+        return figure_of(ax)
+    cuts = middle_slices(array)
     figure = new_figure(3.6 * len(cuts) + 1, 3.8, title)
-    draw_slices(figure, figure.subplots(1, len(cuts), squeeze=False)[0], cuts)
+    axes = figure.subplots(1, len(cuts), squeeze=False)
+    _draw_images(figure, list(axes.flat), cuts)
     return figure
 
 
-def uncertainty(posterior: Any, *, truth: Any = None, title: str | None = None) -> Any:
-    """The mean beside the standard deviation, or for a vector the mean inside its credible band."""
-    mean, std = posterior.mean, posterior.std
-    if len(mean.shape) == 1:
-        ax = axes_for(None, "index", "value")
-        ax.fill_between(np.arange(len(mean)), *posterior.interval(), color=BLUE, alpha=0.25, label="95% interval")
-        ax.plot(np.asarray(mean), color=BLUE, label="mean")
-        if truth is not None:
-            ax.plot(truth, "k--", linewidth=1, label="truth")
-        ax.legend()
-        ax.set_title(title or "", parse_math=False)
-        return ax.figure
-    return mean_and_std(mean, std, title)
+def uncertainty(posterior: Posterior, *, truth: ArrayLike | None = None, title: str | None = None) -> Figure:
+    """The mean beside the standard deviation, or for a vector the mean inside its 95% credible band.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        From `dtomo.sample` or `dtomo.sample_scan`. Of a volume, the middle slice is shown.
+    truth : array_like, optional
+        The true solution. It is drawn only for a vector.
+    title : str, optional
+        To stand above the picture.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+
+    Examples
+    --------
+    >>> import dtomo
+    >>> from dtomo import plot, problems
+    >>> A, b, x = problems.deblurring(32, dimensions=1).with_noise(0.02)
+    >>> figure = plot.uncertainty(dtomo.sample(A, b, samples=16), truth=x)
+    >>> [line.get_label() for line in figure.axes[0].lines]
+    ['mean', 'truth']
+    """
+    if len(posterior.mean.shape) != 1:
+        return mean_and_std(posterior.mean, posterior.std, title)
+    mean = np.asarray(posterior.mean)
+    low, high = posterior.interval()
+    ax = axes_for(None, "index", "value")
+    ax.fill_between(np.arange(len(mean)), low, high, color=BLUE, alpha=0.25, label="95% interval")
+    ax.plot(mean, color=BLUE, label="mean")
+    if truth is not None:
+        ax.plot(truth, "k--", linewidth=1, label="truth")
+    ax.legend()
+    ax.set_title(title or "", parse_math=False)
+    return figure_of(ax)
 
 
-def mean_and_std(mean: Any, std: Any, title: str | None) -> Any:
+def mean_and_std(mean: Sliceable, std: Sliceable, title: str | None) -> Figure:
+    """Two images, or the middle slices of two volumes, side by side."""
     figure = new_figure(11, 5, title)
-    for ax, name, values, cmap in zip(
-        figure.subplots(1, 2), ("mean", "standard deviation"), (mean, std), ("gray", "magma"), strict=True
-    ):
-        draw_slices(
-            figure,
-            [ax],
-            {name: np.asarray(values[values.shape[0] // 2] if len(values.shape) == 3 else values[...])},
-            cmap,
-        )
+    left, right = figure.subplots(1, 2)
+    _draw_images(figure, [left], {"mean": middle_slice(mean)})
+    _draw_images(figure, [right], {"standard deviation": middle_slice(std)}, cmap="magma")
     return figure
 
 
-def blocks(A: Any, *, ax: Any = None) -> Any:
-    """Which blocks of an operator hold entries. The others get no task."""
+def blocks(A: Operator, *, ax: Axes | None = None) -> Figure:
+    """Which blocks of an operator hold entries. The others get no task.
+
+    Parameters
+    ----------
+    A : Operator
+        From `dtomo.matrix`, `dtomo.projector` or another function that makes one.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was drawn in.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dtomo
+    >>> from dtomo import plot
+    >>> A = dtomo.matrix(np.eye(6), block_rows=2, block_columns=2)
+    >>> plot.blocks(A).axes[0].get_title()
+    '3 of 9 blocks hold entries'
+    """
     if not hasattr(A, "block_pattern"):
         raise DtomoError(f"A {type(A).__name__} has no blocks. Make an operator of it with dtomo.matrix.")
     pattern = A.block_pattern()
     ax = axes_for(ax, "block of x", "block of b")
     ax.grid(False)
-    ax.imshow(
-        np.where(pattern > 0, pattern, np.nan),
-        cmap="Blues",
-        vmin=-0.5 * pattern.max(),
-        aspect="auto",
-        interpolation="nearest",
-    )
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    filled = np.where(pattern > 0, pattern, np.nan)  # NaN is left blank
+    # The colours begin below zero, so that the emptiest block is still plainly blue.
+    ax.imshow(filled, cmap="Blues", vmin=-0.5 * pattern.max(), aspect="auto", interpolation="nearest")
+    ax.locator_params(integer=True, min_n_ticks=1)
     ax.set_title(f"{np.count_nonzero(pattern)} of {pattern.size} blocks hold entries", fontsize=10)
-    return ax.figure
+    return figure_of(ax)

@@ -2,13 +2,29 @@
 
 import io
 import threading
-from typing import Any
+from typing import NamedTuple, cast
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
-BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#6b6b6b"
+BLUE = "#1f6fb2"
+ORANGE = "#d9730d"
+GREY = "#6b6b6b"
+
+DOTS_PER_INCH = 100
+WINDOW_PERCENTILES = (0.2, 99.8)
+MOST_OBLONG = 8  # an image that is more times as long as wide is stretched to fill its axes
+
 _drawing = threading.Lock()  # Matplotlib's fonts are not safe between threads
+
+
+class Window(NamedTuple):
+    """The values that are shown as black and as white."""
+
+    low: float
+    high: float
 
 
 class Picture(Figure):
@@ -19,36 +35,46 @@ class Picture(Figure):
 
 
 def new_figure(width: float, height: float, title: str | None = None) -> Picture:
-    figure = Picture(figsize=(width, height), dpi=100, layout="constrained")
+    """The sizes are in inches."""
+    figure = Picture(figsize=(width, height), dpi=DOTS_PER_INCH, layout="constrained")
     if title:
-        figure.suptitle(title, parse_math=False, wrap=True)
+        figure.suptitle(title, parse_math=False, wrap=True)  # a $ in a file's name begins no formula
     return figure
 
 
-def axes_for(ax: Any, xlabel: str, ylabel: str) -> Any:
-    """The given axes, or those of a new figure."""
-    ax = ax or new_figure(5.5, 3.8).subplots()
+def axes_for(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    """The given axes, or those of a new figure, with labels and a grid."""
+    if ax is None:
+        ax = new_figure(5.5, 3.8).subplots()
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(alpha=0.25)
     return ax
 
 
-def grey_range(*images: np.ndarray) -> tuple[float, float]:
+def figure_of(ax: Axes) -> Figure:
+    """What a plot returns. It is a subfigure only if the user's own axes lie in one."""
+    return cast(Figure, ax.figure)
+
+
+def grey_range(*images: np.ndarray) -> Window:
     """A window that a few extreme pixels cannot spoil."""
     values = np.concatenate([np.ravel(image) for image in images])
     values = values[np.isfinite(values)]
-    low, high = np.percentile(values, [0.2, 99.8]) if len(values) else (0.0, 1.0)
-    if low == high and len(values):
-        low, high = values.min(), values.max()
-    return float(low), float(high if high > low else low + 1)
+    if not len(values):
+        return Window(0.0, 1.0)
+    low, high = np.percentile(values, WINDOW_PERCENTILES)
+    if low == high:  # the few extreme pixels are all there is to see
+        low = values.min()
+        high = values.max()
+    if high > low:
+        return Window(float(low), float(high))
+    return Window(float(low), float(low + 1))
 
 
-def show_image(
-    ax: Any, image: np.ndarray, title: str, window: tuple[float, float] | None = None, cmap: str = "gray"
-) -> Any:
+def show_image(ax: Axes, image: np.ndarray, title: str, window: Window | None = None, cmap: str = "gray") -> AxesImage:
     low, high = window or grey_range(image)
-    aspect = "equal" if max(image.shape) <= 8 * min(image.shape) else "auto"
-    shown = ax.imshow(image, cmap=cmap, vmin=low, vmax=high, aspect=aspect)
+    is_strip = max(image.shape) > MOST_OBLONG * min(image.shape)
+    shown = ax.imshow(image, cmap=cmap, vmin=low, vmax=high, aspect="auto" if is_strip else "equal")
     ax.set_title(title, fontsize=10, parse_math=False)
     ax.set_axis_off()
     return shown
