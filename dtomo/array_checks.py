@@ -1,9 +1,13 @@
 """Arrays of numbers that users hand over, checked and made our own."""
 
+from typing import cast
+
 import numpy as np
 
-from dtomo.array_types import ArrayInput
+from dtomo.array_types import ArrayInput, ArraySource
 from dtomo.errors import DtomoError
+
+REAL_KINDS = "biuf"  # NumPy's letters for booleans, signed and unsigned integers, and floats
 
 
 def finite_array(name: str, values: ArrayInput) -> np.ndarray:
@@ -18,4 +22,20 @@ def finite_array(name: str, values: ArrayInput) -> np.ndarray:
         kind = "NaN" if np.isnan(array.flat[first]) else "infinite"
         raise DtomoError(f"{name} must be finite, but {culprit} is {kind}.")
     array.flags.writeable = False
+    return array
+
+
+def real_array(name: str, values: ArrayInput) -> ArraySource:
+    """A NumPy, Dask or stored array of real numbers. Nothing is loaded or copied."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise DtomoError(f"{name} is a masked array. Fill it, and leave rays out with a zero in the option mask.")
+    if hasattr(values, "chunks"):  # as arrays of Dask, Zarr and HDF5 have
+        array = cast(ArraySource, values)
+    else:
+        try:
+            array = np.asarray(values)
+        except ValueError as error:
+            raise DtomoError(f"{name} must be an array of real numbers: {error}") from error
+    if np.dtype(array.dtype).kind not in REAL_KINDS:
+        raise DtomoError(f"{name} must be an array of real numbers, not of {array.dtype}.")
     return array

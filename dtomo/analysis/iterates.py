@@ -5,8 +5,8 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtomo.analysis.svd import MatrixLike, flat
-from dtomo.analysis.trial import Trial
+from dtomo.analysis.svd import flat
+from dtomo.analysis.trial import KnownMatrix, Trial
 from dtomo.operators.matrix_sources import OperatorLike
 from dtomo.options.keywords import IteratesKeywords
 from dtomo.options.option import checked
@@ -56,7 +56,7 @@ def iterates(
 
 @with_options
 def error_split(
-    A: MatrixLike,
+    A: KnownMatrix,
     b: ArrayLike,
     x: ArrayLike,
     iterations: int,

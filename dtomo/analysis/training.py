@@ -5,13 +5,13 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtomo.analysis.svd import MatrixLike, flat
-from dtomo.analysis.trial import Trial
+from dtomo.analysis.svd import flat
+from dtomo.analysis.trial import KnownMatrix, Trial
 from dtomo.errors import DtomoError, one_of, positive_number, whole_number
 from dtomo.operators import Operator
 from dtomo.operators.matrix_sources import OperatorLike
 from dtomo.options.option import checked
-from dtomo.options.signatures import with_options, with_options_defaulting_to
+from dtomo.options.signatures import with_options
 from dtomo.options.solve_options import IterationOptions, MethodName, Relaxation
 
 NEAR_THE_BEST = 1.01
@@ -71,7 +71,7 @@ def train_relaxation(
 
 @with_options
 def train_tau(
-    A: MatrixLike,
+    A: KnownMatrix,
     x: ArrayLike,
     noise_norm: float,
     *,

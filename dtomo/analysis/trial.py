@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,10 @@ from dtomo.solvers.compatibility import checked_for_method
 from dtomo.solvers.method import Problem
 from dtomo.solvers.registry import method_named
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
+
+KnownMatrix: TypeAlias = "np.ndarray | sparray | spmatrix | Operator"  # which can make data of a known x
 Seen = TypeVar("Seen")
 
 

@@ -44,11 +44,21 @@ def open_scan(source: ScanLike, **options: Unpack[ScanOptions]) -> Scan:
 
 
 @overload
-def reconstruct(scan: ScanLike, output: Location | None = None, *, dry_run: Literal[False] = False, **options: Unpack[ReconstructKeywords]) -> Result: ...
+def reconstruct(
+    scan: ScanLike,
+    output: Location | None = None,
+    *,
+    dry_run: Literal[False] = False,
+    **options: Unpack[ReconstructKeywords],
+) -> Result: ...
 @overload
-def reconstruct(scan: ScanLike, output: Location | None = None, *, dry_run: Literal[True], **options: Unpack[ReconstructKeywords]) -> Plan: ...
+def reconstruct(
+    scan: ScanLike, output: Location | None = None, *, dry_run: Literal[True], **options: Unpack[ReconstructKeywords]
+) -> Plan: ...
 @overload
-def reconstruct(scan: ScanLike, output: Location | None = None, *, dry_run: bool, **options: Unpack[ReconstructKeywords]) -> Result | Plan: ...
+def reconstruct(
+    scan: ScanLike, output: Location | None = None, *, dry_run: bool, **options: Unpack[ReconstructKeywords]
+) -> Result | Plan: ...
 @with_options
 def reconstruct(
     scan: ScanLike, output: Location | None = None, *, dry_run: DryRun = False, **options: Unpack[ReconstructKeywords]

@@ -24,11 +24,27 @@ ModelLike = OperatorLike | Callable[[np.ndarray], ArrayLike]
 
 
 @overload
-def sample(A: ModelLike, b: ArrayInput, *, output: Location | None = None, dry_run: Literal[False] = False, **options: Unpack[SampleKeywords]) -> Posterior: ...
+def sample(
+    A: ModelLike,
+    b: ArrayInput,
+    *,
+    output: Location | None = None,
+    dry_run: Literal[False] = False,
+    **options: Unpack[SampleKeywords],
+) -> Posterior: ...
 @overload
-def sample(A: ModelLike, b: ArrayInput, *, output: Location | None = None, dry_run: Literal[True], **options: Unpack[SampleKeywords]) -> Plan: ...
+def sample(
+    A: ModelLike,
+    b: ArrayInput,
+    *,
+    output: Location | None = None,
+    dry_run: Literal[True],
+    **options: Unpack[SampleKeywords],
+) -> Plan: ...
 @overload
-def sample(A: ModelLike, b: ArrayInput, *, output: Location | None = None, dry_run: bool, **options: Unpack[SampleKeywords]) -> Posterior | Plan: ...
+def sample(
+    A: ModelLike, b: ArrayInput, *, output: Location | None = None, dry_run: bool, **options: Unpack[SampleKeywords]
+) -> Posterior | Plan: ...
 @with_options
 def sample(
     A: ModelLike,
@@ -79,11 +95,21 @@ def sample(
 
 
 @overload
-def sample_scan(scan: ScanLike, output: Location | None = None, *, dry_run: Literal[False] = False, **options: Unpack[SampleScanKeywords]) -> Posterior: ...
+def sample_scan(
+    scan: ScanLike,
+    output: Location | None = None,
+    *,
+    dry_run: Literal[False] = False,
+    **options: Unpack[SampleScanKeywords],
+) -> Posterior: ...
 @overload
-def sample_scan(scan: ScanLike, output: Location | None = None, *, dry_run: Literal[True], **options: Unpack[SampleScanKeywords]) -> Plan: ...
+def sample_scan(
+    scan: ScanLike, output: Location | None = None, *, dry_run: Literal[True], **options: Unpack[SampleScanKeywords]
+) -> Plan: ...
 @overload
-def sample_scan(scan: ScanLike, output: Location | None = None, *, dry_run: bool, **options: Unpack[SampleScanKeywords]) -> Posterior | Plan: ...
+def sample_scan(
+    scan: ScanLike, output: Location | None = None, *, dry_run: bool, **options: Unpack[SampleScanKeywords]
+) -> Posterior | Plan: ...
 @with_options_defaulting_to(SCAN_DEFAULTS)
 def sample_scan(
     scan: ScanLike, output: Location | None = None, *, dry_run: DryRun = False, **options: Unpack[SampleScanKeywords]

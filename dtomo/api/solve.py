@@ -13,11 +13,27 @@ from dtomo.pipeline.plan import Plan
 
 
 @overload
-def solve(A: OperatorLike, b: ArrayInput, *, output: Location | None = None, dry_run: Literal[False] = False, **options: Unpack[SolveKeywords]) -> Result: ...
+def solve(
+    A: OperatorLike,
+    b: ArrayInput,
+    *,
+    output: Location | None = None,
+    dry_run: Literal[False] = False,
+    **options: Unpack[SolveKeywords],
+) -> Result: ...
 @overload
-def solve(A: OperatorLike, b: ArrayInput, *, output: Location | None = None, dry_run: Literal[True], **options: Unpack[SolveKeywords]) -> Plan: ...
+def solve(
+    A: OperatorLike,
+    b: ArrayInput,
+    *,
+    output: Location | None = None,
+    dry_run: Literal[True],
+    **options: Unpack[SolveKeywords],
+) -> Plan: ...
 @overload
-def solve(A: OperatorLike, b: ArrayInput, *, output: Location | None = None, dry_run: bool, **options: Unpack[SolveKeywords]) -> Result | Plan: ...
+def solve(
+    A: OperatorLike, b: ArrayInput, *, output: Location | None = None, dry_run: bool, **options: Unpack[SolveKeywords]
+) -> Result | Plan: ...
 @with_options
 def solve(
     A: OperatorLike,

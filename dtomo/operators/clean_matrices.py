@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from dtomo.array_checks import REAL_KINDS
 from dtomo.errors import DtomoError
-from dtomo.operators.products import REAL_KINDS, working_dtype
+from dtomo.operators.products import working_dtype
 
 SparseMatrix: TypeAlias = scipy.sparse.sparray | scipy.sparse.spmatrix
 MatrixLike: TypeAlias = SparseMatrix | ArrayLike  # a matrix in memory

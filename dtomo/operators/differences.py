@@ -14,8 +14,6 @@ from dtomo.blocks.regions import region_of, reshaped_space
 from dtomo.blocks.space import SpaceKind, extent
 from dtomo.operators.linear_operator import Operator
 
-BOUNDARIES = ("dirichlet", "periodic", "neumann")
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Regularizer(Operator[SpaceKind]):

@@ -14,6 +14,7 @@ from dtomo.blocks.executors import Executor
 from dtomo.blocks.space import Edges, edges_by_size
 from dtomo.errors import DtomoError, shape_of, whole_number
 from dtomo.operators.clean_matrices import clean_csr
+from dtomo.operators.functions import LinearOperatorLike
 from dtomo.operators.linear_operator import Operator, RowBlock, Transposed
 from dtomo.operators.matrix import Matrix
 from dtomo.operators.matrix_cuts import BLOCK_COLUMNS, cut_csr, recut_matrix
@@ -24,6 +25,7 @@ from dtomo.store import csr_blocks, files, header, outputs
 
 # A file or a store; a matrix of ours; one of SciPy, NumPy or Dask; or functions that build its rows.
 MatrixSource: TypeAlias = Location | Matrix | RowsSource
+OperatorLike: TypeAlias = MatrixSource | Operator | LinearOperatorLike  # whatever a user may give for A
 
 
 def make_matrix(

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Protocol, Self, cast
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dtomo.array_types import ArrayInput, ArraySource
+from dtomo.array_checks import real_array
+from dtomo.array_types import ArrayInput
 from dtomo.blocks import Space, Vector
 from dtomo.blocks.cluster import current_executor
 from dtomo.blocks.executors import Immediate, Threads
@@ -16,8 +17,6 @@ from dtomo.errors import DtomoError
 if TYPE_CHECKING:
     import dask.array as da
     from dask.typing import Graph
-
-REAL_KINDS = "biuf"  # NumPy's letters for booleans, signed and unsigned integers, and floats
 
 
 class DaskArray(Protocol):
@@ -50,22 +49,6 @@ class LinearMap(Protocol):
 
 def is_dask(array: ArrayInput | DaskArray) -> bool:
     return hasattr(array, "__dask_graph__") and hasattr(array, "chunks")
-
-
-def real_array(name: str, values: ArrayInput | DaskArray) -> ArraySource:
-    """A NumPy, Dask or stored array of real numbers. Nothing is loaded or copied."""
-    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-        raise DtomoError(f"{name} is a masked array. Fill it, and leave rays out with a zero in the option mask.")
-    if hasattr(values, "chunks"):  # as arrays of Dask, Zarr and HDF5 have
-        array = cast(ArraySource, values)
-    else:
-        try:
-            array = np.asarray(values)
-        except ValueError as error:
-            raise DtomoError(f"{name} must be an array of real numbers: {error}") from error
-    if np.dtype(array.dtype).kind not in REAL_KINDS:
-        raise DtomoError(f"{name} must be an array of real numbers, not of {array.dtype}.")
-    return array
 
 
 def working_dtype(*dtypes: DTypeLike) -> str:

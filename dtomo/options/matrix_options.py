@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 class RowOptions(TypedDict, total=False):
     block_rows: Annotated[int | None, Option("Rows in a block of the matrix.", check=at_least(1))]
     rays_per_view: Annotated[
-        int | None, Option("Rows in a view. It lets the noise be read, and subsets be made of views.", check=at_least(1))
+        int | None,
+        Option("Rows in a view. It lets the noise be read, and subsets be made of views.", check=at_least(1)),
     ]
 
 

@@ -23,7 +23,9 @@ class OutputOptions(OverwriteOption, total=False):
 class ExportOptions(OverwriteOption, total=False):
     format: Annotated[
         str | None,
-        Option("tiff, mrc, hdf5, or tiffs for a TIFF a slice. By default the target's name tells.", flag=Flag("FORMAT")),
+        Option(
+            "tiff, mrc, hdf5, or tiffs for a TIFF a slice. By default the target's name tells.", flag=Flag("FORMAT")
+        ),
     ]
     dtype: Annotated[str, Option("float32, uint16, int16, uint8 or int8.", "float32", flag=Flag("TYPE"))]
     window: Annotated[

@@ -38,7 +38,8 @@ def _background(name: str, value: "float | np.ndarray") -> "float | np.ndarray":
 class SampleOptions(SeedOption, StreamingOption, total=False):
     samples: Annotated[int, Option("How many samples to draw.", 200, at_least(2), Flag("N"))]
     noise_precision: Annotated[
-        float | None, Option("One over the noise's variance. It is found from the data by default.", check=positive_number)
+        float | None,
+        Option("One over the noise's variance. It is found from the data by default.", check=positive_number),
     ]
     prior_precision: Annotated[
         float | None,

@@ -130,7 +130,9 @@ class SolveOptions(IterationOptions, StreamingOption, total=False):
     method: MethodName
     stop: Annotated[
         str | None,
-        Option("When to stop: auto, discrepancy, weighted-discrepancy, monotone, ncp or none.", "auto", _stop, Flag("S")),
+        Option(
+            "When to stop: auto, discrepancy, weighted-discrepancy, monotone, ncp or none.", "auto", _stop, Flag("S")
+        ),
     ]
     max_iterations: Annotated[
         int | None, Option("Stop after this many iterations at the latest.", check=at_least(0), flag=Flag("N"))
@@ -197,7 +199,8 @@ class SolveOptions(IterationOptions, StreamingOption, total=False):
         ),
     ]
     strength: Annotated[
-        float | None, Option("The weight of total variation. It is chosen from the noise by default.", check=not_negative)
+        float | None,
+        Option("The weight of total variation. It is chosen from the noise by default.", check=not_negative),
     ]
     weights: Annotated[
         "ArrayInput | None",

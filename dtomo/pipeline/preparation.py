@@ -20,7 +20,7 @@ from dtomo.pipeline.ingest import ingest, piece_bytes
 from dtomo.pipeline.plan import room_a_task
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.workspace import Workspace
-from dtomo.scans import blanks
+from dtomo.scans.corrections import blanks
 from dtomo.scans.scan import Scan
 from dtomo.store.arrays import StoredArray
 from dtomo.store.records import Summary

@@ -18,6 +18,7 @@ from dtomo.plot.style import BLUE, DOTS_PER_INCH, GREY, Window, grey_range, new_
 
 if TYPE_CHECKING:
     from dtomo.operators import Operator
+    from dtomo.service.status import LiveView
 
 SIDE = 240  # of a picture on a card, in pixels
 SHORTEST_SIDE = 24  # so that a thin strip can still be seen
@@ -155,24 +156,32 @@ def operator_card(A: Operator) -> str:
     return card("Operator", facts, [figure_tag(figure, "the blocks that hold entries")])
 
 
-def job_card(status: Mapping[str, Any]) -> str:
-    def number(name: str, unit: str = "") -> str | None:
-        return None if status.get(name) is None else f"{status[name]:.4g}{unit}"
-
-    state = status["state"] if status["state"] != "running" else f"running: {status['stage']}"
+def job_card(view: LiveView) -> str:
+    status = view.status
+    state = status.state
+    if state == "running":
+        state = f"running: {status.stage}"
+    if status.stop_reason:
+        state += f" ({status.stop_reason})"
     facts = {
-        "State": f"{state} ({status['stop_reason']})" if status.get("stop_reason") else state,
-        "Method": status["method"],
-        "Iteration": status["iteration"],
-        "Residual": number("residual_norm"),
-        "Noise level": number("noise_norm"),
-        "Relaxation": number("relaxation"),
-        "Speed": number("seconds_per_iteration", " s an iteration"),
-        "Output": status["output"],
-        "Error": status["error"],
+        "State": state,
+        "Method": status.method,
+        "Iteration": str(status.iteration),
+        "Residual": _number(status.residual_norm),
+        "Noise level": _number(status.noise_norm),
+        "Relaxation": _number(status.relaxation),
+        "Speed": _number(status.seconds_per_iteration, " s an iteration"),
+        "Output": status.output,
+        "Error": status.error,
     }
-    pictures = [curve_tag(status.get("curve", ()), status["noise_norm"])]
-    if status.get("picture") is not None:
-        pictures.append(image_tag(status["picture"], "a current slice"))
+    pictures = [curve_tag(view.curve, status.noise_norm)]
+    if view.picture is not None:
+        pictures.append(image_tag(view.picture, "a current slice"))
     shown = {name: value for name, value in facts.items() if value is not None}
-    return card(f"Job {status['id']}: {status['name']}", shown, pictures, status["notices"])
+    return card(f"Job {status.id}: {status.name}", shown, pictures, status.notices)
+
+
+def _number(value: float | None, unit: str = "") -> str | None:
+    if value is None:
+        return None
+    return f"{value:.4g}{unit}"

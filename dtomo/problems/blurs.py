@@ -8,7 +8,7 @@ from dtomo.blocks import Vector
 from dtomo.errors import DtomoError, one_of, positive_number, whole_number
 from dtomo.operators import Operator
 from dtomo.operators.blur import Blur
-from dtomo.operators.differences import BOUNDARIES
+from dtomo.options.run_options import BOUNDARIES
 from dtomo.problems.phantoms import shepp_logan, smooth_image
 from dtomo.problems.problem import Problem
 

@@ -56,7 +56,9 @@ def at_the_noise_level(level: NoiseLevel, data_norm: PerSystem, pace: int) -> Au
     """Stop when the residual reaches the noise, or when it has levelled off above that. `Plateau` explains `pace`."""
     noise = level.noise
     if noise.norm is None:
-        notice = "There is no noise level to stop at, so the run goes on to convergence. Give noise_norm to stop earlier."
+        notice = (
+            "There is no noise level to stop at, so the run goes on to convergence. Give noise_norm to stop earlier."
+        )
         return AutomaticStop(notices=[notice])
 
     target = level.with_fine_detail("stop='auto'")

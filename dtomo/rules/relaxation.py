@@ -6,8 +6,6 @@ from functools import cache
 from dtomo.array_types import PerSystem
 from dtomo.rules import History, Schedule, iterations
 
-STRATEGIES = ("auto", "line", "psi1", "psi2", "psi1mod", "psi2mod")
-
 AUTOMATIC_STEP = 1.9  # over the spectral radius: the iteration converges for anything below 2
 PSI_BOOSTS = {"psi1mod": 2, "psi2mod": 1.5}  # the modified strategies take steps this many times as long
 

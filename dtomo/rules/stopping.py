@@ -11,8 +11,6 @@ from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
 from dtomo.rules import History, Verdict, iterations
 
-STOPS = ("auto", "discrepancy", "weighted-discrepancy", "monotone", "ncp")
-
 # For `Plateau`.
 SHORTEST_SPAN = 3  # of iterations that are compared: CGLS may stall for a step or two, and go on
 EQUAL_GAINS = 1e-3  # two gains count as equal if they differ by this share of the excess

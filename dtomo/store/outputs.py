@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 from dtomo.errors import DtomoError
 from dtomo.store import files, header
@@ -17,7 +16,7 @@ PICTURE_MARK = b"Software\0dtomo"  # the text chunk in a PNG that dtomo drew
 _PICTURE_HEAD_BYTES = 256  # the mark lies within these
 
 
-def check(output: str, *, overwrite: bool, resume: bool = False) -> dict[str, Any] | None:
+def check(output: str, *, overwrite: bool, resume: bool = False) -> header.Header | None:
     """The header of what is at `output`, if a run may take its place."""
     if not files.exists(output):
         return None

@@ -23,18 +23,18 @@ from unittest import mock
 
 import numpy as np
 from distributed import Client
-
-import dtomo
 from dtomo.api.places import Place
 from dtomo.api.running import Destination
 from dtomo.api.sampling import SCAN_DEFAULTS, NonlinearOptions
 from dtomo.api.scans import VolumeOptions
-from dtomo.driver import loop
 from dtomo.pipeline.options import SolveOptions
-from dtomo.sampling import linear
 from dtomo.sampling.options import SampleOptions
 from dtomo.scans.options import ScanOptions
 from dtomo.solvers.table import METHODS
+
+import dtomo
+from dtomo.driver import loop
+from dtomo.sampling import linear
 from tests import support
 from tests.release import inputs, interface, program, runs
 from tests.release.snapshots import FIXTURES, typed_keys

@@ -63,7 +63,9 @@ def slice_matrix(options: VolumeOptions, scan: Scan) -> Matrix | None:
     if len(image_shape) == 1:
         image_shape = isqrt(unknowns), isqrt(unknowns)
     if prod(image_shape) != unknowns:
-        raise DtomoError(f"The matrix's {unknowns:,} columns are not one square slice. Give its shape with volume_shape.")
+        raise DtomoError(
+            f"The matrix's {unknowns:,} columns are not one square slice. Give its shape with volume_shape."
+        )
     return matrix(A, rays_per_view=columns, image_shape=image_shape)
 
 

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from dtomo.api.posteriors import Posterior, posterior_of
 from dtomo.api.requests.connection import Connection
 from dtomo.api.requests.destinations import store_at
@@ -54,7 +52,9 @@ class System:
         choices = choices_of(options)
         choices["A"] = digest_of([self.A, files_digest(list(self.sources))])
         choices["b"] = digest_of(self.b_as_given)
-        return store_at(output, self.given, scratch=scratch, sources=self.sources, choices=choices, dry_run=dry_run), None
+        return store_at(
+            output, self.given, scratch=scratch, sources=self.sources, choices=choices, dry_run=dry_run
+        ), None
 
 
 def _stores_behind(A: Operator) -> tuple[str, ...]:
