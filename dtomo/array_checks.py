@@ -4,7 +4,7 @@ from typing import cast
 
 import numpy as np
 
-from dtomo.array_types import ArrayInput, ArraySource
+from dtomo.array_types import ArraySource
 from dtomo.errors import DtomoError
 
 REAL_KINDS = "biuf"  # NumPy's letters for booleans, signed and unsigned integers, and floats
@@ -25,7 +25,7 @@ def finite_array(name: str, values: ArrayInput) -> np.ndarray:
     return array
 
 
-def real_array(name: str, values: ArrayInput) -> ArraySource:
+def real_array(name: str, values: object) -> ArraySource:
     """A NumPy, Dask or stored array of real numbers. Nothing is loaded or copied."""
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         raise DtomoError(f"{name} is a masked array. Fill it, and leave rays out with a zero in the option mask.")

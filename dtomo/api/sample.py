@@ -1,7 +1,7 @@
 """`dtomo.sample` and `dtomo.sample_scan`."""
 
 from collections.abc import Callable
-from typing import Literal, Unpack, overload
+from typing import Literal, Unpack, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +20,8 @@ from dtomo.options.sample_options import SCAN_DEFAULTS
 from dtomo.options.signatures import with_options, with_options_defaulting_to
 from dtomo.pipeline.plan import Plan
 
-ModelLike = OperatorLike | Callable[[np.ndarray], ArrayLike]
+Model = Callable[[np.ndarray], ArrayLike]
+ModelLike = OperatorLike | Model
 
 
 @overload
@@ -86,7 +87,7 @@ def sample(
     if callable(A) and not hasattr(A, "matvec"):
         if output is not None:
             raise DtomoError("A nonlinear model cannot honour output.")
-        request = nonlinear_request(A, b, options)
+        request = nonlinear_request(cast(Model, A), b, options)
     else:
         request = sample_request(A, b, output, options, dry_run=dry_run)
     if dry_run:

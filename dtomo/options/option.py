@@ -93,5 +93,5 @@ def among(choices: Collection[str]) -> Check:
     return lambda name, value: one_of(name, value, choices)
 
 
-def not_negative(name: str, value: float) -> float:
+def not_negative(name: str, value: object) -> float:
     return positive_number(name, value, or_zero=True)

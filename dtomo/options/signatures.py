@@ -38,7 +38,7 @@ class Keyword:
 
 def keywords_of(function: Callable[..., object], defaults: Mapping[str, object] | None = None) -> list[Keyword]:
     """The options that a function takes: as `**options: Unpack[Group]`, or by name with an `Option` beside the type."""
-    annotations = {}
+    annotations: dict[str, type] = {}
     defaults = dict(defaults or {})
     for name, parameter in inspect.signature(function).parameters.items():
         origin = get_origin(parameter.annotation)

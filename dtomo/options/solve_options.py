@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import ArrayLike
 
-    from dtomo.array_types import ArrayInput, PerSystem
+    from dtomo.array_types import ArrayInput, ArraySource, PerSystem
     from dtomo.operators.matrix_sources import OperatorLike
 
 STOPS = ("auto", "discrepancy", "weighted-discrepancy", "monotone", "ncp", "none")
@@ -59,7 +59,7 @@ def _tikhonov(name: str, value: str | float) -> str | float:
     return not_negative(name, value)
 
 
-def _bounds(name: str, value: Sequence["ArrayInput | None"]) -> tuple["float | np.ndarray | None", ...]:
+def _bounds(name: str, value: Sequence["ArrayInput | None"]) -> tuple["ArraySource | float | None", ...]:
     if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
         raise DtomoError(f"{name} must be (low, high), each a number, an array or None, not {value!r}.")
     low = _bound(value[0])
@@ -72,14 +72,14 @@ def _bounds(name: str, value: Sequence["ArrayInput | None"]) -> tuple["float | n
     return low, high
 
 
-def _bound(value: "ArrayInput | None") -> "float | np.ndarray | None":
+def _bound(value: "ArrayInput | None") -> "ArraySource | float | None":
     from dtomo.array_checks import real_array
 
     if value is None:
         return None
     array = real_array("Each bound", value)
     if not array.shape:
-        return float(array)
+        return float(array[()])
     return array
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtomo.array_types import PerSystem
-from dtomo.blocks import Scalar, Vector
+from dtomo.blocks import Scalar, StackedSpace, Vector
 from dtomo.blocks.executors import Executor
 from dtomo.blocks.random import normal
 from dtomo.driver.checkpoints import Checkpoints
@@ -34,7 +34,7 @@ class Normals(NamedTuple):
     """Independent standard normal values, which perturb the problem."""
 
     data: Vector
-    prior: Vector
+    prior: Vector[StackedSpace]
 
 
 @dataclass

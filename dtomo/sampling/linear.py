@@ -175,7 +175,7 @@ def _summary(drawer: Drawer, now: Progress, stop_reason: str) -> Summary:
         )
     for warning in warnings:
         drawer.control.warn(warning)
-    return mixing | {
+    summary: Summary = {
         "noise_precision": None if settings.is_poisson else precisions["noise_precision"],
         "prior_precision": precisions["prior_precision"],
         "samples": now.moments.count,
@@ -185,3 +185,4 @@ def _summary(drawer: Drawer, now: Progress, stop_reason: str) -> Summary:
         "nonnegative": settings.is_constrained,
         "stored": list(now.moments.results()),
     }
+    return mixing | summary

@@ -29,7 +29,8 @@ class Settings:
         is_tuned = (options["chains"], options["warmup"], options["hyperprior"]) != (None, None, HYPERPRIOR)
         if is_tuned and not settings.is_gibbs:
             raise DtomoError(
-                "chains, warmup and hyperprior belong to the Gibbs sampler, which runs only when a precision is sampled."
+                "chains, warmup and hyperprior belong to the Gibbs sampler, "
+"which runs only when a precision is sampled."
             )
         return settings
 

@@ -29,7 +29,7 @@ class Subset:
 class BlockKaczmarz(Sweeping):
     subsets: list[Subset]
 
-    takes = (*Sweeping.takes, "subsets", "weights", "mask")
+    takes = Sweeping.takes | {"subsets", "weights", "mask"}
     vectors = Vectors(x=2, b=4)
 
     @classmethod

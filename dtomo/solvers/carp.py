@@ -21,7 +21,7 @@ class CARP(Kaczmarz):
     subsets: list[tuple[Operator, Vector]]  # the rows of each, and their data
     share: Vector  # one over the number of subsets that touch each unknown
 
-    takes = (*Kaczmarz.takes, "subsets")
+    takes = Kaczmarz.takes | {"subsets"}
     vectors = Vectors(x=3, b=4)
 
     @classmethod

@@ -32,7 +32,7 @@ class CG(Method[State]):
 
     preconditioner: Operator | None = None
 
-    takes = ("x0", "preconditioner")
+    takes = {"x0", "preconditioner"}
     vectors = Vectors(x=5, b=1)
     pace = 2
     growth_limit = 1e12  # its residual may rise by the root of the condition number, and recover

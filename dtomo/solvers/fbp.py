@@ -23,8 +23,8 @@ class State:
 class FBP(Method[State]):
     filter: str
 
-    takes = ("filter",)
-    stops = ("auto",)
+    takes = {"filter"}
+    stops = {"auto"}
     vectors = Vectors(x=1, b=3)
     semi_converges = False
 

@@ -20,7 +20,7 @@ from dtomo.solvers.subspace import State, Subspace
 class GMRES(Subspace):
     """The subspace is spanned by b, A b, A² b, …"""
 
-    takes = ("x0", "augment")
+    takes = {"x0", "augment"}
     vectors = Vectors(x=4, b=1)
     growth = Vectors(x=1)
     is_range_restricted: ClassVar[bool] = False

@@ -18,7 +18,7 @@ from dtomo.solvers.projected import Regulariser
 
 
 class HybridLBAS(LBAS):
-    takes = ("tikhonov", "augment", "weights", "mask")
+    takes = {"tikhonov", "augment", "weights", "mask"}
     max_iterations = 100
     semi_converges = False
 
@@ -41,7 +41,7 @@ class HybridLBAS(LBAS):
 class HybridLSQR(HybridLBAS):
     """The same without extra vectors."""
 
-    takes = ("tikhonov", "weights", "mask")
+    takes = {"tikhonov", "weights", "mask"}
 
 
 def _rule_for_alpha(problem: Problem) -> Regulariser:

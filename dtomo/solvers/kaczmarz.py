@@ -19,7 +19,7 @@ class Kaczmarz(Sweeping):
     order: str
     seed: int
 
-    takes = (*Sweeping.takes, "order")
+    takes = Sweeping.takes | {"order"}
     vectors = Vectors(x=3, b=3)
 
     @classmethod

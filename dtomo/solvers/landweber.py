@@ -5,7 +5,7 @@ from dtomo.solvers.simultaneous import Simultaneous, Weights
 
 
 class Landweber(Simultaneous):
-    stops = (*Simultaneous.stops, "weighted-discrepancy")
+    stops = Simultaneous.stops | {"weighted-discrepancy"}
 
     @staticmethod
     def weights(A: Operator, rows: int) -> Weights:

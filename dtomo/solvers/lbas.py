@@ -13,7 +13,7 @@ from dtomo.solvers.subspace import State, Subspace
 
 @dataclass(frozen=True)
 class LBAS(Subspace):
-    takes = ("x0", "augment", "weights", "mask")
+    takes = {"x0", "augment", "weights", "mask"}
     vectors = Vectors(x=3, b=4)
     growth = Vectors(x=1, b=1)
 

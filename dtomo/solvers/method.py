@@ -1,6 +1,6 @@
 """What makes a solver a method that users can name: all that the rest of dtomo needs to know about it."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -43,9 +43,9 @@ class Method(Solver[StateT]):
     """A subclass writes `start`, `step` and `progress`, and overrides whatever below does not suit it."""
 
     # The options. One that only other methods list in `takes` is an error for this one.
-    takes: ClassVar[tuple[str, ...]] = ("x0",)
-    stops: ClassVar[tuple[str, ...]] = ("auto", "discrepancy", "ncp")
-    relaxations: ClassVar[tuple[str, ...]] = ("auto",)  # by name, beside a number
+    takes: ClassVar[Set[str]] = {"x0"}
+    stops: ClassVar[Set[str]] = {"auto", "discrepancy", "ncp"}
+    relaxations: ClassVar[Set[str]] = {"auto"}  # by name, beside a number
 
     # The memory.
     vectors: ClassVar[Vectors] = Vectors(x=4, b=4)

@@ -47,9 +47,9 @@ class Simultaneous(Method[State]):
     spectral_radius: float | None
     largest_M: Scalar | float
 
-    takes = ("x0", "relaxation", "bounds", "weights", "mask")
-    stops = (*Method.stops, "monotone")
-    relaxations = RELAXATIONS
+    takes = {"x0", "relaxation", "bounds", "weights", "mask"}
+    stops = Method.stops | {"monotone"}
+    relaxations = set(RELAXATIONS)
     vectors = Vectors(x=3, b=3)
     known_radius: ClassVar[float | None] = None  # of T AᵀM A, if it is the same for every A
 

@@ -11,7 +11,7 @@ from dtomo.solvers.simultaneous import Simultaneous, Weights
 
 
 class SIRT(Simultaneous):
-    takes = (*Simultaneous.takes, "approximation")
+    takes = Simultaneous.takes | {"approximation"}
     known_radius = 1.0
 
     @staticmethod

@@ -7,7 +7,7 @@ from dtomo.blocks.random import normal
 from dtomo.blocks.regions import reshape
 from dtomo.errors import DtomoError
 from dtomo.operators import Operator
-from dtomo.solvers.solver import Problem
+from dtomo.solvers.method import Problem
 
 
 def times(A: Operator, x: Vector) -> Vector:

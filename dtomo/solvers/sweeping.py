@@ -32,7 +32,7 @@ class State:
 class Sweeping(Method[State]):
     bounds: Bounds | None
 
-    takes = ("x0", "relaxation", "bounds", "approximation")
+    takes = {"x0", "relaxation", "bounds", "approximation"}
 
     @abstractmethod
     def sweep(self, x: Vector, relaxation: float, passes: int) -> Vector:

@@ -1,12 +1,12 @@
 """min ‖A x − b‖² + α² ‖L x‖², which any least-squares method solves as the problem of [A; α L] and [b; 0]."""
 
 from dataclasses import dataclass
-from typing import Any, Generic
+from typing import Any, Generic, cast
 
 import numpy as np
 
 from dtomo.array_types import PerSystem
-from dtomo.blocks import Scalar, Vector
+from dtomo.blocks import Scalar, SpaceOrStack, Vector
 from dtomo.errors import DtomoError, one_of
 from dtomo.operators import Operator
 from dtomo.operators.composed import Stacked
@@ -30,7 +30,7 @@ FOR_A_SQUARE_L = Vectors(x=4)
 class LeastSquares(Method[StateT]):
     """A Krylov method for min ‖A x − b‖, which the option `tikhonov` turns to the penalised problem."""
 
-    takes = ("x0", "weights", "mask", "tikhonov", "regularizer", "boundary")
+    takes = {"x0", "weights", "mask", "tikhonov", "regularizer", "boundary"}
     pace = 2
 
     @classmethod
@@ -78,7 +78,7 @@ class State(Generic[StateT]):
 class Tikhonov(Method[State[StateT]]):
     """`method` solves the stacked problem. When the `search` changes α it starts again from the iterate it has."""
 
-    L: Operator
+    L: Operator[SpaceOrStack]
     method: type[Solver[StateT]]
     first_alpha: float
     search: TikhonovSearch | None = None
@@ -112,7 +112,8 @@ class Tikhonov(Method[State[StateT]]):
 
     def _stacked(self, alpha: float) -> Solver[StateT]:
         data = Vector.stack(self.b, Vector.full(self.L.range, 0))
-        return self.method(Stacked(self.A, self.L, alpha), data)
+        # A least-squares method only adds and multiplies its residuals, which works on stacked ones too.
+        return self.method(cast(Operator, Stacked(self.A, self.L, alpha)), cast(Vector, data))
 
     def _at(self, solver: Solver[StateT], inner: StateT, alpha: float) -> State[StateT]:
         image = self.A.as_image(solver.solution(inner))

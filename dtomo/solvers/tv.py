@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from dtomo.array_types import PerSystem
-from dtomo.blocks import Bounds, Scalar, Vector
+from dtomo.blocks import Bounds, Scalar, StackedSpace, Vector
 from dtomo.blocks.random import normal
 from dtomo.blocks.regions import reshape
 from dtomo.operators.differences import Gradient
@@ -30,7 +30,7 @@ class State:
     x: Vector
     residual: Vector
     ahead: Vector  # x pushed on by its momentum, less a gradient step
-    dual: Vector  # a unit vector or less at each voxel, along the edges
+    dual: Vector[StackedSpace]  # a unit vector or less at each voxel, along the edges
     momentum: float
     most_push: Scalar | float
     residual_norm: Scalar
@@ -43,7 +43,7 @@ class TotalVariation(Method[State]):
     bounds: Bounds
     step_length: float
 
-    takes = ("x0", "bounds", "strength", "weights", "mask")
+    takes = {"x0", "bounds", "strength", "weights", "mask"}
     vectors = Vectors(x=10, b=3)
     parameter = "strength"
     max_iterations = 1000
@@ -104,7 +104,7 @@ class TotalVariation(Method[State]):
         ahead = x + (x - s.x) * push + descent * self.step_length
         return State(x, residual, ahead, dual, momentum, most_push, residual.norm(), change)
 
-    def _denoised(self, image: Vector, dual: Vector, weight: PerSystem) -> tuple[Vector, Vector]:
+    def _denoised(self, image: Vector, dual: Vector[StackedSpace], weight: PerSystem) -> tuple[Vector, Vector[StackedSpace]]:
         """Towards min ½ ‖x − image‖² + weight · TV(x), by projected gradient steps on the dual."""
         rate = 1 / (4 * len(self.D.axes) * np.maximum(weight, 1e-30))
         for _ in range(DENOISING_STEPS):

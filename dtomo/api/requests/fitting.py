@@ -15,7 +15,7 @@ from dtomo.errors import DtomoError, one_of
 from dtomo.geometry import Geometry
 from dtomo.operators import Operator
 from dtomo.operators.filtering import require_circular
-from dtomo.operators.functions import Functions
+from dtomo.operators.functions import Functions, LinearOperatorLike
 from dtomo.operators.matrix_sources import OperatorLike, make_matrix
 from dtomo.operators.products import systems_in, working_dtype
 from dtomo.options.solve_options import SolveOptions
@@ -40,15 +40,19 @@ def as_operator(A: OperatorLike) -> Operator:
     if isinstance(A, Operator):
         return A
     if hasattr(A, "matvec"):
-        if np.dtype(A.dtype).kind == "c":
-            raise DtomoError("The LinearOperator is complex, and dtomo solves real systems.")
-        return Functions(A, working_dtype(A.dtype))
+        return _of_functions(cast(LinearOperatorLike, A))
     if isinstance(A, Geometry):
         raise DtomoError("A is a geometry. Make an operator of it with dtomo.projector.")
     return make_matrix(A, current_executor)
 
 
-def fitted_system(A: OperatorLike, b: ArrayInput) -> tuple[Operator, np.ndarray]:
+def _of_functions(A: LinearOperatorLike) -> Operator:
+    if np.dtype(A.dtype).kind == "c":
+        raise DtomoError("The LinearOperator is complex, and dtomo solves real systems.")
+    return Functions(A, working_dtype(A.dtype))
+
+
+def fitted_system(A: OperatorLike, b: ArrayInput) -> tuple[Operator, ArraySource]:
     """The operator for the type of `b` and for its columns, and `b` as an array."""
     operator = as_operator(A)
     data = real_array("b", b)
@@ -137,9 +141,10 @@ def _start(x0: ArrayInput, window: str | None, A: Operator) -> ArraySource | Fil
     array = real_array("x0", x0)
     if array.shape:
         return like_x("x0", array, A)
-    if not np.isfinite(array):
-        raise DtomoError(f"x0 must be finite, not {array}.")
-    return float(array)
+    value = float(array[()])
+    if not np.isfinite(value):
+        raise DtomoError(f"x0 must be finite, not {value}.")
+    return value
 
 
 def _bound(bound: ArrayInput | None, A: Operator) -> Bound:

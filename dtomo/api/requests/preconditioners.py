@@ -1,5 +1,7 @@
 """The option `preconditioner` as an operator, which stands for the inverse of A."""
 
+from typing import cast
+
 import numpy as np
 
 from dtomo.api.requests.fitting import as_operator
@@ -15,7 +17,7 @@ def preconditioner_for(A: Operator, given: OperatorLike) -> Operator:
     if isinstance(given, str):
         one_of("preconditioner", given, ("jacobi",))
         given = 1 / _positive_diagonal(A)
-    if np.ndim(given) == 1:
+    if np.ndim(cast(np.ndarray, given)) == 1:
         given = diags_array(np.asarray(given, float))
     P = as_operator(given)
     unknowns = A.shape[1]

@@ -89,6 +89,7 @@ class ScanAndVolume:
 
     def _digests_of_the_scan(self) -> Choices:
         scan = self.scan
+        frames: list[object]
         if scan.files:
             frames = [arrays_among_the_references(scan), scan.name, scan.frames.axes]
         else:

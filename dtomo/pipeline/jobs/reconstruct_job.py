@@ -50,8 +50,8 @@ class Reconstruct(ScanWork):
     def _suited_to(self, prepared: Prepared) -> SolveInputs:
         given = self.given
         geometry = prepared.geometry
-        has_an_axis = self.volume.matrix is None and isinstance(geometry, CircularGeometry)
-        if has_an_axis and is_offset_axis(geometry) and given.takes("weights"):
+        may_be_weighted = self.volume.matrix is None and given.takes("weights")
+        if may_be_weighted and isinstance(geometry, CircularGeometry) and is_offset_axis(geometry):
             overlap = OverlapWeights(self.scan.shape, float(np.mean(geometry.center)))
             given = replace(given, weights=(overlap, *given.weights))
         is_padded = any(prepared.layout.margins)
