@@ -11,7 +11,7 @@ from benchmarks.measuring import Rows, iteration_seconds, noise, one_core, worke
 
 def _ungrouped(blocks: int, client) -> float:
     """Tiny blocks would share tasks, and a large volume's do not. The scheduler runs in this process."""
-    with patch("dtomo.pipeline.solving.TASK_SECONDS", 0):
+    with patch("dtomo.pipeline.execution.TASK_SECONDS", 0):
         return iteration_seconds(*tiny(blocks), 8, client=client)
 
 

@@ -106,7 +106,7 @@ def test_another_version_or_an_unseen_file_is_named_before_work_starts(client, s
 
 
 def test_large_inputs_are_staged_and_the_solution_lives_with_its_result(client, tmp_path, monkeypatch):
-    for module in ("dtomo.api.places", "dtomo.pipeline.solve"):
+    for module in ("dtomo.api.requests.staging", "dtomo.pipeline.jobs.operator_job"):
         monkeypatch.setattr(f"{module}.SMALL_BYTES", 100)
     S, b = sparse_system()
     options = {"method": "sirt", "max_iterations": 4, "x0": np.ones(25)}
