@@ -2,172 +2,170 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from dtomo.blocks import Vector
-from dtomo.blocks.executors import Immediate
-from dtomo.driver.loop import Course, drive
 from dtomo.errors import DtomoError
-from dtomo.geometry import ConeBeam
-from dtomo.geometry.coverage import arc, is_offset_axis
-from dtomo.operators.projectors import make_projector
-from dtomo.scans.axis import Axis, find_axis, has_structure
+from dtomo.geometry import CircularGeometry, ConeBeam, Geometry
+from dtomo.pipeline.fan_axis import find_fan_axis, slice_misfit
+from dtomo.scans.axis import find_axis, has_structure
 from dtomo.scans.scan import Scan
-from dtomo.solvers.cgls import CGLS
 
 Reader = Callable[[slice], np.ndarray]  # all views of some rows of the sinogram
+SameGeometry = TypeVar("SameGeometry", bound=Geometry)
 
-BANDS, BAND_ROWS, MOST_BAND_VALUES = 8, 8, 1 << 22
-DOUBTFUL = 0.5
+# A band is a few neighbouring rows, whose mean is one sinogram to search in.
+MOST_BANDS = 8
+MOST_BAND_ROWS = 8
+MOST_BAND_VALUES = 1 << 22  # in the rows of one band
+MOST_SAMPLED_VALUES = 4 * MOST_BAND_VALUES  # in the means of all bands
+USEFUL_ROW = 0.3  # of the strongest row's strength
+
+DOUBTFUL = 0.5  # a confidence below this earns a warning
 NEAR_THE_MIDDLE = 0.2  # pixels
-TRIAL_COLUMNS, TRIAL_VIEWS, TRIAL_ITERATIONS = 128, 240, 20
-CLEARLY_BETTER, BETTER_DESPITE_A_GUESSED_AXIS = 0.95, 0.5
-LEAST_ARC_FOR_A_FIT = 135  # degrees. With less, a slice fits the data about any axis.
+
+# A direction of rotation wins if its misfit is under this share of the other's.
+CLEARLY_BETTER = 0.95
+BETTER_DESPITE_A_GUESSED_AXIS = 0.5
 
 
 @dataclass
 class Finding:
-    """`column` is of the sinogram. `confidence` is None if it was not searched for."""
+    """`column` is of the sinogram: one number, one for each row, or None if there is no axis to speak of.
 
-    column: Any
+    `confidence` is None if it was not searched for, and zero if the search failed.
+    """
+
+    column: float | list[float] | np.ndarray | None
     confidence: float | None = None
     is_reversed: bool = False
     notes: list[str] = field(default_factory=list)
 
-    def applied_to(self, geometry: Any) -> Any:
+    def applied_to(self, geometry: SameGeometry) -> SameGeometry:
         if self.column is None:
             return geometry
-        return geometry.replace(center=self.column, angles_deg=geometry.angles_deg * (-1 if self.is_reversed else 1))
+        assert isinstance(geometry, CircularGeometry)
+        return geometry.replace(center=self.column, angles_deg=_angles(geometry, self.is_reversed))
+
+
+def search(scan: Scan, read: Reader, strengths: np.ndarray | None = None) -> Finding:
+    """`strengths` says how much each row shows of the object."""
+    geometry = scan.geometry
+    if not isinstance(geometry, CircularGeometry):
+        return Finding(None)
+    if geometry.center_given and scan.direction_is_known:
+        return Finding(geometry.center)
+
+    sinograms = sampled_rows(scan, read, strengths)
+    if geometry.shifts is not None:
+        sinograms = _unshifted(sinograms, geometry.shifts)
+    if not np.ptp(sinograms, axis=2).any():
+        note = "The scan shows nothing to find the axis by, so it is taken to be in the middle."
+        return Finding(_assumed_column(scan), notes=[note])
+    if not geometry.center_given and not has_structure(sinograms):
+        raise DtomoError(
+            f"Cannot find the rotation axis: {scan.name} shows only noise. Check the flats, or give --center."
+        )
+
+    as_given = _search_one_direction(scan, geometry, sinograms, is_reversed=False)
+    if scan.direction_is_known:
+        return as_given
+    assert isinstance(geometry, ConeBeam)  # in parallel beam the other direction only mirrors the volume
+    as_reversed = _search_one_direction(scan, geometry, sinograms, is_reversed=True)
+    return _better_direction(geometry, sinograms[:, 0], as_given, as_reversed)
 
 
 def sampled_rows(scan: Scan, read: Reader, strengths: np.ndarray | None = None) -> np.ndarray:
     """A few sinograms, each the mean of some rows. In parallel beam that is a true sinogram, with less noise."""
     views, rows, columns = scan.shape
     if isinstance(scan.geometry, ConeBeam):  # only near the central plane does a cone behave like a fan
-        middle = int(np.clip(round(scan.geometry.center_row), 0, rows - 1))
+        middle = central_row(scan.geometry)
         reach = min(rows // 32, 4)
-        return read(slice(max(0, middle - reach), min(rows, middle + reach + 1))).mean(axis=1, keepdims=True)
-    thickness = int(np.clip(MOST_BAND_VALUES // (views * columns), 1, min(BAND_ROWS, max(1, rows // BANDS))))
-    useful = np.arange(rows) if strengths is None else np.flatnonzero(strengths >= 0.3 * strengths.max())
-    count = max(2, min(BANDS, 4 * MOST_BAND_VALUES // (views * columns)))
-    starts = np.unique(useful[((np.arange(count) + 0.5) * len(useful) / count).astype(int)]).tolist()
-    return np.stack([read(slice(start, min(rows, start + thickness))).mean(axis=1) for start in starts], axis=1)
+        band = slice(max(0, middle - reach), min(rows, middle + reach + 1))
+        return read(band).mean(axis=1, keepdims=True)
+
+    values_a_row = views * columns
+    thickness = max(1, min(MOST_BAND_ROWS, MOST_BAND_VALUES // values_a_row, rows // MOST_BANDS))
+    count = max(2, min(MOST_BANDS, MOST_SAMPLED_VALUES // values_a_row))
+    useful_rows = np.arange(rows)
+    if strengths is not None:
+        useful_rows = np.flatnonzero(strengths >= USEFUL_ROW * strengths.max())
+    evenly_spread = ((np.arange(count) + 0.5) * len(useful_rows) / count).astype(int)
+    starts = np.unique(useful_rows[evenly_spread]).tolist()
+    bands = [slice(start, min(rows, start + thickness)) for start in starts]
+    return np.stack([read(band).mean(axis=1) for band in bands], axis=1)
 
 
-def search(scan: Scan, read: Reader, strengths: np.ndarray | None = None) -> Finding:
-    geometry: Any = scan.geometry
-    if geometry.center_given and scan.direction_is_known:
-        return Finding(geometry.center)
-    sinograms = sampled_rows(scan, read, strengths)
-    middle = (scan.file_geometry.center - scan.file_column(0)) / scan.binning[1]
-    if geometry.shifts is not None:
-        sinograms = _unshifted(sinograms, geometry.shifts)
-    if not np.ptp(sinograms, axis=2).any():
-        return Finding(
-            middle, notes=["The scan shows nothing to find the axis by, so it is taken to be in the middle."]
-        )
-    if not geometry.center_given and not has_structure(sinograms):
-        raise DtomoError(
-            f"Cannot find the rotation axis: {scan.name} shows only noise. Check the flats, or give --center."
-        )
+def central_row(geometry: ConeBeam) -> int:
+    """The row of the detector that is nearest to the plane of the source."""
+    last_row = geometry.detector_shape[0] - 1
+    return int(np.clip(round(geometry.center_row), 0, last_row))
 
-    directions = (False,) if scan.direction_is_known else (False, True)
-    findings = [_axis(scan, sinograms, middle, is_reversed) for is_reversed in directions]
-    if len(findings) == 1:
-        return findings[0]
-    given, other = (_misfit(finding.applied_to(geometry), sinograms[:, 0]) for finding in findings)
-    share = CLEARLY_BETTER if any(f.confidence != 0 for f in findings) else BETTER_DESPITE_A_GUESSED_AXIS
-    best = findings[other < share * given]
-    fits = f"one slice leaves {given:.2%} of the data unexplained as given, and {other:.2%} reversed"
-    if share * given <= other <= given / share:
-        best.notes.append(f"Both directions of rotation fit alike, so it is kept as given: {fits}.")
-    else:
-        best.notes.append(
-            f"The direction of rotation that fits is {'reversed' if best.is_reversed else 'as given'}: {fits}."
-        )
-    return best
+
+def _angles(geometry: CircularGeometry, is_reversed: bool) -> np.ndarray:
+    return -geometry.angles_deg if is_reversed else geometry.angles_deg
+
+
+def _assumed_column(scan: Scan) -> float:
+    """The axis that was given, or else the middle of the uncropped detector, as a column of the sinogram."""
+    assert isinstance(scan.file_geometry, CircularGeometry)
+    return float((scan.file_geometry.center - scan.file_column(0)) / scan.binning[1])
 
 
 def _unshifted(sinograms: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """As if the axis had stayed in one column."""
     from scipy.ndimage import shift
 
-    return np.stack(
-        [shift(view, (0, -by), order=1, mode="nearest") for view, by in zip(sinograms, shifts, strict=True)]
-    )
+    views = [shift(view, (0, -by), order=1, mode="nearest") for view, by in zip(sinograms, shifts, strict=True)]
+    return np.stack(views)
 
 
-def _axis(scan: Scan, sinograms: np.ndarray, middle: Any, is_reversed: bool) -> Finding:
-    geometry: Any = scan.geometry
+def _search_one_direction(scan: Scan, geometry: CircularGeometry, sinograms: np.ndarray, is_reversed: bool) -> Finding:
+    assumed = _assumed_column(scan)
     if geometry.center_given:
-        return Finding(middle, None, is_reversed)
-    angles = geometry.angles_deg * (-1 if is_reversed else 1)
-    axis = _fan_axis(sinograms, angles, geometry) if geometry.is_cone else find_axis(sinograms, angles)
-    if axis is None and geometry.is_cone and arc(angles)[1] >= LEAST_ARC_FOR_A_FIT:
-        axis = _best_fitting_axis(geometry.replace(angles_deg=angles), sinograms[:, 0])
+        return Finding(assumed, None, is_reversed)
+
+    angles = _angles(geometry, is_reversed)
+    if isinstance(geometry, ConeBeam):
+        axis = find_fan_axis(geometry.replace(angles_deg=angles), sinograms[:, 0])
+    else:
+        axis = find_axis(sinograms, angles)
     if axis is None or (scan.geometry_is_given and axis.confidence < DOUBTFUL / 2):
         note = (
             "The axis cannot be found from this scan, so it is taken to be in the middle, "
-            f"at {scan.file_column(middle):g}."
+            f"at {scan.file_column(assumed):g}. If the volume shows arcs, give --center."
         )
-        return Finding(middle, 0.0, is_reversed, [f"{note} If the volume shows arcs, give --center."])
+        return Finding(assumed, 0.0, is_reversed, [note])
+
+    column = axis.column
     # A geometry that was handed over without a centre has the middle as its default, and keeps it if the data agree.
-    column = middle if scan.geometry_is_given and abs(axis.column - middle) < NEAR_THE_MIDDLE else axis.column
+    if scan.geometry_is_given and abs(column - assumed) < NEAR_THE_MIDDLE:
+        column = assumed
     notes = [f"Axis: column {scan.file_column(column):.2f}, by {axis.method}, with confidence {axis.confidence:.2f}."]
     if axis.confidence < DOUBTFUL:
         notes.append("Warning: The axis is doubtful. Compare others with dtomo center, and give --center.")
     return Finding(column, axis.confidence, is_reversed, notes)
 
 
-def _fan_axis(sinograms: np.ndarray, angles: np.ndarray, geometry: ConeBeam) -> Axis | None:
-    """Sort the fan's rays into parallel views, find the axis in those, and repeat with the better axis."""
-    (begin, span, _), columns = arc(angles), np.arange(sinograms.shape[2])
-    along, axis = (angles - begin) % 360, None
-    order, column = np.argsort(along), (len(columns) - 1) / 2
-    for _ in range(4):
-        fan = np.degrees(np.arctan((columns - column) * geometry.pixel_size / geometry.source_to_detector))
-        views = along[order]
-        if span < 350:
-            if span < 175 + np.ptp(fan) * 0.5:
-                return None
-            views = views[abs(views - span / 2) <= max(91, span / 2 - abs(fan).max())]
-        period = 360 if span >= 350 else None
-        sorted_rays = [np.interp(views + fan[k], along[order], sinograms[order, 0, k], period=period) for k in columns]
-        if (axis := find_axis(np.stack(sorted_rays, axis=1)[:, None], views)) is None:
-            return None
-        column = axis.column
-    return axis
+def _better_direction(geometry: ConeBeam, sinogram: np.ndarray, as_given: Finding, as_reversed: Finding) -> Finding:
+    """The finding with which the central slice fits its data better. In doubt it is the one as given."""
+    given_misfit = slice_misfit(as_given.applied_to(geometry), sinogram)
+    reversed_misfit = slice_misfit(as_reversed.applied_to(geometry), sinogram)
+    axis_is_guessed = as_given.confidence == 0 and as_reversed.confidence == 0
+    share = BETTER_DESPITE_A_GUESSED_AXIS if axis_is_guessed else CLEARLY_BETTER
 
-
-def _best_fitting_axis(geometry: ConeBeam, sinogram: np.ndarray) -> Axis | None:
-    """For an arc too short to be sorted into half a turn of parallel views. None unless one axis stands out."""
-    from scipy.optimize import minimize_scalar
-
-    def misfit(column: float) -> float:
-        return _misfit(geometry.replace(center=column), sinogram)
-
-    columns = sinogram.shape[1]
-    middle, pixel = (columns - 1) / 2, -(-columns // TRIAL_COLUMNS)
-    best = minimize_scalar(misfit, bounds=(middle - columns / 6, middle + columns / 6), options={"xatol": 0.05 * pixel})
-    beside = min(misfit(best.x + side * 3 * pixel) for side in (-1, 1))
-    if best.fun >= 0.7 * beside:
-        return None
-    return Axis(float(best.x), float(1 - (best.fun / beside) ** 2), "the best fit of one slice")
-
-
-def _misfit(geometry: ConeBeam, sinogram: np.ndarray) -> float:
-    """The share of a coarse copy of the central slice's data that CGLS cannot fit."""
-    factor, stride = -(-sinogram.shape[1] // TRIAL_COLUMNS), -(-len(sinogram) // TRIAL_VIEWS)
-    columns = sinogram.shape[1] // factor
-    coarse = sinogram[::stride, : columns * factor].reshape(-1, 1, columns, factor).mean(axis=3)
-    fan = geometry.replace(detector_shape=(1, sinogram.shape[1]), center_row=0, shifts=None).take_views(
-        slice(None, None, stride)
+    if reversed_misfit < share * given_misfit:
+        best = as_reversed
+        verdict = "The direction of rotation that fits is reversed"
+    elif reversed_misfit <= given_misfit / share:
+        best = as_given
+        verdict = "Both directions of rotation fit alike, so it is kept as given"
+    else:
+        best = as_given
+        verdict = "The direction of rotation that fits is as given"
+    best.notes.append(
+        f"{verdict}: one slice leaves {given_misfit:.2%} of the data unexplained as given, "
+        f"and {reversed_misfit:.2%} reversed."
     )
-    fan = fan.windowed(range(1), range(columns * factor), (1, factor))
-    widest = int(1.35 * fan.source_to_axis * fan.magnification / fan.pixel_size)
-    side = min(widest, int(columns * (2 if is_offset_axis(fan) else 1.2)))
-    A, executor = make_projector(fan, fan.grid((1, side, side))), Immediate()
-    solver = CGLS(A, executor.evaluate(Vector.load(A.range, coarse)))
-    norms = drive(Course(solver, [], TRIAL_ITERATIONS), executor).history["residual_norm"]
-    return float(norms[-1] / norms[0])
+    return best

@@ -5,17 +5,24 @@ Whatever the rays pass through must have voxels, or the solver piles it up at th
 
 from dataclasses import dataclass, replace
 from math import ceil
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dtomo.blocks.space import Region
+from dtomo.array_types import Region, ShapeLike
 from dtomo.geometry import CircularGeometry, ConeBeam, Geometry, Grid
 from dtomo.geometry.coverage import is_offset_axis
 from dtomo.operators.projectors import grid_for
+from dtomo.pipeline.ingest import LEFT, PEAK, RIGHT
 
 AT_THE_SIDE = 0.06  # of a row's peak: more than that at a side is the object, and not a drift of the flats
-WIDENING = 1.25, 2.0  # least and most
+STRONG_ROW = 0.3  # of the highest peak: a weaker row says little of the object's width
+LEAST_WIDENING = 1.25
+MOST_WIDENING = 2.0
+SPARE_WIDTH = 1.15  # the factor on the object's estimated radius
+SPARE_DEPTH = 1.2  # the factor on how far behind the axis a cone's rays are followed
+MOST_RADIUS = 0.68  # of the source's distance. Under 1/√2, so that the source stays outside the grid's corners.
+ROUNDING = 1e-6  # voxels that are missing by rounding alone, and call for no margin
 
 
 @dataclass(frozen=True)
@@ -25,69 +32,111 @@ class Layout:
 
     @property
     def solved(self) -> Grid:
-        (nz, ny, nx), (ends, sides) = self.kept.shape, self.margins
+        nz, ny, nx = self.kept.shape
+        ends, sides = self.margins
         return replace(self.kept, shape=(nz + 2 * ends, ny + 2 * sides, nx + 2 * sides))
 
     @property
     def region(self) -> Region:
-        return tuple(
-            slice(margin, margin + length)
-            for margin, length in zip(self.margins + self.margins[1:], self.kept.shape, strict=True)
-        )
+        """Where `kept` lies in `solved`."""
+        nz, ny, nx = self.kept.shape
+        ends, sides = self.margins
+        return slice(ends, ends + nz), slice(sides, sides + ny), slice(sides, sides + nx)
 
 
-def seen_radius(geometry: Any) -> float:
+def seen_radius(geometry: CircularGeometry) -> float:
     """How far from the axis the detector sees, in its own pixels."""
-    columns, center = geometry.detector_shape[1], float(np.mean(geometry.center))
-    return max(center, columns - 1 - center) + 0.5
+    last_column = geometry.detector_shape[1] - 1
+    center = float(np.mean(geometry.center))
+    return max(center, last_column - center) + 0.5
 
 
-def kept_grid(geometry: Geometry, volume_shape: Any, voxel_size: Any) -> Grid:
+def kept_grid(geometry: Geometry, volume_shape: ShapeLike | None, voxel_size: ArrayLike | None) -> Grid:
     """By default it covers what the detector sees, whatever the voxels' size."""
     grid = grid_for(geometry, volume_shape, voxel_size)
     if volume_shape is not None:
         return grid
     rows, columns = geometry.detector_shape
-    width = columns + 2 * ceil(seen_radius(geometry) - columns / 2) if is_offset_axis(geometry) else columns
+    width = columns
+    if isinstance(geometry, CircularGeometry) and is_offset_axis(geometry):
+        width += 2 * ceil(seen_radius(geometry) - columns / 2)
     lengths = np.array([rows, width, width]) * geometry.pixel_size / geometry.magnification
-    return grid_for(
-        geometry, [max(1, round(length / size)) for length, size in zip(lengths, grid.voxel, strict=True)], voxel_size
-    )
+    shape = [max(1, round(length / size)) for length, size in zip(lengths, grid.voxel, strict=True)]
+    return grid_for(geometry, shape, voxel_size)
 
 
 def padded(geometry: Geometry, kept: Grid, levels: np.ndarray | None) -> tuple[Layout, list[str]]:
-    """`levels` are those of `ingest`. Without them only what the geometry calls for is added."""
+    """The margins that `kept` needs, and notes for the user.
+
+    `levels` are those of `ingest`. Without them only what the geometry calls for is added.
+    """
     if not isinstance(geometry, CircularGeometry):
         return Layout(kept), []
-    pixel, notes = geometry.pixel_size / geometry.magnification, []
-    radius = min(kept.shape[1] * kept.voxel[1], kept.shape[2] * kept.voxel[2]) / 2
-    needed = max(radius, geometry.detector_shape[1] / 2 * pixel)
+    notes = []
+    pixel = _pixel_at_the_axis(geometry)
+    kept_radius = min(kept.shape[1] * kept.voxel[1], kept.shape[2] * kept.voxel[2]) / 2
+    radius = max(kept_radius, geometry.detector_shape[1] / 2 * pixel)
     if is_offset_axis(geometry):
-        needed = max(needed, seen_radius(geometry) * pixel)
+        radius = max(radius, seen_radius(geometry) * pixel)
         notes.append(f"The axis is near a side of the detector, so the volume is {kept.shape[2]} voxels wide.")
-    if levels is not None and (share := _share_at_the_sides(geometry, levels)) > AT_THE_SIDE:
-        # The radius of a cylinder that would cast that much at the side.
-        needed = seen_radius(geometry) * pixel * float(np.clip(1.15 / np.sqrt(max(1e-3, 1 - share**2)), *WIDENING))
-        notes.append("The object is wider than the view, so it is solved on a padded grid and cropped back.")
+    if levels is not None:
+        share = _share_at_the_sides(geometry, levels)
+        if share > AT_THE_SIDE:
+            radius = seen_radius(geometry) * pixel * _widening(share)
+            notes.append("The object is wider than the view, so it is solved on a padded grid and cropped back.")
+
     ends = 0
     if isinstance(geometry, ConeBeam):
-        needed = min(needed, 0.68 * geometry.source_to_axis)  # the source stays outside the corners
-        rows = geometry.detector_shape[0]
-        reaches_an_end = levels is None or levels[[0, -1], 2].max() > AT_THE_SIDE * levels[:, 2].max()
-        if reaches_an_end and (rows > 1 or geometry.center_row != 0):
-            # The outer rays go on climbing behind the axis.
-            climb = max(abs(geometry.center_row + 0.5), abs(rows - 0.5 - geometry.center_row)) * pixel
-            height = rows / 2 * pixel + climb * 1.2 * needed / geometry.source_to_axis
-            ends = max(0, ceil(height / kept.voxel[0] - kept.shape[0] / 2))
-    return Layout(kept, (ends, max(0, ceil((needed - radius) / min(kept.voxel[1:]) - 1e-6)))), notes
+        radius = min(radius, MOST_RADIUS * geometry.source_to_axis)
+        if levels is None or _reaches_an_end(levels):
+            ends = _margin_at_the_ends(geometry, kept, radius)
+    missing_voxels = (radius - kept_radius) / min(kept.voxel[1:])
+    sides = max(0, ceil(missing_voxels - ROUNDING))
+    return Layout(kept, (ends, sides)), notes
 
 
-def _share_at_the_sides(geometry: Any, levels: np.ndarray) -> float:
-    sides, peaks = abs(levels[:, :2]), levels[:, 2]
+def _pixel_at_the_axis(geometry: CircularGeometry) -> float:
+    return geometry.pixel_size / geometry.magnification
+
+
+def _share_at_the_sides(geometry: CircularGeometry, levels: np.ndarray) -> float:
+    """The most that a strong row shows at a side of the detector, as a share of that row's peak."""
+    sides = [LEFT, RIGHT]
     if is_offset_axis(geometry):  # the side near the axis is inside the object, as it should be
-        sides = sides[:, [int(np.mean(geometry.center) < geometry.detector_shape[1] / 2)]]
-    strong = peaks > 0.3 * peaks.max()
-    return float((sides[strong].max(axis=1) / peaks[strong]).max()) if strong.any() else 0.0
+        axis_is_left = np.mean(geometry.center) < geometry.detector_shape[1] / 2
+        sides = [RIGHT] if axis_is_left else [LEFT]
+    at_a_side = abs(levels[:, sides]).max(axis=1)
+    peaks = levels[:, PEAK]
+    strong = peaks > STRONG_ROW * peaks.max()
+    if not strong.any():
+        return 0.0
+    return float((at_a_side[strong] / peaks[strong]).max())
+
+
+def _widening(share: float) -> float:
+    """The radius, against the one that is seen, of a cylinder that would cast `share` of its peak at the side."""
+    seen_part = np.sqrt(max(1e-3, 1 - share**2))
+    return float(np.clip(SPARE_WIDTH / seen_part, LEAST_WIDENING, MOST_WIDENING))
+
+
+def _reaches_an_end(levels: np.ndarray) -> bool:
+    """Whether the object shows in the detector's first row or its last."""
+    peaks = levels[:, PEAK]
+    return bool(peaks[[0, -1]].max() > AT_THE_SIDE * peaks.max())
+
+
+def _margin_at_the_ends(geometry: ConeBeam, kept: Grid, radius: float) -> int:
+    """Slices to add at each end of z, since the outer rays go on climbing behind the axis."""
+    rows = geometry.detector_shape[0]
+    if rows == 1 and geometry.center_row == 0:  # a level fan does not climb
+        return 0
+    pixel = _pixel_at_the_axis(geometry)
+    to_first_edge = abs(geometry.center_row + 0.5)
+    to_last_edge = abs(rows - 0.5 - geometry.center_row)
+    climb_to_the_axis = max(to_first_edge, to_last_edge) * pixel
+    climb_behind = climb_to_the_axis * SPARE_DEPTH * radius / geometry.source_to_axis
+    half_height = rows / 2 * pixel + climb_behind
+    return max(0, ceil(half_height / kept.voxel[0] - kept.shape[0] / 2))
 
 
 @dataclass(frozen=True)
@@ -99,6 +148,13 @@ class OverlapWeights:
 
     def __getitem__(self, region: Region) -> np.ndarray:
         columns = self.shape[2]
-        near, towards = min((self.center, 1), (columns - 1 - self.center, -1))
-        offsets = (np.arange(columns) - self.center) * towards / (max(near, 0) + 1)
-        return np.broadcast_to(np.sin(np.pi / 4 * (1 + offsets.clip(-1, 1))) ** 2, self.shape)[region]
+        to_left_side = self.center
+        to_right_side = columns - 1 - self.center
+        offsets = np.arange(columns) - self.center
+        if to_right_side <= to_left_side:
+            offsets = -offsets  # so that they always grow away from the near side
+        half_overlap = max(min(to_left_side, to_right_side), 0) + 1
+        across_overlap = (offsets / half_overlap).clip(-1, 1)
+        # The two measurements of a ray lie at opposite offsets, so their weights sum to one.
+        weights = np.sin(np.pi / 4 * (1 + across_overlap)) ** 2
+        return np.broadcast_to(weights, self.shape)[region]

@@ -8,9 +8,10 @@ from math import ceil, prod
 
 import numpy as np
 
+from dtomo.array_types import Region
 from dtomo.blocks.executors import Executor
 from dtomo.blocks.nodes import lazy
-from dtomo.blocks.space import Region, pieces_of
+from dtomo.blocks.space import pieces_of
 from dtomo.scans import blanks
 from dtomo.scans.corrections import remove_stripes
 from dtomo.scans.lazy import corrected_blocks
@@ -18,19 +19,19 @@ from dtomo.scans.scan import Scan
 from dtomo.store import files, header
 from dtomo.store.arrays import StoredArray
 
+VALUE_BYTES = 4  # a sinogram is float32
 COPIES = 6  # of a piece, between reading it and writing it
+PIECES_A_THREAD = 4
 PIECE_BYTES = 1 << 23, 1 << 28  # least and most
 CHUNK_BYTES = 1 << 20
+SIDE_SHARE = 1 / 64  # of a row's columns, at each end, count as its side
 
-
-def piece_bytes(scan: Scan, room: int, threads: int) -> int:
-    """As large as memory allows, for few files, but enough pieces for all threads."""
-    return int(min(room // COPIES, np.clip(4 * np.prod(scan.shape, dtype=float) / (4 * threads), *PIECE_BYTES)))
+LEFT, RIGHT, PEAK = 0, 1, 2  # the columns of `Report.levels`
 
 
 @dataclass(frozen=True)
 class Report:
-    """`levels` holds each row's mean at its two sides, and its peak."""
+    """What the pass saw. `levels` holds each row's mean at its two sides, and its peak, averaged over the views."""
 
     levels: np.ndarray
     repaired: int
@@ -43,73 +44,128 @@ class Report:
             notes.append(
                 f"Repaired {self.repaired:,} pixels that were dead, not finite, not above the dark, or outliers."
             )
-        if self.repaired > 0.25 * prod((*scan.shape, *scan.binning)):
+        pixels_read = prod(scan.shape) * prod(scan.binning)
+        if self.repaired > pixels_read / 4:
             notes.append("Warning: Over a quarter of all pixels were repaired. Are the flats and darks right?")
-        dead = blanks.narrow(self.blank_rows)
-        for noun, numbers, remedy in (
-            ("view", self.blank_views, "which the neighbours in angle stand in for"),
-            ("slice", dead, "which the neighbours stand in for"),
-            ("slice", sorted(set(self.blank_rows) - set(dead)), "which cannot be trusted"),
-        ):
-            if numbers:
-                notes.append(f"Warning: There is no signal in {blanks.named(noun, numbers)}, {remedy}.")
+
+        filled_rows = blanks.narrow(self.blank_rows)
+        lost_rows = sorted(set(self.blank_rows) - set(filled_rows))
+        if self.blank_views:
+            notes.append(_no_signal("view", self.blank_views, "which the neighbours in angle stand in for"))
+        if filled_rows:
+            notes.append(_no_signal("slice", filled_rows, "which the neighbours stand in for"))
+        if lost_rows:
+            notes.append(_no_signal("slice", lost_rows, "which cannot be trusted"))
         return notes
 
 
+def _no_signal(noun: str, numbers: list[int], consequence: str) -> str:
+    return f"Warning: There is no signal in {blanks.named(noun, numbers)}, {consequence}."
+
+
+@dataclass(frozen=True)
+class _PieceReport:
+    """What the task that stored a piece sends back."""
+
+    repaired_by_view: np.ndarray
+    repaired_by_row: np.ndarray
+    level_sums: np.ndarray  # like `Report.levels`, but summed over the piece's views
+
+
+def piece_bytes(scan: Scan, room: int, threads: int) -> int:
+    """As large as memory allows, for few files, but enough pieces for all threads."""
+    sinogram_bytes = VALUE_BYTES * np.prod(scan.shape, dtype=float)
+    least, most = PIECE_BYTES
+    wanted = np.clip(sinogram_bytes / (PIECES_A_THREAD * threads), least, most)
+    return int(min(room // COPIES, wanted))
+
+
 def ingest(scan: Scan, scratch: str, executor: Executor, budget: int) -> Report:
-    """Writes `scratch`/sinogram."""
+    """Writes `scratch`/sinogram, in pieces of about `budget` bytes."""
     store = f"{scratch}/sinogram"
     header.write(store, "sinogram", complete=False)
+    if scan.remove_rings:
+        # A stripe shows only in all the views of a row together, and a piece has just some. That takes a second pass.
+        striped, report = _correct_into(f"{scratch}/striped", scan, executor, budget)
+        _destripe_into(f"{store}/0", striped, executor, budget)
+        files.remove(striped.location)
+    else:
+        _, report = _correct_into(f"{store}/0", scan, executor, budget)
+    header.write(store, "sinogram", complete=True)
+    return report
+
+
+def _correct_into(location: str, scan: Scan, executor: Executor, budget: int) -> tuple[StoredArray, Report]:
     piece = scan.piece(budget)
     regions = scan.regions(piece)
-    first = _create(f"{scratch}/striped" if scan.remove_rings else f"{store}/0", scan.shape, piece)
+    target = _create_sinogram(location, scan.shape, piece)
     blocks = zip(corrected_blocks(scan, regions), regions, strict=True)
-    reports = executor.fetch(lazy(_store, block, first, region, name="store") for block, region in blocks)
-    if scan.remove_rings:
-        rows = max(1, budget // (4 * scan.shape[0] * scan.shape[2]))
-        second = _create(f"{store}/0", scan.shape, (scan.shape[0], rows))
-        executor.map(_destripe, pieces_of(scan.shape, second.piece), first, second, name="remove_rings")
-        files.remove(first.location)
-    header.write(store, "sinogram", complete=True)
-    return _gathered(scan, regions, reports)
+    reports = executor.fetch(lazy(_store, block, target, region, name="store") for block, region in blocks)
+    return target, _joint_report(scan, regions, reports)
 
 
-def _gathered(scan: Scan, regions: list[Region], reports: list[tuple[np.ndarray, ...]]) -> Report:
+def _destripe_into(location: str, striped: StoredArray, executor: Executor, budget: int) -> None:
+    views, _, columns = striped.shape
+    rows_a_piece = max(1, budget // (VALUE_BYTES * views * columns))
+    target = _create_sinogram(location, striped.shape, (views, rows_a_piece))
+    executor.map(_destripe, pieces_of(striped.shape, target.piece), striped, target, name="remove_rings")
+
+
+def _joint_report(scan: Scan, regions: list[Region], reports: list[_PieceReport]) -> Report:
     views, rows, columns = scan.shape
-    totals = np.zeros(views, np.int64), np.zeros(rows, np.int64), np.zeros((rows, 3))
-    for region, parts in zip(regions, reports, strict=True):
-        for total, place, part in zip(totals, (*region, region[1]), parts, strict=True):
-            total[place] += part
-    (by_view, by_row, levels), line = totals, columns * prod(scan.binning)
-    blank_views = blanks.blank_among(by_view / (rows * line), blanks.BLANK_VIEW)
-    blank_rows = blanks.blank_among(by_row / (views * line), blanks.BLANK_ROW)
-    return Report(levels / views, int(by_view.sum()), blank_views, blank_rows)
+    repaired_by_view = np.zeros(views, np.int64)
+    repaired_by_row = np.zeros(rows, np.int64)
+    level_sums = np.zeros((rows, 3))
+    for (own_views, own_rows), report in zip(regions, reports, strict=True):
+        repaired_by_view[own_views] += report.repaired_by_view
+        repaired_by_row[own_rows] += report.repaired_by_row
+        level_sums[own_rows] += report.level_sums
 
-
-def _create(location: str, shape: tuple[int, ...], piece: tuple[int, int]) -> StoredArray:
-    views, rows = piece[0], min(piece[1], shape[1])
-    wanted = max(1, CHUNK_BYTES // (4 * views * shape[2]))
-    if rows == shape[1]:  # the file may overhang the array
-        depth = min(rows, 1 << (wanted.bit_length() - 1))
-        rows = ceil(rows / depth) * depth
-    else:
-        depth = max(d for d in range(1, min(rows, wanted) + 1) if rows % d == 0)
-    axes = "view", "row", "column"
-    return StoredArray.create(
-        location, shape, "float32", piece=(views, rows, shape[2]), chunks=(views, depth, shape[2]), axes=axes
+    pixels_a_row = columns * prod(scan.binning)  # repairs are counted before binning
+    return Report(
+        levels=level_sums / views,
+        repaired=int(repaired_by_view.sum()),
+        blank_views=blanks.blank_among(repaired_by_view / (rows * pixels_a_row), blanks.BLANK_VIEW),
+        blank_rows=blanks.blank_among(repaired_by_row / (views * pixels_a_row), blanks.BLANK_ROW),
     )
 
 
-def _store(corrected: tuple[np.ndarray, np.ndarray], target: StoredArray, region: Region) -> tuple[np.ndarray, ...]:
+def _create_sinogram(location: str, shape: tuple[int, ...], piece: tuple[int, int]) -> StoredArray:
+    """An array with a file for each `piece` of (views, rows). A file must hold a whole number of chunks."""
+    _, all_rows, columns = shape
+    views, rows = piece
+    wanted_chunk_rows = max(1, CHUNK_BYTES // (VALUE_BYTES * views * columns))
+    if rows >= all_rows:
+        # The file may overhang the array, so it can grow to fit its chunks.
+        power_of_two = 1 << (wanted_chunk_rows.bit_length() - 1)
+        chunk_rows = min(all_rows, power_of_two)
+        rows = ceil(all_rows / chunk_rows) * chunk_rows
+    else:
+        candidates = range(1, min(rows, wanted_chunk_rows) + 1)
+        chunk_rows = max(count for count in candidates if rows % count == 0)
+    return StoredArray.create(
+        location,
+        shape,
+        "float32",
+        piece=(views, rows, columns),
+        chunks=(views, chunk_rows, columns),
+        axes=("view", "row", "column"),
+    )
+
+
+def _store(corrected: tuple[np.ndarray, np.ndarray], target: StoredArray, region: Region) -> _PieceReport:
     values, repaired = corrected
     target[region] = values
-    width = max(1, values.shape[2] // 64)
-    levels = (
-        values[..., :width].mean(axis=2),
-        values[..., -width:].mean(axis=2),
-        np.maximum(values.max(axis=2), -values.min(axis=2)),
+
+    side_columns = max(1, int(SIDE_SHARE * values.shape[2]))
+    left = values[..., :side_columns].mean(axis=2)
+    right = values[..., -side_columns:].mean(axis=2)
+    peak = np.maximum(values.max(axis=2), -values.min(axis=2))  # abs() would copy the piece
+    return _PieceReport(
+        repaired_by_view=repaired.sum(axis=1),
+        repaired_by_row=repaired.sum(axis=0),
+        level_sums=np.stack([left, right, peak], axis=-1).sum(axis=0, dtype=np.float64),
     )
-    return repaired.sum(axis=1), repaired.sum(axis=0), np.stack(levels, axis=-1).sum(axis=0, dtype=np.float64)
 
 
 def _destripe(region: Region, source: StoredArray, target: StoredArray) -> None:
