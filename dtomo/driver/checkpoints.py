@@ -2,16 +2,20 @@
 
 On a cluster the run then goes on from the saved blocks. That lets Dask forget how they were made, and bounds what
 it has to do again when a worker is lost.
+
+The folder holds the manifest, checkpoint.json, and blocks/GENERATION/BLOCK. A generation is the blocks that were
+written together, by a checkpoint or by a step that streams. A tree is any nest of dataclasses, tuples, lists and
+dictionaries with Vectors and Scalars in it.
 """
 
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from dtomo.blocks import Vector
+from dtomo.blocks import Space, Vector
 from dtomo.blocks.executors import Executor, stored_block
 from dtomo.blocks.nodes import Node, Source, lazy, same
 from dtomo.driver.encoding import decode, encode
@@ -19,21 +23,27 @@ from dtomo.store import files
 from dtomo.store.state import StoredBlock
 
 Tree = TypeVar("Tree")
+Entry = tuple[str, Sequence[int], str]  # a block in the manifest: its path from the folder, its shape and its dtype
 
 WORK_BETWEEN = 10  # times a checkpoint's cost, which so stays under a tenth of the run
-GUESSED_COST = 0.05, 1 / 500e6  # seconds for the first checkpoint, and for each of its bytes
+
+# What the first checkpoint is taken to cost. Each later one is taken to cost what the last did.
+GUESSED_SECONDS = 0.05
+GUESSED_SECONDS_A_BYTE = 1 / 500e6
 
 
 class Checkpoints:
     """Without a `folder` the state passes through this process instead, which suits only a small one."""
 
     def __init__(self, folder: str | None, executor: Executor) -> None:
-        self.folder, self.executor = folder, executor
-        self._cost: float | None = None
-        self._last = time.perf_counter()
-        self._committed: set[str] = set()
-        self._untouchable: set[str] | None = None
-        self._spared: dict[str, set[str]] = {}
+        self.folder = folder
+        self.executor = executor
+        self._cost_seconds: float | None = None
+        self._saved_at = time.perf_counter()
+        self._committed: set[str] = set()  # the locations of the last checkpoint's blocks
+        self._is_inner = False
+        self._outer_generations: set[str] = set()
+        self._last_spared: dict[str, set[str]] = {}  # for each generation, the blocks that `_tidy` left in it
 
     def for_inner_solve(self) -> "Checkpoints":
         """Checkpoints that cut Dask's history and clear out what has streamed, but commit nothing.
@@ -41,99 +51,131 @@ class Checkpoints:
         They spare all blocks that are there now, which the outer run may still need.
         """
         inner = Checkpoints(self.folder, self.executor)
-        inner._untouchable = set(files.names_in(f"{self.folder}/blocks")) if self.folder else set()
+        inner._is_inner = True
+        inner._outer_generations = set(self._generations())
         return inner
 
     def restore(self) -> Any:
         """The last committed state, or None."""
-        if self._untouchable is not None:
+        if self._is_inner or not self.folder:
             return None
-        document = self.folder and files.read_json(f"{self.folder}/checkpoint.json")
-        restored = decode(document, self._vector) if document else None
-        self._committed = _locations(restored)
+        manifest = files.read_json(self._manifest_location)
+        restored = decode(manifest, self._stored_vector) if manifest else None
+        self._committed = _stored_locations(restored)
         self._tidy(self._committed)
-        return restored and self.executor.evaluate(restored)
+        if restored is None:
+            return None
+        return self.executor.evaluate(restored)
 
     def keep(self, tree: Tree, *, force: bool = False) -> Tree:
         """The state to go on from, saved first if it is time."""
-        if self._cost is None:
-            self._cost = GUESSED_COST[0] + GUESSED_COST[1] * sum(v.space.nbytes for v in _vectors(tree))
+        if self._cost_seconds is None:
+            state_bytes = sum(vector.space.nbytes for vector in _vectors_in(tree))
+            self._cost_seconds = GUESSED_SECONDS + GUESSED_SECONDS_A_BYTE * state_bytes
         began = time.perf_counter()
-        if force or began - self._last >= WORK_BETWEEN * self._cost:
-            tree = self._save(tree)
-            self._last = time.perf_counter()
-            self._cost = self._last - began
-        elif self.executor.spill:
-            self._tidy(self._committed | _locations(tree))
+        is_due = began - self._saved_at >= WORK_BETWEEN * self._cost_seconds
+        if force or is_due:
+            tree = self._save(tree) if self.folder else self._pass_through_here(tree)
+            self._saved_at = time.perf_counter()
+            self._cost_seconds = self._saved_at - began
+        elif self.executor.spill:  # each step that streams leaves a generation behind
+            self._tidy(self._committed | _stored_locations(tree))
         return tree
 
-    def _save(self, tree: Tree) -> Tree:
-        fresh = self.folder and f"{self.folder}/blocks/{uuid.uuid4().hex}"
-        blocks = {id(block): block for vector in _vectors(tree) for block in vector.blocks}
-        jobs = (self._saving(block, fresh and f"{fresh}/{number}") for number, block in enumerate(blocks.values()))
-        saved = dict(zip(blocks, self.executor.fetch(jobs), strict=True))
+    @property
+    def _manifest_location(self) -> str:
+        return f"{self.folder}/checkpoint.json"
+
+    def _generations(self) -> list[str]:
         if not self.folder:
-            return _rebuilt(tree, lambda block, home: Source(same, (saved[id(block)],), home))
-        document = encode(tree, lambda vector: [self._entry(saved[id(block)]) for block in vector.blocks])
-        if self._untouchable is None:
-            files.write_json(f"{self.folder}/checkpoint.json", document)
+            return []
+        return [f"{self.folder}/blocks/{name}" for name in files.names_in(f"{self.folder}/blocks")]
+
+    def _pass_through_here(self, tree: Tree) -> Tree:
+        """`tree` with blocks that have no history: they are fetched, and sent out again as plain data."""
+        blocks = _blocks_by_id(tree)
+        arrays = dict(zip(blocks, self.executor.fetch(blocks.values()), strict=True))
+
+        def ids_of(vector: Vector) -> list[int]:
+            return [id(block) for block in vector.blocks]
+
+        def vector_of(space: Space, ids: list[int]) -> Vector:
+            sources = [Source(same, (arrays[key],), home) for key, home in zip(ids, space.homes, strict=True)]
+            return Vector(space, sources)
+
+        return decode(encode(tree, ids_of), vector_of)
+
+    def _save(self, tree: Tree) -> Tree:
+        generation = f"{self.folder}/blocks/{uuid.uuid4().hex}"
+        blocks = _blocks_by_id(tree)
+        writes = (self._saving(block, f"{generation}/{number}") for number, block in enumerate(blocks.values()))
+        saved: dict[int, StoredBlock] = dict(zip(blocks, self.executor.fetch(writes), strict=True))
+
+        def entries_of(vector: Vector) -> list[Entry]:
+            return [self._entry(saved[id(block)]) for block in vector.blocks]
+
+        manifest = encode(tree, entries_of)
+        if not self._is_inner:
+            files.write_json(self._manifest_location, manifest)
+        # Only now that the new manifest is in place may the old one's blocks go.
         self._committed = {block.location for block in saved.values()}
         self._tidy(self._committed)
-        return decode(document, self._vector) if self.executor.remembers_history or self.executor.spill else tree
+        if self.executor.remembers_history or self.executor.spill:
+            return decode(manifest, self._stored_vector)
+        return tree
 
-    def _saving(self, block: Any, location: str | None) -> Any:
-        if location is None:
-            return block
+    def _saving(self, block: Node | np.ndarray, location: str) -> Node | StoredBlock:
+        """The work that puts `block` safely on disk. One that lies in the folder already is not copied."""
         stored = stored_block(block)
-        if stored and stored.location.startswith(f"{self.folder}/"):
-            is_new = stored.location not in self._committed
-            return Node(StoredBlock.flushed, (stored,), block.home, "checkpoint", small=True) if is_new else stored
-        return lazy(_write, block, location, name="checkpoint", small=True)
+        if stored is None or not stored.location.startswith(f"{self.folder}/"):
+            return lazy(_write, block, location, name="checkpoint", small=True)
+        if stored.location in self._committed:
+            return stored
+        assert isinstance(block, Node)
+        return Node(StoredBlock.flushed, (stored,), block.home, "checkpoint", small=True)
 
-    def _entry(self, block: StoredBlock) -> list[Any]:
-        return [block.location.removeprefix(f"{self.folder}/"), block.shape, block.dtype]
+    def _entry(self, block: StoredBlock) -> Entry:
+        return block.location.removeprefix(f"{self.folder}/"), block.shape, block.dtype
 
-    def _vector(self, space: Any, entries: list[Any]) -> Vector:
-        blocks = (StoredBlock(f"{self.folder}/{name}", tuple(shape), dtype) for name, shape, dtype in entries)
-        return Vector(
-            space, [Source(StoredBlock.read, (b,), home) for b, home in zip(blocks, space.homes, strict=True)]
-        )
+    def _stored_vector(self, space: Space, entries: list[Entry]) -> Vector:
+        sources = []
+        for (path, shape, dtype), home in zip(entries, space.homes, strict=True):
+            stored = StoredBlock(f"{self.folder}/{path}", tuple(shape), dtype)
+            sources.append(Source(StoredBlock.read, (stored,), home))
+        return Vector(space, sources)
 
     def _tidy(self, live: set[str]) -> None:
         """Delete the blocks that neither the state nor the checkpoint refers to."""
-        wanted: dict[str, set[str]] = {}
+        spared: dict[str, set[str]] = {}
         for location in live:
             generation, _, name = location.rpartition("/")
-            wanted.setdefault(generation, set()).add(name)
-        for name in files.names_in(f"{self.folder}/blocks") if self.folder else ():
-            generation = f"{self.folder}/blocks/{name}"
-            if name in (self._untouchable or ()):
+            spared.setdefault(generation, set()).add(name)
+        for generation in self._generations():
+            if generation in self._outer_generations:
                 continue
-            if generation not in wanted:
+            if generation not in spared:
                 files.remove(generation)
-            elif wanted[generation] != self._spared.get(generation):
-                for block in set(files.names_in(generation)) - wanted[generation]:
-                    files.remove(f"{generation}/{block}")
-        self._spared = wanted
+            elif spared[generation] != self._last_spared.get(generation):  # or else it need not be listed again
+                for name in set(files.names_in(generation)) - spared[generation]:
+                    files.remove(f"{generation}/{name}")
+        self._last_spared = spared
 
 
 def _write(block: np.ndarray, location: str) -> StoredBlock:
     return StoredBlock.write(location, block).flushed()
 
 
-def _vectors(tree: Any) -> list[Vector]:
+def _vectors_in(tree: Any) -> list[Vector]:
     found: list[Vector] = []
-    encode(tree, found.append)
+    encode(tree, found.append)  # only for its walk through the tree
     return found
 
 
-def _locations(tree: Any) -> set[str]:
-    blocks = (stored_block(block) for vector in _vectors(tree) for block in vector.blocks)
-    return {block.location for block in blocks if block}
+def _blocks_by_id(tree: Any) -> dict[int, Node | np.ndarray]:
+    """Each block once, though several vectors may share it."""
+    return {id(block): block for vector in _vectors_in(tree) for block in vector.blocks}
 
 
-def _rebuilt(tree: Tree, change: Callable[[Any, int], Any]) -> Tree:
-    def vector(space: Any, blocks: Any) -> Vector:
-        return Vector(space, [change(block, home) for block, home in zip(blocks, space.homes, strict=True)])
-
-    return decode(encode(tree, lambda old: old.blocks), vector)
+def _stored_locations(tree: Any) -> set[str]:
+    stored = map(stored_block, _blocks_by_id(tree).values())
+    return {block.location for block in stored if block}

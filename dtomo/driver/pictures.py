@@ -1,5 +1,7 @@
 """A small picture of an iterate, for whoever watches a run."""
 
+from math import ceil
+
 import numpy as np
 
 from dtomo.blocks import Scalar, Vector
@@ -7,7 +9,7 @@ from dtomo.blocks.nodes import lazy
 from dtomo.blocks.regions import array_in
 
 SIDE = 256
-LONGEST_CURVE = 1 << 20
+LONGEST_CURVE = 1 << 20  # of a longer vector only the beginning is shown
 
 
 def middle_slice(image: Vector) -> Scalar:
@@ -15,12 +17,19 @@ def middle_slice(image: Vector) -> Scalar:
     shape = image.space.shape
     region = tuple(slice(0, min(length, LONGEST_CURVE)) for length in shape)
     if len(shape) == 3:
-        region = (slice(shape[0] // 2, shape[0] // 2 + 1), *region[1:])
-    home = next(k for k, own in enumerate(image.space.regions) if own[0].stop > region[0].start)
-    return Scalar(lazy(_thinned, array_in(image, region, home), len(shape), small=True))
+        middle = shape[0] // 2
+        region = (slice(middle, middle + 1), *region[1:])
+    # It is thinned beside the first block that it touches, so that only the small picture travels.
+    home = next(home for home, block in enumerate(image.space.regions) if block[0].stop > region[0].start)
+    values = array_in(image, region, home)
+    return Scalar(lazy(_thinned, values, len(shape), small=True))
 
 
-def _thinned(values: np.ndarray, axes: int) -> np.ndarray:
-    values = values[..., 0] if values.ndim > axes else values
-    values = values[0] if axes == 3 else values
-    return values[(slice(None, None, -(-max(values.shape) // SIDE)),) * values.ndim].astype(np.float32)
+def _thinned(values: np.ndarray, image_axes: int) -> np.ndarray:
+    if values.ndim > image_axes:  # the last axis is that of the systems
+        values = values[..., 0]
+    if image_axes == 3:
+        values = values[0]
+    stride = ceil(max(values.shape) / SIDE)
+    on_each_axis = (slice(None, None, stride),) * values.ndim
+    return values[on_each_axis].astype(np.float32)
