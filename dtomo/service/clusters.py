@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import AsyncExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask
 from dask.system import CPU_COUNT
@@ -18,9 +18,16 @@ from dask.utils import parse_bytes
 from dtomo.blocks.executors import Resources, machine_memory
 from dtomo.errors import DtomoError, whole_number
 from dtomo.service import fork_server
-from dtomo.service.security import is_loopback, security_from
+from dtomo.service.security import missing_certificate, require_guard, security_from
+from dtomo.store import files
 
+if TYPE_CHECKING:
+    from distributed import Client, Security
+
+LOOPBACK = "127.0.0.1"
+FREE_PORT = 0  # has the system choose one
 DASHBOARD_PORT = 8787
+CONNECT_SECONDS = 10
 PATIENCE_SECONDS = 120  # of a worker that starts before its scheduler
 SETTINGS = {
     "distributed.worker.profile.enabled": False,
@@ -30,50 +37,67 @@ SETTINGS = {
 }
 
 
-def local_resources(workers: int | None, memory_limit: Any, threads: int | None = None) -> Resources:
-    """One worker with a thread for each core, unless a number of workers is asked for: then each has one thread."""
+def local_resources(workers: int | None, memory_limit: str | float | None, threads: int | None = None) -> Resources:
+    """One worker with a thread for each core, unless a number of workers is asked for: then each has one thread.
+
+    `memory_limit` and `threads` are those of one worker.
+    """
     count = 1 if workers is None else whole_number("workers", workers, least=0)
-    threads = whole_number("threads", threads) if threads is not None else CPU_COUNT if workers is None else 1
-    try:
-        limit = machine_memory() // max(1, count) if memory_limit is None else parse_bytes(str(memory_limit))
-    except ValueError:
-        limit = 0
+    if threads is not None:
+        threads_each = whole_number("threads", threads)
+    elif workers is None:
+        threads_each = CPU_COUNT
+    else:
+        threads_each = 1
+    memory_each = _memory_a_worker(memory_limit, count)
+    return Resources(
+        workers=count,
+        threads=count * threads_each,
+        memory=count * memory_each,
+        memory_per_thread=memory_each // threads_each,
+    )
+
+
+def _memory_a_worker(memory_limit: str | float | None, workers: int) -> int:
+    if memory_limit is None:
+        limit = machine_memory() // max(1, workers)
+    else:
+        try:
+            limit = parse_bytes(str(memory_limit))
+        except ValueError:
+            limit = 0
     if limit <= 0:
         raise DtomoError(f"memory_limit must be a size such as 4GiB, not {memory_limit!r}.")
-    return Resources(count, count * threads, count * limit, limit // threads)
+    return limit
 
 
-def _free(port: int) -> int:
-    with socket.socket() as probe:
-        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        try:
-            probe.bind(("127.0.0.1", port))
-        except OSError:
-            return 0
-    return port
+def _threads_a_worker(resources: Resources) -> int:
+    if not resources.workers:  # a scheduler alone, for which Dask wants a number all the same
+        return 1
+    return max(1, resources.threads // resources.workers)
 
 
 @contextmanager
 def local_cluster(
     resources: Resources,
     *,
-    host: str = "127.0.0.1",
-    port: int = 0,
+    host: str = LOOPBACK,
+    port: int = FREE_PORT,
     dashboard_port: int = DASHBOARD_PORT,
     tls: str | None = None,
     insecure: bool = False,
     private: bool = True,
-    **scheduler_options: Any,
-) -> Iterator[Any]:
+    scheduler_file: str | None = None,
+) -> Iterator["Client"]:
     """A client of a new scheduler, with the given workers.
 
-    A `private` one takes no certificates from the environment.
+    A `private` one takes no certificates from the environment. The scheduler writes its address to `scheduler_file`.
     """
     from distributed import Client, LocalCluster
 
     security = None if private else security_from(tls, "scheduler", "worker", "client")
-    _require_guard(host, security, insecure)
-    threads = resources.threads // max(1, resources.workers) or 1
+    require_guard(host, security, insecure)
+    threads = _threads_a_worker(resources)
     with dask.config.set(SETTINGS | fork_server.settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="distributed")
         try:
@@ -86,9 +110,10 @@ def local_cluster(
                     scheduler_port=port,
                     protocol="tls" if security else "tcp",
                     security=security,
-                    dashboard_address=f"127.0.0.1:{_free(dashboard_port)}",
-                    worker_dashboard_address="127.0.0.1:0",
-                    scheduler_kwargs=scheduler_options,
+                    # The dashboards ask for no certificate, so they listen only to this machine.
+                    dashboard_address=f"{LOOPBACK}:{_port_if_free(dashboard_port)}",
+                    worker_dashboard_address=f"{LOOPBACK}:{FREE_PORT}",
+                    scheduler_kwargs={"scheduler_file": scheduler_file},
                     silence_logs=logging.CRITICAL if private else logging.WARNING,
                 )
         except RuntimeError as error:
@@ -97,34 +122,45 @@ def local_cluster(
             yield client
 
 
-def connect(address: str, tls: str | None = None) -> Any:
+def _port_if_free(port: int) -> int:
+    """`port`, or `FREE_PORT` if it is taken."""
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((LOOPBACK, port))
+        except OSError:
+            return FREE_PORT
+    return port
+
+
+def connect(address: str, tls: str | None = None) -> "Client":
     """`address` may also be the file that a scheduler has written its address to."""
     from distributed import Client
 
-    is_file = address.endswith(".json")
-    security = security_from(tls, "client") if tls or is_file or not address.startswith("tcp://") else None
-    if (
-        address.startswith("tls://")
-        and security is None
-        and not dask.config.get("distributed.comm.tls.client.cert", None)
-    ):
-        raise DtomoError(
-            f"{address} demands a certificate. Give the folder that holds ca.pem and client.pem with --tls."
-        )
+    security = None
+    if tls or _is_scheduler_file(address) or not address.startswith("tcp://"):
+        security = security_from(tls, "client")
+    dask_has_a_certificate = dask.config.get("distributed.comm.tls.client.cert", None)
+    if address.startswith("tls://") and security is None and not dask_has_a_certificate:
+        raise missing_certificate(address, "client")
     try:
         with warnings.catch_warnings(action="ignore"):
-            return Client(
-                address_in(address) if is_file else address, security=security, set_as_default=False, timeout=10
-            )
+            return Client(_address_of(address), security=security, set_as_default=False, timeout=CONNECT_SECONDS)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
         raise DtomoError(f"Cannot reach a scheduler at {address}: {error.__cause__ or error}") from error
 
 
-def address_in(scheduler_file: str) -> str:
-    from dtomo.store import files
+def _is_scheduler_file(scheduler: str) -> bool:
+    return scheduler.endswith(".json")
 
-    if not (document := files.read_json(files.absolute(scheduler_file))):
-        raise DtomoError(f"{scheduler_file} does not exist. Is the scheduler running?")
+
+def _address_of(scheduler: str) -> str:
+    """`scheduler` is an address already, or a file that holds one."""
+    if not _is_scheduler_file(scheduler):
+        return scheduler
+    document = files.read_json(files.absolute(scheduler))
+    if not document:
+        raise DtomoError(f"{scheduler} does not exist. Is the scheduler running?")
     return str(document["address"])
 
 
@@ -135,51 +171,55 @@ def run_workers(
 
     A worker runs what it is sent, so it is guarded like a scheduler.
     """
-    from distributed import Nanny
-
-    deadline = time.monotonic() + PATIENCE_SECONDS
-    while scheduler.endswith(".json") and not os.path.exists(scheduler) and time.monotonic() < deadline:
-        time.sleep(0.5)
-    address = address_in(scheduler) if scheduler.endswith(".json") else scheduler
-    security = security_from(tls, "worker") if tls or not address.startswith("tcp://") else None
-    if address.startswith("tls://") and not security:
-        raise DtomoError(
-            f"{address} demands a certificate. Give the folder that holds ca.pem and worker.pem with --tls."
-        )
-    facing = host or address.rpartition("://")[2].rpartition(":")[0]
-    _require_guard(facing, security, insecure)
-    threads = resources.threads // max(1, resources.workers)
-    options = {
-        "nthreads": threads,
-        "memory_limit": resources.memory_per_thread * threads,
-        "security": security,
-        "host": host,
-    }
-
-    async def work() -> None:
-        ended = asyncio.Event()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, ended.set)
-        async with AsyncExitStack() as stack:
-            start = (
-                Nanny(address, dashboard_address="127.0.0.1:0", death_timeout=PATIENCE_SECONDS, **options)
-                for _ in range(resources.workers)
-            )
-            nannies = [await stack.enter_async_context(nanny) for nanny in start]
-            waits = asyncio.ensure_future(ended.wait()), asyncio.gather(*(nanny.finished() for nanny in nannies))
-            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
-
+    if _is_scheduler_file(scheduler):
+        _wait_for_file(scheduler)
+    address = _address_of(scheduler)
+    security = None
+    if tls or not address.startswith("tcp://"):
+        security = security_from(tls, "worker")
+    if address.startswith("tls://") and security is None:
+        raise missing_certificate(address, "worker")
+    # With no `host`, a worker listens on the network that leads to the scheduler.
+    require_guard(host or _host_in(address), security, insecure)
     try:
         with dask.config.set(SETTINGS):
-            asyncio.run(work())
+            asyncio.run(_work_until_ended(address, resources, security, host))
     except (OSError, RuntimeError) as error:
         raise DtomoError(f"Cannot join the scheduler at {address}: {error.__cause__ or error}") from error
 
 
-def _require_guard(host: str, security: Any, insecure: bool) -> None:
-    if not (is_loopback(host) or security or insecure):
-        raise DtomoError(
-            f"Whoever reaches a Dask cluster on {host} can run code on it. "
-            "Make certificates with dtomo certificates DIR "
-            "and give --tls DIR, or say --insecure if the network is yours alone."
-        )
+def _wait_for_file(path: str) -> None:
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while not os.path.exists(path) and time.monotonic() < deadline:
+        time.sleep(0.5)
+
+
+def _host_in(address: str) -> str:
+    _, _, host_and_port = address.rpartition("://")
+    host, _, _ = host_and_port.rpartition(":")
+    return host
+
+
+async def _work_until_ended(address: str, resources: Resources, security: "Security | None", host: str | None) -> None:
+    from distributed import Nanny
+
+    signalled = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, signalled.set)
+    threads = _threads_a_worker(resources)
+    async with AsyncExitStack() as stack:
+        nannies = []  # each runs one worker in a process of its own, and starts it again if it dies
+        for _ in range(resources.workers):
+            nanny = Nanny(
+                address,
+                nthreads=threads,
+                memory_limit=resources.memory_per_thread * threads,
+                security=security,
+                host=host,
+                dashboard_address=f"{LOOPBACK}:{FREE_PORT}",
+                death_timeout=PATIENCE_SECONDS,
+            )
+            nannies.append(await stack.enter_async_context(nanny))
+        a_signal = asyncio.ensure_future(signalled.wait())
+        all_finished = asyncio.gather(*(nanny.finished() for nanny in nannies))
+        await asyncio.wait((a_signal, all_finished), return_when=asyncio.FIRST_COMPLETED)

@@ -25,9 +25,10 @@ settings: dict[str, str] = {}  # what Dask must be told to use the server
 @contextmanager
 def children_ignore_interrupts() -> Iterator[None]:
     """Ctrl-C reaches the whole process group, and the workers must live to write the checkpoint."""
-    if threading.current_thread() is not threading.main_thread():
+    if threading.current_thread() is not threading.main_thread():  # no other thread may set a handler
         yield
         return
+    # A process inherits the signals that its parent ignores when it starts.
     previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         yield
@@ -41,7 +42,8 @@ def begin() -> None:
         return
     from multiprocessing import forkserver
 
-    os.environ.update(ENVIRONMENT | dict(os.environ))
+    for name, value in ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
     forkserver.set_forkserver_preload(["dtomo.service.preload"])
     with children_ignore_interrupts():
         forkserver.ensure_running()

@@ -2,10 +2,48 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 from dtomo.errors import DtomoError
 from dtomo.store import files
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Answer = TypeVar("Answer")
+
+PAUSES = (0, 0.2, 1.0)  # seconds before each look: a network file system may show a new folder late
+
+
+def check_scheduler(client: "Client", locations: Sequence[str]) -> None:
+    who = f"The scheduler at {client.scheduler.address}"
+    version = client.run_on_scheduler(_version_probe())
+    _require_same_version(who, version, here="this client")
+    paths = [location for location in locations if not files.is_url(location)]
+    missing = client.run_on_scheduler(_missing, paths)
+    _require_none_missing(who, missing)
+
+
+def check_workers(client: "Client") -> None:
+    versions: dict[str, str | None] = _without_failures(client.run(_version_probe(), on_error="return"))
+    for worker, version in versions.items():
+        _require_same_version(f"The worker at {worker}", version, here="the scheduler")
+
+
+def check_workers_see(client: "Client", locations: Sequence[str]) -> None:
+    if not locations:
+        return
+    answers: dict[str, list[str]] = _without_failures(client.run(_missing, locations, on_error="return"))
+    for worker, missing in answers.items():
+        _require_none_missing(f"The worker at {worker}", missing)
+
+
+def _without_failures(answers: dict[str, Answer | Exception]) -> dict[str, Answer]:
+    """By worker. One that dies while it is asked has no say, but an error that the user can mend is raised."""
+    for answer in answers.values():
+        if isinstance(answer, DtomoError):
+            raise answer
+    return {worker: answer for worker, answer in answers.items() if not isinstance(answer, Exception)}
 
 
 def _version_probe() -> Callable[[], str | None]:
@@ -20,53 +58,37 @@ def _version_probe() -> Callable[[], str | None]:
     return version
 
 
-def _compare(who: str, found: str | None, here: str) -> None:
-    if found != (own := _version_probe()()):
-        has = f"has dtomo {found}" if found else "does not have dtomo installed"
-        raise DtomoError(f"{who} {has}, but {here} has version {own}. Install the same version everywhere.")
-
-
-def _answers(client: Any, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
-    """By worker. One that dies while it is asked has no say."""
-    answers = client.run(function, *arguments, on_error="return")
-    for answer in answers.values():
-        if isinstance(answer, DtomoError):
-            raise answer
-    return {worker: answer for worker, answer in answers.items() if not isinstance(answer, Exception)}
-
-
-def check_scheduler(client: Any, locations: Sequence[str]) -> None:
-    who = f"The scheduler at {client.scheduler.address}"
-    _compare(who, client.run_on_scheduler(_version_probe()), "this client")
-    local = [location for location in locations if not files.is_url(location)]
-    _report(who, client.run_on_scheduler(_missing, local))
-
-
-def check_workers(client: Any) -> None:
-    for worker, found in _answers(client, _version_probe()).items():
-        _compare(f"The worker at {worker}", found, "the scheduler")
+def _require_same_version(who: str, version: str | None, here: str) -> None:
+    probe = _version_probe()
+    own_version = probe()
+    if version != own_version:
+        has = f"has dtomo {version}" if version else "does not have dtomo installed"
+        raise DtomoError(f"{who} {has}, but {here} has version {own_version}. Install the same version everywhere.")
 
 
 async def _missing(locations: Sequence[str]) -> list[str]:
-    def is_seen(location: str) -> bool:
-        try:
-            return files.exists(location)
-        except Exception:  # no credentials for a bucket, say
-            return False
-
-    for pause in (0, 0.2, 1.0):  # a network file system may show a new folder late
+    """Those that this machine cannot see. It runs in Dask's event loop, which must not wait for a file system."""
+    missing = list(locations)
+    for pause in PAUSES:
         await asyncio.sleep(pause)
-        if not (locations := await asyncio.to_thread(lambda wanted: [w for w in wanted if not is_seen(w)], locations)):
+        missing = await asyncio.to_thread(_unseen, missing)
+        if not missing:
             break
-    return list(locations)
+    return missing
 
 
-def check_workers_see(client: Any, locations: Sequence[str]) -> None:
-    for worker, missing in _answers(client, _missing, locations).items() if locations else ():
-        _report(f"The worker at {worker}", missing)
+def _unseen(locations: list[str]) -> list[str]:
+    return [location for location in locations if not _is_seen(location)]
 
 
-def _report(who: str, missing: list[str]) -> None:
+def _is_seen(location: str) -> bool:
+    try:
+        return files.exists(location)
+    except Exception:  # no credentials for a bucket, say
+        return False
+
+
+def _require_none_missing(who: str, missing: list[str]) -> None:
     if missing:
         raise DtomoError(
             f"{who} cannot see {missing[0]}. The scan, the output and scratch must be on a file system that the "
