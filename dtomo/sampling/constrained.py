@@ -4,98 +4,113 @@ Conjugate gradients run on the unknowns that are free. A step that the bound spo
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
 from dtomo.sampling.model import Model
 from dtomo.solvers.solver import Solver
 
 LEAST_MEAN = 1e-6  # counts, so that the logarithm is finite
+NONNEGATIVE = (0, None)  # as bounds
 
 
 @dataclass(frozen=True)
 class State:
     x: Vector
-    predicted: Vector
+    predicted: Vector  # A x
     descent: Vector  # minus the gradient
     direction: Vector
-    damping: Scalar | float
+    damping: Scalar | float  # the share of a full step that is tried next
     residual_norm: Scalar  # of the descent that the bound allows
 
 
 @dataclass(frozen=True)
 class NonNegative(Solver):
-    """`b` holds the perturbed data.
-
-    `noise` is λ, or None for counts. `scale` is the size of the perturbation's pull.
-    """
+    """`b` holds the perturbed data."""
 
     model: Model
-    noise: Any
-    prior: Any
+    noise: PerSystem | None  # λ, or None for counts
+    prior: PerSystem  # δ
     target: Vector  # ĉ
-    background: Any
-    scale: Scalar
-
-    def _descent(self, x: Vector, predicted: Vector) -> Vector:
-        slope = (
-            predicted.map(_poisson_slope, self.b, self.background)
-            if self.noise is None
-            else (self.b - predicted) * self.noise
-        )
-        return (
-            self.A.T @ slope + self.model.differences_transposed(self.target - self.model.differences(x)) * self.prior
-        )
+    background: Vector | float  # the counts that are expected beside those of A x
+    scale: Scalar  # the size of the perturbation's pull
 
     def start(self, x0: Vector | None) -> State:
         assert x0 is not None
-        x = x0.clip((0, None))
+        x = x0.clip(NONNEGATIVE)
         predicted = self.A @ x
         descent = self._descent(x, predicted)
         free = descent.map(_allowed, x)
-        return State(x, predicted, descent, free, 1.0, free.norm())
+        return State(x, predicted, descent, direction=free, damping=1.0, residual_norm=free.norm())
 
-    def step(self, s: State, parameter: None) -> State:
-        image = self.A @ s.direction
-        weighted = (
-            image.map(_poisson_curvature, s.predicted, self.b, self.background)
-            if self.noise is None
-            else image * self.noise
-        )
-        curvature = image.dot(weighted) + self.model.differences(s.direction).norm2() * self.prior
-        trial = (s.x + s.direction * (s.descent.dot(s.direction) / curvature * s.damping)).clip((0, None))
+    def step(self, state: State, parameter: None) -> State:
+        # Try Newton's step along the direction, cut off at the bound.
+        curvature = self._curvature(state.direction, state.predicted)
+        length = state.descent.dot(state.direction) / curvature * state.damping
+        trial = (state.x + state.direction * length).clip(NONNEGATIVE)
         predicted = self.A @ trial
         descent = self._descent(trial, predicted)
+
         # The fall of the objective by the trapezoid rule: exact for a quadratic, and free of cancellation.
-        fell = Scalar.of(np.greater_equal, (descent + s.descent).dot(trial - s.x), 0)
-        x = trial.where(fell, s.x)
-        predicted = predicted.where(fell, s.predicted)
-        descent = descent.where(fell, s.descent)
+        twice_the_fall = (descent + state.descent).dot(trial - state.x)
+        fell = Scalar.of(np.greater_equal, twice_the_fall, 0)
+        x = trial.where(fell, state.x)
+        predicted = predicted.where(fell, state.predicted)
+        descent = descent.where(fell, state.descent)
+
+        # Polak and Ribière's next direction, or the steepest one where that does not lead down.
         free = descent.map(_allowed, x)
-        turn = (free.dot(descent - s.descent) / (s.residual_norm * s.residual_norm)).maximum(0.0)
-        direction = (free + s.direction * turn).map(_allowed, x)
-        direction = direction.where(Scalar.of(np.greater, direction.dot(descent), 0), free)
-        return State(x, predicted, descent, direction, Scalar.of(_damping, s.damping, fell), free.norm())
+        beta = free.dot(descent - state.descent) / (state.residual_norm * state.residual_norm)
+        direction = (free + state.direction * beta.maximum(0.0)).map(_allowed, x)
+        leads_down = Scalar.of(np.greater, direction.dot(descent), 0)
+        direction = direction.where(leads_down, free)
 
-    def progress(self, s: State) -> Scalar:
-        return s.residual_norm / self.scale
+        damping = Scalar.of(_next_damping, state.damping, fell)
+        return State(x, predicted, descent, direction, damping, residual_norm=free.norm())
+
+    def progress(self, state: State) -> Scalar:
+        return state.residual_norm / self.scale
+
+    def _descent(self, x: Vector, predicted: Vector) -> Vector:
+        if self.noise is None:
+            slope = predicted.map(_poisson_slope, self.b, self.background)
+        else:
+            slope = (self.b - predicted) * self.noise
+        of_data = self.A.T @ slope
+        of_prior = self.model.differences_transposed(self.target - self.model.differences(x)) * self.prior
+        return of_data + of_prior
+
+    def _curvature(self, direction: Vector, predicted: Vector) -> Scalar:
+        """The objective's second derivative along `direction`."""
+        image = self.A @ direction
+        if self.noise is None:
+            weighted = image.map(_poisson_curvature, predicted, self.b, self.background)
+        else:
+            weighted = image * self.noise
+        of_data = image.dot(weighted)
+        of_prior = self.model.differences(direction).norm2() * self.prior
+        return of_data + of_prior
 
 
-def _damping(old: Any, fell: Any) -> Any:
-    return np.where(fell, np.minimum(1.0, 4 * old), old / 2)
+def _next_damping(damping: PerSystem, fell: np.ndarray) -> np.ndarray:
+    recovered = np.minimum(1.0, 4 * damping)
+    return np.where(fell, recovered, damping / 2)
 
 
 def _allowed(direction: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """`direction` without the entries that would push an unknown at the bound below it."""
     return np.where((x > 0) | (direction > 0), direction, 0)
 
 
-def _poisson_slope(predicted: np.ndarray, counts: np.ndarray, background: Any) -> np.ndarray:
+def _poisson_slope(predicted: np.ndarray, counts: np.ndarray, background: np.ndarray | float) -> np.ndarray:
     return counts / np.maximum(predicted + background, LEAST_MEAN) - 1
 
 
-def _poisson_curvature(image: np.ndarray, predicted: np.ndarray, counts: np.ndarray, background: Any) -> np.ndarray:
+def _poisson_curvature(
+    image: np.ndarray, predicted: np.ndarray, counts: np.ndarray, background: np.ndarray | float
+) -> np.ndarray:
     return image * counts / np.maximum(predicted + background, LEAST_MEAN) ** 2
 
 
@@ -104,5 +119,6 @@ def poisson_draws(normals: np.ndarray, means: np.ndarray) -> np.ndarray:
     from scipy.special import ndtr
     from scipy.stats import poisson
 
-    quantiles = ndtr(normals.astype(np.float64)).clip(1e-12, 1 - 1e-12)
+    quantiles = ndtr(normals.astype(np.float64))
+    quantiles = quantiles.clip(1e-12, 1 - 1e-12)  # SciPy gives a count of −1 at zero, and of infinity at one
     return poisson.ppf(quantiles, np.maximum(means, 1e-300)).astype(normals.dtype)

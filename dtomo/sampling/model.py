@@ -1,8 +1,9 @@
 """The linear model b = A x + noise with the prior exp(−δ ‖D x‖² / 2), and its precision matrix λ AᵀA + δ DᵀD."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
+from dtomo.array_types import PerSystem
 from dtomo.blocks import Space, Vector
 from dtomo.blocks.regions import reshape
 from dtomo.operators import Operator
@@ -17,23 +18,27 @@ class Model:
     D: Gradient
 
     def for_systems(self, count: int) -> "Model":
+        """The same model `count` times over, so that as many samples can be drawn side by side."""
         A = self.A.for_systems(count)
-        return Model(A, in_every_system(first_system(self.b), A.range), self.D.for_systems(count))
+        b = in_every_system(first_system(self.b), A.range)
+        return Model(A, b, self.D.for_systems(count))
 
     def differences(self, x: Vector) -> Vector:
+        """D x, for an x of A's domain."""
         return self.D @ self.A.as_image(x)
 
     def differences_transposed(self, values: Vector) -> Vector:
+        """Dᵀ values, in A's domain."""
         return reshape(self.D.T @ values, self.A.domain)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Precision(Operator):
-    """`noise` and `prior` are numbers, or hold one for each system."""
+    """λ AᵀA + δ DᵀD."""
 
     model: Model
-    noise: Any
-    prior: Any
+    noise: PerSystem  # λ
+    prior: PerSystem  # δ
 
     @property
     def domain(self) -> Space:
@@ -44,11 +49,13 @@ class Precision(Operator):
         return self.domain
 
     def forward(self, x: Vector) -> Vector:
-        A, model = self.model.A, self.model
-        return A.T @ ((A @ x) * self.noise) + model.differences_transposed(model.differences(x)) * self.prior
+        model = self.model
+        of_data = model.A.T @ ((model.A @ x) * self.noise)
+        of_prior = model.differences_transposed(model.differences(x)) * self.prior
+        return of_data + of_prior
 
     def back(self, y: Vector) -> Vector:
-        return self.forward(y)
+        return self.forward(y)  # it is symmetric
 
     def for_systems(self, systems: int | None, dtype: str | None = None) -> Self:
         return self

@@ -12,42 +12,54 @@ class Moments:
     """Sums of powers of the distance from `mode`, which keeps the variance from cancelling."""
 
     mode: Vector  # one system
-    sums: tuple[Vector, ...]
+    sums: tuple[Vector, ...]  # of the first power, the second, and for the skewness the third
     count: int = 0
-    draws: tuple[Vector, ...] | None = None
+    draws: tuple[Vector, ...] | None = None  # the samples themselves, batch by batch, if they are kept
 
     @classmethod
     def about(cls, mode: Vector, powers: int, keep_draws: bool) -> "Moments":
-        wide: Space = replace(mode.space, dtype="float64")
-        return cls(mode, tuple(Vector.full(wide, 0) for _ in range(powers)), 0, () if keep_draws else None)
+        """Of no samples yet."""
+        in_float64 = replace(mode.space, dtype="float64")
+        sums = tuple(Vector.full(in_float64, 0) for _ in range(powers))
+        return cls(mode, sums, count=0, draws=() if keep_draws else None)
 
     def with_samples(self, x: Vector, used: int) -> "Moments":
         """Add the first `used` systems of `x`."""
         sums = tuple(total.map(_added, x, self.mode, used, power) for power, total in enumerate(self.sums, 1))
-        draws = (
-            None
-            if self.draws is None
-            else (*self.draws, Vector(replace(x.space, systems=used), x.map(_first, used).blocks))
-        )
+        draws = self.draws
+        if draws is not None:
+            batch = _with_systems(x.map(_leading_systems, used), used)
+            draws = (*draws, batch)
         return Moments(self.mode, sums, self.count + used, draws)
 
     def results(self) -> dict[str, Vector]:
-        found = {"map": self.mode, "mean": self.mode.map(_mean, self.sums[0], self.count)}
-        found["std"] = self.mode.map(_std, *self.sums[:2], self.count)
+        """Under the names that they are stored by."""
+        found = {
+            "map": self.mode,
+            "mean": self.mode.map(_mean, self.sums[0], self.count),
+            "std": self.mode.map(_std, self.sums[0], self.sums[1], self.count),
+        }
         if len(self.sums) > 2:
             found["skewness"] = self.mode.map(_skewness, *self.sums, self.count)
         if self.draws:
-            first, *rest = self.draws
-            found["draws"] = Vector(replace(first.space, systems=self.count), first.map(_joined, *rest).blocks)
+            first_batch, *other_batches = self.draws
+            found["draws"] = _with_systems(first_batch.map(_joined, *other_batches), self.count)
         return found
 
 
 def first_system(x: Vector) -> Vector:
-    return Vector(replace(x.space, systems=None), x.map(_only_first).blocks)
+    """With no axis for the systems."""
+    return _with_systems(x.map(_only_first), None)
 
 
 def in_every_system(x: Vector, space: Space) -> Vector:
+    """`x`, which has no axis for the systems, once for each system of `space`."""
     return Vector(space, x.map(_repeated, space.systems).blocks)
+
+
+def _with_systems(x: Vector, systems: int | None) -> Vector:
+    """`Vector.map` keeps the space, so one that has changed the number of systems must be put right."""
+    return Vector(replace(x.space, systems=systems), x.blocks)
 
 
 def _only_first(block: np.ndarray) -> np.ndarray:
@@ -58,7 +70,7 @@ def _repeated(block: np.ndarray, count: int) -> np.ndarray:
     return np.repeat(block[..., None], count, axis=-1)
 
 
-def _first(block: np.ndarray, used: int) -> np.ndarray:
+def _leading_systems(block: np.ndarray, used: int) -> np.ndarray:
     return block[..., :used].copy()
 
 
@@ -67,19 +79,25 @@ def _joined(*blocks: np.ndarray) -> np.ndarray:
 
 
 def _added(total: np.ndarray, x: np.ndarray, mode: np.ndarray, used: int, power: int) -> np.ndarray:
-    return total + ((x[..., :used] - mode[..., None]) ** power).sum(axis=-1, dtype=np.float64)
+    powers = (x[..., :used] - mode[..., None]) ** power
+    return total + powers.sum(axis=-1, dtype=np.float64)
 
 
-def _mean(mode: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
-    return (mode + first / count).astype(mode.dtype)
+def _mean(mode: np.ndarray, sums: np.ndarray, count: int) -> np.ndarray:
+    return (mode + sums / count).astype(mode.dtype)
 
 
-def _std(mode: np.ndarray, first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
-    return np.sqrt(np.maximum(second - first**2 / count, 0) / max(1, count - 1)).astype(mode.dtype)
+def _std(mode: np.ndarray, sums: np.ndarray, squares: np.ndarray, count: int) -> np.ndarray:
+    variance = np.maximum(squares - sums**2 / count, 0)  # rounding may take it below zero
+    variance /= max(1, count - 1)
+    return np.sqrt(variance).astype(mode.dtype)
 
 
-def _skewness(mode: np.ndarray, first: np.ndarray, second: np.ndarray, third: np.ndarray, count: int) -> np.ndarray:
-    mean = first / count
-    variance = np.maximum(second / count - mean**2, 0)
-    central = third / count - 3 * mean * variance - mean**3
-    return np.where(variance > 0, central / np.where(variance > 0, variance, 1) ** 1.5, 0).astype(mode.dtype)
+def _skewness(mode: np.ndarray, sums: np.ndarray, squares: np.ndarray, cubes: np.ndarray, count: int) -> np.ndarray:
+    """Zero where all samples agree."""
+    mean = sums / count
+    variance = np.maximum(squares / count - mean**2, 0)
+    third_central_moment = cubes / count - 3 * mean * variance - mean**3
+    varies = variance > 0
+    skewness = third_central_moment / np.where(varies, variance, 1) ** 1.5
+    return np.where(varies, skewness, 0).astype(mode.dtype)

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
 from dtomo.blocks.vector import inner_product
 
 Basis = tuple[Vector, ...]
-ROWS_AT_ONCE = 1 << 18
+
+ROWS_AT_ONCE = 1 << 18  # of a block, in one QR factorisation, which copies them
+ROUNDING = 30  # times ε: what is left of a vector is noise if it is a smaller share of it than this
 
 
 def coefficients(w: Vector, basis: Sequence[Vector]) -> Scalar:
@@ -20,7 +22,9 @@ def coefficients(w: Vector, basis: Sequence[Vector]) -> Scalar:
 
 def combined(start: Vector, weights: Scalar, basis: Sequence[Vector]) -> Vector:
     """start + Σ weights[i] · basis[i]."""
-    return start.map(_combination, weights, *basis) if basis else start
+    if not basis:
+        return start
+    return start.map(_combination, weights, *basis)
 
 
 def orthonormalised(w: Vector, basis: Sequence[Vector], passes: int = 2) -> tuple[Vector, Scalar]:
@@ -28,19 +32,24 @@ def orthonormalised(w: Vector, basis: Sequence[Vector], passes: int = 2) -> tupl
 
     Classical Gram-Schmidt run twice is as accurate as the modified kind, which needs a sum for each basis vector.
     """
-    length, along = w.norm(), None
-    for _ in range(passes if basis else 0):
-        part = coefficients(w, basis)
-        w, along = combined(w, -part, basis), part if along is None else along + part
-    column = Scalar.of(_column, along, w.norm(), length, float(np.finfo(w.space.dtype).eps))
-    return w / column[-1], column
+    norm_before = w.norm()
+    along_basis = None
+    if basis:
+        for _ in range(passes):
+            part = coefficients(w, basis)
+            w = combined(w, -part, basis)
+            along_basis = part if along_basis is None else along_basis + part
+    eps = float(np.finfo(w.space.dtype).eps)
+    column = Scalar.of(_column, along_basis, w.norm(), norm_before, eps)
+    return w / column[-1], column  # to divide by a Scalar that is zero gives zero
 
 
 def orthonormal_basis(vectors: Sequence[Vector]) -> Basis:
     """One vector for each of `vectors`, which is zero if that adds no direction."""
     basis: Basis = ()
     for vector in vectors:
-        basis += (orthonormalised(vector, basis)[0],)
+        q, _ = orthonormalised(vector, basis)
+        basis = (*basis, q)
     return basis
 
 
@@ -52,10 +61,12 @@ class Remainders:
     inside: tuple[Scalar, ...] = ()  # a row for each basis vector
 
     def without(self, q: Vector) -> "Remainders":
+        """After the basis has gained `q`."""
         if not self.left:
             return self
         row = coefficients(q, self.left)
-        return Remainders(tuple(v - q * row[i] for i, v in enumerate(self.left)), (*self.inside, row))
+        left = tuple(vector - q * row[index] for index, vector in enumerate(self.left))
+        return Remainders(left, (*self.inside, row))
 
     def triangle(self) -> Scalar:
         """R of the QR factorisation of `left`, from the blocks' own. Their Gram matrix would lose half the digits."""
@@ -74,20 +85,26 @@ def _combination(block: np.ndarray, weights: np.ndarray, *basis: np.ndarray) -> 
     return total
 
 
-def _column(along: Any, norm: Any, length: Any, eps: float) -> np.ndarray:
-    last = np.where(norm > 30 * eps * length, norm, 0.0)[None]
-    return last if along is None else np.concatenate([along, last])
+def _column(along_basis: np.ndarray | None, norm_after: PerSystem, norm_before: PerSystem, eps: float) -> np.ndarray:
+    is_new_direction = norm_after > ROUNDING * eps * norm_before
+    last_entry = np.where(is_new_direction, norm_after, 0.0)[None]
+    if along_basis is None:
+        return last_entry
+    return np.concatenate([along_basis, last_entry])
 
 
 def _block_triangle(block: np.ndarray, systems: int | None, *others: np.ndarray) -> np.ndarray:
-    columns = [b.reshape(-1, systems or 1).T for b in (block, *others)]
-    triangle: Any = np.zeros((systems or 1, len(columns), len(columns)))
+    """R for the matrix whose columns are the blocks, for each system."""
+    count = systems or 1
+    columns = [values.reshape(-1, count).T for values in (block, *others)]  # each is (system, row)
+    triangle = np.zeros((count, len(columns), len(columns)))
     for first in range(0, columns[0].shape[1], ROWS_AT_ONCE):
         rows = np.stack([column[:, first : first + ROWS_AT_ONCE] for column in columns], axis=-1)
-        triangle = np.linalg.qr(np.concatenate([triangle, rows], axis=1), mode="r")
+        triangle = _joint_triangle(triangle, rows)
     return triangle
 
 
-def _joint_triangle(*triangles: np.ndarray) -> Any:
-    """Of shape (system, row, column), with a system axis even if there is only one."""
-    return np.linalg.qr(np.concatenate(triangles, axis=1), mode="r")
+def _joint_triangle(*parts: np.ndarray) -> np.ndarray:
+    """R for the parts, one under the other. All are (system, row, column), even if there is only one system."""
+    stacked = np.concatenate(parts, axis=1)
+    return np.asarray(np.linalg.qr(stacked, mode="r"))

@@ -16,7 +16,9 @@ def times(A: Operator, x: Vector) -> Vector:
 
 
 def require_square(problem: Problem, method: str, instead: str = "lsqr") -> None:
-    (m, n), A = problem.A.shape, problem.A
+    """`instead` is the method to suggest."""
+    A = problem.A
+    m, n = A.shape
     if m != n or A.domain.lane_axis != A.range.lane_axis:
         raise DtomoError(
             f"{method} needs a square matrix, and this operator is {m}×{n}: {A!r}. Use method='{instead}'."
@@ -27,8 +29,11 @@ def require_symmetric(problem: Problem, method: str) -> None:
     """Tests ⟨A u, v⟩ = ⟨u, A v⟩ on random vectors, which a matrix that is not symmetric all but never passes."""
     require_square(problem, method)
     A = problem.A
-    u, v = normal(A.domain, (problem.seed, 1)), normal(A.domain, (problem.seed, 2))
-    Au, Av = times(A, u), times(A, v)
+    u = normal(A.domain, (problem.seed, 1))
+    v = normal(A.domain, (problem.seed, 2))
+    Au = times(A, u)
+    Av = times(A, v)
     asymmetry = problem.evaluate((Au.dot(v) - u.dot(Av)) / (Au.norm() + Av.norm()))
-    if np.max(np.abs(asymmetry.value)) > np.finfo(A.dtype).eps ** 0.4:
+    tolerance = np.finfo(A.dtype).eps ** 0.4  # far above rounding, and far below a true asymmetry
+    if np.max(np.abs(asymmetry.value)) > tolerance:
         raise DtomoError(f"{method} needs a symmetric matrix, and this one is not. Use method='gmres' or 'rrgmres'.")
