@@ -3,59 +3,71 @@
 import io
 import os
 import re
-from typing import Any
 
 import numpy as np
 
+from dtomo.array_types import ArrayInput
 from dtomo.errors import DtomoError
 from dtomo.operators.matrix_files import read_vectors
 from dtomo.store import files, header
 from dtomo.store.arrays import StoredArray
 
 PLAIN_SUFFIXES = (".npy", ".mtx", ".mat", ".txt", ".csv")
+ALL_DIGITS = "%.17g"  # enough to read a float64 back as it was
 
 
 def split_variable(name: str) -> tuple[str, str | None]:
-    """FILE:NAME picks a variable of a file."""
-    if not files.exists(files.absolute(name)) and (match := re.fullmatch(r"(.+):([\w.]+)", name)):
-        return match[1], match[2]
-    return name, None
+    """FILE:NAME picks a variable of a file, unless a file has that very name."""
+    if files.exists(files.absolute(name)):
+        return name, None
+    match = re.fullmatch(r"(?P<file>.+):(?P<variable>[\w.]+)", name)
+    if match is None:
+        return name, None
+    return match["file"], match["variable"]
 
 
-def read_array(name: str) -> Any:
+def read_array(name: str) -> np.ndarray | StoredArray:
     """A file's array, a Zarr array, or the result of an earlier run."""
     path, variable = split_variable(name)
     location = files.absolute(path)
     if not files.is_folder(location):
         return read_vectors(location, variable)
     if header.peek(location):
-        header.read(location, "volume", "solution")
+        header.read(location, "volume", "solution")  # refuses a store of another kind, or an incomplete one
         return StoredArray(f"{location}/0")
     return StoredArray(location, ours=False)
 
 
 def check_plain_output(location: str, overwrite: bool) -> None:
+    """A file may be overwritten, but never a folder."""
     if files.is_folder(location) or (files.exists(location) and not overwrite):
-        raise DtomoError(
-            f"{location} already exists. " + ("Choose another name." if overwrite else "Replace it with --overwrite.")
-        )
+        remedy = "Choose another name." if overwrite else "Replace it with --overwrite."
+        raise DtomoError(f"{location} already exists. {remedy}")
 
 
-def write_array(location: str, values: Any) -> None:
+def write_array(location: str, values: ArrayInput) -> None:
     """In the format that the name's ending says."""
+    suffix = os.path.splitext(location)[1].lower()
+    content = _file_content(np.asarray(values), suffix)
+    try:
+        files.write_bytes(location, content)
+    except OSError as error:
+        raise DtomoError(f"Cannot write {location}: {error.strerror}.") from error
+
+
+def _file_content(array: np.ndarray, suffix: str) -> bytes:
     import scipy.io
 
-    array, buffer, suffix = np.asarray(values), io.BytesIO(), os.path.splitext(location)[1].lower()
-    table = array.reshape(len(array), -1)
+    buffer = io.BytesIO()
+    table = array.reshape(len(array), -1)  # for the formats that know only rows and columns
     if suffix == ".npy":
         np.save(buffer, array)
     elif suffix == ".mat":
         scipy.io.savemat(buffer, {"x": array}, oned_as="column")
     elif suffix == ".mtx":
         scipy.io.mmwrite(buffer, table)
+    elif suffix == ".csv":
+        np.savetxt(buffer, table, ALL_DIGITS, delimiter=",")
     else:
-        np.savetxt(buffer, table, "%.17g", delimiter="," if suffix == ".csv" else " ")
-    try:
-        files.write_bytes(location, buffer.getvalue())
-    except OSError as error:
-        raise DtomoError(f"Cannot write {location}: {error.strerror}.") from error
+        np.savetxt(buffer, table, ALL_DIGITS, delimiter=" ")
+    return buffer.getvalue()

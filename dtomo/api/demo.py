@@ -1,49 +1,72 @@
 """The scan behind `dtomo demo`: counts of a head phantom, with an uneven beam, as a Data Exchange file."""
 
 import os
-from typing import Any
 
 import numpy as np
 
+from dtomo.array_types import ArrayInput
 from dtomo.errors import DtomoError
 from dtomo.geometry import ParallelBeam
 from dtomo.problems import shepp_logan, shepp_logan_projections
 from dtomo.scans.corrections import binned
 
-VIEWS, ROWS, COLUMNS, AXIS = 180, 48, 128, 66.7
-PHOTONS, DARK, REFERENCES = 20_000, 100, 10
-PIXEL_MICROMETERS, ATTENUATION = 5.0, 0.008  # of the skull, per micrometer
-MARK = "dtomo demo"
+VIEWS = 180
+ROWS = 48
+COLUMNS = 128
+AXIS = 66.7  # a column
+PIXEL_MICROMETERS = 5.0
+ATTENUATION = 0.008  # of the skull, per micrometer
+
+PHOTONS = 20_000  # that a pixel counts in the middle of the open beam
+DIMMING = 0.3  # the share by which the beam is weaker at the sides
+GAIN_SPREAD = 0.03  # the standard deviation of the pixels' sensitivity
+DARK_COUNTS = 100
+FLAT_FRAMES = 100
+DARK_FRAMES = 10
+
+MARK = "dtomo demo"  # on a file that the demo may write over
 
 
 def write_scan(folder: str) -> str:
+    """Returns the file's path."""
     import h5py
 
     location = os.path.join(folder, "phantom.h5")
     if os.path.exists(location) and not _is_ours(location):
         raise DtomoError(f"{location} exists and is not the demo's. Choose another folder.")
-    random, angles = np.random.default_rng(0), np.arange(VIEWS) * 180 / VIEWS
-    fine = ParallelBeam(angles, (2 * ROWS, 2 * COLUMNS), center=2 * AXIS + 0.5, pixel_size=PIXEL_MICROMETERS / 2)
-    lengths = binned(shepp_logan_projections(fine), (2, 2))  # a pixel gathers the rays over its area
-    beam = PHOTONS * (1 - 0.3 * np.linspace(-1, 1, COLUMNS) ** 2) * random.normal(1, 0.03, (ROWS, COLUMNS))
-    means = {
-        "data": beam * np.exp(-ATTENUATION * lengths),
-        "data_white": np.broadcast_to(beam, (10 * REFERENCES, ROWS, COLUMNS)),
-        "data_dark": np.zeros((REFERENCES, ROWS, COLUMNS)),
-    }
+    angles = np.arange(VIEWS) * 180 / VIEWS
+    counts = _simulated_counts(angles)
     try:
         os.makedirs(folder, exist_ok=True)
         with h5py.File(location, "w") as file:
             file.attrs["creator"] = MARK
-            for name, mean in means.items():
-                file[f"exchange/{name}"] = random.poisson(mean + DARK).astype(np.uint16)
-            file.create_dataset("exchange/theta", data=angles).attrs["units"] = "degrees"
-            file.create_dataset("measurement/instrument/detector/actual_pixel_size_x", data=PIXEL_MICROMETERS).attrs[
-                "units"
-            ] = "um"
+            for name, frames in counts.items():
+                file[f"exchange/{name}"] = frames
+            theta = file.create_dataset("exchange/theta", data=angles)
+            theta.attrs["units"] = "degrees"
+            pixel = file.create_dataset("measurement/instrument/detector/actual_pixel_size_x", data=PIXEL_MICROMETERS)
+            pixel.attrs["units"] = "um"
     except OSError as error:
         raise DtomoError(f"Cannot write {location}: {error.strerror or error}.") from error
     return location
+
+
+def _simulated_counts(angles: np.ndarray) -> dict[str, np.ndarray]:
+    """The projections, flats and darks, under their names in Data Exchange."""
+    # A pixel gathers the rays over its area, so the phantom is projected on a detector twice as fine.
+    fine = ParallelBeam(angles, (2 * ROWS, 2 * COLUMNS), center=2 * AXIS + 0.5, pixel_size=PIXEL_MICROMETERS / 2)
+    lengths = binned(shepp_logan_projections(fine), (2, 2))
+
+    random = np.random.default_rng(0)
+    profile = 1 - DIMMING * np.linspace(-1, 1, COLUMNS) ** 2
+    gains = random.normal(1, GAIN_SPREAD, (ROWS, COLUMNS))
+    beam = PHOTONS * profile * gains
+    means = {
+        "data": beam * np.exp(-ATTENUATION * lengths),
+        "data_white": np.broadcast_to(beam, (FLAT_FRAMES, ROWS, COLUMNS)),
+        "data_dark": np.zeros((DARK_FRAMES, ROWS, COLUMNS)),
+    }
+    return {name: random.poisson(mean + DARK_COUNTS).astype(np.uint16) for name, mean in means.items()}
 
 
 def _is_ours(location: str) -> bool:
@@ -55,6 +78,7 @@ def _is_ours(location: str) -> bool:
         return bool(file.attrs.get("creator") == MARK)
 
 
-def phantom_error(volume: Any) -> float:
+def phantom_error(volume: ArrayInput) -> float:
+    """The distance of `volume` from the phantom, relative to the phantom's norm."""
     truth = ATTENUATION * shepp_logan((ROWS, COLUMNS, COLUMNS), supersampling=2)
     return float(np.linalg.norm(np.asarray(volume) - truth) / np.linalg.norm(truth))
