@@ -4,7 +4,7 @@ from typing import cast
 
 import numpy as np
 
-from dtomo.array_types import ArraySource
+from dtomo.array_types import ArrayInput, ArraySource
 from dtomo.errors import DtomoError
 
 REAL_KINDS = "biuf"  # NumPy's letters for booleans, signed and unsigned integers, and floats

@@ -33,6 +33,7 @@ def draw_axes(scan: Scan, picture: str, file_row: int | None, step: float) -> Ax
     location = outputs.picture_beside(files.absolute(picture).removesuffix(".png"))
 
     finding, row, images = axis_trials(scan, wanted_row, step)
+    assert isinstance(finding.column, float | int)
     center = float(scan.file_column(finding.column))
     title = f"{scan.name}, row {scan.rows.start + row * scan.binning[0]}"
     try:

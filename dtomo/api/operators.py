@@ -17,11 +17,12 @@ from dtomo.errors import DtomoError, one_of, shape_of
 from dtomo.geometry import Geometry
 from dtomo.operators import Operator
 from dtomo.operators.blur import Blur
+from dtomo.operators.choosing import grid_for, make_projector
 from dtomo.operators.line_lengths import line_length_matrix
-from dtomo.operators.matrix import Matrix
-from dtomo.operators.matrix_sources import OperatorLike, make_matrix, of_operator, with_meaning, write_store
+from dtomo.operators.matrix import Matrix, with_meaning
+from dtomo.operators.matrix_sources import OperatorLike, make_matrix, of_operator
 from dtomo.operators.projector import Projector
-from dtomo.operators.projectors import grid_for, make_projector
+from dtomo.operators.stored_matrices import write_store
 from dtomo.options.keywords import SaveMatrixKeywords
 from dtomo.options.matrix_options import MatrixOptions, RowOptions
 from dtomo.options.option import checked

@@ -12,9 +12,8 @@ from dtomo.array_types import ShapeLike
 from dtomo.blocks.space import edges_by_size
 from dtomo.errors import DtomoError, positive_number, shape_of, whole_number
 from dtomo.kernels.siddon import line_lengths
-from dtomo.operators.matrix import Matrix
+from dtomo.operators.matrix import Matrix, with_meaning
 from dtomo.operators.matrix_cuts import LEAST_BLOCK_ENTRIES
-from dtomo.operators.matrix_sources import with_meaning
 from dtomo.operators.tiles import Tile
 
 

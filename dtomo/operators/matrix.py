@@ -4,16 +4,19 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
+from math import prod
 from typing import Self
 
 import numpy as np
 
+from dtomo.array_types import ShapeLike
 from dtomo.blocks import Evaluate, Space, Vector
 from dtomo.blocks.nodes import Block, Node, lazy
 from dtomo.blocks.random import generator
 from dtomo.blocks.regions import add_overlaps, region_of, reshape, reshaped_space
 from dtomo.blocks.space import Edges
 from dtomo.blocks.vector import add
+from dtomo.errors import DtomoError, shape_of, whole_number
 from dtomo.kernels.sparse import Rows
 from dtomo.operators.linear_operator import Operator, Restriction, RowBlock
 from dtomo.operators.sweeps import Sweep
@@ -234,3 +237,19 @@ def _load_row(length: int, edges: Edges, tiles: list[Tile]) -> Rows:
     columns = [tile.column for tile in tiles]
     parts = [tile.load() for tile in tiles]
     return join_columns(length, edges, columns, *parts)
+
+
+def with_meaning(matrix: Matrix, rays_per_view: int | None, image_shape: ShapeLike | None) -> Matrix:
+    """Say which rows make a view, and what image the columns make."""
+    m, n = matrix.shape
+    if rays_per_view is not None and rays_per_view != matrix.rays_per_view:
+        rays = whole_number("rays_per_view", rays_per_view)
+        if m % rays:
+            raise DtomoError(f"rays_per_view is {rays_per_view}, which does not divide the matrix's {m} rows.")
+        matrix = replace(matrix, rays_per_view=rays, ranks=None)  # the ranks were those of other views
+    if image_shape is not None:
+        sides = shape_of("image_shape", image_shape, (1, 2, 3))
+        if prod(sides) != n:
+            raise DtomoError(f"image_shape {sides} holds {prod(sides)} unknowns, but the matrix has {n}.")
+        matrix = replace(matrix, given_image_shape=sides)
+    return matrix

@@ -9,8 +9,8 @@ from dtomo.blocks import Vector
 from dtomo.blocks.executors import Immediate, Threads
 from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, ConeBeam
+from dtomo.operators.choosing import make_projector
 from dtomo.operators.filtering import filtered_backprojection
-from dtomo.operators.projectors import make_projector
 from dtomo.pipeline.axis_search import Finding, central_row, search
 from dtomo.pipeline.grids import kept_grid
 from dtomo.scans.corrections import remove_stripes

@@ -6,10 +6,11 @@ import numpy as np
 
 from dtomo.blocks import Vector
 from dtomo.blocks.executors import Immediate
-from dtomo.driver.loop import Course, drive
+from dtomo.driver.loop import drive
+from dtomo.driver.scheme import Scheme
 from dtomo.geometry import ConeBeam
 from dtomo.geometry.coverage import arc, is_offset_axis
-from dtomo.operators.projectors import make_projector
+from dtomo.operators.choosing import make_projector
 from dtomo.scans.axis import Axis, find_axis
 from dtomo.solvers.cgls import CGLS
 
@@ -95,7 +96,7 @@ def slice_misfit(geometry: ConeBeam, sinogram: np.ndarray) -> float:
     A = make_projector(fan, fan.grid((1, side, side)))
     executor = Immediate()
     solver = CGLS(A, executor.evaluate(Vector.load(A.range, coarse)))
-    norms = drive(Course(solver, [], TRIAL_ITERATIONS), executor).history["residual_norm"]
+    norms = drive(Scheme(solver, [], TRIAL_ITERATIONS), executor).history["residual_norm"]
     return float(norms[-1] / norms[0])
 
 

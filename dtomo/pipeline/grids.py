@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from dtomo.array_types import Region, ShapeLike
 from dtomo.geometry import CircularGeometry, ConeBeam, Geometry, Grid
 from dtomo.geometry.coverage import is_offset_axis
-from dtomo.operators.projectors import grid_for
+from dtomo.operators.choosing import grid_for
 from dtomo.pipeline.ingest import LEFT, PEAK, RIGHT
 
 AT_THE_SIDE = 0.06  # of a row's peak: more than that at a side is the object, and not a drift of the flats
@@ -145,6 +145,8 @@ class OverlapWeights:
 
     shape: tuple[int, ...]
     center: float
+
+    dtype = np.dtype(np.float64)
 
     def __getitem__(self, region: Region) -> np.ndarray:
         columns = self.shape[2]

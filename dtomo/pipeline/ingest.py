@@ -12,10 +12,8 @@ from dtomo.array_types import Region
 from dtomo.blocks.executors import Executor
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.space import pieces_of
-from dtomo.scans import blanks
-from dtomo.scans.corrections import remove_stripes
-from dtomo.scans.lazy import corrected_blocks
-from dtomo.scans.scan import Scan
+from dtomo.scans.corrections import blanks, remove_stripes
+from dtomo.scans.scan import Scan, corrected_blocks
 from dtomo.store import files, header
 from dtomo.store.arrays import StoredArray
 

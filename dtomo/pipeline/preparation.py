@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from dtomo.array_types import ArraySource, ShapeLike
 from dtomo.geometry import Geometry
 from dtomo.operators import Operator
+from dtomo.operators.choosing import make_projector
 from dtomo.operators.matrix import Matrix
-from dtomo.operators.projectors import make_projector
 from dtomo.operators.stack import SliceStack
 from dtomo.pipeline import grids
 from dtomo.pipeline.axis_search import Finding, search

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtomo.array_types import PerSystem
-from dtomo.blocks import Scalar, Vector
+from dtomo.blocks import Scalar, StackedSpace, Vector
 from dtomo.sampling.model import Model
 from dtomo.solvers.solver import Solver
 
@@ -27,13 +27,13 @@ class State:
 
 
 @dataclass(frozen=True)
-class NonNegative(Solver):
+class NonNegative(Solver[State]):
     """`b` holds the perturbed data."""
 
     model: Model
     noise: PerSystem | None  # λ, or None for counts
     prior: PerSystem  # δ
-    target: Vector  # ĉ
+    target: Vector[StackedSpace]  # ĉ
     background: Vector | float  # the counts that are expected beside those of A x
     scale: Scalar  # the size of the perturbation's pull
 
@@ -45,7 +45,7 @@ class NonNegative(Solver):
         free = descent.map(_allowed, x)
         return State(x, predicted, descent, direction=free, damping=1.0, residual_norm=free.norm())
 
-    def step(self, state: State, parameter: None) -> State:
+    def step(self, state: State, parameter: PerSystem) -> State:
         # Try Newton's step along the direction, cut off at the bound.
         curvature = self._curvature(state.direction, state.predicted)
         length = state.descent.dot(state.direction) / curvature * state.damping

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from dtomo.array_types import PerSystem
-from dtomo.blocks import Space, Vector
+from dtomo.blocks import Space, StackedSpace, Vector
 from dtomo.blocks.regions import reshape
 from dtomo.operators import Operator
 from dtomo.operators.differences import Gradient
@@ -23,11 +23,11 @@ class Model:
         b = in_every_system(first_system(self.b), A.range)
         return Model(A, b, self.D.for_systems(count))
 
-    def differences(self, x: Vector) -> Vector:
+    def differences(self, x: Vector) -> Vector[StackedSpace]:
         """D x, for an x of A's domain."""
         return self.D @ self.A.as_image(x)
 
-    def differences_transposed(self, values: Vector) -> Vector:
+    def differences_transposed(self, values: Vector[StackedSpace]) -> Vector:
         """Dᵀ values, in A's domain."""
         return reshape(self.D.T @ values, self.A.domain)
 

@@ -30,7 +30,7 @@ class Settings:
         if is_tuned and not settings.is_gibbs:
             raise DtomoError(
                 "chains, warmup and hyperprior belong to the Gibbs sampler, "
-"which runs only when a precision is sampled."
+                "which runs only when a precision is sampled."
             )
         return settings
 

@@ -1,6 +1,6 @@
 """A scan's corrected blocks as one lazy Dask array."""
 
-from operator import getitem
+from operator import itemgetter
 
 import dask.array as da
 
@@ -16,7 +16,7 @@ def sinogram_of(blocks: list[Node], shape: tuple[int, ...], piece: tuple[int, in
     views, rows, columns = shape
     piece_views, piece_rows = piece
     space = Space(shape, (edges_by_size(views, piece_views), edges_by_size(rows, piece_rows), (0, columns)))
-    line_integrals = [lazy(getitem, block, 0) for block in blocks]
+    line_integrals = [lazy(itemgetter(0), block) for block in blocks]
     return array_of(Vector(space, line_integrals))
 
 

@@ -104,7 +104,9 @@ class TotalVariation(Method[State]):
         ahead = x + (x - s.x) * push + descent * self.step_length
         return State(x, residual, ahead, dual, momentum, most_push, residual.norm(), change)
 
-    def _denoised(self, image: Vector, dual: Vector[StackedSpace], weight: PerSystem) -> tuple[Vector, Vector[StackedSpace]]:
+    def _denoised(
+        self, image: Vector, dual: Vector[StackedSpace], weight: PerSystem
+    ) -> tuple[Vector, Vector[StackedSpace]]:
         """Towards min ½ ‖x − image‖² + weight · TV(x), by projected gradient steps on the dual."""
         rate = 1 / (4 * len(self.D.axes) * np.maximum(weight, 1e-30))
         for _ in range(DENOISING_STEPS):

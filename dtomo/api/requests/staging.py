@@ -11,8 +11,8 @@ from dtomo.array_types import ArraySource
 from dtomo.blocks.executors import Threads
 from dtomo.operators import Operator
 from dtomo.operators.matrix import Matrix
-from dtomo.operators.matrix_sources import open_store, write_store
 from dtomo.operators.products import is_dask
+from dtomo.operators.stored_matrices import open_store, write_store
 from dtomo.operators.tiles import InMemory
 from dtomo.pipeline.jobs.operator_job import SMALL_BYTES
 from dtomo.scans.frames import DaskFrames, Frames
