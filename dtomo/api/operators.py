@@ -20,7 +20,7 @@ from dtomo.operators.blur import Blur
 from dtomo.operators.choosing import grid_for, make_projector
 from dtomo.operators.line_lengths import line_length_matrix
 from dtomo.operators.matrix import Matrix, with_meaning
-from dtomo.operators.matrix_sources import OperatorLike, make_matrix, of_operator
+from dtomo.operators.matrix_sources import OperatorLike, make_matrix
 from dtomo.operators.projector import Projector
 from dtomo.operators.stored_matrices import write_store
 from dtomo.options.keywords import SaveMatrixKeywords
@@ -86,8 +86,6 @@ def matrix(source: OperatorLike, **options: Unpack[MatrixOptions]) -> Matrix:
     [1.0, 2.0, 3.0]
     """
     chosen = checked(MatrixOptions, options)
-    if isinstance(source, Operator) and not isinstance(source, Matrix):
-        source = of_operator(source, current_executor)
     made = make_matrix(
         source,
         current_executor,

@@ -66,9 +66,7 @@ def run(request: "Request[Returned]") -> "Returned":
     from dtomo.service.dashboard import page_address
 
     request = _on_a_cluster(request)
-    if request.connection.starts_a_cluster:
-        request.plan()  # a refusal should not wait for the cluster to start
-    with request.connection.connected() as client:
+    with request.connected() as client:
         job = request.submit(client)
         output.note(f"Dashboard: {page_address(client)}")
         return request.result_of(_follow(job))
@@ -82,7 +80,7 @@ def run_and_report(request: "Request[Returned]", began: float, *, as_json: bool,
 
 
 def leave_on_the_scheduler(request: "Request[Returned]", *, as_json: bool, wait: bool = False) -> None:
-    with request.connection.connected() as client:
+    with request.connected() as client:
         began = time.monotonic()
         job = request.submit(client)
         if wait:

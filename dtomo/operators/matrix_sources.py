@@ -24,7 +24,7 @@ OperatorLike: TypeAlias = MatrixSource | Operator | LinearOperatorLike  # whatev
 
 
 def make_matrix(
-    source: MatrixSource,
+    source: MatrixSource | Operator,
     executor: Callable[[], Executor],
     *,
     block_rows: int | None = None,
@@ -33,6 +33,8 @@ def make_matrix(
     variable: str | None = None,
 ) -> Matrix:
     """`executor` is called only if blocks have to be built to learn their sizes."""
+    if isinstance(source, Operator) and not isinstance(source, Matrix):
+        source = _of_operator(source, executor)
     if block_rows is not None:
         block_rows = whole_number("block_rows", block_rows)
     if block_columns is not None:
@@ -67,7 +69,7 @@ def make_matrix(
     return matrix
 
 
-def of_operator(A: Operator, executor: Callable[[], Executor]) -> Matrix:
+def _of_operator(A: Operator, executor: Callable[[], Executor]) -> Matrix:
     """A projector's rows as an explicit matrix, which knows its views and its image."""
     matrix = surveyed([block.build for block in A.row_blocks()], executor())
     rays_per_view = A.shape[0] // A.views

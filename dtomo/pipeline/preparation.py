@@ -16,7 +16,7 @@ from dtomo.operators.stack import SliceStack
 from dtomo.pipeline import grids
 from dtomo.pipeline.axis_search import Finding, search
 from dtomo.pipeline.fingerprints import described
-from dtomo.pipeline.ingest import ingest, piece_bytes
+from dtomo.pipeline.ingest import PEAK, ingest, piece_bytes
 from dtomo.pipeline.plan import room_a_task
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.workspace import Workspace
@@ -103,7 +103,7 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
         # The search reads the sinogram, so the frames need not travel with it.
         light = replace(scan, frames=None, flats=[], darks=[], files=[])  # type: ignore[arg-type]
         read = partial(_rows_of, _sinogram(scan, workspace, blank))
-        peaks = report.levels[:, 2]
+        peaks = report.levels[:, PEAK]
         finding = session.executor.call(search, light, read, peaks, name="find_axis")
 
     layout, notes = volume.layout(finding.applied_to(scan.geometry), report.levels)

@@ -17,6 +17,7 @@ from dtomo.plot.images import blocks
 from dtomo.plot.style import BLUE, DOTS_PER_INCH, GREY, Window, grey_range, new_figure, png_of
 
 if TYPE_CHECKING:
+    from dtomo.blocks import SpaceOrStack
     from dtomo.operators import Operator
     from dtomo.service.status import LiveView
 

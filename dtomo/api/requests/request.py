@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from posixpath import dirname
 from typing import TYPE_CHECKING, Generic, TypeVar
@@ -42,8 +43,13 @@ class Request(Generic[Returned]):
     def plan(self) -> Plan:
         return self.build(Staging()).plan(self.connection.resources())
 
+    def connected(self) -> AbstractContextManager["Client | None"]:
+        if self.connection.starts_a_cluster:  # a refusal should not wait for that
+            self.build(Staging()).require_room(self.connection.resources())
+        return self.connection.connected()
+
     def run(self, *, quietly: bool = False) -> Returned:
-        with self.connection.connected() as client:
+        with self.connected() as client:
             if client is None:
                 answer = self._run_here()
             else:

@@ -7,13 +7,13 @@ from math import isqrt, prod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtomo.api.operators import matrix
 from dtomo.array_checks import finite_array
 from dtomo.array_types import ArrayInput, Location
 from dtomo.blocks.cluster import current_executor
 from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry
-from dtomo.operators.matrix import Matrix
+from dtomo.operators.matrix import Matrix, with_meaning
+from dtomo.operators.matrix_sources import make_matrix
 from dtomo.options.option import changed_from_default, checked
 from dtomo.options.scan_options import ScanOptions
 from dtomo.options.volume_options import VolumeOptions
@@ -49,7 +49,7 @@ def slice_matrix(options: VolumeOptions, scan: Scan) -> Matrix | None:
         return None
     if options["center"] is not None or options["voxel_size"] is not None:
         raise DtomoError("A matrix has the axis and the voxels built in, and takes no center or voxel_size.")
-    A = matrix(options["matrix"])
+    A = make_matrix(options["matrix"], current_executor)
     rays, unknowns = A.shape
     views, _, columns = scan.shape
     if rays != views * columns:
@@ -58,7 +58,7 @@ def slice_matrix(options: VolumeOptions, scan: Scan) -> Matrix | None:
             f"{views * columns:,} rays."
         )
     if options["volume_shape"] is not None:
-        return matrix(A, rays_per_view=columns, image_shape=options["volume_shape"][-2:])
+        return with_meaning(A, columns, options["volume_shape"][-2:])
     image_shape = A.image_shape[-2:]
     if len(image_shape) == 1:
         image_shape = isqrt(unknowns), isqrt(unknowns)
@@ -66,7 +66,7 @@ def slice_matrix(options: VolumeOptions, scan: Scan) -> Matrix | None:
         raise DtomoError(
             f"The matrix's {unknowns:,} columns are not one square slice. Give its shape with volume_shape."
         )
-    return matrix(A, rays_per_view=columns, image_shape=image_shape)
+    return with_meaning(A, columns, image_shape)
 
 
 def arrays_among_the_references(scan: Scan) -> list[np.ndarray]:

@@ -83,6 +83,9 @@ class SampleNonlinear(Work):
     def plan(self, resources: Resources) -> Plan:
         raise DtomoError("A nonlinear model is sampled whole in each task, so there is no plan to show.")
 
+    def require_room(self, resources: Resources) -> None:
+        """Its model is small, or the user's own functions could not hold it."""
+
     def run(self, session: Session) -> Answer:
         session.resources()  # which waits for a worker, and checks it
         session.reserve(0.0)

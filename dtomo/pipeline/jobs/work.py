@@ -36,6 +36,10 @@ class Work(ABC):
     @abstractmethod
     def plan(self, resources: Resources) -> Plan: ...
 
+    def require_room(self, resources: Resources) -> None:
+        """Raise if the job cannot fit."""
+        self.plan(resources)
+
     @property
     def inputs(self) -> list[str]:
         """Files that the workers will read."""
