@@ -74,10 +74,12 @@ class InnerControl(Control):
         self.outer.check()
 
 
-def one_number(value: PerSystem | None) -> float | None:
+def mean_of(value: PerSystem) -> float:
     """Several systems show as their mean."""
     if isinstance(value, np.ndarray):
         return float(value.mean())
-    if value is None:
-        return None
     return float(value)
+
+
+def one_number(value: PerSystem | None) -> float | None:
+    return None if value is None else mean_of(value)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import nan
 
 import numpy as np
 
@@ -20,8 +21,8 @@ class Event:
         The limit that was asked for, or the number of a sampler's rounds.
     seconds : float
         How long it took.
-    residual_norm : float or None
-        ‖b − A x‖. A sampler has none.
+    residual_norm : float
+        ‖b − A x‖. For a sampler it is NaN.
     noise_norm : float or None
         The norm of the noise, if it is known.
     relaxation : float or None
@@ -43,7 +44,7 @@ class Event:
     iteration: int
     max_iterations: int | None
     seconds: float
-    residual_norm: float | None = None
+    residual_norm: float = nan
     noise_norm: float | None = None
     relaxation: float | None = None
     samples: int | None = None

@@ -10,7 +10,7 @@ from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
 from dtomo.blocks.executors import Executor
 from dtomo.driver.checkpoints import Checkpoints
-from dtomo.driver.control import Control, one_number
+from dtomo.driver.control import Control, mean_of, one_number
 from dtomo.driver.events import Event
 from dtomo.driver.iteration import Run, iterate
 from dtomo.driver.pictures import middle_slice
@@ -110,7 +110,7 @@ class _Run(Run[Snapshot]):
             iteration=iterations(history),
             max_iterations=self.control.total,
             seconds=float(history["seconds"][-1]),
-            residual_norm=one_number(history["residual_norm"][-1]),
+            residual_norm=mean_of(history["residual_norm"][-1]),
             noise_norm=self.control.noise_norm,
             relaxation=one_number(relaxation),
         )

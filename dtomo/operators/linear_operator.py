@@ -167,7 +167,7 @@ class Operator(ABC, Generic[SpaceKind]):
         matrix.sum_duplicates()
         return matrix
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self: "Operator[Space]") -> str:
         from dtomo.plot.cards import operator_card
 
         return operator_card(self)

@@ -1,5 +1,6 @@
 """The options that say where work runs. With none, it runs on the current Dask client, or else on threads."""
 
+import os
 from typing import TYPE_CHECKING, Annotated, TypedDict
 
 from dtomo.errors import DtomoError
@@ -19,13 +20,20 @@ def _open_client(name: str, value: object) -> object:
     return value
 
 
+def _text_or_path(name: str, value: object) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise DtomoError(f"{name} must be an address or a file's name, not {value!r}.")
+    return os.fspath(value)
+
+
 class TlsOption(TypedDict, total=False):
     tls: Annotated[str | None, Option("The folder of certificates. By default $DTOMO_TLS.", flag=Flag("DIR"))]
 
 
 class SchedulerOptions(TlsOption, total=False):
     scheduler: Annotated[
-        str | None, Option("The address of a running cluster, or its scheduler file.", flag=Flag("ADDRESS"))
+        str | None,
+        Option("The address of a running cluster, or its scheduler file.", check=_text_or_path, flag=Flag("ADDRESS")),
     ]
 
 
@@ -34,7 +42,11 @@ class LocalClusterOptions(TypedDict, total=False):
 
     workers: Annotated[
         int | None,
-        Option("Start this many worker processes. By default one has all cores.", check=at_least(0), flag=Flag("N")),
+        Option(
+            "Start this many worker processes. By default one is started, with a thread a core.",
+            check=at_least(0),
+            flag=Flag("N"),
+        ),
     ]
     threads: Annotated[
         int | None,

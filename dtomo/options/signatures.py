@@ -1,6 +1,7 @@
 """Showing a function's options at run time: in its signature and its docstring, for `help()` and for Jupyter."""
 
 import inspect
+import re
 import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -11,6 +12,18 @@ from dtomo.options.option import Option, refuse_unknown
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
+
+# How a docstring names the types that users do not know.
+IN_WORDS = {
+    "ArrayInput": "array_like",
+    "ArrayLike": "array_like",
+    "Location": "str | path",
+    "ShapeLike": "tuple of int",
+    "OperatorLike": "matrix | Operator",
+    "Span": '"START:STOP" | slice | (start, stop)',
+    "Callback": "function",
+}
+LONGEST_ANNOTATION = 60  # a union of all that a parameter takes would drown the signature. The docstring has it.
 
 
 @dataclass(frozen=True)
@@ -31,9 +44,9 @@ class Keyword:
 
     @property
     def type_name(self) -> str:
-        if isinstance(self.kind, str):
-            return self.kind
-        return inspect.formatannotation(self.kind)
+        if not isinstance(self.kind, str):
+            return inspect.formatannotation(self.kind)
+        return re.sub(r"\w+", lambda name: IN_WORDS.get(name[0], name[0]), self.kind)
 
 
 def keywords_of(function: Callable[..., object], defaults: Mapping[str, object] | None = None) -> list[Keyword]:
@@ -86,7 +99,11 @@ def with_options_defaulting_to(
 
 
 def _spelt_out(function: Callable[..., object], keywords: list[Keyword]) -> inspect.Signature:
-    parameters = other_parameters(function)
+    parameters = []
+    for parameter in other_parameters(function):
+        if len(inspect.formatannotation(parameter.annotation)) > LONGEST_ANNOTATION:
+            parameter = parameter.replace(annotation=parameter.empty)
+        parameters.append(parameter)
     for keyword in keywords:
         kind = inspect.Parameter.KEYWORD_ONLY
         parameters.append(inspect.Parameter(keyword.name, kind, default=keyword.default, annotation=keyword.kind))

@@ -108,7 +108,7 @@ class IterationOptions(SeedOption, total=False):
     bounds: Annotated[
         "Sequence[ArrayInput | None] | np.ndarray | None",
         Option(
-            "The least and the most that x may be. Either end may be left open.",
+            "The least and the most that x may be. Either end may be left open, as in 0: or (0, None).",
             check=_bounds,
             flag=Flag("LOW:HIGH", parsers.interval),
         ),
@@ -138,7 +138,7 @@ class SolveOptions(IterationOptions, StreamingOption, total=False):
         int | None, Option("Stop after this many iterations at the latest.", check=at_least(0), flag=Flag("N"))
     ]
     noise_norm: Annotated[
-        "PerSystem | Sequence[float] | None",
+        "float | np.floating | np.ndarray | Sequence[float] | None",
         Option(
             "The norm of the noise in the data. It is read off them by default.",
             check=_noise_norm,
@@ -153,7 +153,7 @@ class SolveOptions(IterationOptions, StreamingOption, total=False):
     x0: Annotated[
         "ArrayInput | None",
         Option(
-            "Where to start: fbp, or an array such as an earlier result. Zero by default.",
+            "Where to start: fbp, or values such as an earlier result. Zero by default.",
             check=_start,
             flag=Flag("fbp|FILE", array_unless=("fbp",)),
         ),

@@ -17,7 +17,6 @@ from dtomo.plot.images import blocks
 from dtomo.plot.style import BLUE, DOTS_PER_INCH, GREY, Window, grey_range, new_figure, png_of
 
 if TYPE_CHECKING:
-    from dtomo.blocks import SpaceOrStack
     from dtomo.operators import Operator
     from dtomo.service.status import LiveView
 
@@ -149,7 +148,7 @@ def _svg_text(x: float, y: float, words: str, anchor: str) -> str:
     return f'<text x="{x}" y="{y:.1f}" text-anchor="{anchor}" font-size="11" fill="currentColor">{words}</text>'
 
 
-def operator_card(A: Operator[SpaceOrStack]) -> str:
+def operator_card(A: Operator) -> str:
     rows, columns = A.shape
     facts = {"Operator": repr(A).strip("<>"), "Shape": f"{rows:,} × {columns:,}", "Type": A.dtype.name}
     figure = new_figure(3.2, 2.4)

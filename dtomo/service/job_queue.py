@@ -59,7 +59,7 @@ class JobRecord:
         recent = control.events[-RECENT_EVENTS:]
         residual_norm = relaxation = pace = None
         if recent:
-            residual_norm = recent[-1].residual_norm
+            residual_norm = recent[-1].residual_norm if recent[-1].samples is None else None
             relaxation = recent[-1].relaxation
             pace = sum(event.seconds for event in recent) / len(recent)
         return Status(
@@ -85,7 +85,7 @@ class JobRecord:
         self.control.watched.set()  # so the next iteration makes a picture
         events = self.control.events
         shown = events[:: 1 + len(events) // MOST_CURVE_POINTS]
-        curve = [(event.iteration, event.residual_norm) for event in shown if event.residual_norm is not None]
+        curve = [(event.iteration, event.residual_norm) for event in shown if event.samples is None]
         return LiveView(self.status(), curve, self.control.picture)
 
 

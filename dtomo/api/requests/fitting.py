@@ -96,7 +96,9 @@ def fitted_inputs(options: SolveOptions, A: Operator, preconditioner: Operator |
     method_named(options["method"]).check_operator(A)
     noise_norm = options["noise_norm"]
     if isinstance(noise_norm, np.ndarray) and len(noise_norm) != A.domain.systems:
-        raise DtomoError(f"noise_norm has {len(noise_norm)} values, but b has {A.domain.systems or 1} columns.")
+        if A.domain.systems is None:
+            raise DtomoError("noise_norm must be one number, since b is a single vector.")
+        raise DtomoError(f"noise_norm has {len(noise_norm)} values, but b has {A.domain.systems} columns.")
 
     inputs = SolveInputs(options=options | WITHOUT_ARRAYS, preconditioner=preconditioner)
     if options["x0"] is not None:
