@@ -1,5 +1,7 @@
 """The executor for a Dask cluster. Vectors stay on the workers, as the results of the tasks that made them."""
 
+import asyncio
+import concurrent.futures
 import sys
 import time
 from collections.abc import Callable
@@ -90,20 +92,32 @@ class Cluster(Executor):
         return wait
 
     def _wait(self, futures: list["Future"]) -> None:
-        from distributed import wait
-
+        """Dask's `wait` gets no timeout: the traceback of each that ran out would hold the futures, and with them the
+        workers' memory, until Python next collects cycles."""
         began = time.monotonic()
         while not all(future.status == "finished" for future in futures):
-            if time.monotonic() - began > GRACE_SECONDS:
-                self.interrupt()
-            for future in futures:
-                if future.status in ("error", "cancelled"):
-                    future.result()  # raises what went wrong
+            waiting = asyncio.run_coroutine_threadsafe(self._all_ended(futures), self.client.loop.asyncio_loop)
             try:
-                with self.client.as_current():
-                    wait(futures, timeout=POLL_SECONDS)
-            except TimeoutError:
-                continue
+                while not concurrent.futures.wait([waiting], POLL_SECONDS).done:
+                    if time.monotonic() - began > GRACE_SECONDS:
+                        self.interrupt()
+                    _raise_any_failure(futures)
+            finally:
+                waiting.cancel()
+            _raise_any_failure(futures)
+            waiting.result()
+
+    async def _all_ended(self, futures: list["Future"]) -> None:
+        from distributed import wait
+
+        with self.client.as_current():
+            await wait(futures)
+
+
+def _raise_any_failure(futures: list["Future"]) -> None:
+    for future in futures:
+        if future.status in ("error", "cancelled"):
+            future.result()  # raises what went wrong
 
 
 def current_client() -> "Client | None":

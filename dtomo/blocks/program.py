@@ -50,25 +50,26 @@ class Program:
         self.spill = spill
         self.calls: list[tuple[Callable[..., Any], tuple[Any, ...]]] = []  # each a function and its arguments
         slots: dict[Node, _Slot] = {}
-
-        def slot_of(node: Node) -> _Slot:
-            """Adds the node's call if it is new, so that imports and sources are fetched only when first needed."""
-            if node in slots:
-                return slots[node]
-            if node in imports:
-                origin = imports[node]
-                self.calls.append((_imported, (_Slot(origin.bundle), origin.position, node.small)))
-            else:
-                arguments = tuple(slot_of(given) if isinstance(given, Node) else given for given in node.arguments)
-                self.calls.append((node.function, arguments))
-            slots[node] = _Slot(self.bundle_count + len(self.calls) - 1)
-            return slots[node]
-
         for node in (*nodes, *outputs):
-            slot_of(node)
+            self._slot_of(node, slots, imports)
         # For each slot that is an output: its position among the results, and whether it is small.
         self.outputs = {slots[node].number: (position, node.small) for position, node in enumerate(outputs)}
         self.expiring = self._expiring_slots()
+
+    def _slot_of(self, node: Node, slots: dict[Node, _Slot], imports: Mapping[Node, Import]) -> _Slot:
+        """Adds the node's call if it is new, so that imports and sources are fetched only when first needed."""
+        if node in slots:
+            return slots[node]
+        if node in imports:
+            origin = imports[node]
+            self.calls.append((_imported, (_Slot(origin.bundle), origin.position, node.small)))
+        else:
+            arguments = tuple(
+                self._slot_of(given, slots, imports) if isinstance(given, Node) else given for given in node.arguments
+            )
+            self.calls.append((node.function, arguments))
+        slots[node] = _Slot(self.bundle_count + len(self.calls) - 1)
+        return slots[node]
 
     def _expiring_slots(self) -> dict[int, list[int]]:
         """For each call, the slots that no later call needs."""
