@@ -1,6 +1,7 @@
 """What no solver should fit, read off the data: the noise, and the detail that is too fine for the grid."""
 
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from dtomo.blocks.regions import region_of
 
 MOST_ROWS = 32
 MOST_VALUES_A_ROW = 1 << 22
+MOST_DIFFERENCES = 1 << 23  # in all rows. Their median is then good to a part in two thousand.
 FEWEST_POINTS = 3  # that a second difference needs
 VIEWS_FOR_A_SPECTRUM = 256  # more than these are thinned out
 
@@ -48,13 +50,15 @@ def read_noise(sinogram: Vector, view_ranks: np.ndarray | None, scale: Vector | 
     else:
         view_order = np.argsort(view_ranks)
 
+    rows_read = _rows_to_read(rows)
+    thinning = ceil(len(rows_read) * views * columns / MOST_DIFFERENCES)
     variances = []
-    for row in _rows_to_read(rows):
+    for row in rows_read:
         region = (slice(0, views), slice(row, row + 1), slice(0, columns))
         home = _first_block_with(sinogram, row)
         row_values = region_of(sinogram, region, home)
         row_scale = None if scale is None else region_of(scale, region, home)
-        task = lazy(_row_variances, row_values, row_scale, view_order, home=home, name="noise", small=True)
+        task = lazy(_row_variances, row_values, row_scale, view_order, thinning, home=home, name="noise", small=True)
         variances.append(Scalar(task))
     squared_norms = Scalar.of(_mean, *variances) * float(sinogram.space.size)
     return squared_norms.sqrt()
@@ -75,7 +79,9 @@ def _mean(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
     return sum(others, start=first) / (1 + len(others))
 
 
-def _row_variances(block: np.ndarray, scale: np.ndarray | None, view_order: np.ndarray | None) -> np.ndarray:
+def _row_variances(
+    block: np.ndarray, scale: np.ndarray | None, view_order: np.ndarray | None, thinning: int
+) -> np.ndarray:
     """The variances of the noise and of the unresolved detail in one detector row, of shape (2,) or (2, systems).
 
     `block` has the axes (view, column, row[, system]), with that one row.
@@ -90,9 +96,9 @@ def _row_variances(block: np.ndarray, scale: np.ndarray | None, view_order: np.n
 
     variances = []
     for system in range(sinograms.shape[-1]):
-        values = sinograms[by_angle, :, system].astype(np.float64)
+        values = sinograms[by_angle, :, system]
         weights = scales[by_angle, :, system]
-        noise = _noise_variance(values, weights)
+        noise = _noise_variance(values, weights, thinning)
         # Masked rays would put edges of their own into the spectrum.
         unresolved = _unresolved_variance(values, weights, noise) if weights.all() else 0.0
         variances.append((noise, unresolved))
@@ -103,22 +109,29 @@ def _row_variances(block: np.ndarray, scale: np.ndarray | None, view_order: np.n
     return np.array(variances[0])
 
 
-def _noise_variance(values: np.ndarray, scale: np.ndarray) -> float:
+def _noise_variance(values: np.ndarray, scale: np.ndarray, thinning: int) -> float:
     """Second differences along columns and views cancel what is smooth, and the median then ignores the edges."""
-    along_views = np.diff(values, 2, axis=0)
-    differences = np.diff(along_views, 2, axis=1) * scale[1:-1, 1:-1]
+    noisy_share = np.count_nonzero((scale != 0) & (values != 0)) / values.size
+    values = _three_neighbouring_views(values, thinning).astype(np.float64)
+    scale = _three_neighbouring_views(scale, thinning)
+    along_views = np.diff(values, 2, axis=0)[0]
+    differences = np.diff(along_views, 2, axis=1) * scale[1, :, 1:-1]
     # Masked rays have no noise, and neither has padding. Both would drag the median down.
     usable = _all_nine(scale != 0) & ~_all_nine(values == 0)
     if not usable.any():
         return 0.0
     sigma = np.median(abs(differences[usable])) / MEDIAN_OF_DIFFERENCES
-    noisy_share = np.mean((scale != 0) & (values != 0))
     return float(sigma**2 * noisy_share)
+
+
+def _three_neighbouring_views(sinogram: np.ndarray, thinning: int) -> np.ndarray:
+    """(3, view, column): one in `thinning` of the inner views, between the view before it and the one after."""
+    return np.stack([sinogram[:-2:thinning], sinogram[1:-1:thinning], sinogram[2::thinning]])
 
 
 def _all_nine(flags: np.ndarray) -> np.ndarray:
     """For each inner point, whether all flags of the 3×3 square around it are set."""
-    three = flags[:-2] & flags[1:-1] & flags[2:]
+    three = flags[0] & flags[1] & flags[2]
     return three[:, :-2] & three[:, 1:-1] & three[:, 2:]
 
 
@@ -128,7 +141,7 @@ def _unresolved_variance(values: np.ndarray, scale: np.ndarray, noise_variance: 
     some_views = slice(None, None, 1 + views // VIEWS_FOR_A_SPECTRUM)
 
     # The spectrum is taken of the slopes, so that the two ends of a row make no edge. Their gain is then divided out.
-    slopes = np.diff(values[some_views], axis=1) * scale[some_views, 1:]
+    slopes = np.diff(values[some_views].astype(np.float64), axis=1) * scale[some_views, 1:]
     frequency = np.fft.rfftfreq(slopes.shape[1])[1:]
     power_of_slopes = (abs(np.fft.rfft(slopes)[:, 1:]) ** 2).mean(axis=0)
     gain = (2 * np.sin(np.pi * frequency)) ** 2

@@ -86,7 +86,11 @@ def _interpolated(sinograms: np.ndarray, order: np.ndarray, measured: np.ndarray
     share = (place % 1)[:, None, None]
     before = order[rank % len(order)]
     after = order[(rank + 1) % len(order)]
-    return sinograms[before] * (1 - share) + sinograms[after] * share
+    views = sinograms[after]  # worked on in place, since a worker has room for few copies
+    views -= sinograms[before]
+    views *= share
+    views += sinograms[before]
+    return views
 
 
 def _peak(score: np.ndarray, allowed: np.ndarray) -> _Peak:
@@ -171,6 +175,8 @@ def _smoothest_seam(slopes: np.ndarray, guess: float, within: float) -> _Peak:
     The energy out there is a constant less a correlation of the half turn with its mirror, so one transform gives it
     for every axis. The columns that the mirror about `guess` does not share are faded out.
     """
+    from scipy.fft import fft, rfft
+
     views, _, columns = slopes.shape
     turns = np.fft.fftfreq(2 * views, 1 / (2 * views))[:, None]  # cycles in a full turn
     frequency = 2 * np.pi * np.fft.rfftfreq(2 * columns)  # radians a column
@@ -185,14 +191,14 @@ def _smoothest_seam(slopes: np.ndarray, guess: float, within: float) -> _Peak:
     used = max(2, int(np.count_nonzero(weight.any(axis=0))))  # at higher frequencies the wedge covers everything
     weight = weight[:, :used]
 
-    half_turn_later = (-1.0) ** turns
+    weight_half_a_turn_later = weight * (-1.0) ** turns
     product = np.zeros(used, complex)
     energy = TINY
     for row in slopes.swapaxes(0, 1):
-        along_columns = np.fft.rfft(row * window, 2 * columns)[:, :used]
-        spectrum = np.fft.fft(along_columns, 2 * views, axis=0)
+        along_columns = rfft((row * window).astype(np.float32), 2 * columns)[:, :used]
+        spectrum = fft(along_columns, 2 * views, axis=0)
         at_opposite_turns = np.roll(spectrum[::-1], 1, axis=0)
-        product += (weight * half_turn_later * spectrum * at_opposite_turns).sum(axis=0)
+        product += (weight_half_a_turn_later * (spectrum * at_opposite_turns)).sum(axis=0)
         energy += (weight * abs(spectrum) ** 2).sum()
     product[0] *= 2  # which the inverse transform counts once, and the others twice
 

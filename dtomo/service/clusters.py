@@ -34,6 +34,7 @@ SETTINGS = {
     # A LocalCluster drops for good a worker that is missing this long after a death, even if it has only died again.
     "distributed.deploy.lost-worker-timeout": "365 days",
     "distributed.admin.large-graph-warning-threshold": "100MB",
+    **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in fork_server.ENVIRONMENT.items()},
 }
 
 

@@ -12,9 +12,11 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# Dask sets these for a worker that it spawns. They must be there when a process starts, so before the fork too.
+# What a worker needs when its process starts, and so before the fork too.
 ENVIRONMENT = {
-    "MALLOC_TRIM_THRESHOLD_": "65536",
+    # Dask would have the C library return every 64 kB to the system, and each temporary array would fault anew.
+    "MALLOC_TRIM_THRESHOLD_": str(32 << 20),
+    "MALLOC_MMAP_THRESHOLD_": str(8 << 20),
     "OMP_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
