@@ -23,19 +23,20 @@ from dtomo.operators.matrix import Matrix, with_meaning
 from dtomo.operators.matrix_sources import OperatorLike, make_matrix
 from dtomo.operators.projector import Projector
 from dtomo.operators.stored_matrices import write_store
-from dtomo.options.keywords import SaveMatrixKeywords
+from dtomo.options.keywords import ProjectorKeywords, SaveMatrixKeywords
 from dtomo.options.matrix_options import MatrixOptions, RowOptions
 from dtomo.options.option import checked
 from dtomo.options.output_options import OverwriteOption
 from dtomo.options.run_options import BOUNDARIES
-from dtomo.options.signatures import with_options
-from dtomo.options.volume_options import GridOptions
+from dtomo.options.signatures import with_options, with_options_defaulting_to
 from dtomo.store import files, outputs
 
+PROJECTOR_DEFAULTS = {"model": "joseph"}  # whose matrix can be looked at, and which every method can use
 
-@with_options
-def projector(geometry: Geometry, **options: Unpack[GridOptions]) -> Projector:
-    """Joseph's projector for a geometry, in float32.
+
+@with_options_defaulting_to(PROJECTOR_DEFAULTS)
+def projector(geometry: Geometry, **options: Unpack[ProjectorKeywords]) -> Projector:
+    """The projector for a geometry, in float32. It follows Joseph's model unless `model` says otherwise.
 
     Parameters
     ----------
@@ -56,9 +57,9 @@ def projector(geometry: Geometry, **options: Unpack[GridOptions]) -> Projector:
     >>> (A @ np.ones((1, 4, 4))).tolist()
     [[[4.0, 4.0, 4.0, 4.0]], [[4.0, 4.0, 4.0, 4.0]]]
     """
-    chosen = checked(GridOptions, options)
+    chosen = checked(ProjectorKeywords, {**PROJECTOR_DEFAULTS, **options})
     grid = grid_for(geometry, chosen["volume_shape"], chosen["voxel_size"])
-    return make_projector(geometry, grid, chosen["block_slices"])
+    return make_projector(geometry, grid, chosen["block_slices"], chosen["model"])
 
 
 @with_options

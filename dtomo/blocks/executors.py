@@ -12,6 +12,7 @@ import dask.threaded
 import numpy as np
 import psutil
 
+from dtomo import recycling
 from dtomo.blocks.fusion import Fusion
 from dtomo.blocks.nodes import Block, Node, Source, Value, lazy, needed_for, same
 from dtomo.blocks.program import Bundle, Program
@@ -139,7 +140,7 @@ class Executor(ABC):
         parts = self.fetch(lazy(space.from_block, block) for block in vector.blocks)
         if len(parts) == 1:
             return np.require(parts[0], requirements=["C", "W"])  # copied only if it is strided or read-only
-        array = np.empty(space.array_shape, space.dtype)
+        array = recycling.empty(space.array_shape, space.dtype)
         for region, part in zip(space.regions, parts, strict=True):
             array[region] = part
         return array

@@ -6,10 +6,12 @@ from typing import Any, Generic, TypeVarTuple, final
 
 import numpy as np
 
+from dtomo import recycling
 from dtomo.array_types import ArraySource, PerSystem, Region
 from dtomo.blocks.nodes import SCALARS, Block, Node, Source, Value, lazy
 from dtomo.blocks.scalar import Scalar, ratio
 from dtomo.blocks.space import GivenSpace, Space, SpaceKind, SpaceOrStack, StackedSpace, parts_of
+from dtomo.kernels import arithmetic
 
 Arguments = TypeVarTuple("Arguments")
 
@@ -121,15 +123,25 @@ class Vector(Generic[SpaceKind]):
 
     def __add__(self, other: "Vector[SpaceKind] | Scalar | PerSystem") -> "Vector[SpaceKind]":
         if type(other) is Vector:
-            return self.map(operator.add, other)
+            return self._plus(other, 1)
         return self.map(_shifted, other)
 
     def __sub__(self, other: "Vector[SpaceKind]") -> "Vector[SpaceKind]":
-        return self.map(operator.sub, other)
+        return self._plus(other, -1)
+
+    def _plus(self, other: "Vector[SpaceKind]", sign: int) -> "Vector[SpaceKind]":
+        """Where `other` is a multiple that is not yet computed, as in x + α p, both steps take one pass."""
+        blocks = []
+        for home, block, addend in zip(self.space.homes, self.blocks, other.blocks, strict=True):
+            if type(addend) is Node and addend.function is _scaled:
+                blocks.append(lazy(_add_scaled, block, *addend.arguments, sign, home=home))
+            else:
+                blocks.append(lazy(_entrywise, block, np.add if sign > 0 else np.subtract, addend, home=home))
+        return Vector(self.space, blocks)
 
     def __mul__(self, other: "Vector[SpaceKind] | Scalar | PerSystem") -> "Vector[SpaceKind]":
         if type(other) is Vector:
-            return self.map(operator.mul, other)
+            return self.map(_entrywise, np.multiply, other)
         return self.map(_scaled, other)
 
     def __rmul__(self, other: Scalar | PerSystem) -> "Vector[SpaceKind]":
@@ -181,6 +193,8 @@ Bounds = tuple[Bound, Bound]  # the lower and the upper
 
 def inner_product(left: np.ndarray, right: np.ndarray, systems: int | None) -> PerSystem:
     """In float64 whatever the blocks hold, and without BLAS, whose threads would fight Dask's."""
+    if systems is None and arithmetic.suits_the_kernels(left, right):
+        return arithmetic.inner_product(left, right)
     if systems is None:
         return np.einsum("i,i->", left.reshape(-1), right.reshape(-1), dtype=np.float64)
     return np.einsum("ik,ik->k", left.reshape(-1, systems), right.reshape(-1, systems), dtype=np.float64)
@@ -201,8 +215,21 @@ def _largest(*parts: PerSystem) -> float:
     return max(float(np.max(part, initial=-np.inf)) for part in parts)  # a block may be empty
 
 
+def _entrywise(left: np.ndarray, operation: np.ufunc, right: np.ndarray) -> np.ndarray:
+    if left.nbytes < recycling.LEAST_BYTES:
+        return operation(left, right)
+    result = recycling.empty(np.broadcast_shapes(left.shape, right.shape), np.result_type(left, right))
+    return operation(left, right, out=result)
+
+
 def _scaled(block: np.ndarray, factor: PerSystem) -> np.ndarray:
-    return block * np.asarray(factor, block.dtype)  # a float64 factor would make a float64 block
+    return _entrywise(block, np.multiply, np.asarray(factor, block.dtype))  # float64 would make a float64 block
+
+
+def _add_scaled(start: np.ndarray, direction: np.ndarray, factor: PerSystem, sign: int) -> np.ndarray:
+    if np.size(factor) == 1 and arithmetic.suits_the_kernels(start, direction):
+        return arithmetic.add_scaled(start, direction, sign * np.asarray(factor).item())
+    return _entrywise(start, np.add, _scaled(direction, sign * factor))
 
 
 def _shifted(block: np.ndarray, shift: PerSystem) -> np.ndarray:

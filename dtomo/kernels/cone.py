@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from dtomo import recycling
 from dtomo.kernels.compiling import inline, kernel
 from dtomo.kernels.coordinates import (
     COLUMN_STEP,
@@ -28,10 +29,19 @@ from dtomo.kernels.coordinates import (
     Z,
 )
 from dtomo.kernels.entries import entry
-from dtomo.kernels.lanes import FLOAT32_BYTES, aligned_buffer, aligned_zeros, load, multiply_add, store
+from dtomo.kernels.lanes import FLOAT32_BYTES, aligned_buffer, load, multiply_add, store
 from dtomo.kernels.layout import padded_lanes
 from dtomo.kernels.ray_paths import planes_between, ray_of
-from dtomo.kernels.resampling import LANES, WIDTH, add_resampled, margin_for
+from dtomo.kernels.resampling import (
+    LANES,
+    WIDTH,
+    Change,
+    Source,
+    add_resampled,
+    add_sum_of_lines,
+    can_sum_lines,
+    margin_for,
+)
 
 SMALLEST_STEP = 1e-3  # closer to the source than this, a plane is left out
 TILE_BYTES = 1 << 18  # of voxels, which stay in the second-level cache while all views pass
@@ -48,7 +58,7 @@ def project(slab: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, ro
     for system in range(slab.shape[3]):
         sums = _padded_zeros(views, columns, len(rows))
         _project(sums, padded_lanes(slab[..., system], WIDTH), corner, frames, beam, rows.start)
-        projections = np.empty((views, columns, len(rows)), np.float32)
+        projections = recycling.empty((views, columns, len(rows)))
         _lengthen(projections, sums, frames, beam, rows.start)
         parts.append(projections)
     return _stacked(parts)
@@ -73,7 +83,7 @@ def backproject(
 def _padded_zeros(first: int, second: int, lanes: int) -> np.ndarray:
     """Whole vectors along the last axis, none of which straddles two cache lines."""
     shape = first, second, math.ceil(lanes / WIDTH) * WIDTH
-    return aligned_zeros(math.prod(shape)).reshape(shape)
+    return recycling.zeros(shape)
 
 
 def _stacked(parts: list[np.ndarray]) -> np.ndarray:
@@ -224,21 +234,51 @@ def _project(
                             blend = multiply_add(far, far_voxels, near_voxels * near)
                             store(lines, margin + (plane - first) * line_stride + z, blend)
 
-                    # Row r meets a plane's line at the height bottom + r · slices_per_row.
                     first_ray = (view * columns + column) * rows
-                    for plane in range(first, last):
-                        slices_per_row = (plane - source) * rise
-                        if slices_per_row < SMALLEST_STEP:
-                            continue
-                        bottom = frames[view, SOURCE, Z] - corner[Z] + (plane - source) * climb
-                        rows_per_slice = 1 / slices_per_row
-                        low = int(min(max(0.0, (-1 - bottom) * rows_per_slice + 1), rows))
-                        low &= -WIDTH  # down to the start of a vector
-                        high = int(min(max(0.0, (nz - bottom) * rows_per_slice + 1), rows))
-                        origin = margin + (plane - first) * line_stride
-                        from_line = lines, origin, bottom + low * slices_per_row, slices_per_row
-                        to_rays = projections, first_ray + low, first_ray + high, 0, one, one
-                        add_resampled(to_rays, from_line, False, power)
+                    bottom = frames[view, SOURCE, Z] - corner[Z] + (first - source) * climb
+                    first_line = lines, margin, bottom, (first - source) * rise
+                    change = last - first, line_stride, climb, rise
+                    _add_lines(projections, first_ray, first_line, change, nz, power)
+
+
+@inline
+def _add_lines(
+    projections: np.ndarray, first_ray: int, first_line: Source, change: Change, nz: int, power: int
+) -> None:
+    """Add up the planes of a detector column. Row r meets a plane's line at the height bottom + r · slices_per_row."""
+    rows = projections.shape[2]
+    lines, origin, bottom, slices_per_row = first_line
+    planes, line_stride, climb, rise = change
+    if planes > 1 and power == 1 and can_sum_lines(first_line, change, rows):
+        first_low, first_high = _rows_meeting(bottom, slices_per_row, nz, rows)
+        last_low, last_high = _rows_meeting(
+            bottom + (planes - 1) * climb, slices_per_row + (planes - 1) * rise, nz, rows
+        )
+        low = min(first_low, last_low)
+        high = max(first_high, last_high)
+        from_line = lines, origin, bottom + low * slices_per_row, slices_per_row
+        from_row_low = planes, line_stride, climb + low * rise, rise
+        add_sum_of_lines(projections, first_ray + low, first_ray + high, from_line, from_row_low)
+        return
+
+    one = np.float32(1)
+    for _ in range(planes):
+        if slices_per_row >= SMALLEST_STEP:
+            low, high = _rows_meeting(bottom, slices_per_row, nz, rows)
+            from_line = lines, origin, bottom + low * slices_per_row, slices_per_row
+            to_rays = projections, first_ray + low, first_ray + high, 0, one, one
+            add_resampled(to_rays, from_line, False, power)
+        origin += line_stride
+        bottom += climb
+        slices_per_row += rise
+
+
+@inline
+def _rows_meeting(bottom: float, slices_per_row: float, nz: int, rows: int) -> Span:
+    rows_per_slice = 1 / slices_per_row
+    low = int(min(max(0.0, (-1 - bottom) * rows_per_slice + 1), rows))
+    high = int(min(max(0.0, (nz - bottom) * rows_per_slice + 1), rows))
+    return low & -WIDTH, high  # from the start of a vector
 
 
 @kernel

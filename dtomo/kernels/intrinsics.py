@@ -209,11 +209,43 @@ def convert(_: TypingContext, value: LanesType, dtype: types.NumberClass) -> Def
     kind = LanesType(dtype.instance_type, value.count)
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
+        wanted = context.get_value_type(kind)
+        if isinstance(value.dtype, types.Integer):
+            return builder.sitofp(arguments[0], wanted)
         if isinstance(kind.dtype, types.Integer):
-            return builder.fptosi(arguments[0], context.get_value_type(kind))
-        return builder.fptrunc(arguments[0], context.get_value_type(kind))
+            return builder.fptosi(arguments[0], wanted)
+        if kind.dtype.bitwidth > value.dtype.bitwidth:
+            return builder.fpext(arguments[0], wanted)
+        return builder.fptrunc(arguments[0], wanted)
 
     return kind(value, dtype), emit
+
+
+def _shuffled(order: Sequence[int], *given: LanesType) -> Definition:
+    """Lane k of the result is element order[k] of the given vectors, one after the other."""
+    kind = LanesType(given[0].dtype, len(order))
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
+        indices = ir.Constant(ir.VectorType(_INT32, len(order)), list(order))
+        return builder.shuffle_vector(arguments[0], arguments[-1], indices)
+
+    return kind(*given), emit
+
+
+def interleave(_: TypingContext, first: LanesType, second: LanesType) -> Definition:
+    return _shuffled([lane // 2 + lane % 2 * first.count for lane in range(2 * first.count)], first, second)
+
+
+def even_lanes(_: TypingContext, value: LanesType) -> Definition:
+    return _shuffled(range(0, value.count, 2), value)
+
+
+def odd_lanes(_: TypingContext, value: LanesType) -> Definition:
+    return _shuffled(range(1, value.count, 2), value)
+
+
+def swap_pairs(_: TypingContext, value: LanesType) -> Definition:
+    return _shuffled([lane ^ 1 for lane in range(value.count)], value)
 
 
 def pick(_: TypingContext, low: LanesType, high: LanesType, index: LanesType) -> Definition:

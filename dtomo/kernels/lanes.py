@@ -22,7 +22,7 @@ CACHE_LINE = 64  # bytes
 FLOAT32_BYTES = 4
 
 Index = int | np.integer
-Number = float | np.floating
+Number = float | np.floating | np.int32
 LaneShape = tuple[Number, ...]  # a zero for each lane: only their count and type matter
 
 
@@ -60,8 +60,15 @@ multiply_add: Callable[[Operand, Operand, Operand], Lanes] = intrinsic(intrinsic
 # if_above(value, limit, then, otherwise) is `then` in the lanes where value > limit, and `otherwise` in the rest.
 if_above: Callable[[Operand, Operand, Operand, Operand], Lanes] = intrinsic(intrinsics.if_above)
 
-# convert(value, dtype) is floating-point lanes as int32, rounded towards zero, or as float32.
-convert: Callable[[Lanes, type[np.int32 | np.float32]], Lanes] = intrinsic(intrinsics.convert)
+# convert(value, dtype) is the lanes as another type. To int32 they are rounded towards zero.
+convert: Callable[[Lanes, type[np.int32 | np.float32 | np.float64]], Lanes] = intrinsic(intrinsics.convert)
+
+# For complex numbers, which lie as (real, imaginary) pairs. interleave(a, b) is a₀, b₀, a₁, b₁, …, from which
+# even_lanes gives a and odd_lanes gives b. swap_pairs makes it b₀, a₀, b₁, a₁, …
+interleave: Callable[[Lanes, Lanes], Lanes] = intrinsic(intrinsics.interleave)
+even_lanes: Callable[[Lanes], Lanes] = intrinsic(intrinsics.even_lanes)
+odd_lanes: Callable[[Lanes], Lanes] = intrinsic(intrinsics.odd_lanes)
+swap_pairs: Callable[[Lanes], Lanes] = intrinsic(intrinsics.swap_pairs)
 
 # In pick(low, high, index), lane k gets element index[k] of `low` followed by `high`.
 # Where `intrinsics.CAN_PICK`, sixteen take one instruction.

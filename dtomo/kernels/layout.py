@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dtomo import recycling
 from dtomo.kernels.compiling import kernel
 from dtomo.kernels.lanes import LaneShape, lanes_for
 
@@ -17,7 +18,7 @@ def swap_last_axes(array: np.ndarray) -> np.ndarray:
     if array.size < _WORTH_COMPILING or min(array.shape[1:]) < _SHORTEST_TILED_AXIS:
         return np.ascontiguousarray(array.swapaxes(1, 2))
     planes, rows, columns = array.shape
-    swapped = np.empty((planes, columns, rows), array.dtype)
+    swapped = recycling.empty((planes, columns, rows), array.dtype)
     _swap(swapped, np.ascontiguousarray(array))
     return swapped
 

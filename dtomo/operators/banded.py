@@ -24,12 +24,12 @@ from dtomo.kernels import cone, fdk, rays
 from dtomo.operators.projector import Projector
 from dtomo.operators.ray_sets import RaySet
 
-SLAB_SIZES = 128, 64, 32, 16, 8  # the fastest first
+SLAB_SIZES = 256, 128, 64, 32, 16, 8  # the fastest first
 LARGEST_SLAB_BYTES = 1 << 29
 VALUE_BYTES = 4  # float32
 LEAST_SLICES_FOR_LANES = 4
 ROUNDING_ROWS = 1e-6  # widens a band, so that rounding cannot cost it a row
-SECONDS_A_SAMPLE = {cone: 8e-10, rays: 8e-9}  # a sample is one voxel in one view
+SECONDS_A_SAMPLE = {cone: 4e-10, rays: 8e-9}  # a sample is one voxel in one view
 
 
 class Band(NamedTuple):
@@ -118,7 +118,7 @@ class BandedProjector(Projector):
                 slab = region_of(x, (slices, slice(0, ny), slice(0, nx)), home)
                 corner = (slices.start, 0, 0)
                 block = lazy(
-                    _with_system_axis,
+                    with_system_axis,
                     slab,
                     self._kernels.project,
                     corner,
@@ -150,7 +150,7 @@ class BandedProjector(Projector):
             projections = region_of(y, (band.views, band.rows, slice(0, columns)), home)
             corner = tuple(axis.start for axis in region)
             blocks[home] = lazy(
-                _with_system_axis,
+                with_system_axis,
                 projections,
                 kernel,
                 corner,
@@ -203,7 +203,7 @@ def _overlap(one: slice, other: slice) -> bool:
     return one.start < other.stop and other.start < one.stop
 
 
-def _with_system_axis(
+def with_system_axis(
     block: np.ndarray, kernel: Callable[[np.ndarray, *Arguments], np.ndarray], *arguments: *Arguments
 ) -> np.ndarray:
     """The kernels always take a fourth axis for the systems, and a block may lack it."""

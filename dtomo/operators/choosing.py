@@ -5,14 +5,20 @@ from numpy.typing import ArrayLike
 
 from dtomo.array_types import ShapeLike
 from dtomo.errors import DtomoError, positive_number, shape_of, whole_number
-from dtomo.geometry import Geometry, Grid, ParallelBeam
+from dtomo.geometry import ConeBeam, Geometry, Grid, ParallelBeam
 from dtomo.operators.banded import BandedProjector
+from dtomo.operators.fan_beam import FanProjector, is_a_level_fan
+from dtomo.operators.fourier_beam import FourierProjector
 from dtomo.operators.parallel_beam import ParallelProjector
 from dtomo.operators.projector import Projector
 
 # A voxel's size in pixels. Beyond these, two units have been mixed.
 SMALLEST_VOXEL = 1 / 64
 LARGEST_VOXEL = 64
+
+# Joseph's model is exact in its zeros and needs less memory, so the Fourier model must be clearly quicker.
+CLEARLY_QUICKER = 2.0
+WORTH_SAVING_SECONDS = 0.25  # of a product on one core
 
 
 def grid_for(geometry: Geometry, volume_shape: ShapeLike | None = None, voxel_size: ArrayLike | None = None) -> Grid:
@@ -42,13 +48,37 @@ def _checked_voxel(geometry: Geometry, voxel_size: ArrayLike) -> tuple[float, ..
     return voxel
 
 
-def make_projector(geometry: Geometry, grid: Grid, block_slices: int | None = None) -> Projector:
+def make_projector(geometry: Geometry, grid: Grid, block_slices: int | None = None, model: str = "joseph") -> Projector:
     """The projector, in its fastest cut for one thread."""
     if block_slices is not None:
         block_slices = whole_number("block_slices", block_slices)
+    if model == "auto":
+        model = quicker_model(geometry, grid)
     projector: Projector
-    if isinstance(geometry, ParallelBeam):
+    if model == "fourier":
+        if not isinstance(geometry, ParallelBeam):
+            raise DtomoError(
+                "model='fourier' rests on the projection-slice theorem, and is for a ParallelBeam geometry. "
+                f"This is a {type(geometry).__name__}: use model='joseph' or 'auto'."
+            )
+        projector = FourierProjector(geometry, grid, block_slices)
+    elif isinstance(geometry, ParallelBeam):
         projector = ParallelProjector(geometry, grid, block_slices)
+    elif isinstance(geometry, ConeBeam) and is_a_level_fan(geometry, grid):
+        projector = FanProjector(geometry, grid, block_slices)
     else:
         projector = BandedProjector(geometry, grid, block_slices)
     return next(projector.cuts(threads=1))
+
+
+def quicker_model(geometry: Geometry, grid: Grid, systems: int | None = None) -> str:
+    """By the predicted time on one core, so that the choice, and with it the result, does not depend on the workers."""
+    if not isinstance(geometry, ParallelBeam):
+        return "joseph"
+    joseph, fourier = (
+        next(kind(geometry, grid, systems=systems).cuts(threads=1)).product_seconds
+        for kind in (ParallelProjector, FourierProjector)
+    )
+    if joseph > CLEARLY_QUICKER * fourier and joseph - fourier > WORTH_SAVING_SECONDS:
+        return "fourier"
+    return "joseph"

@@ -48,6 +48,12 @@ class ParallelProjector(Projector):
         length = voxel_y * voxel_x / geometry.pixel_size / np.maximum(abs(along_x), abs(along_y))
         return self._in_subset(np.stack([origin, along_x, along_y, length], axis=1))
 
+    def _table_for(self, least_reach: float) -> np.ndarray:
+        if not least_reach:
+            return self._view_table
+        # An interpolation is not weighed by the rays' lengths.
+        return np.hstack([self._view_table[:, :3], np.ones((len(self._view_table), 1))])
+
     @property
     def _has_axis_per_row(self) -> bool:
         """Whether the axis falls in another column in each row, so that the slices do not share a matrix."""
@@ -73,7 +79,7 @@ class ParallelProjector(Projector):
         for home, (views, rows, columns) in enumerate(self.range.regions):
             slab = region_of(x, self._slab_region(rows), home)
             block = lazy(
-                _run_kernel,
+                run_kernel,
                 slab,
                 parallel.project,
                 self._view_table[views],
@@ -88,14 +94,12 @@ class ParallelProjector(Projector):
 
     def back(self, y: Vector, least_reach: float = 0.0) -> Vector:
         """`least_reach=1` gives the plain interpolation of filtered back-projection in place of the transpose."""
-        table = self._view_table
-        if least_reach:  # an interpolation is not weighed by the rays' lengths
-            table = np.hstack([table[:, :3], np.ones((len(table), 1))])
+        table = self._table_for(least_reach)
         blocks = []
         for home, (slices, image_rows, image_columns) in enumerate(self.domain.regions):
             sinogram = region_of(y, self._sinogram_region(slices), home)
             block = lazy(
-                _run_kernel,
+                run_kernel,
                 sinogram,
                 parallel.backproject,
                 table,
@@ -168,12 +172,12 @@ class ParallelProjector(Projector):
     def product_seconds(self) -> float:
         nz, ny, nx = self.grid.shape
         views = self.range.shape[0]
-        slabs = divide_up(nz, self.slab)
+        slabs = nz if self._has_axis_per_row else divide_up(nz, self.slab)
         seconds_a_sample = SECONDS_FOR_WEIGHTS * slabs + SECONDS_FOR_A_LANE * nz * (self.systems or 1)
         return views * ny * nx * seconds_a_sample
 
 
-def _run_kernel(
+def run_kernel(
     block: np.ndarray,
     kernel: Callable[[np.ndarray, np.ndarray, *Arguments], np.ndarray],
     table: np.ndarray,
@@ -185,7 +189,7 @@ def _run_kernel(
         results = []
         for row, offset in enumerate(offsets):
             shifted = table + np.array([offset, 0, 0, 0])  # only the origin moves
-            results.append(_run_kernel(block[:, :, row : row + 1], kernel, shifted, None, *arguments))
+            results.append(run_kernel(block[:, :, row : row + 1], kernel, shifted, None, *arguments))
         return np.concatenate(results, axis=2)
     # To a kernel, slices and systems are one axis of lanes.
     lane_shape = block.shape[2:]

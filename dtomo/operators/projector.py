@@ -43,6 +43,8 @@ class Projector(Operator):
     power: int = 1  # that the entries are raised to
     chosen: np.ndarray | None = None  # the views of a subset, in rising order, or None for all views
 
+    model = "joseph"
+
     @property
     def volume_shape(self) -> tuple[int, int, int]:
         """The number of voxels along (z, y, x)."""
@@ -91,7 +93,7 @@ class Projector(Operator):
             return self  # with all that it has cached
         return replace(self, systems=systems)
 
-    def entrywise(self, power: int) -> Self:
+    def entrywise(self, power: int) -> "Projector":
         return replace(self, power=power * self.power)
 
     @property

@@ -6,7 +6,7 @@ from dtomo.options.run_options import CallbackOption
 from dtomo.options.sample_options import NonlinearOptions, SampleOptions
 from dtomo.options.scan_options import ScanOptions
 from dtomo.options.solve_options import IterationOptions, SolveOptions
-from dtomo.options.volume_options import VolumeOptions
+from dtomo.options.volume_options import GridOptions, Model, VolumeOptions
 
 
 class SolveKeywords(SolveOptions, OutputOptions, ClusterOptions, CallbackOption, total=False):
@@ -29,6 +29,10 @@ class SampleScanKeywords(
     SampleOptions, VolumeOptions, ScanOptions, OutputOptions, ClusterOptions, CallbackOption, total=False
 ):
     pass
+
+
+class ProjectorKeywords(GridOptions, total=False):
+    model: Model
 
 
 class SaveMatrixKeywords(OverwriteOption, ClusterOptions, total=False):

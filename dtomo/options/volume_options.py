@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Annotated, TypedDict
 
 from dtomo.options import parsers
-from dtomo.options.option import Flag, Option, at_least
+from dtomo.options.option import Flag, Option, among, at_least
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -24,6 +24,17 @@ class GridOptions(TypedDict, total=False):
     block_slices: Annotated[int | None, Option("Slices in a block. The plan decides by default.", check=at_least(1))]
 
 
+Model = Annotated[
+    str,
+    Option(
+        "The projector: joseph, fourier for parallel beam, or auto for the quicker of the two.",
+        "auto",
+        among(("auto", "joseph", "fourier")),
+        Flag("auto|joseph|fourier"),
+    ),
+]
+
+
 class CenterOption(TypedDict, total=False):
     center: Annotated[
         "ArrayLike | None",
@@ -35,6 +46,7 @@ class CenterOption(TypedDict, total=False):
 
 
 class VolumeOptions(CenterOption, GridOptions, total=False):
+    model: Model
     pad: Annotated[
         bool, Option("Solve an object that is wider than the view on a larger grid.", True, flag=Flag(negatable=True))
     ]

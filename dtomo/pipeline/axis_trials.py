@@ -60,6 +60,6 @@ def _telling_row(geometry: CircularGeometry, strengths: np.ndarray) -> int:
 
 def _slice_at(center: float, geometry: CircularGeometry, sinogram: np.ndarray) -> np.ndarray:
     grid = kept_grid(geometry, None, None)  # the same for all trials, so that they can be compared
-    A = make_projector(geometry.replace(center=center), grid)
+    A = make_projector(geometry.replace(center=center), grid, model="auto")
     volume = filtered_backprojection(A, Vector.load(A.range, sinogram), "hann")
     return Immediate().to_numpy(volume)[0]

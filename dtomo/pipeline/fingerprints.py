@@ -75,6 +75,8 @@ def files_digest(locations: list[str]) -> str:
 
 def differences(old: Choices, new: Choices) -> list[str]:
     """What keeps a run with the `new` choices from resuming one with the `old`."""
+    if "model" not in old and new.get("model") == "joseph":  # which was the only one
+        old = old | {"model": "joseph"}
     # An option that is younger than the old run had its default there.
     declared = options_in(SampleKeywords) | options_in(ReconstructKeywords)
     old = {name: described(declared[name].default) for name in new if name in declared} | old

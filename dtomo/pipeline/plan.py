@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from dtomo.blocks.executors import Resources
 from dtomo.errors import byte_size
 from dtomo.operators import Operator
+from dtomo.operators.projector import Projector
 from dtomo.store.records import PlanRecord
 
 PROCESS_BYTES = 220 << 20  # a worker with its libraries loaded
@@ -43,6 +44,13 @@ class Plan:
         return self.operator.domain.size
 
     @property
+    def model(self) -> str | None:
+        """Of the projector, if the operator is one."""
+        if isinstance(self.operator, Projector):
+            return self.operator.model
+        return None
+
+    @property
     def blocks(self) -> int:
         return block_count(self.operator)
 
@@ -71,9 +79,9 @@ class Plan:
         Returns
         -------
         dict
-            The `shape` that is solved for and its `unknowns`; the number of `blocks`, their `block_bytes` and the
-            `files` that they make; the `workers` and `threads`; whether the state is `streaming`; and the
-            `memory_bytes`, `scratch_bytes` and `iteration_seconds` that are expected.
+            The `shape` that is solved for and its `unknowns`; the projector's `model`; the number of `blocks`, their
+            `block_bytes` and the `files` that they make; the `workers` and `threads`; whether the state is
+            `streaming`; and the `memory_bytes`, `scratch_bytes` and `iteration_seconds` that are expected.
 
         Examples
         --------
@@ -87,6 +95,7 @@ class Plan:
         return {
             "shape": list(x.shape),
             "unknowns": self.unknowns,
+            "model": self.model,
             "blocks": self.blocks,
             "block_bytes": x.block_nbytes,
             "files": max(len(x.edges[0]), len(b.edges[0])) - 1,
@@ -117,6 +126,8 @@ class Plan:
             f"Scratch    up to {byte_size(self.scratch_bytes)} of disk",
             f"Time       roughly {_duration(self.iteration_seconds)} an iteration, so {usual} for {USUAL_ITERATIONS}",
         ]
+        if self.model is not None:
+            lines.insert(1, f"Model      {self.model}")
         if self.may_grow:
             lines.append("An offset axis or an object wider than the view shows only later, and enlarges the grid.")
         return "\n".join(lines)

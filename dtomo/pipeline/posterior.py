@@ -35,7 +35,8 @@ class SampleInputs:
     def plan(self, A: Operator, resources: Resources, cut: Cut | None) -> Plan:
         """With as many samples side by side as fit in memory. Only the narrowest choice may stream unasked."""
         streaming = self.settings.options["streaming"]
-        *wider, narrowest = lane_choices(A, self.settings) if cut is None else [cut["systems"] or 1]
+        slices = 1 if A.domain.lane_axis is None else A.domain.shape[0]
+        *wider, narrowest = lane_choices(slices, self.settings) if cut is None else [cut["systems"] or 1]
         for lanes in wider:
             try:
                 return make_plan(A.for_systems(lanes), self._needs(lanes), resources, streaming=bool(streaming))

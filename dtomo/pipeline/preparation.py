@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from dtomo.array_types import ArraySource, ShapeLike
 from dtomo.geometry import Geometry
 from dtomo.operators import Operator
-from dtomo.operators.choosing import make_projector
+from dtomo.operators.choosing import make_projector, quicker_model
 from dtomo.operators.matrix import Matrix
 from dtomo.operators.stack import SliceStack
 from dtomo.pipeline import grids
@@ -35,6 +35,7 @@ class VolumeChoice:
     block_slices: int | None = None
     matrix: Matrix | None = None
     pads: bool = True
+    model: str = "auto"
 
     def layout(self, geometry: Geometry, levels: np.ndarray | None = None) -> tuple[grids.Layout, list[str]]:
         """The grids, and notes on how they were chosen. `levels` are those of `ingest`."""
@@ -43,10 +44,14 @@ class VolumeChoice:
             return grids.padded(geometry, kept, levels)
         return grids.Layout(kept), []
 
-    def operator(self, geometry: Geometry, layout: grids.Layout) -> Operator:
+    def operator(self, geometry: Geometry, layout: grids.Layout, systems: int | None = None) -> Operator:
+        """`systems` says how many will be solved at once, which bears on the choice of the model."""
         if self.matrix is not None:
             return SliceStack(self.matrix, geometry.shape[1], self.block_slices)
-        return make_projector(geometry, layout.solved, self.block_slices)
+        model = self.model
+        if model == "auto":
+            model = quicker_model(geometry, layout.solved, systems)
+        return make_projector(geometry, layout.solved, self.block_slices, model)
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,7 @@ class Workspace:
         self.scratch = destination.scratch
         self.choices = destination.choices
         self.decisions: Decisions = {}
+        self._inherited: Decisions = {}  # which hold even if the run has to start again
         self._replaces_a_finished_one = False
 
     def run(self, body: Callable[["Workspace"], Summary]) -> Summary:
@@ -73,6 +74,8 @@ class Workspace:
         earlier = interrupted or stored
         if earlier and (changed := differences(earlier.get("choices", {}), self.choices)):
             raise DtomoError(f"Cannot resume {self.output}: {'; '.join(changed[:4])}. Start again with --overwrite.")
+        if interrupted and "model" in self.choices and "model" not in interrupted["choices"]:
+            self._inherited = {"model": "joseph"}  # it was begun when there was no other
         if interrupted and interrupted["written_by"] != __version__:
             self.control.notice(f"The checkpoint is from dtomo {interrupted['written_by']}, so the run starts again.")
         elif interrupted:
@@ -98,7 +101,7 @@ class Workspace:
             outputs.remove_scratch(self.scratch)
         if not self._replaces_a_finished_one:
             self._mark_incomplete()
-        self.decide()
+        self.decide(**self._inherited)
         try:
             summary = body(self)
         except Paused:

@@ -12,7 +12,6 @@ from dtomo.driver.checkpoints import Checkpoints
 from dtomo.driver.events import Event
 from dtomo.driver.iteration import Run, iterate
 from dtomo.driver.pictures import middle_slice
-from dtomo.operators import Operator
 from dtomo.sampling import diagnostics
 from dtomo.sampling.draws import PRECISION, SAMPLE, Drawer
 from dtomo.sampling.estimates import estimate
@@ -37,14 +36,11 @@ class Progress:
     missed: int = 0
 
 
-def lane_choices(A: Operator, settings: Settings) -> list[int]:
-    """How many systems to solve at once, best first."""
+def lane_choices(slices: int, settings: Settings) -> list[int]:
+    """How many systems to solve at once, best first, if they share the lanes with this many `slices`."""
     if settings.is_gibbs:
         return [settings.chain_count]
-    slices = 1  # which share the lanes with the samples
-    if A.domain.lane_axis is not None:
-        slices = min(A.domain.shape[0], LANES)
-    widest = min(LANES // slices, settings.options["samples"])
+    widest = min(max(1, LANES // slices), settings.options["samples"])
     return [lanes for lanes in (widest, 16, 4, 1) if lanes <= widest]
 
 

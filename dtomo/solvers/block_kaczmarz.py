@@ -33,6 +33,10 @@ class BlockKaczmarz(Sweeping):
     vectors = Vectors(x=2, b=4)
 
     @classmethod
+    def why_it_needs_rows(cls, options: SolveOptions) -> str:
+        return "it takes a few views at a time"
+
+    @classmethod
     def needs(cls, A: Operator, options: SolveOptions, given: Vectors) -> Needs:
         needs = super().needs(A, options, given)
         every_T = Vectors(x=subset_count(A, options["subsets"]) * A.thin_share)

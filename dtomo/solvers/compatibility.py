@@ -57,3 +57,16 @@ def _check_stop(options: SolveOptions) -> None:
     if stop is not None and stop not in METHODS[options["method"]].stops:
         takers = _methods_that(lambda method: stop in method.stops)
         raise DtomoError(f"method {options['method']!r} cannot honour stop={stop!r}. These can: {takers}.")
+
+
+def model_for(options: SolveOptions, asked: str) -> str:
+    """The projector's model, narrowed from auto to joseph if the method cannot use the other."""
+    reason = METHODS[options["method"]].why_it_needs_rows(options)
+    if reason is None:
+        return asked
+    if asked == "fourier":
+        raise DtomoError(
+            f"method {options['method']!r} cannot use model='fourier': {reason}, and the Fourier model only "
+            "computes all views at once. Use model='joseph' or 'auto', or another method."
+        )
+    return "joseph"

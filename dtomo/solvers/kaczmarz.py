@@ -23,6 +23,10 @@ class Kaczmarz(Sweeping):
     vectors = Vectors(x=3, b=3)
 
     @classmethod
+    def why_it_needs_rows(cls, options: SolveOptions) -> str:
+        return "it takes one row of A at a time"
+
+    @classmethod
     def needs(cls, A: Operator, options: SolveOptions, given: Vectors) -> Needs:
         # Only in a stack of independent slices does a row stay inside one block of x.
         has_independent_slabs = A.domain.lane_axis is not None and not A.transient_bytes

@@ -67,6 +67,13 @@ class Method(Solver[StateT]):
         """Refuse an operator that the method cannot work with, before anything is started."""
 
     @classmethod
+    def why_it_needs_rows(cls, options: SolveOptions) -> str | None:
+        """None if whole products with A, and the sums of its rows and columns, are all that it needs."""
+        if options["approximation"]:
+            return "its approximation replaces each entry of A"
+        return None
+
+    @classmethod
     def needs(cls, A: Operator, options: SolveOptions, given: Vectors) -> Needs:
         """`given` counts the arrays that the user gave, such as weights."""
         vectors = cls.vectors + given

@@ -15,6 +15,7 @@ Choices = dict[str, Json]  # the options of a run, with arrays and files as dige
 class PlanRecord(TypedDict):
     shape: list[int]
     unknowns: int
+    model: str | None
     blocks: int
     block_bytes: int
     files: int
@@ -52,6 +53,7 @@ class Summary(TypedDict, total=False):
     voxel_size: list[float]
     unit: str | None
     geometry: Json
+    model: str | None
     plan: PlanRecord
     picture: str
 
@@ -76,6 +78,7 @@ class Decisions(TypedDict, total=False):
     """What a resumed run must decide alike, as the header of its scratch folder keeps it."""
 
     cut: dict[str, int | None]
+    model: str | None
     finding: Json  # of the search for the axis
     margins: Sequence[int]
     repaired: int

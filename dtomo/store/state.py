@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtomo import recycling
 from dtomo.errors import DtomoError
 from dtomo.store import files
 
@@ -51,7 +52,7 @@ class StoredBlock:
         return self
 
     def read(self) -> np.ndarray:
-        block = np.empty(self.shape, np.dtype(self.dtype).newbyteorder("<"))
+        block = recycling.empty(self.shape, np.dtype(self.dtype).newbyteorder("<"))
         try:
             with files.filesystem(self.location).open(self._chunk, "rb", cache_type="none") as file:
                 count = file.readinto(_bytes_of(block))

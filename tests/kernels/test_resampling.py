@@ -1,5 +1,6 @@
 import numba
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -22,3 +23,21 @@ def test_picking_gives_sums_of_hats_on_any_processor(step, position, transposed)
     by_picking(target, (np.pad(values, margin), margin, position, step), transposed)
     distances = (position + step * np.arange(count)[:, None] - np.arange(INPUTS)) / (step if transposed else 1)
     np.testing.assert_allclose(outputs, 1 + np.outer([0.25, 0.75], (1 - abs(distances)).clip(0) @ values), atol=1e-5)
+
+
+@numba.njit
+def by_the_quickest_way(target, source, transposed):
+    resampling.add_resampled(target, source, transposed, 1)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_every_step_gives_sums_of_hats(transposed):
+    values = np.random.default_rng(0).random(INPUTS, np.float32)
+    for step in np.arange(0.5, 2, 0.003):
+        margin = resampling.margin_for(max(step, 1.0))
+        count = int(INPUTS / step) // resampling.WIDTH * resampling.WIDTH
+        outputs = np.zeros(count, np.float32)
+        target = outputs, 0, count, 0, np.float32(1), np.float32(0)
+        by_the_quickest_way(target, (np.pad(values, margin), margin, -2.3, step), transposed)
+        distances = (step * np.arange(count)[:, None] - 2.3 - np.arange(INPUTS)) / (step if transposed else 1)
+        np.testing.assert_allclose(outputs, (1 - abs(distances)).clip(0) @ values, atol=1e-5)

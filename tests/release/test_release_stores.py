@@ -12,6 +12,7 @@ import tifffile
 import zarr
 
 import dtomo
+from dtomo.operators import choosing
 from tests.release import inputs, interface, runs
 from tests.release.snapshots import (
     FIXTURES,
@@ -265,3 +266,10 @@ def test_an_interrupted_sampler_goes_on_to_the_same_result(run):
 
     posterior = interrupted.resume()
     assert posterior.record["iterations"] > mark or was_set_aside(posterior)
+
+
+@each(runs.INTERRUPTED_SOLVERS)
+def test_it_keeps_its_model_though_another_is_quicker_now(run, monkeypatch):
+    monkeypatch.setattr(choosing, "CLEARLY_QUICKER", 0)
+    monkeypatch.setattr(choosing, "WORTH_SAVING_SECONDS", -np.inf)
+    assert Interrupted(run).resume().record.get("model") != "fourier"

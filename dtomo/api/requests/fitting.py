@@ -18,9 +18,11 @@ from dtomo.operators.filtering import require_circular
 from dtomo.operators.functions import Functions, LinearOperatorLike
 from dtomo.operators.matrix_sources import OperatorLike, make_matrix
 from dtomo.operators.products import systems_in, working_dtype
+from dtomo.operators.projector import Projector
 from dtomo.options.solve_options import SolveOptions
 from dtomo.pipeline.linear_system import FilteredStart, SolveInputs
 from dtomo.pipeline.loading import Bound, Weights
+from dtomo.solvers.compatibility import model_for
 from dtomo.solvers.registry import method_named
 
 Staged = TypeVar("Staged")
@@ -94,6 +96,8 @@ def fixes_the_grid(options: SolveOptions) -> bool:
 
 def fitted_inputs(options: SolveOptions, A: Operator, preconditioner: Operator | None = None) -> SolveInputs:
     method_named(options["method"]).check_operator(A)
+    if isinstance(A, Projector):
+        model_for(options, A.model)
     noise_norm = options["noise_norm"]
     if isinstance(noise_norm, np.ndarray) and len(noise_norm) != A.domain.systems:
         if A.domain.systems is None:

@@ -49,6 +49,8 @@ def slice_matrix(options: VolumeOptions, scan: Scan) -> Matrix | None:
         return None
     if options["center"] is not None or options["voxel_size"] is not None:
         raise DtomoError("A matrix has the axis and the voxels built in, and takes no center or voxel_size.")
+    if options["model"] != "auto":
+        raise DtomoError("A matrix stands in place of the projector, and takes no model.")
     A = make_matrix(options["matrix"], current_executor)
     rays, unknowns = A.shape
     views, _, columns = scan.shape

@@ -25,7 +25,7 @@ from dtomo.pipeline.posterior import SampleInputs
 from dtomo.pipeline.preparation import VolumeChoice
 from dtomo.pipeline.workspace import Destination
 from dtomo.sampling.settings import Settings
-from dtomo.solvers.compatibility import checked_for_method
+from dtomo.solvers.compatibility import checked_for_method, model_for
 from dtomo.store.records import Choices
 
 # The fields of a scan that change its sinogram, and so must be the same for a run that resumes another.
@@ -43,6 +43,7 @@ class ScanAndVolume:
         self.scan = centered(scan, self.options["center"])
         self.name = self.scan.name.partition(":/")[0]  # without the path of its dataset
         self.matrix = slice_matrix(self.options, self.scan)
+        self.model = self.options["model"]
         if self.matrix is not None:
             self.fix_the_grid(self.matrix.image_shape)
 
@@ -57,6 +58,7 @@ class ScanAndVolume:
             block_slices=self.options["block_slices"],
             matrix=self.matrix and staging.operator(self.matrix),
             pads=self.options["pad"],
+            model=self.model,
         )
 
     def operator(self) -> Operator:
@@ -107,6 +109,7 @@ def reconstruct_request(
     if options["preconditioner"] is not None:
         raise DtomoError("A scan's system is not square, so cg and its preconditioner do not apply. Use method='cgls'.")
     asked = ScanAndVolume(source, given)
+    asked.model = model_for(options, asked.model)
     A = asked.operator()
     if fixes_the_grid(options):
         asked.fix_the_grid(A.domain.shape)

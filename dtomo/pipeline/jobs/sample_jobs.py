@@ -19,6 +19,7 @@ from dtomo.pipeline.preparation import Prepared
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.workspace import Workspace
 from dtomo.pipeline.writing import preview_level, write_volume
+from dtomo.sampling.linear import lane_choices
 from dtomo.sampling.nonlinear import sample_nonlinear
 from dtomo.sampling.nonlinear_model import NonlinearModel
 from dtomo.sampling.settings import Settings
@@ -44,6 +45,10 @@ class SampleScan(ScanWork):
     given: SampleInputs
 
     kind = "posterior"
+
+    @property
+    def systems(self) -> int:
+        return lane_choices(self.scan.shape[1], self.given.settings)[0]
 
     def plan_for(self, A: Operator, resources: Resources, cut: Cut | None) -> Plan:
         return self.given.plan(A, resources, cut)

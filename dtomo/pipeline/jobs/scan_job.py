@@ -32,6 +32,11 @@ class ScanWork(Work):
     def finish(self, workspace: Workspace, execution: Execution, prepared: Prepared) -> Summary: ...
 
     @property
+    def systems(self) -> int | None:
+        """How many it solves at once, if memory allows."""
+        return None
+
+    @property
     def inputs(self) -> list[str]:
         # Of a scan's many files, the first and the last stand for all.
         locations = [*super().inputs, *self.scan.files[:1], *self.scan.files[1:][-1:]]
@@ -42,7 +47,7 @@ class ScanWork(Work):
     def plan(self, resources: Resources) -> Plan:
         """Before the scan is read."""
         layout, _ = self.volume.layout(self.scan.geometry)
-        plan = self.plan_for(self.volume.operator(self.scan.geometry, layout), resources, None)
+        plan = self.plan_for(self.volume.operator(self.scan.geometry, layout, self.systems), resources, None)
         return replace(plan, may_grow=self.volume.pads)
 
     def run(self, session: Session) -> Answer:
@@ -53,9 +58,11 @@ class ScanWork(Work):
     def _run(self, session: Session, workspace: Workspace) -> Summary:
         session.require_visible([workspace.scratch, workspace.output])
         prepared = prepare(self.scan, self.volume, workspace, session)
-        A = self.volume.operator(prepared.geometry, prepared.layout)
+        volume = replace(self.volume, model=workspace.decisions.get("model") or self.volume.model)
+        A = volume.operator(prepared.geometry, prepared.layout, self.systems)
         plan = self.plan_for(A, session.resources(), workspace.decisions.get("cut"))
-        workspace.decide(cut=plan.cut)
+        workspace.decide(cut=plan.cut, model=plan.model)
+        prepared.summary["model"] = plan.model
         prepared.summary["plan"] = plan.as_dict()
         if plan.streaming:
             session.control.notice("The solver's state does not stay in memory, and streams through scratch.")
