@@ -8,7 +8,19 @@ from pathlib import Path
 
 from benchmarks.measuring import processor
 
-NAMES = ("parallel", "cone", "sparse", "cluster", "memory", "ingest", "sampling", "commands", "scale")
+NAMES = (
+    "wide",
+    "fourier",
+    "parallel",
+    "cone",
+    "sparse",
+    "cluster",
+    "memory",
+    "ingest",
+    "sampling",
+    "commands",
+    "scale",
+)
 DOCS = Path(__file__).parents[1] / "docs"
 
 

@@ -51,7 +51,7 @@ def run() -> Rows:
         back = fastest_in_turn(_rtk(forward=False), lambda: A.T @ y, lambda: general.T @ y[:PEER_VIEWS])
     for name, (their, our, any_geometry) in {"A·x": forward, "Aᵀ·y": back}.items():
         figure = f"**{VIEWS / PEER_VIEWS * their / our:.0f}×** RTK; {speed(VIEWS * SIDE**3, our, 4)}"
-        yield f"{name}, circular cone, 256³", figure, "20×"
+        yield f"{name}, circular cone, 256³", figure, "25×"
         yield f"{name}, per-view geometry", f"{their / any_geometry:.1f}× RTK", "1×"
     seconds = []
     for count in (1, 2):
