@@ -13,6 +13,7 @@ NAMES = (
     "fourier",
     "parallel",
     "cone",
+    "fan",
     "sparse",
     "cluster",
     "memory",

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from dtomo.cli import cluster_commands, job_commands, output, scan_commands, solve_command
+from dtomo.cli import cluster_commands, export_command, job_commands, output, scan_commands, solve_command
 from dtomo.cli.flags import with_flags
 from dtomo.errors import DtomoError
 from dtomo.options.sample_options import SCAN_DEFAULTS
@@ -18,7 +18,7 @@ COMMANDS = (
     with_flags(scan_commands.reconstruct),
     with_flags(scan_commands.info),
     with_flags(scan_commands.center),
-    with_flags(scan_commands.export),
+    with_flags(export_command.export),
     with_flags(scan_commands.sample, SCAN_DEFAULTS),
     with_flags(solve_command.solve),
     with_flags(cluster_commands.serve),

@@ -1,4 +1,4 @@
-"""The commands on scans and volumes."""
+"""The commands on scans."""
 
 from typing import Annotated, Unpack
 
@@ -11,7 +11,7 @@ from dtomo.errors import DtomoError, positive_number
 from dtomo.options.cluster_options import LocalClusterOptions
 from dtomo.options.keywords import ReconstructKeywords, SampleScanKeywords
 from dtomo.options.option import Option, those_of
-from dtomo.options.output_options import DryRun, ExportOptions
+from dtomo.options.output_options import DryRun
 from dtomo.options.scan_options import ScanOptions
 from dtomo.options.solve_options import MethodName
 from dtomo.options.volume_options import CenterOption, VolumeOptions
@@ -114,25 +114,6 @@ def center(
         return
     confidence = None if axis["confidence"] is None else f"{axis['confidence']:.2f}"
     output.show({"Axis": f"column {axis['center']:.2f}", "Confidence": confidence, "Picture": axis["picture"]})
-
-
-def export(
-    volume: Annotated[str, typer.Argument(metavar="VOLUME.zarr")],
-    target: Annotated[str, typer.Argument(metavar="TARGET")],
-    json: AsJson = False,
-    **options: Unpack[ExportOptions],
-) -> None:
-    """Write a volume as a TIFF stack, MRC or HDF5."""
-    from dtomo.api.export import export
-
-    written = export(volume, target, **options)
-    if json:
-        output.show_json(written)
-        return
-    facts = {"Output": f"{written['output']} ({written['format']}, {written['dtype']})"}
-    if written["dtype"] != "float32":
-        facts["Value"] = f"stored × {written['scale']:.9g} + {written['offset']:.9g}"
-    output.show(facts)
 
 
 def demo(

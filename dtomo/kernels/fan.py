@@ -20,7 +20,7 @@ TURNS = 4
 ONE_PIXEL = (np.float32(0),) * TURNS
 TWO_PIXELS = (np.float32(0),) * (2 * TURNS)
 GROUP = (np.float32(0),) * 8  # of planes, whose crossings are computed at once
-STRIP = 64  # planes that all rays pass before the next ones, so that they stay in the cache
+STRIP = 32  # planes that all rays pass before the next ones, so that they stay in the cache
 BORDER = 2  # of zeros on either side of a plane, which a ray reads once it has left the image
 NO_VIEW = -1
 
@@ -44,16 +44,17 @@ def project(
     """As `rays.project`, for one slice and one row.
 
     Each row of `quartets` holds a view, and those that are one, two and three quarter turns on from it, or `NO_VIEW`.
+    Views that are in no quartet come out as zeros.
     """
     rays = _rays(frames[quartets[:, 0]], beam, corner, columns)
-    projections = np.empty((len(frames), columns, 1, slab.shape[3]), np.float32)
+    projections = np.zeros((len(frames), columns, 1, slab.shape[3]), np.float32)
     for system in range(slab.shape[3]):
         image = slab[:, :, 0, system]
         turned = np.zeros((*image.shape, TURNS), np.float32)
         for turn in _turns_in(quartets):
             turned[..., turn] = np.rot90(image, -turn)
         sums = np.zeros((len(quartets), columns, TURNS), np.float32)
-        for planes, chosen in ((turned, rays.along_y), (turned.swapaxes(0, 1), ~rays.along_y)):
+        for planes, chosen in _by_stepping_axis(turned, rays):
             bordered = _with_border(planes.shape)
             bordered[: len(planes), BORDER:-BORDER] = planes
             _trace(sums, bordered, True, chosen, rays.start, rays.drift)
@@ -77,13 +78,19 @@ def backproject(
         values[quartet, :, turn_of] = projections[quartets[quartet, turn_of], :, 0, system]
         values *= rays.length[..., None]
         turned = np.zeros((ny, nx, TURNS), np.float32)
-        for planes, chosen in ((turned, rays.along_y), (turned.swapaxes(0, 1), ~rays.along_y)):
+        for planes, chosen in _by_stepping_axis(turned, rays):
             bordered = _with_border(planes.shape)
             _trace(bordered, values, False, chosen, rays.start, rays.drift)
             planes += bordered[: len(planes), BORDER:-BORDER]
         for turn in _turns_in(quartets):
             slab[:, :, 0, system] += np.rot90(turned[..., turn], turn)
     return slab
+
+
+def _by_stepping_axis(turned: np.ndarray, rays: Rays) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The image as planes along y and as planes along x, each with the rays that step that way, if any do."""
+    both = (turned, rays.along_y), (turned.swapaxes(0, 1), ~rays.along_y)
+    return [(planes, chosen) for planes, chosen in both if chosen.any()]
 
 
 def _turns_in(quartets: np.ndarray) -> list[int]:

@@ -6,14 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from dtomo.blocks import Vector
-from dtomo.blocks.nodes import lazy
+from dtomo.blocks.nodes import Block, lazy
 from dtomo.blocks.regions import region_of
 from dtomo.blocks.space import extent
 from dtomo.geometry import ConeBeam, Grid
 from dtomo.kernels import fan
 from dtomo.operators.banded import BandedProjector, with_system_axis
 
-SECONDS_A_SAMPLE = 8e-10  # one pixel in one quartet of views
+SECONDS_A_SAMPLE = 1.4e-9  # one pixel in one quartet of views
+LEAST_SECONDS_A_SHARE = 0.025
+MOST_SHARES = 8
 MOST_SYSTEMS = 4  # more fill the lanes better by themselves
 LEAST_VIEWS_A_QUARTET = 1.5  # on average. With fewer, it is better to share the views out among threads.
 SAME_ANGLE_DEG = 2e-5  # as closely as float32 holds an angle
@@ -52,6 +54,14 @@ class FanProjector(BandedProjector):
         alone[:, 0] = np.arange(views)
         return alone
 
+    def _shares(self, views: int) -> list[np.ndarray]:
+        """The quartets, in a share for each task. Their number follows from the shapes, since the results are added."""
+        count = 1
+        if self._is_symmetric and self.parts == 1:
+            count = int(np.clip(self.product_seconds / LEAST_SECONDS_A_SHARE, 1, MOST_SHARES))
+            count = 1 << (count.bit_length() - 1)  # a power of two, as the number of threads usually is
+        return np.array_split(self._quartets(views), count)
+
     def _parts_for(self, threads: int) -> int:
         if self._uses_the_fan_kernels and self._is_symmetric:
             return 1  # a part of the views or of the image would lack the other quarters
@@ -64,9 +74,13 @@ class FanProjector(BandedProjector):
         blocks = []
         for home, (views, _, columns) in enumerate(self.range.regions):
             frames = self.rays.frames[views]
-            arguments = (0, 0, 0), frames, self.rays.beam, columns.stop, self._quartets(len(frames))
+            arguments = (0, 0, 0), frames, self.rays.beam, columns.stop
             image = region_of(x, everything, home)
-            blocks.append(lazy(with_system_axis, image, fan.project, *arguments, home=home, name="project"))
+            shadows = [
+                lazy(with_system_axis, image, fan.project, *arguments, share, home=home + number, name="project")
+                for number, share in enumerate(self._shares(len(frames)))
+            ]
+            blocks.append(_total(shadows, home))
         return Vector(self.range, blocks)
 
     def back(self, y: Vector, source_to_axis: float | None = None) -> Vector:
@@ -77,9 +91,13 @@ class FanProjector(BandedProjector):
         blocks = []
         for home, region in enumerate(self.domain.regions):
             corner = tuple(axis.start for axis in region)
-            arguments = corner, frames, self.rays.beam, extent(region)[1:], self._quartets(len(frames))
-            sinogram = region_of(y, everything, home)
-            blocks.append(lazy(with_system_axis, sinogram, fan.backproject, *arguments, home=home, name="backproject"))
+            arguments = corner, frames, self.rays.beam, extent(region)[1:]
+            rays = region_of(y, everything, home)
+            images = [
+                lazy(with_system_axis, rays, fan.backproject, *arguments, share, home=home + number, name="backproject")
+                for number, share in enumerate(self._shares(len(frames)))
+            ]
+            blocks.append(_total(images, home))
         return Vector(self.domain, blocks)
 
     @property
@@ -88,6 +106,13 @@ class FanProjector(BandedProjector):
             return super().product_seconds
         quartets = len(self._quartets(self.range.shape[0]))
         return SECONDS_A_SAMPLE * quartets * self.domain.size * (self.systems or 1)
+
+
+def _total(blocks: list[Block], home: int) -> Block:
+    total, *others = blocks
+    for block in others:
+        total = lazy(np.add, total, block, home=home)
+    return total
 
 
 def quartets_among(angles_deg: np.ndarray) -> np.ndarray:
