@@ -1,12 +1,13 @@
 """Solving A x = b under a plan: load the data, read their noise, set up the method, and let the driver run."""
 
 from dataclasses import dataclass, replace
+from typing import TypeVar, cast
 
 import numpy as np
 
 from dtomo.array_types import ArraySource
 from dtomo.blocks import Vector
-from dtomo.blocks.executors import Resources
+from dtomo.blocks.executors import Executor, Resources
 from dtomo.driver.control import one_number
 from dtomo.driver.loop import drive
 from dtomo.driver.scheme import scheme_for
@@ -14,16 +15,21 @@ from dtomo.operators import Operator
 from dtomo.operators.filtering import filtered_backprojection
 from dtomo.options.solve_options import SolveOptions
 from dtomo.pipeline.execution import Execution
-from dtomo.pipeline.loading import Bound, Weights, finite, load_bounds, load_data
+from dtomo.pipeline.loading import Bound, Weights, data_by_rows, finite, load_bounds, load_data
 from dtomo.pipeline.outcomes import summary_of, warning_about
 from dtomo.pipeline.plan import Cut, Plan
 from dtomo.pipeline.planning import make_plan
+from dtomo.pipeline.windows import window
 from dtomo.rules.automatic import NoiseLevel
 from dtomo.rules.noise import Noise
 from dtomo.solvers.memory import Vectors
 from dtomo.solvers.method import Problem
 from dtomo.solvers.registry import method_named
 from dtomo.store.records import Summary
+
+Given = TypeVar("Given")
+SLICES = 0  # the axis of a volume
+ROWS = 1  # the axis of a sinogram
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,25 @@ class SolveInputs:
     weights: tuple[Weights, ...] = ()  # which multiply each other
     augment: tuple[ArraySource, ...] = ()
     preconditioner: Operator | None = None
+    noise: Noise | None = None  # the whole problem's, where it is not to be read off these data
+
+    def for_rows(self, rows: slice) -> "SolveInputs":
+        """The inputs for some rows of a parallel-beam scan, and for the slices that face them."""
+
+        def part(value: Given, axis: int) -> Given:
+            if isinstance(value, ArraySource):
+                return cast(Given, window(value, axis, rows))
+            return value
+
+        return replace(
+            self,
+            x0=part(self.x0, SLICES),
+            truth=part(self.truth, SLICES),
+            bounds=self.bounds and (part(self.bounds[0], SLICES), part(self.bounds[1], SLICES)),
+            mask=part(self.mask, ROWS),
+            weights=tuple(part(weights, ROWS) for weights in self.weights),
+            augment=tuple(part(vector, SLICES) for vector in self.augment),
+        )
 
     def takes(self, option: str) -> bool:
         return option in method_named(self.options["method"]).takes
@@ -70,10 +95,10 @@ def solve_system(execution: Execution, data: ArraySource, inputs: SolveInputs) -
     """The solution, not yet evaluated, and the summary."""
     control = execution.control
     control.stage = "setting up"
-    problem = _problem(execution, data, inputs)
+    problem = problem_of(execution, data, inputs)
     control.noise_norm = one_number(problem.level.noise.norm)
     scheme, method = scheme_for(problem, control)
-    scheme = replace(scheme, x0=_start(execution, data, inputs.x0))
+    scheme = replace(scheme, x0=start_of(execution, data, inputs.x0))
     if inputs.truth is not None:
         truth = finite("truth", Vector.load(execution.A.domain, inputs.truth), execution.evaluate)
         scheme = replace(scheme, watch=lambda x: {"error": (x - truth).norm() / truth.norm()})
@@ -86,16 +111,13 @@ def solve_system(execution: Execution, data: ArraySource, inputs: SolveInputs) -
     return outcome.x.clip(problem.bounds), summary_of(outcome, problem)
 
 
-def _problem(execution: Execution, source: ArraySource, inputs: SolveInputs) -> Problem:
+def problem_of(execution: Execution, source: ArraySource, inputs: SolveInputs) -> Problem:
+    """The data and the other arrays, loaded, checked and weighted."""
     A = execution.A
     evaluate = execution.evaluate
     options = inputs.options
     data = load_data(A, source, evaluate, inputs.mask, inputs.weights)
-    given = options["noise_norm"]
-    if isinstance(given, float | np.ndarray):
-        noise = Noise(given, is_given=True)
-    else:
-        noise = data.noise(A, evaluate)
+    noise = _known_noise(inputs) or data.noise(A, evaluate)
     bounds = None
     if inputs.bounds is not None:
         bounds = load_bounds(A.domain, inputs.bounds, evaluate)
@@ -107,7 +129,19 @@ def _problem(execution: Execution, source: ArraySource, inputs: SolveInputs) -> 
     return Problem(A, b, evaluate, options, NoiseLevel(noise, options["tau"]), bounds, augment, preconditioner)
 
 
-def _start(execution: Execution, data: ArraySource, x0: ArraySource | FilteredStart | float | None) -> Vector | None:
+def noise_of(A: Operator, source: ArraySource, inputs: SolveInputs, executor: Executor) -> Noise:
+    """The noise that `problem_of` finds in a scan, from tasks that each read one detector row."""
+    return _known_noise(inputs) or data_by_rows(A, source, inputs.mask, inputs.weights).noise(A, executor.evaluate)
+
+
+def _known_noise(inputs: SolveInputs) -> Noise | None:
+    given = inputs.options["noise_norm"]
+    if inputs.noise is None and isinstance(given, float | np.ndarray):
+        return Noise(given, is_given=True)
+    return inputs.noise
+
+
+def start_of(execution: Execution, data: ArraySource, x0: ArraySource | FilteredStart | float | None) -> Vector | None:
     A = execution.A
     if x0 is None:
         return None

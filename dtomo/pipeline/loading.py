@@ -1,12 +1,15 @@
 """Loading a system's arrays as vectors, where the workers check them, and weighing its rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import mul
 
 import numpy as np
 
 from dtomo.array_types import ArraySource
 from dtomo.blocks import Bounds, Evaluate, Scalar, Space, Vector
+from dtomo.blocks.space import edges_by_size
 from dtomo.errors import DtomoError
 from dtomo.operators import Operator
 from dtomo.operators.composed import Weighted
@@ -55,18 +58,34 @@ def load_data(
         roots.append(_not_negative("weights", source, b, evaluate).map(np.sqrt))
     if not roots:
         return Data(finite("b", b, evaluate), None)
-    scale = roots[0]
-    for root in roots[1:]:
-        scale = scale * root
-    scale = evaluate(scale)
+    scale = evaluate(reduce(mul, roots))
     return Data(finite("b", b.map(_where_seen, scale), evaluate), scale)
 
 
-def _not_negative(name: str, source: Weights, b: Vector, evaluate: Evaluate) -> Vector:
+def data_by_rows(A: Operator, data: ArraySource, mask: ArraySource | None, weights: Sequence[Weights]) -> Data:
+    """What `load_data` gives of a scan, but unchecked and not yet read, with each detector row a block of its own."""
+    views, rows, columns = A.range.shape
+    space = replace(A.range, edges=((0, views), edges_by_size(rows, 1), (0, columns)))
+    b = Vector.load(space, data)
+    roots = []
+    if mask is not None:
+        roots.append(_loaded(mask, b).map(np.sign))
+    for source in weights:
+        roots.append(_loaded(source, b).map(np.sqrt))
+    if not roots:
+        return Data(b, None)
+    scale = reduce(mul, roots)
+    return Data(b.map(_where_seen, scale), scale)
+
+
+def _loaded(source: Weights, b: Vector) -> Vector:
     if isinstance(source, str):
-        weights = b.map(_transmission)
-    else:
-        weights = finite(name, Vector.load(b.space, source), evaluate)
+        return b.map(_transmission)
+    return Vector.load(b.space, source)
+
+
+def _not_negative(name: str, source: Weights, b: Vector, evaluate: Evaluate) -> Vector:
+    weights = finite(name, _loaded(source, b), evaluate)
     lowest = smallest(weights, evaluate)
     if lowest < 0:
         raise DtomoError(f"{name} must not be negative, and the smallest is {lowest:g}.")
