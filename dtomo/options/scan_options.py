@@ -121,6 +121,13 @@ class ScanOptions(TypedDict, total=False):
     ]
 
     # Corrections
+    mend: Annotated[
+        bool | None,
+        Option(
+            "Mend the faults that the checks are certain of. On, except for values that are given as line integrals.",
+            flag=Flag(negatable=True),
+        ),
+    ]
     remove_outliers: Annotated[bool, Option("Replace zingers and hot pixels.", default=False)]
     remove_rings: Annotated[bool, Option("Remove the sinograms' stripes, which become rings.", default=False)]
     paganin: Annotated[

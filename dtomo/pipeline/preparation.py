@@ -20,6 +20,8 @@ from dtomo.pipeline.ingest import PEAK, ingest, piece_bytes
 from dtomo.pipeline.plan import room_a_task
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.workspace import Workspace
+from dtomo.scans.checks.finding import notice_of
+from dtomo.scans.checks.stage import check_scan
 from dtomo.scans.corrections import blanks
 from dtomo.scans.scan import Scan
 from dtomo.store.arrays import StoredArray
@@ -62,6 +64,7 @@ class Prepared:
     layout: grids.Layout
     sinogram: ArraySource
     summary: Summary
+    trusted: ArraySource | None = None  # one for each ray to fit, and zero for those that `sinogram` only fills in
 
 
 def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Session) -> Prepared:
@@ -72,7 +75,8 @@ def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Ses
         _read_and_search(scan, volume, workspace, session)
     decisions = workspace.decisions
     finding = Finding(**cast(dict[str, Any], decisions["finding"]))
-    for note in finding.notes:
+    faults = decisions.get("findings", [])
+    for note in [*map(notice_of, faults), *finding.notes]:
         session.control.notice(note)
 
     geometry = finding.applied_to(scan.geometry)
@@ -85,6 +89,7 @@ def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Ses
         "center": center,
         "center_confidence": finding.confidence,
         "direction": "reversed" if finding.is_reversed else "as-given",
+        "findings": faults,
         "repaired_pixels": decisions["repaired"],
         "shape": list(layout.kept.shape),
         "solved_shape": list(layout.solved.shape),
@@ -96,6 +101,12 @@ def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Ses
 
 
 def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Session) -> None:
+    session.control.stage = "checking"
+    checked = check_scan(scan, session.executor)
+    for notice in checked.notices:
+        session.control.notice(notice)
+    scan = checked.scan
+
     session.control.stage = "reading"
     resources = session.resources()
     budget = piece_bytes(scan, room_a_task(resources), resources.threads)
@@ -114,7 +125,13 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
     layout, notes = volume.layout(finding.applied_to(scan.geometry), report.levels)
     finding.column = np.asarray(finding.column).tolist()
     finding.notes += notes + report.notes(scan)
-    workspace.decide(finding=vars(finding), margins=layout.margins, repaired=report.repaired, blank=blank)
+    workspace.decide(
+        finding=vars(finding),
+        findings=checked.findings,
+        margins=layout.margins,
+        repaired=report.repaired,
+        blank=blank,
+    )
 
 
 def _sinogram(scan: Scan, workspace: Workspace, blank: list[list[int]]) -> ArraySource:

@@ -20,6 +20,7 @@ class Calibration:
     darks: list[Frames] = field(default_factory=list)
     open_beam: float = 1.0
     offset: float = 0.0
+    is_prepared: bool = False
 
 
 def calibration_of(raw: RawScan, options: ScanOptions, *, is_array: bool) -> Calibration:
@@ -35,7 +36,7 @@ def calibration_of(raw: RawScan, options: ScanOptions, *, is_array: bool) -> Cal
     # An array of floats was prepared by its owner, so nothing is guessed or taken off.
     is_prepared = is_array and not raw.darks and raw.frames.dtype.kind == "f"
     if is_prepared and signal in (None, "line-integrals"):
-        return Calibration("line-integrals")
+        return Calibration("line-integrals", is_prepared=True)
     if signal == "counts" and raw.open_beam:
         return Calibration(signal, darks=raw.darks, open_beam=raw.open_beam)
     return _from_levels(raw, signal, signal_is_given=options["signal"] is not None)
@@ -72,4 +73,4 @@ def _from_levels(raw: RawScan, signal: str | None, *, signal_is_given: bool) -> 
         offset = background(levels, raw.frames.dtype)
     if offset:
         raw.notes.append(f"The background, {offset:.5g}, is taken off.")
-    return Calibration(signal, offset=offset)
+    return Calibration(signal, offset=offset, is_prepared=signal_is_given)

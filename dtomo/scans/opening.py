@@ -56,6 +56,8 @@ def open_scan(
         open_beam=calibration.open_beam,
         offset=calibration.offset,
         remove_outliers=bool(options["remove_outliers"]),
+        mend=options["mend"],
+        is_prepared=calibration.is_prepared,
         unit=unit,
         geometry_is_given=geometry_is_given,
         # In parallel beam the other direction only mirrors the volume.

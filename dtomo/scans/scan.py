@@ -70,6 +70,7 @@ class Scan:
     signal: str
     rows: range  # of the file, which are used
     columns: range
+    views: range | None = None  # of the file, if `frames` holds only some
     binning: tuple[int, int] = (1, 1)  # of rows and of columns
     flats: list[FlatSeries] = field(default_factory=list)
     darks: list[Frames] = field(default_factory=list)
@@ -79,6 +80,8 @@ class Scan:
     remove_rings: bool = False
     paganin_pixels: float = 0.0  # the length of Paganin's filter, or zero for none
     alignment: Alignment | None = None
+    mend: bool | None = None  # as the option was given
+    is_prepared: bool = False  # its owner vouches for the values as line integrals
     unit: str | None = None
     geometry_is_given: bool = False
     direction_is_known: bool = True
@@ -94,6 +97,13 @@ class Scan:
     def shape(self) -> tuple[int, ...]:
         """That of the sinogram: (view, row, column)."""
         return self.geometry.shape
+
+    @property
+    def may_mend(self) -> bool:
+        """Line integrals that were handed over as such keep their meaning, unless mends are asked for."""
+        if self.mend is None:
+            return not self.is_prepared
+        return self.mend
 
     @property
     def sinogram(self) -> "dask.array.Array":
@@ -175,8 +185,13 @@ class Scan:
 
         `dark` and `flats` are means, from `mean_dark` and `mean_flat`. There is a flat for each of `flats_for(views)`.
         """
+        return self.corrected(self.frames.read(views, self.file_rows(rows)), views, rows, dark, *flats)
+
+    def corrected(
+        self, values: np.ndarray, views: slice, rows: slice, dark: np.ndarray | None = None, *flats: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `correct`, for the `values` of `file_rows(rows)` that have been read already. They are overwritten."""
         rows_read = self.file_rows(rows)
-        values = self.frames.read(views, rows_read)
         dark_level = np.float32(self.offset) if dark is None else dark
         values -= dark_level
 

@@ -27,6 +27,18 @@ class PlanRecord(TypedDict):
     iteration_seconds: float
 
 
+class FindingRecord(TypedDict):
+    """A fault of a scan. The views, rows and columns are the sinogram's, and none are listed if all are concerned."""
+
+    cause: str
+    text: str
+    remedy: str  # what was done if it is mended, and else what can be done
+    mended: bool
+    views: list[int]
+    rows: list[int]
+    columns: list[int]
+
+
 class Summary(TypedDict, total=False):
     """What a run found. Which keys it has depends on the kind of run."""
 
@@ -47,6 +59,7 @@ class Summary(TypedDict, total=False):
     center: float | list[float] | None
     center_confidence: float | None
     direction: str
+    findings: list[FindingRecord]
     repaired_pixels: int
     shape: list[int]
     solved_shape: list[int]
@@ -80,6 +93,7 @@ class Decisions(TypedDict, total=False):
     cut: dict[str, int | None]
     model: str | None
     finding: Json  # of the search for the axis
+    findings: list[FindingRecord]  # of the checks
     margins: Sequence[int]
     repaired: int
     blank: list[list[int]]  # the views, and the rows

@@ -1,0 +1,56 @@
+"""What a check says of a fault: its cause, where it is, and what was or can be done."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from dtomo.store.records import FindingRecord
+
+if TYPE_CHECKING:
+    from dtomo.scans.checks.scan_sample import Sample
+
+
+@dataclass(frozen=True)
+class Mend:
+    """How to undo a fault that is certain."""
+
+    text: str  # a sentence on what is done
+    changes: Mapping[str, object]  # new values for fields of the `Scan`
+    sample: "Sample | None" = None  # without the fault, for the checks that follow
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """A fault with a `mend` is mended, unless the user forbids it. Any other is a warning."""
+
+    cause: str  # one of the names in the manual's table, such as "beam-level"
+    text: str  # sentences on what was seen
+    remedy: str  # sentences on what the user can do, if it is not mended
+    views: Sequence[int] = ()  # those concerned, if not all are
+    rows: Sequence[int] = ()  # likewise, of the sinogram
+    columns: Sequence[int] = ()
+    mend: Mend | None = field(default=None, repr=False)
+    is_by_view: bool = False  # each view has its own part in it, so a sample of some views does not tell all
+    ends_the_checks: bool = False  # the later ones would only find its consequences
+
+    def record(self, *, is_mended: bool = False) -> FindingRecord:
+        remedy = self.remedy
+        if self.mend is not None and is_mended:
+            remedy = f"{self.mend.text} --no-mend turns that off."
+        return {
+            "cause": self.cause,
+            "text": self.text,
+            "remedy": remedy,
+            "mended": is_mended,
+            "views": [int(view) for view in self.views],
+            "rows": [int(row) for row in self.rows],
+            "columns": [int(column) for column in self.columns],
+        }
+
+
+def notice_of(finding: FindingRecord) -> str:
+    """The line that a user reads."""
+    verdict = "Warning"
+    if finding["mended"]:
+        verdict = "Mended"
+    return f"{verdict}: {finding['text']} {finding['remedy']}"

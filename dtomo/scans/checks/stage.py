@@ -1,0 +1,73 @@
+"""The stage between reading and planning: run the checks on a sample, and mend what is certain."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dtomo.blocks.executors import Executor
+from dtomo.blocks.nodes import lazy
+from dtomo.scans.checks.finding import Finding, notice_of
+from dtomo.scans.checks.scan_sample import Sample, affordable_views, sample_of_scan
+from dtomo.scans.scan import Scan
+from dtomo.store.records import FindingRecord
+
+Check = Callable[[Sample], Iterable[Finding]]
+
+# Each sees the sample without the faults that those before it can mend.
+CHECKS: list[Check] = []
+
+
+@dataclass(frozen=True)
+class Checked:
+    scan: Scan  # with its mends
+    findings: list[FindingRecord]
+
+    @property
+    def notices(self) -> list[str]:
+        return [notice_of(finding) for finding in self.findings]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the task that ran the checks sends back."""
+
+    findings: list[FindingRecord]
+    changes: dict[str, object]  # to the fields of the scan
+    is_by_view: bool
+
+
+def check_scan(scan: Scan, executor: Executor, *, will_be_solved: bool = True) -> Checked:
+    """A scan that will be solved has all its views sampled, if some of them show a fault that goes view by view."""
+    every_view = np.arange(scan.shape[0])
+    views = affordable_views(scan)
+    verdict = _verdict_on(scan, views, executor)
+    if will_be_solved and verdict.is_by_view and len(views) < len(every_view):
+        verdict = _verdict_on(scan, every_view, executor)
+    return Checked(replace(scan, **verdict.changes), verdict.findings)  # type: ignore[arg-type]
+
+
+def _verdict_on(scan: Scan, views: np.ndarray, executor: Executor) -> Verdict:
+    (verdict,) = executor.fetch([lazy(run_checks, sample_of_scan(scan, views), name="check")])
+    return verdict
+
+
+def run_checks(sample: Sample) -> Verdict:
+    may_mend = sample.scan.may_mend
+    records = []
+    changes: dict[str, object] = {}
+    is_by_view = False
+    for check in CHECKS:
+        findings = list(check(sample))
+        for finding in findings:
+            is_by_view |= finding.is_by_view
+            records.append(finding.record(is_mended=may_mend and finding.mend is not None))
+            if finding.mend is None:
+                continue
+            if may_mend:
+                changes |= finding.mend.changes
+            scan = replace(sample.scan, **finding.mend.changes)  # type: ignore[arg-type]
+            sample = replace(finding.mend.sample or sample, scan=scan)
+        if any(finding.ends_the_checks for finding in findings):
+            break
+    return Verdict(records, changes, is_by_view)
