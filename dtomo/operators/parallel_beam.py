@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
+from typing import Self
 
 import numpy as np
 from scipy.special import cosdg, sindg
@@ -114,6 +115,20 @@ class ParallelProjector(Projector):
             blocks.append(block)
         return Vector(self.domain, blocks)
 
+    def for_slices(self, slices: slice) -> Self:
+        """The projector of some slices and their detector rows by themselves, in its fastest cut for one thread."""
+        nz, ny, nx = self.grid.shape
+        count = len(range(nz)[slices])
+        geometry = self.geometry.replace(detector_shape=(count, self.range.shape[2]), center=self._center_of(slices))
+        some = replace(self, geometry=geometry, grid=replace(self.grid, shape=(count, ny, nx)))
+        return next(some.cuts(threads=1))
+
+    def _center_of(self, rows: slice | int) -> np.ndarray | float:
+        center = self.geometry.center
+        if isinstance(center, np.ndarray):
+            return center[rows]
+        return center
+
     def thin(self) -> Operator:
         if self._has_axis_per_row:
             return super().thin()
@@ -122,12 +137,9 @@ class ParallelProjector(Projector):
 
     def _one_slice(self, row: int) -> tuple[ParallelBeam, Grid]:
         """The geometry and the grid of one detector row by itself."""
-        center = self.geometry.center
-        if isinstance(center, np.ndarray):
-            center = center[row]
         _, columns = self.geometry.detector_shape
         _, ny, nx = self.grid.shape
-        geometry = self.geometry.replace(detector_shape=(1, columns), center=center)
+        geometry = self.geometry.replace(detector_shape=(1, columns), center=self._center_of(row))
         return geometry, replace(self.grid, shape=(1, ny, nx))
 
     def _slice_rays(self, rows: slice) -> list[RaySet]:
