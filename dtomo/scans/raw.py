@@ -1,5 +1,6 @@
 """What a reader finds in a file, before anything is assumed or corrected."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -47,6 +48,24 @@ class RawScan:
     files: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     gap: str | None = None  # names the files that are missing from a numbered series
+    axes_are_stated: bool = False  # the file labels its axes, and the frames follow the labels
+
+    # How the detector and the axis stand. Rows and columns are those of `frames`.
+    pixel_height: float | None = None  # if the pixels are not square
+    center: float | None = None  # the column of the axis
+    center_row: float | None = None  # the row that is level with a cone's source
+    roll_deg: float | None = None  # the axis's lean in the detector's plane: positive if its column grows with the row
+    tilt_deg: float = 0.0  # its lean out of that plane: positive if it nears the source as the row grows
+    tilt_axis_deg: float | None = None  # an electron microscope's axis, anticlockwise from the direction of the rows
+    is_mirrored: bool = False  # the columns are stored from right to left
+    shifts: np.ndarray | None = None  # (view, 2): how far each image lies down and across from its place, in pixels
+
+    # How much light there was. Each array has one number for each view.
+    exposures: np.ndarray | None = None
+    flat_exposure: float | None = None
+    dark_exposure: float | None = None
+    monitor: np.ndarray | None = None
+    flat_monitor: float | None = None
 
     def references(self, kind: ReferenceKind) -> list[Frames]:
         if kind == "flats":
@@ -59,3 +78,12 @@ class RawScan:
             self.flats = [PlacedFlats(0.0, frames) for frames in series]
         else:
             self.darks = series
+
+    def change_images(self, change: Callable[[Frames], Frames]) -> None:
+        """Do the same to the projections, the flats and the darks."""
+        self.frames = change(self.frames)
+        self.flats = [PlacedFlats(place, change(frames)) for place, frames in self.flats]
+        self.darks = [change(frames) for frames in self.darks]
+
+    def warn(self, sentence: str) -> None:
+        self.notes.append(f"Warning: {sentence}")
