@@ -26,9 +26,11 @@ def finite_array(name: str, values: ArrayInput) -> np.ndarray:
 
 
 def real_array(name: str, values: object) -> ArraySource:
-    """A NumPy, Dask or stored array of real numbers. Nothing is loaded or copied."""
+    """A NumPy, Dask or stored array of real numbers. Only a sparse one is copied."""
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         raise DtomoError(f"{name} is a masked array. Fill it, and leave rays out with a zero in the option mask.")
+    if hasattr(values, "toarray"):  # a sparse vector, as A @ x gives for a sparse x
+        values = values.toarray()
     if hasattr(values, "chunks"):  # as arrays of Dask, Zarr and HDF5 have
         array = cast(ArraySource, values)
     else:

@@ -87,6 +87,7 @@ class Scan:
     direction_is_known: bool = True
     files: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    center_is_stated: bool = False  # by a header, so that a run still searches for the axis
 
     @cached_property
     def geometry(self) -> Geometry:
