@@ -1,6 +1,7 @@
 """How a method states the memory that it needs. The plan turns these counts into bytes."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 
 @dataclass(frozen=True)
@@ -21,3 +22,15 @@ class Needs:
     products: float = 2  # with A or Aᵀ, in an iteration
     sweeps_all_of_x: bool = False  # one task holds all of x, and not only a block
     has_parallel_sweeps: bool = False  # it keeps several threads busy even on one block
+
+
+@dataclass(frozen=True)
+class Apart:
+    """How a method solves each slab by itself, and still gives the whole volume's iterate.
+
+    A "direct" method takes no steps. The steps of a "stationary" one use no sums over the volume, so the slabs need
+    only agree on how many to take. A "krylov" method sees nothing of A and b but their bidiagonal form.
+    """
+
+    kind: Literal["direct", "stationary", "krylov"]
+    halo: int = 0  # slices on either side that bear on a slab's own
