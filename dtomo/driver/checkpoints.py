@@ -10,7 +10,8 @@ dictionaries with Vectors and Scalars in it.
 
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from posixpath import dirname
 from typing import Any, TypeVar
 
 import numpy as np
@@ -116,13 +117,20 @@ class Checkpoints:
 
         manifest = encode(tree, entries_of)
         if not self._is_inner:
-            files.write_json(self._manifest_location, manifest)
+            self._commit(manifest, saved.values())
         # Only now that the new manifest is in place may the old one's blocks go.
         self._committed = {block.location for block in saved.values()}
         self._tidy(self._committed)
         if self.executor.remembers_history or self.executor.spill:
             return decode(manifest, self._stored_vector)
         return tree
+
+    def _commit(self, manifest: files.Document, blocks: Iterable[StoredBlock]) -> None:
+        """Each task has synced its own block. The folders that they share are synced here, once."""
+        one_of_each_generation = {dirname(block.location): block for block in blocks}
+        for block in one_of_each_generation.values():
+            files.flush_names(block.location, within=self.folder)
+        files.write_json(self._manifest_location, manifest)
 
     def _saving(self, block: Node | np.ndarray, location: str) -> Node | StoredBlock:
         """The work that puts `block` safely on disk. One that lies in the folder already is not copied."""

@@ -1,7 +1,10 @@
 """A job's output and its scratch folder, from the claim to the last file. The output is marked complete last."""
 
 import errno
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from posixpath import basename, dirname
 from typing import Unpack
@@ -9,13 +12,13 @@ from typing import Unpack
 from dtomo.driver.control import Cancelled, Control, Paused
 from dtomo.errors import DtomoError
 from dtomo.pipeline.fingerprints import differences
-from dtomo.store import files, header, outputs
+from dtomo.store import files, header, locking, outputs, replacing
 from dtomo.store.header import Header
 from dtomo.store.records import Choices, Decisions, Json, Summary
 from dtomo.version import __version__
 
 DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-CANNOT_BE_USED = (errno.EACCES, errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.EPERM)
+CANNOT_BE_USED = (errno.EACCES, errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.EPERM, errno.ENAMETOOLONG)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +33,12 @@ class Destination:
 
 
 class Workspace:
+    """A job writes its arrays into `arrays`. That is the output itself, unless a finished one is there: then it is a
+    folder inside, which takes the earlier one's place once it is complete.
+
+    Files in `markers` may vouch for parts of those arrays. They last just as long as the arrays do.
+    """
+
     def __init__(self, destination: Destination, kind: str, control: Control) -> None:
         assert destination.output
         self.destination = destination
@@ -40,14 +49,27 @@ class Workspace:
         self.choices = destination.choices
         self.decisions: Decisions = {}
         self._inherited: Decisions = {}  # which hold even if the run has to start again
-        self._replaces_a_finished_one = False
+        self.arrays = self.output
+        self._id = uuid.uuid4().hex
+        self._claim: locking.Claim | None = None
+
+    @property
+    def markers(self) -> str:
+        return f"{self.scratch}/slabs"
 
     def run(self, body: Callable[["Workspace"], Summary]) -> Summary:
         existed = files.exists(self.output)
         try:
-            self._finished()  # its refusals come before the lock, which makes the folder
-            with outputs.locked(self.output):
-                return self._finished() or self._run(body)
+            # Refusals come before the claim, which makes the folder. A finished output may be read-only.
+            summary = self._finished()
+            if summary and not files.exists(self.scratch) and not files.exists(replacing.folder_in(self.output)):
+                return summary
+            with locking.claimed(self.output, when_lost=self._give_up) as self._claim:
+                replacing.finish(self.output)
+                if summary := self._finished():
+                    self._tidy()
+                    return summary
+                return self._run_with_sound_scratch(body)
         except OSError as error:
             if error.errno in DISK_IS_FULL:
                 raise DtomoError(f"The disk is full ({error.strerror}). Make room, and go on with --resume.") from error
@@ -58,19 +80,24 @@ class Workspace:
             if not existed:
                 outputs.remove_if_empty(self.output)
 
+    def _give_up(self) -> None:
+        """End at once, and delete nothing: the files are another run's now."""
+        self.control.pause.set()
+        self.control.cancel.set()
+
     def _finished(self) -> Summary | None:
         """The summary of the run to be resumed, if nothing is left of it to do. Raises if this one may not start."""
         resume = self.destination.resume
         stored = outputs.check(self.output, overwrite=self.destination.overwrite, resume=resume)
         if stored and not stored.get("complete") and resume:
             earlier_scratch = stored.get("scratch", self.scratch)
-            if header.peek(earlier_scratch):
+            if _header_of_scratch(earlier_scratch):
                 self.scratch = earlier_scratch
         outputs.check_scratch(self.scratch)
         if not resume:
             return None
 
-        interrupted = header.peek(self.scratch)
+        interrupted = _header_of_scratch(self.scratch)
         earlier = interrupted or stored
         if earlier and (changed := differences(earlier.get("choices", {}), self.choices)):
             raise DtomoError(f"Cannot resume {self.output}: {'; '.join(changed[:4])}. Start again with --overwrite.")
@@ -80,6 +107,9 @@ class Workspace:
             self.control.notice(f"The checkpoint is from dtomo {interrupted['written_by']}, so the run starts again.")
         elif interrupted:
             self.decisions = interrupted["progress"]
+            self._id = interrupted.get("run", self._id)
+            if stored and stored.get("complete") and stored.get("run") == self._id and not _was_stopped(stored):
+                return self._summary_if_wanted(stored)  # only the tidying was left
         elif stored and stored.get("complete"):
             return self._summary_if_wanted(stored)
         return None
@@ -87,20 +117,32 @@ class Workspace:
     def _summary_if_wanted(self, stored: Header) -> Summary | None:
         summary = stored["summary"]
         has_the_same_limit = self.choices.get("max_iterations") == stored["choices"].get("max_iterations")
-        if summary.get("stop_reason") == "stopped" or not has_the_same_limit:
+        if _was_stopped(stored) or not has_the_same_limit:
             self.control.notice("The earlier run had ended and kept no checkpoint, so this one starts again.")
+            self.decisions = {}
             return None
         if "picture" in summary:
             summary = summary | {"picture": f"{dirname(self.output)}/{summary['picture']}"}
         return summary | {"output": self.output}
 
-    def _run(self, body: Callable[["Workspace"], Summary]) -> Summary:
-        stored = header.peek(self.output)
-        self._replaces_a_finished_one = bool(stored and stored.get("complete"))  # it stays until there is a new one
+    def _run_with_sound_scratch(self, body: Callable[["Workspace"], Summary]) -> Summary:
+        """All that an interrupted run has left can be made again, so damage to it costs only time."""
         if not self.decisions:
+            return self._run(body)
+        try:
+            return self._run(body)
+        except files.Damaged as damage:
+            if not damage.location.startswith((f"{self.scratch}/", f"{self.arrays}/")):
+                raise
+            self.control.warn(f"{damage} So the run starts again.")
+        self.decisions = {}
+        return self._run(body)
+
+    def _run(self, body: Callable[["Workspace"], Summary]) -> Summary:
+        if not self.decisions:
+            self._id = uuid.uuid4().hex
             outputs.remove_scratch(self.scratch)
-        if not self._replaces_a_finished_one:
-            self._mark_incomplete()
+        self._prepare_arrays()
         self.decide(**self._inherited)
         try:
             summary = body(self)
@@ -110,37 +152,90 @@ class Workspace:
             self._abandon()
             raise
         except DtomoError:
-            if not files.exists(f"{self.scratch}/checkpoint.json"):
+            if not files.exists(f"{self.scratch}/checkpoint.json") and not files.names_in(self.markers):
                 self._abandon()
             raise
         # An interrupted notebook cell gets its iterate, and can still be resumed.
         is_to_be_resumed = self.control.pause.is_set() and summary.get("stop_reason") == "stopped"
         if not is_to_be_resumed:
-            outputs.remove_scratch(self.scratch)
+            self._tidy()
         return summary | {"output": self.output}
 
-    def _abandon(self) -> None:
+    def _prepare_arrays(self) -> None:
+        stored = header.peek(self.output)
+        self.arrays = self.output
+        if stored and stored.get("complete"):
+            self.arrays = replacing.folder_in(self.output)
+            stored = header.peek(self.arrays)
+        if not stored or stored.get("run") != self._id:
+            self._clear_arrays()
+        header.write(self.arrays, self.kind, complete=False, scratch=self.scratch, choices=self.choices, run=self._id)
+
+    def _clear_arrays(self) -> None:
+        files.remove(self.markers)  # first, so that none vouches for what is gone
+        files.flush_names(self.markers)
+        outputs.clear(self.arrays)
+
+    def _require_claim(self) -> None:
+        assert self._claim
+        self._claim.require()
+
+    def _tidy(self) -> None:
+        self._require_claim()
         outputs.remove_scratch(self.scratch)
-        if not self._replaces_a_finished_one:
+        replacing.discard(self.output)
+
+    def _abandon(self) -> None:
+        self._tidy()
+        if self.arrays == self.output:
             outputs.clear(self.output)
             files.remove(f"{self.output}/zarr.json")
-
-    def _mark_incomplete(self) -> None:
-        header.write(self.output, self.kind, complete=False, scratch=self.scratch, choices=self.choices)
 
     def decide(self, **decisions: Unpack[Decisions]) -> None:
         """Keep what a resumed run must decide alike."""
         self.decisions |= decisions
-        header.write(self.scratch, "scratch", complete=True, choices=self.choices, progress=self.decisions)
+        header.write(
+            self.scratch, "scratch", complete=True, choices=self.choices, progress=self.decisions, run=self._id
+        )
 
-    def begin_writing(self) -> None:
+    def begin_writing(self, *, keep: bool = False) -> None:
+        """With `keep`, what this run wrote to `arrays` and `markers` before it was interrupted stays."""
         self.control.stage = "writing"
-        self._replaces_a_finished_one = False
-        self._mark_incomplete()
-        outputs.clear(self.output)
+        self._require_claim()
+        if not keep:
+            self._clear_arrays()
+
+    @contextmanager
+    def optional(self, what: str) -> Iterator[None]:
+        """For what a finished solve must not be lost to, such as "The picture". If it fails, that is a warning."""
+        try:
+            yield
+        except (Cancelled, CancelledError, files.Damaged):
+            raise  # these say nothing of the trifle, but of the run or of the volume itself
+        except Exception as error:
+            self.control.warn(f"{what} could not be written ({type(error).__name__}: {error}). The result is whole.")
 
     def complete(self, summary: Summary, ome: Json = None) -> None:
+        """The arrays are durable as they are written, so the header may vouch for them now."""
         if "picture" in summary:  # by its name alone, so that the two can be moved together
             summary = summary | {"picture": basename(summary["picture"])}
         summary = files.strict_json(summary)
-        header.write(self.output, self.kind, complete=True, ome=ome, choices=self.choices, summary=summary)
+        self._require_claim()
+        if not outputs.members(self.arrays):
+            self.arrays = self.output
+        header.write(
+            self.arrays, self.kind, complete=True, ome=ome, choices=self.choices, summary=summary, run=self._id
+        )
+        replacing.finish(self.output)
+
+
+def _was_stopped(stored: Header) -> bool:
+    return stored["summary"].get("stop_reason") == "stopped"
+
+
+def _header_of_scratch(folder: str) -> Header | None:
+    """With a damaged one there is nothing to resume from."""
+    try:
+        return header.peek(folder)
+    except files.Damaged:
+        return None

@@ -167,6 +167,7 @@ def job_card(view: LiveView) -> str:
         "State": state,
         "Method": status.method,
         "Iteration": str(status.iteration),
+        "Slabs": "{} of {}".format(*status.slabs) if status.slabs else None,
         "Residual": _number(status.residual_norm),
         "Noise level": _number(status.noise_norm),
         "Relaxation": _number(status.relaxation),

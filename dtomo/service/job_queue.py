@@ -79,6 +79,7 @@ class JobRecord:
             stop_reason=self.stop_reason,
             error=self.error,
             notices=list(control.notices),
+            slabs=getattr(control, "slabs", None),
         )
 
     def view(self) -> LiveView:

@@ -29,6 +29,8 @@ class Status:
         Why it has ended.
     notices : list of str
         What it has assumed, and its warnings.
+    slabs : (int, int) or None
+        How many slabs a slab-by-slab run has been through, of how many in all its passes.
     """
 
     id: str
@@ -47,6 +49,7 @@ class Status:
     stop_reason: str | None
     error: str | None
     notices: list[str]
+    slabs: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True)

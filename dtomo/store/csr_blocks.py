@@ -38,7 +38,7 @@ def write_block(location: str, data: np.ndarray, indices: np.ndarray, indptr: np
     """`indices` count from the block's first column."""
     files.write_json(f"{location}/zarr.json", {"zarr_format": 3, "node_type": "group"})
     for name, values in zip(CsrBlock._fields, (data, indices, indptr), strict=True):
-        array = StoredArray.create(f"{location}/{name}", values.shape, values.dtype, piece=values.shape, checksum=True)
+        array = StoredArray.create(f"{location}/{name}", values.shape, values.dtype, piece=values.shape)
         array[:] = values
 
 

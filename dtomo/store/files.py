@@ -1,11 +1,14 @@
-"""Paths and URLs, treated alike."""
+"""Paths and URLs, treated alike. Names are literal: `run[1]` is a name, and no pattern."""
 
+import hashlib
 import json
 import math
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,24 +17,52 @@ import fsspec
 
 from dtomo.array_types import Location
 from dtomo.errors import DtomoError
+from dtomo.store import syncing
 from dtomo.store.records import Json
 
 # What can be written as JSON. To a type checker, the values of a record that is a TypedDict are only objects.
 Document = Json | Mapping[str, object] | Sequence["Document"]
 
+LONGEST_NAME_BYTES = 255
+COPIES_AT_ONCE = 16
+_URL = re.compile(r"[A-Za-z][\w+.:-]+://")
+_PATTERN = re.compile(r"[*?\[]")  # what makes fsspec's `rm`, `copy` and `cat` take a name for a pattern
+_URL_SYNTAX = re.compile(r"::|\?versionId=")  # fsspec reads a chain of URLs into one, and s3fs a version
+
+
+class Damaged(DtomoError):
+    """A file of ours is missing, or is not as it was written."""
+
+    def __init__(self, message: str, location: str = "") -> None:
+        super().__init__(message)
+        self.location = location
+
 
 def is_url(location: str) -> bool:
-    return "://" in location
+    return bool(_URL.match(location))
 
 
 def absolute(location: Location) -> str:
-    """A name that means the same to a worker with another working directory."""
+    """A name that means the same to a worker with another working directory. Its parts are joined by / everywhere."""
     if not isinstance(location, str | os.PathLike) or not os.fspath(location):
         raise DtomoError(f"Expected a path or a URL, not {location!r}.")
     name = str(os.fspath(location)).removeprefix("file://")
-    if is_url(name):
-        return name.rstrip("/")
-    return os.path.abspath(os.path.expanduser(name))
+    if not is_url(name):
+        return os.path.abspath(os.path.expanduser(name)).replace(os.sep, "/")
+    _, _, path = name.partition("/")[2].lstrip("/").partition("/")
+    if syntax := _URL_SYNTAX.search(path):
+        raise DtomoError(f"Cannot use {name}: in a URL, {syntax[0]} is not part of a name. Choose another name.")
+    return name.rstrip("/")
+
+
+def with_ending(location: str, ending: str) -> str:
+    """`location` + `ending`. If that is too long a name, a digest takes the place of the part that does not fit."""
+    folder, slash, name = location.rpartition("/")
+    if len(os.fsencode(name + ending)) > LONGEST_NAME_BYTES:
+        ending = f"-{hashlib.sha256(os.fsencode(name)).hexdigest()[:8]}{ending}"
+    while len(os.fsencode(name + ending)) > LONGEST_NAME_BYTES:
+        name = name[:-1]
+    return folder + slash + name + ending
 
 
 def filesystem(location: str) -> fsspec.AbstractFileSystem:
@@ -56,10 +87,26 @@ def is_folder(location: str) -> bool:
 def require_room_for_folder(name: str, location: str) -> None:
     """Refuse a place where a file stands in the way of the folder, or of one above it."""
     if is_url(location):
+        _require_bucket(name, location)
         return
+    if max(len(os.fsencode(part)) for part in Path(location).parts) > LONGEST_NAME_BYTES and os.name == "posix":
+        raise DtomoError(f"{name} cannot be {location}, because a name may have at most {LONGEST_NAME_BYTES} bytes.")
     for path in (Path(location), *Path(location).parents):
         if os.path.isfile(path):
             raise DtomoError(f"{name} cannot be {location}, because {path} is a file.")
+
+
+def _require_bucket(name: str, location: str) -> None:
+    protocol, _, path = location.partition("://")
+    if protocol not in ("s3", "s3a"):
+        return
+    bucket = f"{protocol}://{path.partition('/')[0]}"
+    try:
+        filesystem(location).call_s3("head_bucket", Bucket=bucket.partition("://")[2])
+    except FileNotFoundError:
+        raise DtomoError(f"{name} cannot be {location}, because there is no bucket {bucket}.") from None
+    except PermissionError:
+        pass  # one may be allowed to write under a prefix, and not to ask about the bucket
 
 
 def names_in(folder: str) -> list[str]:
@@ -68,14 +115,24 @@ def names_in(folder: str) -> list[str]:
         listed = filesystem(folder).ls(folder, detail=False)
     except FileNotFoundError:
         return []
-    return sorted(name.rstrip("/").rpartition("/")[2] for name in listed)
+    if is_url(folder):  # a web console makes a "folder" as an empty object of the folder's own name
+        own_path = filesystem(folder)._strip_protocol(folder)
+        listed = [path for path in listed if path.rstrip("/") != own_path]
+    return sorted({path.rstrip("/").rpartition("/")[2] for path in listed})
+
+
+def files_under(folder: str) -> list[str]:
+    """The paths from `folder` to all files below it."""
+    system = filesystem(folder)
+    prefix = f"{system._strip_protocol(folder)}/"
+    found = system.find(folder)
+    return [path.removeprefix(prefix) for path in found if path.startswith(prefix) and not path.endswith("/")]
 
 
 def remove(location: str) -> None:
     """Delete a file or a tree, if it is there. A worker that was cut off may still be writing into it."""
     if is_url(location):
-        with suppress(FileNotFoundError):
-            filesystem(location).rm(location, recursive=True)
+        _remove_objects(location)
     elif os.path.isdir(location) and not os.path.islink(location):
         shutil.rmtree(location, ignore_errors=True)
     else:
@@ -83,29 +140,76 @@ def remove(location: str) -> None:
             os.remove(location)
 
 
-def write_bytes(location: str, content: bytes | memoryview, *, durable: bool = False) -> None:
-    """Replace a file in one step: a reader sees all of the old content or all of the new."""
+def _remove_objects(url: str) -> None:
+    system = filesystem(url)
+    with suppress(FileNotFoundError):
+        paths = system.find(url)
+        for path in filter(_PATTERN.search, paths):
+            system.rm_file(path)
+        if plain := [path for path in paths if not _PATTERN.search(path) and not path.endswith("/")]:
+            system.rm(plain)  # many in each request
+
+
+def make_folder(location: str) -> None:
+    """A folder that outlives a power cut. An object store needs none."""
+    if not is_url(location):
+        old_folder = syncing.nearest_folder(location)
+        os.makedirs(location, exist_ok=True)
+        syncing.sync_names(location, within=old_folder)
+
+
+def write_bytes(location: str, *parts: bytes | memoryview, durable: bool = False) -> None:
+    """Replace a file in one step: a reader sees all of the old content or all of the new.
+
+    Once a `durable` one is written, it outlives a power cut.
+    """
     if is_url(location):
-        filesystem(location).pipe_file(location, bytes(content))
+        filesystem(location).pipe_file(location, b"".join(parts))
         return
+    old_folder = syncing.nearest_folder(location)
     os.makedirs(os.path.dirname(location), exist_ok=True)
-    partial = f"{location}.{uuid.uuid4().hex}.partial"
+    partial = with_ending(location, f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "wb") as file:
-            file.write(content)
+            for part in parts:
+                file.write(part)
         if durable:
-            flush(partial)
+            syncing.sync_file(partial)
         os.replace(partial, location)
-    finally:
-        with suppress(FileNotFoundError):
+    except BaseException:
+        with suppress(OSError):
             os.remove(partial)
+        raise
+    if durable:
+        syncing.sync_names(location, within=old_folder)
 
 
 def flush(location: str) -> None:
-    """Make a file outlive a power cut."""
+    """Make a file's content outlive a power cut."""
     if not is_url(location):
-        with open(location, "rb+") as file:
-            os.fsync(file.fileno())
+        syncing.sync_file(location)
+
+
+def flush_names(location: str, within: str | None = None) -> None:
+    """Make it outlive a power cut that `location` is there, or is gone, and so the folders from `within` down to it."""
+    if not is_url(location):
+        with suppress(FileNotFoundError):
+            syncing.sync_names(location, within or os.path.dirname(location))
+
+
+def carry_over(source: str, target: str) -> None:
+    """Give a file or a tree the name `target`, durably. An object store can only copy, so there `source` stays."""
+    if not is_url(source):
+        os.replace(source, target)
+        flush_names(target)
+        flush_names(source)
+        return
+    system = filesystem(source)
+    endings = [f"/{path}" for path in files_under(source)] or [""]
+    with ThreadPoolExecutor(COPIES_AT_ONCE) as pool:
+        copies = [pool.submit(system.cp_file, source + ending, target + ending) for ending in endings]
+    for copy in copies:
+        copy.result()
 
 
 def write_json(location: str, document: Document) -> None:
@@ -119,7 +223,7 @@ def read_json(location: str) -> Any:
     except (FileNotFoundError, NotADirectoryError):
         return None
     except ValueError as error:
-        raise DtomoError(f"{location} is damaged: it is not JSON ({error}).") from error
+        raise Damaged(f"{location} is damaged: it is not JSON ({error}).", location) from error
 
 
 def strict_json(value: Document) -> Any:

@@ -18,6 +18,8 @@ class Fields(TypedDict, total=False):
     summary: Summary
     scratch: str  # where an incomplete run keeps its work
     progress: Decisions
+    run: str  # ties an output to the scratch folder of the run that writes it
+    arriving: Sequence[str]  # the arrays that are taking the place of an earlier output's
 
     shape: Sequence[int]
     dtype: str

@@ -2,15 +2,16 @@
 
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 from dtomo.errors import DtomoError
-from dtomo.store import files, header
+from dtomo.store import files, header, locking
 
 # The names that dtomo gives to what it puts in an output, and in a scratch folder.
-_MEMBERS = re.compile(r"\d+|block-\d+-\d+|mean|std|map|skewness|draws|zarr\.json\.\w+\.partial")
-_SCRATCH_MEMBERS = re.compile(r"(zarr|checkpoint)\.json(\.\w+\.partial)?|sinogram|striped|constants|blocks")
+_MEMBERS = re.compile(r"\d+|block-\d+-\d+|mean|std|map|skewness|draws")
+_ARRAY_FILES = re.compile(r"(.*/)?(zarr\.json|c(/\d+)*)(\.\w+\.partial)?")
+_PARTIAL_HEADER = re.compile(r"zarr\.json\.\w+\.partial")
+_SCRATCH_MEMBERS = re.compile(r"(zarr|checkpoint)\.json(\.\w+\.partial)?|sinogram|striped|constants|blocks|slabs")
 
 PICTURE_MARK = b"Software\0dtomo"  # the text chunk in a PNG that dtomo drew
 _PICTURE_HEAD_BYTES = 256  # the mark lies within these
@@ -19,14 +20,16 @@ _PICTURE_HEAD_BYTES = 256  # the mark lies within these
 def check(output: str, *, overwrite: bool, resume: bool = False) -> header.Header | None:
     """The header of what is at `output`, if a run may take its place."""
     if not files.exists(output):
+        files.require_room_for_folder("The output", output)
         return None
     if not files.is_folder(output):
         raise DtomoError(f"{output} exists and is a file that dtomo will not replace. Choose another name.")
     found = header.peek(output)
     if found is None:
+        # A run that was killed before it had written its first header leaves only its claim, and a partial file.
         names = files.names_in(output)
-        # A run that was killed while it wrote its first header leaves only a partial file.
-        if not all(name.endswith(".partial") for name in names):
+        names = [name for name in names if not _PARTIAL_HEADER.fullmatch(name) and not locking.is_claim(name)]
+        if names:
             raise DtomoError(
                 f"{output} exists and holds files that dtomo did not write, such as {names[0]}. "
                 "It will not be replaced, even with --overwrite. Choose another name."
@@ -42,14 +45,24 @@ def check(output: str, *, overwrite: bool, resume: bool = False) -> header.Heade
     return found
 
 
+def members(output: str) -> list[str]:
+    """The names of our arrays in a store, whole or not."""
+    return [name for name in files.names_in(output) if _MEMBERS.fullmatch(name) and _is_zarr(f"{output}/{name}")]
+
+
+def _is_zarr(member: str) -> bool:
+    """A user's folder may be called "mean" too. One of ours that is half written or half deleted has no header."""
+    if files.exists(f"{member}/zarr.json"):
+        return True
+    return files.is_folder(member) and all(map(_ARRAY_FILES.fullmatch, files.files_under(member)))
+
+
 def clear(output: str) -> None:
     """Delete our arrays from a store. Whatever a user has put beside them stays."""
-    for name in files.names_in(output):
-        if not _MEMBERS.fullmatch(name):
-            continue
-        # A user's folder may be called "mean" too, but it would not be Zarr.
-        if name.endswith(".partial") or files.exists(f"{output}/{name}/zarr.json"):
-            files.remove(f"{output}/{name}")
+    partial_headers = filter(_PARTIAL_HEADER.fullmatch, files.names_in(output))
+    for name in (*members(output), *partial_headers):
+        files.remove(f"{output}/{name}")
+    files.flush_names(f"{output}/zarr.json")
 
 
 def check_scratch(folder: str) -> None:
@@ -68,9 +81,12 @@ def check_scratch(folder: str) -> None:
 def remove_scratch(folder: str) -> None:
     """Delete what dtomo put in a scratch folder, and the folder too if that was all."""
     # The header goes first, so that a half-deleted folder is never resumed from.
-    for name in sorted(files.names_in(folder), key=lambda name: name != "zarr.json"):
+    files.remove(f"{folder}/zarr.json")
+    files.flush_names(f"{folder}/zarr.json")
+    for name in files.names_in(folder):
         if _SCRATCH_MEMBERS.fullmatch(name):
             files.remove(f"{folder}/{name}")
+    files.flush_names(f"{folder}/zarr.json")  # or an old checkpoint could come back under a new header
     remove_if_empty(folder)
 
 
@@ -80,42 +96,21 @@ def remove_if_empty(folder: str) -> None:
             os.rmdir(folder)
 
 
-@contextmanager
-def locked(output: str) -> Iterator[None]:
-    """Keep other processes from the same output. The lock dies with its holder. Object stores have none."""
-    if files.is_url(output) or os.name != "posix":
-        yield
-        return
-    import fcntl
-
-    os.makedirs(output, exist_ok=True)
-    descriptor = os.open(output, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise DtomoError(
-                f"Another run is writing {output}. Wait for it, cancel it, or choose another name."
-            ) from None
-        except OSError:
-            pass  # a file system without locks
-        yield
-    finally:
-        os.close(descriptor)
+locked = locking.claimed
 
 
 def picture_beside(output: str) -> str:
     """tooth.png for tooth.zarr, unless that is somebody else's picture."""
     stem = output.removesuffix(".zarr").removesuffix(".ome")
-    name = f"{stem}.png"
+    name = files.with_ending(stem, ".png")
     number = 0
     while files.exists(name) and not _is_our_picture(name):
         number += 1
-        name = f"{stem}-{number}.png"
+        name = files.with_ending(stem, f"-{number}.png")
     return name
 
 
 def _is_our_picture(location: str) -> bool:
     if files.is_folder(location):
         return False
-    return PICTURE_MARK in files.filesystem(location).cat_file(location, 0, _PICTURE_HEAD_BYTES)
+    return PICTURE_MARK in files.filesystem(location).cat_file(location, start=0, end=_PICTURE_HEAD_BYTES)

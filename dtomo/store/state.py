@@ -7,11 +7,13 @@ array's own memory, without the copies of Zarr's codec pipeline, and Zarr still 
 import json
 from dataclasses import dataclass
 
+import google_crc32c
 import numpy as np
 
 from dtomo import recycling
-from dtomo.errors import DtomoError
 from dtomo.store import files
+
+CHECKSUM_BYTES = 4
 
 
 @dataclass(frozen=True)
@@ -30,25 +32,41 @@ class StoredBlock:
     @classmethod
     def write(cls, location: str, block: np.ndarray) -> "StoredBlock":
         stored = cls(location, block.shape, block.dtype.name)
-        chunk_shape = [max(1, length) for length in block.shape]  # Zarr refuses empty chunks
+        plain = np.ascontiguousarray(block, block.dtype.newbyteorder("<"))
+        files.write_bytes(stored._chunk, _bytes_of(plain).data)
+        stored._describe()
+        return stored
+
+    def _describe(self, *more_codecs: str) -> None:
+        chunk_shape = [max(1, length) for length in self.shape]  # Zarr refuses empty chunks
+        codecs = [{"name": "bytes", "configuration": {"endian": "little"}}, *({"name": name} for name in more_codecs)]
         metadata = {
             "zarr_format": 3,
             "node_type": "array",
-            "shape": block.shape,
-            "data_type": stored.dtype,
+            "shape": self.shape,
+            "data_type": self.dtype,
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-            "fill_value": False if block.dtype == bool else 0,
-            "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
+            "fill_value": False if self.dtype == "bool" else 0,
+            "codecs": codecs,
         }
-        plain = np.ascontiguousarray(block, block.dtype.newbyteorder("<"))
-        files.write_bytes(stored._chunk, _bytes_of(plain).data)
-        files.write_bytes(f"{location}/zarr.json", json.dumps(metadata).encode())
-        return stored
+        files.write_bytes(f"{self.location}/zarr.json", json.dumps(metadata).encode())
 
     def flushed(self) -> "StoredBlock":
-        """This block, once its values would outlive a power cut."""
+        """This block, with a checksum, once its values would outlive a power cut. Its folder's name is not synced.
+
+        A block that only streams from one step to the next is spared the cost of both.
+        """
+        block = self.read()
+        if files.is_url(self.location):
+            files.write_bytes(self._chunk, _bytes_of(block).data, _checksum_of(block))
+        else:
+            with open(self._chunk, "r+b") as file:
+                file.seek(block.nbytes)
+                file.write(_checksum_of(block))
+        self._describe("crc32c")
         files.flush(self._chunk)
+        files.flush_names(self._chunk)
         return self
 
     def read(self) -> np.ndarray:
@@ -56,11 +74,21 @@ class StoredBlock:
         try:
             with files.filesystem(self.location).open(self._chunk, "rb", cache_type="none") as file:
                 count = file.readinto(_bytes_of(block))
+                checksum = file.read(CHECKSUM_BYTES)
         except FileNotFoundError as error:
-            raise DtomoError(f"The chunk {self._chunk} is missing.") from error
+            raise self._damaged("is missing") from error
         if count != block.nbytes:
-            raise DtomoError(f"The chunk {self._chunk} is cut short: {count} of {block.nbytes} bytes.")
+            raise self._damaged(f"is cut short: {count} of {block.nbytes} bytes")
+        if checksum and checksum != _checksum_of(block):
+            raise self._damaged("is damaged: its checksum does not match")
         return block
+
+    def _damaged(self, fault: str) -> files.Damaged:
+        return files.Damaged(f"The chunk {self._chunk} {fault}.", self.location)
+
+
+def _checksum_of(array: np.ndarray) -> bytes:
+    return int(google_crc32c.value(_bytes_of(array))).to_bytes(CHECKSUM_BYTES, "little")
 
 
 def _bytes_of(array: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ def _halved_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(ceil(length / 2) for length in shape)
 
 
-def create_level(image: str, level: int, shape: tuple[int, ...], slices: int) -> StoredArray:
+def create_level(image: str, level: int, shape: tuple[int, ...], slices: int, *, keep: bool = False) -> StoredArray:
     """One file for every `slices` slices, with chunks inside it that a viewer can fetch alone."""
     nz, ny, nx = shape
     slices = min(slices, nz)
@@ -41,6 +41,7 @@ def create_level(image: str, level: int, shape: tuple[int, ...], slices: int) ->
         piece=(slices, piece_y, piece_x),
         chunks=(chunk_z, chunk_y, chunk_x),
         axes=("z", "y", "x"),
+        keep=keep,
     )
 
 
@@ -63,11 +64,16 @@ def halved(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def ome_metadata(name: str, shape: tuple[int, ...], voxel: tuple[float, ...], unit: str | None) -> dict[str, Json]:
-    """The group's `ome` attribute, which tells a viewer the levels and the size of their voxels."""
+def ome_metadata(
+    name: str, shape: tuple[int, ...], voxel: tuple[float, ...], unit: str | None, levels: int | None = None
+) -> dict[str, Json]:
+    """The group's `ome` attribute, which tells a viewer the levels and the size of their voxels.
+
+    `levels` is how many were written, if not all.
+    """
     datasets: list[Json] = []
     scale = np.array(voxel, float)
-    for level, level_shape in enumerate(level_shapes(shape)):
+    for level, level_shape in enumerate(level_shapes(shape)[:levels]):
         # A coarse voxel lies at the middle of the fine ones that it joins.
         translation = (scale - voxel) / 2
         transformations: list[Json] = [

@@ -39,7 +39,7 @@ def store_at(
     if not dry_run:
         outputs.check(output, **options)
 
-    own_scratch = f"{output}.scratch"
+    own_scratch = files.with_ending(output, ".scratch")
     if scratch is not None:  # outputs of one name in several folders may share it
-        own_scratch = f"{scratch}/{basename(output)}-{digest_of(output)[:8]}.scratch"
+        own_scratch = files.with_ending(f"{scratch}/{basename(output)}", f"-{digest_of(output)[:8]}.scratch")
     return Destination(output=output, scratch=own_scratch, choices=choices, **options)

@@ -57,7 +57,7 @@ class OperatorWork(Work):
         vectors, summary = self.compute(execution)
         workspace.begin_writing()
         for name, x in vectors.items():
-            write_array(x, f"{workspace.output}/{name}", self.A.image_shape, execution.executor)
+            write_array(x, f"{workspace.arrays}/{name}", self.A.image_shape, execution.executor)
         summary["notices"] = session.control.notices
         workspace.complete(summary)
         return summary
