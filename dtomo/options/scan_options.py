@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, SupportsIndex, TypedDict
 
 from dtomo.errors import one_of, positive_number
+from dtomo.options import parsers
+from dtomo.options.correction_checks import polynomial_or_auto, roll_angle
 from dtomo.options.option import Flag, Option, among, at_least
 
 if TYPE_CHECKING:
@@ -139,4 +141,24 @@ class ScanOptions(TypedDict, total=False):
         float | None,
         Option("From the object to the detector in meters, for Paganin's filter.", check=positive_number),
     ]
-    align: Annotated[bool, Option("Align a tilt series by cross-correlation.", default=False)]
+    align: Annotated[
+        bool, Option("Undo the stage's movement, by cross-correlation and projection matching.", default=False)
+    ]
+    roll: Annotated[
+        float | None,
+        Option(
+            "The axis's lean in the detector's plane, in degrees: positive if its column grows with the row. "
+            "By default a run looks for it.",
+            check=roll_angle,
+            flag=Flag("DEGREES"),
+        ),
+    ]
+    beam_hardening: Annotated[
+        str | float | Sequence[float] | None,
+        Option(
+            "Undo cupping by a polynomial in the line integral p: its coefficients of p, p², …, "
+            "or one number c for p + c p², or auto to find it from the views.",
+            check=polynomial_or_auto,
+            flag=Flag("auto|C1,C2,...", parsers.numbers_or_auto),
+        ),
+    ]

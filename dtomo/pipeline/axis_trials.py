@@ -48,7 +48,9 @@ def axis_trials(scan: Scan, row: int | None, step: float) -> AxisTrials:
 
 def _read_rows(scan: Scan, rows: slice) -> np.ndarray:
     values = scan.read(slice(0, scan.shape[0]), rows)
-    return remove_stripes(values) if scan.remove_rings else values
+    if scan.remove_rings:
+        return remove_stripes(values, scan.ring_axis)
+    return values
 
 
 def _telling_row(geometry: CircularGeometry, strengths: np.ndarray) -> int:

@@ -85,7 +85,7 @@ def ingest(scan: Scan, scratch: str, executor: Executor, budget: int) -> Report:
     if scan.remove_rings:
         # A stripe shows only in all the views of a row together, and a piece has just some. That takes a second pass.
         striped, report = _correct_into(f"{scratch}/striped", scan, executor, budget)
-        _destripe_into(f"{store}/0", striped, executor, budget)
+        _destripe_into(f"{store}/0", striped, scan.ring_axis, executor, budget)
         files.remove(striped.location)
     else:
         _, report = _correct_into(f"{store}/0", scan, executor, budget)
@@ -102,11 +102,11 @@ def _correct_into(location: str, scan: Scan, executor: Executor, budget: int) ->
     return target, _joint_report(scan, regions, reports)
 
 
-def _destripe_into(location: str, striped: StoredArray, executor: Executor, budget: int) -> None:
+def _destripe_into(location: str, striped: StoredArray, axis: float | None, executor: Executor, budget: int) -> None:
     views, _, columns = striped.shape
     rows_a_piece = max(1, budget // (VALUE_BYTES * views * columns))
     target = _create_sinogram(location, striped.shape, (views, rows_a_piece))
-    executor.map(_destripe, pieces_of(striped.shape, target.piece), striped, target, name="remove_rings")
+    executor.map(_destripe, pieces_of(striped.shape, target.piece), striped, axis, target, name="remove_rings")
 
 
 def _joint_report(scan: Scan, regions: list[Region], reports: list[_PieceReport]) -> Report:
@@ -166,5 +166,5 @@ def _store(corrected: tuple[np.ndarray, np.ndarray], target: StoredArray, region
     )
 
 
-def _destripe(region: Region, source: StoredArray, target: StoredArray) -> None:
-    target[region] = remove_stripes(source[region])
+def _destripe(region: Region, source: StoredArray, axis: float | None, target: StoredArray) -> None:
+    target[region] = remove_stripes(source[region], axis)

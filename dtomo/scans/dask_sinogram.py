@@ -20,9 +20,9 @@ def sinogram_of(blocks: list[Node], shape: tuple[int, ...], piece: tuple[int, in
     return array_of(Vector(space, line_integrals))
 
 
-def without_stripes(sinogram: da.Array, budget: int) -> da.Array:
+def without_stripes(sinogram: da.Array, axis: float | None, budget: int) -> da.Array:
     """Stripes are told from all views of a row, so the array is cut anew, into chunks of about `budget` bytes."""
     views, _, columns = sinogram.shape
     rows = max(1, budget // (sinogram.dtype.itemsize * views * columns))
     by_rows = sinogram.rechunk((-1, rows, -1))
-    return by_rows.map_blocks(remove_stripes, dtype=sinogram.dtype, meta=sinogram._meta)
+    return by_rows.map_blocks(remove_stripes, axis, dtype=sinogram.dtype, meta=sinogram._meta)

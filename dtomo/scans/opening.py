@@ -9,11 +9,10 @@ from dtomo.array_types import ArrayInput, Location
 from dtomo.blocks.executors import Executor
 from dtomo.errors import DtomoError
 from dtomo.options.scan_options import ScanOptions
-from dtomo.scans.alignment_search import find_alignment
 from dtomo.scans.angles import angles_in_degrees
 from dtomo.scans.calibration import calibration_of
 from dtomo.scans.corrections.paganin import filter_length
-from dtomo.scans.raw import Angles
+from dtomo.scans.raw import Angles, RawScan
 from dtomo.scans.scan import Scan
 from dtomo.scans.scan_geometry import circular_geometry, given_geometry, unit_of_length
 from dtomo.scans.scan_sources import read_source
@@ -58,6 +57,8 @@ def open_scan(
         remove_outliers=bool(options["remove_outliers"]),
         mend=options["mend"],
         is_prepared=calibration.is_prepared,
+        roll=options["roll"],
+        lean_deg=_lean_deg(raw, options),
         unit=unit,
         geometry_is_given=geometry_is_given,
         # In parallel beam the other direction only mirrors the volume.
@@ -65,19 +66,16 @@ def open_scan(
         files=raw.files,
         notes=raw.notes,
     )
-    # The alignment is found on whole frames, before they are filtered, cropped or binned.
-    if options["align"]:
-        scan = _aligned(scan, executor)
     scan = replace(scan, remove_rings=bool(options["remove_rings"]), paganin_pixels=_paganin_pixels(scan, options))
     return _cropped_and_binned(scan, options)
 
 
-def _aligned(scan: Scan, executor: Executor) -> Scan:
-    alignment = find_alignment(scan, executor)
-    largest = abs(alignment.shifts).max()
-    lean = np.degrees(alignment.rotation)
-    scan.notes.append(f"Aligned by cross-correlation: shifts of up to {largest:.1f} px, and a lean of {lean:.1f}°.")
-    return replace(scan, alignment=alignment)
+def _lean_deg(raw: RawScan, options: ScanOptions) -> float:
+    if options["roll"] is not None:
+        return options["roll"]
+    if options["geometry"] is not None:  # which says itself how the detector stands
+        return 0.0
+    return raw.roll_deg or 0.0
 
 
 def _paganin_pixels(scan: Scan, options: ScanOptions) -> float:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import ceil
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -10,10 +11,11 @@ from dtomo.array_types import Region
 from dtomo.blocks.nodes import Node
 from dtomo.blocks.space import edges_by_size, regions_between
 from dtomo.geometry import CircularGeometry, ConeBeam, Geometry
-from dtomo.scans.corrections import bad_pixels, flat_field, outliers, paganin
+from dtomo.scans.corrections import bad_pixels, flat_field, hardening, outliers, paganin
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.corrections.binning import binned
 from dtomo.scans.corrections.flat_field import FlatSeries, mean_dark, mean_flat
+from dtomo.scans.corrections.roll import Roll
 from dtomo.scans.frames import Frames
 
 if TYPE_CHECKING:
@@ -80,6 +82,10 @@ class Scan:
     remove_rings: bool = False
     paganin_pixels: float = 0.0  # the length of Paganin's filter, or zero for none
     alignment: Alignment | None = None
+    roll: float | None = None  # as the option was given
+    lean_deg: float = 0.0  # the roll that is undone: given, stated by a header, or found
+    beam_hardening: tuple[float, ...] | None = None  # the coefficients of p, p², …
+    ring_axis: float | None = None  # the column of the sinogram about which the object's own rings are mirrored
     mend: bool | None = None  # as the option was given
     is_prepared: bool = False  # its owner vouches for the values as line integrals
     unit: str | None = None
@@ -114,7 +120,7 @@ class Scan:
         piece = self.piece()
         sinogram = sinogram_of(corrected_blocks(self, self.regions(piece)), self.shape, piece)
         if self.remove_rings:
-            return without_stripes(sinogram, PIECE_BYTES)
+            return without_stripes(sinogram, self.ring_axis, PIECE_BYTES)
         return sinogram
 
     # Between the sinogram and the file
@@ -135,8 +141,19 @@ class Scan:
         if self._needs_whole_frames:
             return slice(0, height)
         wanted = self._unbinned(rows)
+        if self.lean_deg:
+            wanted = self.lean.rows_for(wanted)
         reach = outliers.REACH if self.remove_outliers else 0
         return slice(max(0, wanted.start - reach), min(height, wanted.stop + reach))
+
+    @property
+    def lean(self) -> Roll:
+        """A cone's frames turn about the row that is level with the source, which so stays where it is."""
+        _, height, width = self.frames.shape
+        pivot_row = (height - 1) / 2
+        if isinstance(self.file_geometry, ConeBeam):
+            pivot_row = self.file_geometry.center_row
+        return Roll(self.lean_deg, (height, width), pivot_row)
 
     @property
     def _needs_whole_frames(self) -> bool:
@@ -162,6 +179,12 @@ class Scan:
 
         if self._needs_whole_frames:
             frame_bytes = VALUE_BYTES * height * width
+        elif self.lean_deg:
+            # An upright band needs rows of the file to either side. It is kept tall enough to be worth reading those.
+            margin = ceil(2 * self.lean.reach / self.binning[0])
+            rows = min(rows, max(2 * margin, budget // (chunk_views * row_bytes) - margin))
+            frame_bytes = (rows + margin) * row_bytes
+            chunk_views = min(chunk_views, max(1, budget // frame_bytes))
         else:
             frame_bytes = rows * row_bytes
             if chunk_views * frame_bytes > budget:  # the rows must be cut too
@@ -213,10 +236,16 @@ class Scan:
         if is_intensity:
             np.log(values, out=values)
             np.negative(values, out=values)
+        if self.beam_hardening is not None:
+            hardening.linearise(values, self.beam_hardening)
         if self.alignment is not None:
             self.alignment.apply(values, views)
 
         wanted = self._unbinned(rows)
+        if self.lean_deg:
+            values = self.lean.upright(values, rows_read, wanted)
+            bad = self.lean.upright_marks(bad, rows_read, wanted)
+            rows_read = wanted
         window = (
             slice(None),
             slice(wanted.start - rows_read.start, wanted.stop - rows_read.start),

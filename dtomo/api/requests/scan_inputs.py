@@ -17,6 +17,7 @@ from dtomo.operators.matrix_sources import make_matrix
 from dtomo.options.option import changed_from_default, checked
 from dtomo.options.scan_options import ScanOptions
 from dtomo.options.volume_options import VolumeOptions
+from dtomo.pipeline.fitted_corrections import with_fitted_corrections
 from dtomo.scans import opening
 from dtomo.scans.scan import Scan
 
@@ -26,7 +27,9 @@ ScanLike = Location | ArrayInput | Scan
 def opened(source: ScanLike, given: Mapping[str, object], *, needs_angles: bool = True) -> Scan:
     options = checked(ScanOptions, given)
     if not isinstance(source, Scan):
-        return opening.open_scan(source, options, current_executor(), needs_angles=needs_angles)
+        executor = current_executor()
+        scan = opening.open_scan(source, options, executor, needs_angles=needs_angles)
+        return with_fitted_corrections(scan, options, executor)
     for name in changed_from_default(ScanOptions, options):
         raise DtomoError(f"The scan is already open, so it is too late for {name}. Give that to open_scan.")
     return source

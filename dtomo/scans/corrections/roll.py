@@ -10,7 +10,8 @@ from typing import TypeVar
 
 import numpy as np
 
-TAPS = (-1, 0, 1, 2)  # of cubic interpolation, from the pixel at or before a place
+from dtomo.scans.corrections.cubic import TAPS, Taps, cubic_taps
+
 BAND_PIXELS = 1 << 15  # are resampled at once, so that their weights stay in the cache
 
 Place = TypeVar("Place", float, np.ndarray)
@@ -52,37 +53,37 @@ class Roll:
         for start in range(0, values.shape[1], band_rows):
             band = np.arange(start, min(start + band_rows, values.shape[1]))[:, None]
             columns = middle + across / cos(angle) + (rows_read.start + band - self.pivot_row) * tan(angle)
-            taps = [(band * width + column, weight) for column, weight in _cubic(columns, width)]
+            taps = [(band * width + column, weight) for column, weight in cubic_taps(columns, width)]
             _gather(values, taps, out=sheared[:, start : start + band_rows])
 
         result = np.empty((len(values), rows.stop - rows.start, width), values.dtype)
         for start in range(0, result.shape[1], band_rows):
             band = rows.start + np.arange(start, min(start + band_rows, result.shape[1]))[:, None]
             file_rows = self._row_at_the_middle(band) - across * sin(angle)
-            taps = [((row - rows_read.start) * width + np.arange(width), w) for row, w in _cubic(file_rows, height)]
+            taps = cubic_taps(file_rows, height)
+            taps = [((row - rows_read.start) * width + np.arange(width), weight) for row, weight in taps]
             _gather(sheared, taps, out=result[:, start : start + band_rows])
         return result
+
+    def upright_marks(self, marks: np.ndarray, rows_read: slice, rows: slice) -> np.ndarray:
+        """As `upright`, for pixels that are marked true. Each is taken from the nearest one in the file."""
+        angle = radians(self.degrees)
+        height, width = self.frame_shape
+        if not marks.any():
+            return np.zeros((len(marks), rows.stop - rows.start, width), bool)
+        middle = (width - 1) / 2
+        across = np.arange(width) - middle
+        band = np.arange(rows.start, rows.stop)[:, None]
+        file_rows = np.clip(self._row_at_the_middle(band) - across * sin(angle), 0, height - 1)
+        columns = np.clip(middle + across / cos(angle) + (file_rows - self.pivot_row) * tan(angle), 0, width - 1)
+        return marks[:, np.rint(file_rows).astype(int) - rows_read.start, np.rint(columns).astype(int)]
 
     def _row_at_the_middle(self, row: Place) -> Place:
         """The row of the file in which an upright row has its middle."""
         return self.pivot_row + (row - self.pivot_row) * cos(radians(self.degrees))
 
 
-def _cubic(places: np.ndarray, length: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The four pixels about each place, and their weights (Keys, 1981). Linear weights would blur the edges."""
-    places = np.clip(places, 0, length - 1)
-    before = places.astype(np.intp)
-    t = (places - before).astype(np.float32)
-    weights = (
-        -0.5 * t * (1 - t) ** 2,
-        1 + t * t * (1.5 * t - 2.5),
-        t * (0.5 + t * (2 - 1.5 * t)),
-        -0.5 * t * t * (1 - t),
-    )
-    return [(np.clip(before + tap, 0, length - 1), weight) for tap, weight in zip(TAPS, weights, strict=True)]
-
-
-def _gather(frames: np.ndarray, taps: list[tuple[np.ndarray, np.ndarray]], out: np.ndarray) -> None:
+def _gather(frames: np.ndarray, taps: Taps, out: np.ndarray) -> None:
     """For each frame, the weighted sum of the pixels that the taps number row by row."""
     for frame, band in zip(frames, out, strict=True):
         band[:] = sum(frame.take(pixels) * weight for pixels, weight in taps)

@@ -10,7 +10,7 @@ UNRESTFUL = 2.5  # times its neighbours, for a column to be replaced
 LARGE_OFFSET = 5  # times the usual one, from where on an offset may be the object's edge
 
 
-def remove_stripes(sinograms: np.ndarray) -> np.ndarray:
+def remove_stripes(sinograms: np.ndarray, axis: float | None = None) -> np.ndarray:
     """The object moves from column to column and a stripe stays.
 
     So a stripe is what sets a column apart from its neighbours in most views. A column that still differs after that
