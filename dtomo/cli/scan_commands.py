@@ -63,17 +63,19 @@ def sample(
 
 
 def info(scan: ScanArgument, json: AsJson = False, **options: Unpack[InfoFlags]) -> None:
-    """Show what was found in a scan, what was assumed, and the plan."""
-    from dtomo.api.requests.scan_inputs import opened
+    """Show what was found in a scan, what was assumed, its faults, and the plan."""
+    from dtomo.api.requests.scan_inputs import looked_over, opened
     from dtomo.api.requests.scan_requests import reconstruct_request
 
     found = opened(scan, options)
     of_the_scan = those_of(ScanOptions, options)
     others = {name: value for name, value in options.items() if name not in of_the_scan}
     request = reconstruct_request(found, None, others, dry_run=True)
+    checked = looked_over(found)
     if not json:
         output.show(found.facts())
-        print("", *map(output.plain, found.notes), "", sep="\n")
+        print("", *map(output.plain, found.notes), sep="\n")
+        print(*map(output.plain, checked.notices or ["The checks found no fault."]), "", sep="\n")
         running.show_plan(request, as_json=False)
         return
     facts = {name.lower().replace(" ", "_"): value for name, value in found.facts().items()}
@@ -86,6 +88,7 @@ def info(scan: ScanArgument, json: AsJson = False, **options: Unpack[InfoFlags])
             "unit": found.unit,
             "signal": found.signal,
             "notes": found.notes,
+            "findings": checked.findings,
             "plan": running.plan_of(request).as_dict(),
         }
     )

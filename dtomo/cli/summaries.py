@@ -41,6 +41,9 @@ def _facts(result: "Result | Posterior", more: Additions) -> dict[str, str | Non
     center = record.get("center")
     if isinstance(center, float):
         facts["Axis"] = f"column {center:.2f}"
+    findings = record.get("findings", [])
+    facts["Mended"] = ", ".join(finding["cause"] for finding in findings if finding["mended"]) or None
+    facts["Warnings"] = ", ".join(finding["cause"] for finding in findings if not finding["mended"]) or None
     if isinstance(result, Result):
         facts["Stop"] = f"{result.stop_reason}: {result.message}"
         facts["Residual"] = _residual(result)

@@ -115,7 +115,12 @@ class ScanOptions(TypedDict, total=False):
         ),
     ]
 
-    # The part of the detector that is used
+    # The part of the scan that is used
+    axes: Annotated[
+        str | Sequence[str] | None,
+        Option("The order in which the stack's axes are stored, such as row,view,column.", flag=Flag("A,B,C")),
+    ]
+    views: Annotated["Span | None", Option("Use only these views, and their angles.", flag=Flag("A:B[:STEP]"))]
     rows: Annotated["Span | None", Option("Use only these detector rows.", flag=Flag("A:B"))]
     columns: Annotated["Span | None", Option("Use only these detector columns.", flag=Flag("A:B"))]
     bin: Annotated[

@@ -39,7 +39,9 @@ def described(value: object) -> Json:
     if hasattr(value, "__dask_graph__") and hasattr(value, "name"):
         return f"dask array {value.name}"
     if is_dataclass(value):
-        return choices_of({field.name: getattr(value, field.name) for field in fields(value)})
+        # A field that is younger than the stores opts out, so as not to change their digests.
+        kept = [field.name for field in fields(value) if field.metadata.get("described", True)]
+        return choices_of({name: getattr(value, name) for name in kept})
     if hasattr(value, "keywords") and callable(value.keywords):  # a geometry
         return choices_of({"type": type(value).__name__} | value.keywords())
     if hasattr(value, "__slots__"):

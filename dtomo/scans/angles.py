@@ -44,6 +44,18 @@ def angles_in_degrees(raw: RawScan, options: ScanOptions) -> np.ndarray:
     return degrees
 
 
+def listed_count(raw: RawScan, options: ScanOptions) -> int | None:
+    """How many views the angles speak of, if they tell. A range fits any number."""
+    given = options["angles"]
+    if _is_range(given) or (given is None and raw.angle_file is None and raw.angles is None):
+        return None
+    values = _listed_angles(raw, options).values
+    stands_still_at_an_end = len(values) > 1 and (values[0] == values[1] or values[-2] == values[-1])
+    if stands_still_at_an_end:  # as for flats and darks, so the list is longer than the scan
+        return None
+    return len(values)
+
+
 def _is_range(angles: ArrayInput | Location | None) -> bool:
     return isinstance(angles, str) and bool(_RANGE.fullmatch(angles))
 

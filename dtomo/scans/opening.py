@@ -17,7 +17,9 @@ from dtomo.scans.scan import Scan
 from dtomo.scans.scan_geometry import circular_geometry, given_geometry, unit_of_length
 from dtomo.scans.scan_sources import read_source
 from dtomo.scans.spans import span_of
+from dtomo.scans.stated_beam import stated_beam
 from dtomo.scans.tilt_axis import turn_upright
+from dtomo.scans.view_choice import with_views
 from dtomo.store.units import METERS
 
 
@@ -55,6 +57,7 @@ def open_scan(
         open_beam=calibration.open_beam,
         offset=calibration.offset,
         remove_outliers=bool(options["remove_outliers"]),
+        stated_beam=stated_beam(raw),
         mend=options["mend"],
         is_prepared=calibration.is_prepared,
         roll=options["roll"],
@@ -66,6 +69,8 @@ def open_scan(
         files=raw.files,
         notes=raw.notes,
     )
+    if options["views"] is not None:
+        scan = with_views(scan, span_of("--views", options["views"], scan.shape[0], takes_a_step=True))
     scan = replace(scan, remove_rings=bool(options["remove_rings"]), paganin_pixels=_paganin_pixels(scan, options))
     return _cropped_and_binned(scan, options)
 

@@ -17,6 +17,7 @@ from dtomo.scans.corrections.binning import binned
 from dtomo.scans.corrections.flat_field import FlatSeries, mean_dark, mean_flat
 from dtomo.scans.corrections.roll import Roll
 from dtomo.scans.frames import Frames
+from dtomo.scans.stated_beam import StatedBeam
 
 if TYPE_CHECKING:
     import dask.array
@@ -78,6 +79,10 @@ class Scan:
     darks: list[Frames] = field(default_factory=list)
     open_beam: float = 1.0  # stands in for the flats if there are none
     offset: float = 0.0  # what the detector reads without any signal, if there are no darks
+    stated_beam: list[StatedBeam] = field(default_factory=list)
+    beam_levels: np.ndarray | None = None  # what air reads in each view, as a line integral, which is taken off
+    blocked_views: tuple[int, ...] = ()  # which a run fills in, and leaves out of the fit
+    dead_pixels: bad_pixels.DeadPixels | None = None  # likewise
     remove_outliers: bool = False
     remove_rings: bool = False
     paganin_pixels: float = 0.0  # the length of Paganin's filter, or zero for none
@@ -219,6 +224,9 @@ class Scan:
         dark_level = np.float32(self.offset) if dark is None else dark
         values -= dark_level
 
+        if self.dead_pixels is not None:
+            values[:, self.dead_pixels.mask(rows_read)] = np.nan
+
         is_intensity = self.signal != "line-integrals"
         if is_intensity:
             with np.errstate(all="ignore"):  # what cannot be divided is bad, and is repaired
@@ -236,6 +244,8 @@ class Scan:
         if is_intensity:
             np.log(values, out=values)
             np.negative(values, out=values)
+        if self.beam_levels is not None:
+            values -= self.beam_levels[views, None, None]
         if self.beam_hardening is not None:
             hardening.linearise(values, self.beam_hardening)
         if self.alignment is not None:

@@ -9,7 +9,8 @@ from dtomo.array_types import ArrayInput, ArraySource, Location
 from dtomo.errors import DtomoError
 from dtomo.options.scan_options import ScanOptions
 from dtomo.scans import readers
-from dtomo.scans.frames import ONE_FRAME, ONE_SINOGRAM, DaskFrames, Frames
+from dtomo.scans.axis_order import put_in_order, stored_like
+from dtomo.scans.frames import ONE_FRAME, ONE_SINOGRAM, STACK, DaskFrames, Frames
 from dtomo.scans.raw import PlacedFlats, RawScan, ReferenceKind
 from dtomo.scans.readers import tiff_references, zarr_store
 from dtomo.scans.readers.dataset_tree import Paths
@@ -26,6 +27,7 @@ def read_source(source: ArrayInput | Location, options: ScanOptions) -> RawScan:
         image_key=options["image_key_path"],
     )
     raw = _projections(source, paths)
+    put_in_order(raw, options)
 
     needs_references = options["signal"] not in ("transmission", "line-integrals")
     kind: ReferenceKind
@@ -35,7 +37,10 @@ def read_source(source: ArrayInput | Location, options: ScanOptions) -> RawScan:
             # The reader's note on those that it found would mislead.
             raw.notes = [note for note in raw.notes if note.partition(":")[0].lower() != kind]
         if given is not None:
-            raw.set_references(kind, _given_references(given, kind, raw))
+            series = _given_references(given, kind, raw)
+            if raw.frames.axes != STACK:
+                series = [stored_like(frames, raw.frames) for frames in series]
+            raw.set_references(kind, series)
 
     image_shape = raw.frames.shape[1:]
     raw.flats = [PlacedFlats(place, _fitted(frames, image_shape, "flats")) for place, frames in raw.flats]

@@ -7,19 +7,36 @@ from dtomo.errors import DtomoError
 from dtomo.options.scan_options import Span
 
 
-def span_of(name: str, given: Span | None, length: int) -> range:
+def span_of(name: str, given: Span | None, length: int, *, takes_a_step: bool = False) -> range:
     """The part of `range(length)` that is meant. Unlike a slice, it may not be empty or reach beyond the ends."""
     if given is None:
         return range(length)
     try:
-        start, stop = _ends(given)
-        span = range(length)[start:stop]
+        stretch = given
+        step = 1
+        if takes_a_step:
+            stretch, step = _without_its_step(given)
+        start, stop = _ends(stretch)
+        span = range(length)[start:stop:step]
     except (TypeError, ValueError):
         raise DtomoError(f"{name} must be START:STOP, as in 0:{length}, not {given!r}.") from None
     reaches_beyond = any(end is not None and abs(end) > length for end in (start, stop))
     if not span or reaches_beyond:
         raise DtomoError(f"{name} is {given!r}, but it must be a stretch within 0:{length}.")
     return span
+
+
+def _without_its_step(given: Span) -> tuple[Span, int]:
+    step = 1
+    if isinstance(given, slice | range):
+        step = given.step or 1
+        given = slice(given.start, given.stop)
+    elif isinstance(given, str) and given.count(":") == 2:
+        given, _, last = given.rpartition(":")
+        step = int(last)
+    if step < 1:
+        raise ValueError("a step goes forward")
+    return given, step
 
 
 def _ends(given: Span) -> tuple[int | None, int | None]:

@@ -4,7 +4,7 @@ These keys are part of the stored formats. One may be added, but none renamed or
 """
 
 from collections.abc import Mapping, Sequence
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -25,6 +25,10 @@ class PlanRecord(TypedDict):
     memory_bytes: int
     scratch_bytes: int
     iteration_seconds: float
+    way: NotRequired[str]
+    seconds: NotRequired[float]
+    threads_a_task: NotRequired[int]
+    slabs: NotRequired[int]
 
 
 class FindingRecord(TypedDict):

@@ -19,6 +19,7 @@ from dtomo.options.scan_options import ScanOptions
 from dtomo.options.volume_options import VolumeOptions
 from dtomo.pipeline.fitted_corrections import with_fitted_corrections
 from dtomo.scans import opening
+from dtomo.scans.checks.stage import Checked, check_scan
 from dtomo.scans.scan import Scan
 
 ScanLike = Location | ArrayInput | Scan
@@ -33,6 +34,11 @@ def opened(source: ScanLike, given: Mapping[str, object], *, needs_angles: bool 
     for name in changed_from_default(ScanOptions, options):
         raise DtomoError(f"The scan is already open, so it is too late for {name}. Give that to open_scan.")
     return source
+
+
+def looked_over(scan: Scan) -> Checked:
+    """What the checks find, without a run."""
+    return check_scan(scan, current_executor(), will_be_solved=False)
 
 
 def centered(scan: Scan, center: ArrayLike | None) -> Scan:

@@ -1,8 +1,39 @@
 """Pixels that are dead, not finite or not above the dark. Their repair reaches along a row."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 LARGEST_TRANSMISSION = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class DeadPixels:
+    """Pixels of the file that carry no signal in any view. They are kept as runs along the rows, which are few."""
+
+    rows: np.ndarray  # of each run, in rising order
+    starts: np.ndarray
+    stops: np.ndarray
+    width: int
+
+    @classmethod
+    def of(cls, is_dead: np.ndarray, first_row: int = 0) -> "DeadPixels":
+        steps = np.diff(np.pad(is_dead, ((0, 0), (1, 1))).view(np.int8), axis=1)
+        rows, starts = np.nonzero(steps == 1)
+        _, stops = np.nonzero(steps == -1)
+        return cls(rows + first_row, starts, stops, is_dead.shape[1])
+
+    def only(self, is_kept: np.ndarray) -> "DeadPixels":
+        """Some of the runs."""
+        return DeadPixels(self.rows[is_kept], self.starts[is_kept], self.stops[is_kept], self.width)
+
+    def mask(self, rows: slice) -> np.ndarray:
+        """(row, column), and true where the pixel is dead."""
+        runs = self.only((rows.start <= self.rows) & (self.rows < rows.stop))
+        steps = np.zeros((rows.stop - rows.start, self.width + 1), np.int8)
+        steps[runs.rows - rows.start, runs.starts] = 1
+        steps[runs.rows - rows.start, runs.stops] = -1
+        return steps.cumsum(axis=1, dtype=np.int8)[:, :-1].view(bool)
 
 
 def in_transmission(transmission: np.ndarray) -> np.ndarray:
