@@ -54,6 +54,7 @@ def _dtomo(
 
 
 def main() -> None:
+    output.suit_code_pages()
     try:
         app(prog_name="dtomo")
     except DtomoError as error:

@@ -1,6 +1,6 @@
 """Solving A x = b under a plan: load the data, read their noise, set up the method, and let the driver run."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeVar, cast
 
 import numpy as np
@@ -22,9 +22,10 @@ from dtomo.pipeline.planning import make_plan
 from dtomo.pipeline.windows import window
 from dtomo.rules.automatic import NoiseLevel
 from dtomo.rules.noise import Noise
-from dtomo.solvers.memory import Vectors
+from dtomo.solvers.memory import Needs, Vectors
 from dtomo.solvers.method import Problem
 from dtomo.solvers.registry import method_named
+from dtomo.solvers.tuning import Tuning
 from dtomo.store.records import Summary
 
 Given = TypeVar("Given")
@@ -54,6 +55,7 @@ class SolveInputs:
     augment: tuple[ArraySource, ...] = ()
     preconditioner: Operator | None = None
     noise: Noise | None = None  # the whole problem's, where it is not to be read off these data
+    tuning: Tuning = field(default_factory=Tuning)
 
     def for_rows(self, rows: slice) -> "SolveInputs":
         """The inputs for some rows of a parallel-beam scan, and for the slices that face them."""
@@ -76,9 +78,11 @@ class SolveInputs:
     def takes(self, option: str) -> bool:
         return option in method_named(self.options["method"]).takes
 
+    def needs(self, A: Operator) -> Needs:
+        return method_named(self.options["method"]).needs(A, self.options, self._vectors())
+
     def plan(self, A: Operator, resources: Resources, cut: Cut | None) -> Plan:
-        needs = method_named(self.options["method"]).needs(A, self.options, self._vectors())
-        return make_plan(A, needs, resources, streaming=self.options["streaming"], cut=cut)
+        return make_plan(A, self.needs(A), resources, streaming=self.options["streaming"], cut=cut)
 
     def _vectors(self) -> Vectors:
         """What the arrays hold through a run."""
@@ -126,7 +130,8 @@ def problem_of(execution: Execution, source: ArraySource, inputs: SolveInputs) -
         preconditioner = inputs.preconditioner.for_systems(A.domain.systems, A.dtype.name)
     augment = [Vector.load(A.domain, vector) for vector in inputs.augment]
     A, b = data.weighted(A, evaluate)
-    return Problem(A, b, evaluate, options, NoiseLevel(noise, options["tau"]), bounds, augment, preconditioner)
+    level = NoiseLevel(noise, options["tau"])
+    return Problem(A, b, evaluate, options, level, bounds, augment, preconditioner, inputs.tuning)
 
 
 def noise_of(A: Operator, source: ArraySource, inputs: SolveInputs, executor: Executor) -> Noise:

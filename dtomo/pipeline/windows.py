@@ -28,8 +28,15 @@ class Window:
     def __getitem__(self, region: Region, /) -> np.ndarray:
         moved = [*region, *[slice(None)] * (self.axis + 1 - len(region))]
         wanted = self.span[moved[self.axis]]
-        moved[self.axis] = slice(wanted.start, wanted.stop)
-        return self.source[tuple(moved)]
+
+        def read(first: int, stop: int) -> np.ndarray:
+            moved[self.axis] = slice(first, stop)
+            return self.source[tuple(moved)]
+
+        if wanted.step == 1 or not wanted:
+            return read(wanted.start, wanted.start + len(wanted))
+        # Not every source takes a step, and none should read what lies between.
+        return np.concatenate([read(position, position + 1) for position in wanted], self.axis)
 
 
 def window(source: ArraySource, axis: int, span: slice) -> ArraySource:

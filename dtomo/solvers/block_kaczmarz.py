@@ -8,7 +8,7 @@ import numpy as np
 from dtomo.blocks import Vector
 from dtomo.operators import Operator
 from dtomo.options.solve_options import SolveOptions
-from dtomo.solvers.memory import Needs, Vectors
+from dtomo.solvers.memory import Apart, Needs, Vectors
 from dtomo.solvers.method import Problem
 from dtomo.solvers.sirt import SIRT
 from dtomo.solvers.spectral_radius import Diagonal
@@ -41,6 +41,10 @@ class BlockKaczmarz(Sweeping):
         needs = super().needs(A, options, given)
         every_T = Vectors(x=subset_count(A, options["subsets"]) * A.thin_share)
         return replace(needs, alive=needs.alive + every_T)
+
+    @classmethod
+    def apart(cls, A: Operator, options: SolveOptions) -> Apart | None:
+        return Apart("stationary")
 
     @classmethod
     def prepare(cls, problem: Problem) -> Self:

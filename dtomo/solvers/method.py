@@ -1,7 +1,7 @@
 """What makes a solver a method that users can name: all that the rest of dtomo needs to know about it."""
 
 from collections.abc import Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,8 +13,9 @@ from dtomo.options.solve_options import SolveOptions
 from dtomo.rules import Schedule
 from dtomo.rules.automatic import AutomaticStop, NoiseLevel, at_the_noise_level
 from dtomo.rules.stopping import Converged, Rule
-from dtomo.solvers.memory import Needs, Vectors
+from dtomo.solvers.memory import Apart, Needs, Vectors
 from dtomo.solvers.solver import Solver, StateT
+from dtomo.solvers.tuning import Tuning
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Problem:
     bounds: Bounds | None = None
     augment: Sequence[Vector] = ()
     preconditioner: Operator | None = None
+    tuning: Tuning = field(default_factory=Tuning)
 
     @property
     def seed(self) -> int:
@@ -78,6 +80,11 @@ class Method(Solver[StateT]):
         """`given` counts the arrays that the user gave, such as weights."""
         vectors = cls.vectors + given
         return Needs(alive=vectors, in_a_task=vectors)
+
+    @classmethod
+    def apart(cls, A: Operator, options: SolveOptions) -> Apart | None:
+        """How it can solve each slab of a scan by itself, or None if every step needs the whole volume."""
+        return None
 
     @classmethod
     def prepare(cls, problem: Problem) -> "Method[Any]":

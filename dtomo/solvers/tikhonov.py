@@ -17,7 +17,7 @@ from dtomo.rules.automatic import AutomaticStop
 from dtomo.rules.relaxation import Fixed
 from dtomo.rules.stopping import Converged, Rule
 from dtomo.rules.strength import SearchFound, SearchStalled, TikhonovSearch
-from dtomo.solvers.memory import Needs, Vectors
+from dtomo.solvers.memory import Apart, Needs, Vectors
 from dtomo.solvers.method import Method, Problem
 from dtomo.solvers.solver import Solver, StateT
 
@@ -53,6 +53,12 @@ class LeastSquares(Method[StateT]):
         elif options["tikhonov"] is not None:
             given += FOR_A_SQUARE_L
         return super().needs(A, options, given)
+
+    @classmethod
+    def apart(cls, A: Operator, options: SolveOptions) -> Apart | None:
+        if options["tikhonov"] is not None:
+            return None
+        return Apart("krylov")
 
     @classmethod
     def prepare(cls, problem: Problem) -> Method[Any]:

@@ -14,6 +14,7 @@ from dtomo.api.results import Result, result_of
 from dtomo.api.temporary import Temporary
 from dtomo.array_types import Location
 from dtomo.errors import DtomoError
+from dtomo.geometry import CircularGeometry
 from dtomo.operators import Operator
 from dtomo.options.option import checked
 from dtomo.options.sample_options import SCAN_DEFAULTS
@@ -29,7 +30,19 @@ from dtomo.solvers.compatibility import checked_for_method, model_for
 from dtomo.store.records import Choices
 
 # The fields of a scan that change its sinogram, and so must be the same for a run that resumes another.
-CORRECTIONS = ("rows", "columns", "binning", "signal", "remove_outliers", "remove_rings", "paganin_pixels")
+CORRECTIONS = (
+    "rows",
+    "columns",
+    "binning",
+    "signal",
+    "remove_outliers",
+    "remove_rings",
+    "paganin_pixels",
+    "mend",
+    "views",
+    "roll",
+    "beam_hardening",
+)
 
 
 class ScanAndVolume:
@@ -96,9 +109,12 @@ class ScanAndVolume:
             frames = [arrays_among_the_references(scan), scan.name, scan.frames.axes]
         else:
             frames = [scan.frames, scan.flats, scan.darks]
+        geometry = scan.file_geometry
+        if scan.center_is_stated and isinstance(geometry, CircularGeometry):
+            geometry = geometry.replace(center=None)  # release 0.1 did not read it, and its runs must resume
         return {
             "scan": digest_of([files_digest(scan.files), frames, scan.alignment is None, scan.open_beam]),
-            "geometry": digest_of(scan.file_geometry),
+            "geometry": digest_of(geometry),
         }
 
 

@@ -32,20 +32,27 @@ class Reconstruct(ScanWork):
         return self.given.plan(A, resources, cut)
 
     def finish(self, workspace: Workspace, execution: Execution, prepared: Prepared) -> Summary:
-        x, solved = solve_system(execution, prepared.sinogram, self._suited_to(prepared))
+        inputs = self.inputs_for(workspace, execution, prepared)
+        x, solved = solve_system(execution, prepared.sinogram, inputs)
         workspace.begin_writing()
-        write_volume(x, prepared.layout.region, workspace.output, execution.executor)
+        write_volume(x, prepared.layout.region, workspace.arrays, execution.executor)
 
         summary = prepared.summary | solved
         summary["notices"] = execution.control.notices
-        summary["picture"] = outputs.picture_beside(workspace.output)
         title = (
             f"{self.name}: {summary['method']}, "
             f"stopped at iteration {summary['iterations']} because {REASONS[summary['stop_reason']]}"
         )
-        execution.executor.call(write_preview, summary["picture"], workspace.output, title, summary, name="preview")
+        with workspace.optional("The picture"):
+            picture = outputs.picture_beside(workspace.output)
+            execution.executor.call(write_preview, picture, workspace.arrays, title, summary, name="preview")
+            summary["picture"] = picture
         workspace.complete(summary, self.ome(prepared, basename(workspace.output).removesuffix(".zarr")))
         return summary
+
+    def inputs_for(self, workspace: Workspace, execution: Execution, prepared: Prepared) -> SolveInputs:
+        """With all that is decided for the whole volume. No whole vector is evaluated for it."""
+        return self._suited_to(prepared)
 
     def _suited_to(self, prepared: Prepared) -> SolveInputs:
         given = self.given
@@ -54,6 +61,8 @@ class Reconstruct(ScanWork):
         if may_be_weighted and isinstance(geometry, CircularGeometry) and is_offset_axis(geometry):
             overlap = OverlapWeights(self.scan.shape, float(np.mean(geometry.center)))
             given = replace(given, weights=(overlap, *given.weights))
+        if prepared.trusted is not None and given.takes("weights") and not given.options["approximation"]:
+            given = replace(given, weights=(prepared.trusted, *given.weights))
         is_padded = any(prepared.layout.margins)
         if is_padded and given.x0 is None and given.mask is None and given.takes("x0"):
             # The rays leave the padding undetermined, and a start from zero would push its share into a bright rim.
