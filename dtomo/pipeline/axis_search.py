@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
 from dtomo.errors import DtomoError
-from dtomo.geometry import CircularGeometry, ConeBeam, Geometry
+from dtomo.geometry import CircularGeometry, ConeBeam, Geometry, VectorGeometry
+from dtomo.geometry.leaning import turned_the_other_way
+from dtomo.pipeline import vector_direction
 from dtomo.pipeline.fan_axis import find_fan_axis, slice_misfit
 from dtomo.scans.axis import find_axis, has_structure
 from dtomo.scans.scan import Scan
@@ -43,6 +45,8 @@ class Finding:
     notes: list[str] = field(default_factory=list)
 
     def applied_to(self, geometry: SameGeometry) -> SameGeometry:
+        if isinstance(geometry, VectorGeometry) and self.is_reversed:
+            return cast(SameGeometry, turned_the_other_way(geometry))
         if self.column is None:
             return geometry
         assert isinstance(geometry, CircularGeometry)
@@ -53,7 +57,12 @@ def search(scan: Scan, read: Reader, strengths: np.ndarray | None = None) -> Fin
     """`strengths` says how much each row shows of the object."""
     geometry = scan.geometry
     if not isinstance(geometry, CircularGeometry):
-        return Finding(None)
+        if scan.direction_is_known:
+            return Finding(None)
+        is_reversed, note = vector_direction.is_reversed(geometry, read)
+        return Finding(None, is_reversed=is_reversed, notes=[note])
+    if scan.center_is_stated:  # a header's axis is only what is fallen back on
+        geometry = geometry.replace(center=None)
     if geometry.center_given and scan.direction_is_known:
         return Finding(geometry.center)
 
@@ -61,7 +70,7 @@ def search(scan: Scan, read: Reader, strengths: np.ndarray | None = None) -> Fin
     if geometry.shifts is not None:
         sinograms = _unshifted(sinograms, geometry.shifts)
     if not np.ptp(sinograms, axis=2).any():
-        note = "The scan shows nothing to find the axis by, so it is taken to be in the middle."
+        note = f"The scan shows nothing to find the axis by, so it is taken to be {_assumed_place(scan)}."
         return Finding(_assumed_column(scan), notes=[note])
     if not geometry.center_given and not has_structure(sinograms):
         raise DtomoError(
@@ -113,6 +122,10 @@ def _assumed_column(scan: Scan) -> float:
     return float((scan.file_geometry.center - scan.file_column(0)) / scan.binning[1])
 
 
+def _assumed_place(scan: Scan) -> str:
+    return "where the header states" if scan.center_is_stated else "in the middle"
+
+
 def _unshifted(sinograms: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """As if the axis had stayed in one column."""
     from scipy.ndimage import shift
@@ -133,7 +146,7 @@ def _search_one_direction(scan: Scan, geometry: CircularGeometry, sinograms: np.
         axis = find_axis(sinograms, angles)
     if axis is None or (scan.geometry_is_given and axis.confidence < DOUBTFUL / 2):
         note = (
-            "The axis cannot be found from this scan, so it is taken to be in the middle, "
+            f"The axis cannot be found from this scan, so it is taken to be {_assumed_place(scan)}, "
             f"at {scan.file_column(assumed):g}. If the volume shows arcs, give --center."
         )
         return Finding(assumed, 0.0, is_reversed, [note])
