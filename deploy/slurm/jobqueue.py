@@ -39,4 +39,5 @@ if __name__ == "__main__":
         Client(cluster) as client,
     ):
         cluster.adapt(minimum_jobs=given.jobs, maximum_jobs=given.jobs)
-        print(dtomo.reconstruct(given.scan, given.out, client=client, min_workers=given.jobs, resume=True))
+        patience = {"min_workers": given.jobs, "worker_timeout": 24 * 3600}  # the queue may be long
+        print(dtomo.reconstruct(given.scan, given.out, client=client, resume=True, **patience))

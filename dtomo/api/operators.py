@@ -29,7 +29,7 @@ from dtomo.options.option import checked
 from dtomo.options.output_options import OverwriteOption
 from dtomo.options.run_options import BOUNDARIES
 from dtomo.options.signatures import with_options, with_options_defaulting_to
-from dtomo.store import files, outputs
+from dtomo.store import files, outputs, replacing
 
 PROJECTOR_DEFAULTS = {"model": "joseph"}  # whose matrix can be looked at, and which every method can use
 
@@ -197,6 +197,6 @@ def save_matrix(A: OperatorLike, store: Location, **options: Unpack[SaveMatrixKe
     outputs.check(location, **checked(OverwriteOption, options))
     operator.row_blocks()  # refuses an operator without entries before anything is deleted
     inputs = Temporary(connection.scratch or dirname(location))
-    with connection.connected() as client, outputs.locked(location):
-        write_store(ScratchStaging(inputs, client).operator(operator), location, executor_for(client))
+    with connection.connected() as client, replacing.in_one_go(location) as folder:
+        write_store(ScratchStaging(inputs, client).operator(operator), folder, executor_for(client))
     return matrix(location)

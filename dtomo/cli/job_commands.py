@@ -71,6 +71,8 @@ def _line(status: "Status") -> str:
         detail = status.error
     elif status.state == "running":
         detail = progress_text(status)
+    elif status.state == "queued":
+        detail = status.stage
     elif status.stop_reason:
         detail = f"{status.stop_reason} at iteration {status.iteration}"
     what = f"{status.method} of {status.name} → {status.output or 'memory'}"

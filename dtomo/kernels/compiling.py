@@ -15,6 +15,8 @@ import numba
 import numpy as np
 from llvmlite import binding
 
+from dtomo.kernels import disk_cache
+
 Arguments = TypeVarTuple("Arguments")
 Returned = TypeVar("Returned")
 
@@ -66,10 +68,7 @@ def _compile(loop: Callable[[*Arguments], Returned], arguments: tuple[*Arguments
     digest = hashlib.sha256(f"{signature}{_target()}".encode()).hexdigest()
     variant = FunctionType(loop.__code__, loop.__globals__, loop.__name__)
     variant.__qualname__ = f"{loop.__name__}_{digest[:12]}"
-    try:
-        return numba.njit(signature, nogil=True, cache=True, error_model="numpy")(variant)
-    except (RuntimeError, OSError):  # no folder to cache in
-        return numba.njit(signature, nogil=True, error_model="numpy")(variant)
+    return disk_cache.compiled(variant, signature)
 
 
 def _read_only(kind: numba.types.Type) -> numba.types.Type:

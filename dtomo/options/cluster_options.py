@@ -3,7 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Annotated, TypedDict
 
-from dtomo.errors import DtomoError
+from dtomo.errors import DtomoError, positive_number
 from dtomo.options.option import Flag, Option, at_least
 
 if TYPE_CHECKING:
@@ -62,6 +62,15 @@ class RunningClusterOptions(SchedulerOptions, total=False):
     min_workers: Annotated[
         int | None,
         Option("On a running cluster, wait for this many workers before planning.", check=at_least(1), flag=Flag("N")),
+    ]
+    worker_timeout: Annotated[
+        float,
+        Option(
+            "With min_workers, give up once no worker has joined for this many seconds.",
+            900.0,
+            positive_number,
+            Flag("SECONDS"),
+        ),
     ]
     scratch: Annotated[
         "Location | None",

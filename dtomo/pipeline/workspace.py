@@ -1,6 +1,5 @@
 """A job's output and its scratch folder, from the claim to the last file. The output is marked complete last."""
 
-import errno
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -16,9 +15,6 @@ from dtomo.store import files, header, locking, outputs, replacing
 from dtomo.store.header import Header
 from dtomo.store.records import Choices, Decisions, Json, Summary
 from dtomo.version import __version__
-
-DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-CANNOT_BE_USED = (errno.EACCES, errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.EPERM, errno.ENAMETOOLONG)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,8 +54,7 @@ class Workspace:
         return f"{self.scratch}/slabs"
 
     def run(self, body: Callable[["Workspace"], Summary]) -> Summary:
-        existed = files.exists(self.output)
-        try:
+        with outputs.attempt_at(self.output, remedy="go on with --resume"):
             # Refusals come before the claim, which makes the folder. A finished output may be read-only.
             summary = self._finished()
             if summary and not files.exists(self.scratch) and not files.exists(replacing.folder_in(self.output)):
@@ -70,15 +65,6 @@ class Workspace:
                     self._tidy()
                     return summary
                 return self._run_with_sound_scratch(body)
-        except OSError as error:
-            if error.errno in DISK_IS_FULL:
-                raise DtomoError(f"The disk is full ({error.strerror}). Make room, and go on with --resume.") from error
-            if error.errno in CANNOT_BE_USED:
-                raise DtomoError(f"Cannot use {error.filename}: {error.strerror}.") from error
-            raise
-        finally:
-            if not existed:
-                outputs.remove_if_empty(self.output)
 
     def _give_up(self) -> None:
         """End at once, and delete nothing: the files are another run's now."""

@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from dtomo.legibility import encodable
 from dtomo.plot.images import blocks
 from dtomo.plot.style import BLUE, DOTS_PER_INCH, GREY, Window, grey_range, new_figure, png_of
 
@@ -54,7 +55,8 @@ def card(title: str, facts: Mapping[str, Any], pictures: Sequence[str] = (), not
     body = f'<div style="{_ROW}">{table}{"".join(pictures)}</div>'
     footer = "".join(f'<div style="{_NOTE}">{escape(note)}</div>' for note in notes)
     # The last two classes keep Jupyter from reading a $ in a name as the start of a formula.
-    return f'<div class="dtomo-card tex2jax_ignore mathjax_ignore" style="{_CARD}">{heading}{body}{footer}</div>'
+    classes = "dtomo-card tex2jax_ignore mathjax_ignore"
+    return encodable(f'<div class="{classes}" style="{_CARD}">{heading}{body}{footer}</div>')
 
 
 def _png_tag(content: bytes, caption: str, style: str) -> str:
@@ -159,8 +161,8 @@ def operator_card(A: Operator) -> str:
 def job_card(view: LiveView) -> str:
     status = view.status
     state = status.state
-    if state == "running":
-        state = f"running: {status.stage}"
+    if state in ("queued", "running"):
+        state = f"{state}: {status.stage}"
     if status.stop_reason:
         state += f" ({status.stop_reason})"
     facts = {

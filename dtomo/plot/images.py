@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from dtomo.errors import DtomoError
 from dtomo.plot.slicing import Sliceable, array_to_show, middle_slice, middle_slices
-from dtomo.plot.style import BLUE, axes_for, figure_of, grey_range, new_figure, show_image
+from dtomo.plot.style import BLUE, axes_for, drawable, figure_of, grey_range, new_figure, show_image
 
 if TYPE_CHECKING:
     from dtomo.api.posteriors import Posterior
@@ -56,7 +56,7 @@ def slices(volume: Sliceable | Result, *, title: str | None = None) -> Figure:
     if len(array.shape) == 1:
         ax = axes_for(None, "index", "value")
         ax.plot(np.asarray(array), color=BLUE)
-        ax.set_title(title or "", parse_math=False)
+        ax.set_title(drawable(title or ""), parse_math=False)
         return figure_of(ax)
     cuts = middle_slices(array)
     figure = new_figure(3.6 * len(cuts) + 1, 3.8, title)
@@ -101,7 +101,7 @@ def uncertainty(posterior: Posterior, *, truth: ArrayLike | None = None, title: 
     if truth is not None:
         ax.plot(truth, "k--", linewidth=1, label="truth")
     ax.legend()
-    ax.set_title(title or "", parse_math=False)
+    ax.set_title(drawable(title or ""), parse_math=False)
     return figure_of(ax)
 
 

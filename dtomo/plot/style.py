@@ -1,19 +1,24 @@
 """What all pictures share. They are drawn without pyplot, so they need no screen and keep no global state."""
 
 import io
+import textwrap
 import threading
 from typing import NamedTuple, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.image import AxesImage
+
+from dtomo.legibility import one_line
 
 BLUE = "#1f6fb2"
 ORANGE = "#d9730d"
 GREY = "#6b6b6b"
 
 DOTS_PER_INCH = 100
+LETTERS_AN_INCH = 9  # of a figure's title
 WINDOW_PERCENTILES = (0.2, 99.8)
 MOST_OBLONG = 8  # an image that is more times as long as wide is stretched to fill its axes
 
@@ -38,8 +43,22 @@ def new_figure(width: float, height: float, title: str | None = None) -> Picture
     """The sizes are in inches."""
     figure = Picture(figsize=(width, height), dpi=DOTS_PER_INCH, layout="constrained")
     if title:
-        figure.suptitle(title, parse_math=False, wrap=True)  # a $ in a file's name begins no formula
+        # A $ in a file's name begins no formula. Matplotlib's own wrapping would still take it for one.
+        lines = drawable(title).split("\n")
+        wrapped = [textwrap.fill(line, int(LETTERS_AN_INCH * width)) for line in lines]
+        figure.suptitle("\n".join(wrapped), parse_math=False)
     return figure
+
+
+def drawable(text: str) -> str:
+    r"""A letter that the font lacks would be an empty box, so it is spelled out, like \u6b6f."""
+    text = "\n".join(map(one_line, text.split("\n")))
+    if text.isascii():
+        return text
+    with _drawing:
+        fonts = [get_font(findfont(FontProperties(family=[family]))) for family in FontProperties().get_family()]
+        lacking = {letter for letter in text if not any(font.get_char_index(ord(letter)) for font in fonts)}
+    return text.translate({ord(letter): letter.encode("ascii", "backslashreplace").decode() for letter in lacking})
 
 
 def axes_for(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
@@ -75,7 +94,7 @@ def show_image(ax: Axes, image: np.ndarray, title: str, window: Window | None = 
     low, high = window or grey_range(image)
     is_strip = max(image.shape) > MOST_OBLONG * min(image.shape)
     shown = ax.imshow(image, cmap=cmap, vmin=low, vmax=high, aspect="auto" if is_strip else "equal")
-    ax.set_title(title, fontsize=10, parse_math=False)
+    ax.set_title(drawable(title), fontsize=10, parse_math=False)
     ax.set_axis_off()
     return shown
 

@@ -5,6 +5,7 @@ import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
+from math import inf
 
 from dtomo.driver.control import Control
 from dtomo.driver.events import Event
@@ -24,6 +25,9 @@ class JobRecord:
     output: str | None
     loop: asyncio.AbstractEventLoop  # the scheduler's
     listener: str | None = None  # the client whose callback must hear each event before the job goes on
+    min_workers: int = 1
+    worker_timeout: float = inf  # seconds for which it waits for each of them
+    locations: list[str] | None = None  # that a worker must see. None until the first workers have been checked.
     heard: int = 0  # the number of events that it has heard
     control: Control = field(default_factory=Control)
     state: str = "queued"
@@ -49,6 +53,12 @@ class JobRecord:
                 return
             self.answered.wait(POLL_SECONDS)
             self.answered.clear()
+
+    def fail(self, error: str) -> None:
+        """End the job from outside, with this error. Its files stay, so that it can be resumed."""
+        self.error = self.error or error
+        self.control.pause.set()
+        self.control.cancel.set()
 
     def announce(self) -> None:
         with suppress(RuntimeError):  # the scheduler has closed
@@ -97,6 +107,9 @@ class JobQueue:
 
     def unfinished(self) -> list[JobRecord]:
         return [record for record in self.records.values() if record.state not in ENDED]
+
+    def workers_wanted(self) -> int:
+        return max((record.min_workers for record in self.unfinished()), default=0)
 
     def add(self, record: JobRecord) -> None:
         ended = [old.id for old in self.records.values() if old.state in ENDED]

@@ -15,8 +15,10 @@ from distributed import Scheduler
 from distributed.diagnostics.plugin import SchedulerPlugin
 
 from dtomo.driver.events import Event
+from dtomo.legibility import encodable
+from dtomo.service.admission import Admission
 from dtomo.service.job_queue import JobQueue, JobRecord
-from dtomo.service.status import ENDED
+from dtomo.service.status import ENDED, Submission
 
 logger = logging.getLogger("dtomo")
 
@@ -30,6 +32,18 @@ class News:
     outcome: bytes | None = None
 
 
+def _ask_for_workers(scheduler: Scheduler, queue: JobQueue) -> None:
+    """An adaptive cluster asks its scheduler how many workers to have. Dask answers from the tasks that wait, but a
+    job that waits for workers has no tasks yet, and one that runs counts on those that it was planned for."""
+    dasks_target = scheduler.adaptive_target
+
+    def adaptive_target(target_duration: float | None = None) -> int:
+        return max(int(dasks_target(target_duration)), queue.workers_wanted())
+
+    scheduler.adaptive_target = adaptive_target
+    scheduler.handlers["adaptive_target"] = adaptive_target
+
+
 class Jobs(SchedulerPlugin):
     name = "dtomo"
     idempotent = True
@@ -39,6 +53,8 @@ class Jobs(SchedulerPlugin):
         self.queue = JobQueue()
         for handler in (self.submit, self.statuses, self.view, self.signal, self.news):
             scheduler.handlers[f"dtomo_{handler.__name__}"] = handler
+        Admission(scheduler, self.queue)
+        _ask_for_workers(scheduler, self.queue)
         try:
             from dtomo.service.dashboard import add_page
 
@@ -59,12 +75,13 @@ class Jobs(SchedulerPlugin):
 
     # The handlers that clients call. `remote.py` is their other side.
 
-    def submit(self, work: bytes, name: str, method: str, output: str | None, listener: str | None) -> dict[str, str]:
+    def submit(self, work: bytes, submission: bytes) -> dict[str, str]:
+        about: Submission = pickle.loads(submission)
         for other in self.queue.unfinished():
-            if output and other.output == output:
+            if about.output and other.output == about.output:
                 remedy = "Wait for it, cancel it, or choose another name."
-                return {"refusal": f"Job {other.id} is already writing {output}. {remedy}"}
-        record = JobRecord(uuid.uuid4().hex[:8], name, method, output, asyncio.get_running_loop(), listener)
+                return {"refusal": encodable(f"Job {other.id} is already writing {about.output}. {remedy}")}
+        record = JobRecord(id=uuid.uuid4().hex[:8], loop=asyncio.get_running_loop(), **vars(about))
         self.queue.add(record)
         threading.Thread(target=self._run, args=(record, work), name=f"dtomo-{record.id}", daemon=True).start()
         return {"id": record.id}

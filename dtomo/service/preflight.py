@@ -17,25 +17,35 @@ PAUSES = (0, 0.2, 1.0)  # seconds before each look: a network file system may sh
 
 def check_scheduler(client: "Client", locations: Sequence[str]) -> None:
     who = f"The scheduler at {client.scheduler.address}"
-    version = client.run_on_scheduler(_version_probe())
+    version = client.run_on_scheduler(version_probe())
     _require_same_version(who, version, here="this client")
     paths = [location for location in locations if not files.is_url(location)]
-    missing = client.run_on_scheduler(_missing, paths)
+    missing = client.run_on_scheduler(missing_here, paths)
     _require_none_missing(who, missing)
 
 
-def check_workers(client: "Client") -> None:
-    versions: dict[str, str | None] = _without_failures(client.run(_version_probe(), on_error="return"))
+def check_can_grow(client: "Client", min_workers: int) -> None:
+    """Only the client that made an adaptive cluster knows its largest size."""
+    adaptive = getattr(client.cluster, "_adaptive", None)
+    is_adapting = getattr(adaptive, "periodic_callback", None) is not None
+    if adaptive and is_adapting and min_workers > max(adaptive.maximum, 1):
+        raise DtomoError(f"min_workers is {min_workers}, but the cluster adapts to at most {adaptive.maximum}.")
+
+
+def check_workers(client: "Client", locations: Sequence[str]) -> None:
+    versions: dict[str, str | None] = _without_failures(client.run(version_probe(), on_error="return"))
     for worker, version in versions.items():
-        _require_same_version(f"The worker at {worker}", version, here="the scheduler")
-
-
-def check_workers_see(client: "Client", locations: Sequence[str]) -> None:
+        require_fit(worker, version, missing=[])
     if not locations:
         return
-    answers: dict[str, list[str]] = _without_failures(client.run(_missing, locations, on_error="return"))
+    answers: dict[str, list[str]] = _without_failures(client.run(missing_here, locations, on_error="return"))
     for worker, missing in answers.items():
         _require_none_missing(f"The worker at {worker}", missing)
+
+
+def require_fit(worker: str, version: str | None, missing: list[str]) -> None:
+    _require_same_version(f"The worker at {worker}", version, here="the scheduler")
+    _require_none_missing(f"The worker at {worker}", missing)
 
 
 def _without_failures(answers: dict[str, Answer | Exception]) -> dict[str, Answer]:
@@ -46,27 +56,27 @@ def _without_failures(answers: dict[str, Answer | Exception]) -> dict[str, Answe
     return {worker: answer for worker, answer in answers.items() if not isinstance(answer, Exception)}
 
 
-def _version_probe() -> Callable[[], str | None]:
+def version_probe() -> Callable[[], str | None]:
     def version() -> str | None:  # nested, so that it is pickled by value and runs where dtomo is missing
         from importlib import import_module
 
         try:
             return str(import_module("dtomo").__version__)
-        except ImportError:
+        except Exception:  # a broken installation may raise anything
             return None
 
     return version
 
 
 def _require_same_version(who: str, version: str | None, here: str) -> None:
-    probe = _version_probe()
+    probe = version_probe()
     own_version = probe()
     if version != own_version:
         has = f"has dtomo {version}" if version else "does not have dtomo installed"
         raise DtomoError(f"{who} {has}, but {here} has version {own_version}. Install the same version everywhere.")
 
 
-async def _missing(locations: Sequence[str]) -> list[str]:
+async def missing_here(locations: Sequence[str]) -> list[str]:
     """Those that this machine cannot see. It runs in Dask's event loop, which must not wait for a file system."""
     missing = list(locations)
     for pause in PAUSES:

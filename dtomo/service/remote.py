@@ -13,7 +13,7 @@ from dtomo.driver.events import Callback, Event, asks_to_stop
 from dtomo.errors import DtomoError
 from dtomo.pipeline.jobs.work import Answer, Work
 from dtomo.service import preflight
-from dtomo.service.status import ENDED, LiveView, Status
+from dtomo.service.status import ENDED, LiveView, Status, Submission
 from dtomo.store import files
 
 if TYPE_CHECKING:
@@ -37,7 +37,9 @@ def _call(client: "Client", handler: str, **arguments: object) -> Any:
         ) from error
 
 
-def submit(client: "Client", work: Work, method: str, *, waits_for_a_callback: bool = False) -> str:
+def submit(
+    client: "Client", work: Work, method: str, *, waits_for_a_callback: bool = False, worker_timeout: float = inf
+) -> str:
     """The new job's id."""
     from dtomo.service.plugin import Jobs
 
@@ -47,16 +49,11 @@ def submit(client: "Client", work: Work, method: str, *, waits_for_a_callback: b
     if output and not files.is_url(output) and os.path.isdir(os.path.dirname(output)):
         folders.append(os.path.dirname(output))
     preflight.check_scheduler(client, folders)
+    preflight.check_can_grow(client, work.min_workers)
     client.register_plugin(Jobs())
-    answer = _call(
-        client,
-        "submit",
-        work=cloudpickle.dumps(work),
-        name=work.name,
-        method=method,
-        output=output,
-        listener=client.id if waits_for_a_callback else None,
-    )
+    listener = client.id if waits_for_a_callback else None
+    submission = Submission(work.name, method, output, listener, work.min_workers, worker_timeout)
+    answer = _call(client, "submit", work=cloudpickle.dumps(work), submission=pickle.dumps(submission))
     if "refusal" in answer:
         raise DtomoError(answer["refusal"])
     return str(answer["id"])

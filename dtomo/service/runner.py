@@ -4,6 +4,7 @@ import pickle
 import time
 import traceback
 from collections.abc import Sequence
+from concurrent.futures import CancelledError
 from dataclasses import replace
 
 import cloudpickle
@@ -30,17 +31,38 @@ class ClusterSession(Session):
         self.queue = queue
         self.record = record
         self.client = client
-        self._has_checked_the_workers = False
+
+    def wait_for_workers(self) -> None:
+        """A batch system may not have started them yet."""
+        record = self.record
+        most = 0
+        deadline = time.monotonic() + record.worker_timeout
+        while (count := len(self.client.nthreads())) < record.min_workers:
+            self.control.check()
+            self.control.stage = f"waiting for workers: {count} of {record.min_workers}"
+            if count > most:
+                most = count
+                deadline = time.monotonic() + record.worker_timeout
+            if time.monotonic() > deadline:
+                raise DtomoError(
+                    f"min_workers is {record.min_workers}, but the cluster has {count}, and no other has joined for "
+                    f"{record.worker_timeout:g} s. Add workers, ask for fewer, or raise --worker-timeout."
+                )
+            time.sleep(POLL_SECONDS)
+        self.control.stage = "waiting"
 
     def resources(self) -> Resources:
         resources = super().resources()
-        if not self._has_checked_the_workers:
-            preflight.check_workers(self.client)
-            self._has_checked_the_workers = True
+        if self.record.locations is None:
+            self.require_visible([])
         return resources
 
     def require_visible(self, locations: Sequence[str]) -> None:
-        preflight.check_workers_see(self.client, locations)
+        workers = self.client.nthreads().keys()
+        preflight.check_workers(self.client, locations)
+        self.record.locations = [*(self.record.locations or ()), *locations]  # `Admission` checks all who join from now
+        if self.client.nthreads().keys() - workers:
+            preflight.check_workers(self.client, locations)
 
     def reserve(self, share: float) -> None:
         self.queue.reserve(self.record, share)
@@ -52,16 +74,15 @@ def run_job(scheduler: Scheduler, queue: JobQueue, record: JobRecord, payload: b
     try:
         work: Work = pickle.loads(payload)
         temporary = work.temporary
-        with _connect(scheduler, f"dtomo-{record.id}") as client:
-            session = ClusterSession(queue, record, client)
-            while session.executor.resources().workers < work.min_workers:
-                record.control.check()
-                time.sleep(POLL_SECONDS)
-            answer = _run_through_losses(work, session)
+        answer = _run_through_losses(work, scheduler, queue, record)
+        record.error = None  # what came after the last task has done no harm
         record.stop_reason = answer.summary.get("stop_reason")
         record.outcome = pickle.dumps(answer)
         return "done"
     except Cancelled:
+        if record.error:
+            _record_failure(record, DtomoError(record.error))
+            return "failed"
         return "cancelled"
     except Exception as error:
         _record_failure(record, error)
@@ -100,14 +121,22 @@ def _record_failure(record: JobRecord, error: Exception) -> None:
         record.outcome = pickle.dumps(RuntimeError(record.error))
 
 
-def _run_through_losses(work: Work, session: Session) -> Answer:
-    """Dask does again what a lost worker held, but gives a task up once several workers have died under it."""
-    control = session.control
+def _run_through_losses(work: Work, scheduler: Scheduler, queue: JobQueue, record: JobRecord) -> Answer:
+    """Dask does again what a lost worker held, but gives a task up once several workers have died under it. And it
+    drops all tasks when any client restarts the cluster. Each new start has a new client, which holds nothing."""
+    control = record.control
     last_place = None
     losses_there = 0
-    for _ in range(MOST_RESTARTS):
+    for restarts in range(MOST_RESTARTS):
         try:
-            return work.run(session)
+            with _connect(scheduler, f"dtomo-{record.id}") as client:
+                session = ClusterSession(queue, record, client)
+                if not restarts:
+                    session.wait_for_workers()
+                return work.run(session)
+        except CancelledError:
+            control.check()
+            control.notice("The cluster was restarted or the tasks cancelled, so the run went back to its checkpoint.")
         except KilledWorker:
             place = control.stage, control.iteration
             losses_there = losses_there + 1 if place == last_place else 1
@@ -115,7 +144,8 @@ def _run_through_losses(work: Work, session: Session) -> Answer:
             if losses_there > MOST_RESTARTS_IN_ONE_PLACE:
                 break
             control.notice("Workers were lost under a task again and again, so the run went back to its checkpoint.")
-            work = replace(work, destination=replace(work.destination, resume=True, overwrite=False))
+        record.locations = None  # a new start may clear its folders
+        work = replace(work, destination=replace(work.destination, resume=True, overwrite=False))
     raise DtomoError(
         f"Workers keep dying while {control.stage}, at iteration {control.iteration}. If they run out of memory, "
         "raise --memory-limit. The run can go on with --resume."

@@ -8,6 +8,18 @@ ENDED = ("done", "failed", "cancelled")  # the states that a job never leaves
 
 
 @dataclass(frozen=True)
+class Submission:
+    """What a client says of a job as it hands it over. It travels pickled, since a name need not be UTF-8."""
+
+    name: str
+    method: str
+    output: str | None
+    listener: str | None
+    min_workers: int
+    worker_timeout: float
+
+
+@dataclass(frozen=True)
 class Status:
     """Where a job stands, as `Job.status` returns it.
 

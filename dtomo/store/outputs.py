@@ -1,8 +1,10 @@
 """Where a run may write. Nothing is overwritten unasked, and nothing that dtomo did not write is deleted."""
 
+import errno
 import os
 import re
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from dtomo.errors import DtomoError
 from dtomo.store import files, header, locking
@@ -12,6 +14,9 @@ _MEMBERS = re.compile(r"\d+|block-\d+-\d+|mean|std|map|skewness|draws")
 _ARRAY_FILES = re.compile(r"(.*/)?(zarr\.json|c(/\d+)*)(\.\w+\.partial)?")
 _PARTIAL_HEADER = re.compile(r"zarr\.json\.\w+\.partial")
 _SCRATCH_MEMBERS = re.compile(r"(zarr|checkpoint)\.json(\.\w+\.partial)?|sinogram|striped|constants|blocks|slabs")
+
+DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+CANNOT_BE_USED = (errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.ENAMETOOLONG)
 
 PICTURE_MARK = b"Software\0dtomo"  # the text chunk in a PNG that dtomo drew
 _PICTURE_HEAD_BYTES = 256  # the mark lies within these
@@ -96,7 +101,22 @@ def remove_if_empty(folder: str) -> None:
             os.rmdir(folder)
 
 
-locked = locking.claimed
+@contextmanager
+def attempt_at(output: str, remedy: str) -> Iterator[None]:
+    """Around the writing of `output`. What the storage refuses becomes a clear error, and leaves no empty folder."""
+    existed = True
+    try:
+        existed = files.exists(output)
+        yield
+    except OSError as error:
+        if error.errno in DISK_IS_FULL:
+            raise DtomoError(f"The disk is full ({error.strerror}). Make room, and {remedy}.") from error
+        if error.errno in CANNOT_BE_USED or isinstance(error, PermissionError):
+            raise DtomoError(f"Cannot use {error.filename or output}: {error.strerror or error}.") from error
+        raise
+    finally:
+        if not existed:
+            remove_if_empty(output)
 
 
 def picture_beside(output: str) -> str:

@@ -4,12 +4,35 @@ The new store is written into a folder inside the old. Its complete header commi
 move its arrays up. Those steps can be taken again, so whoever finds them half done finishes them.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from dtomo.errors import DtomoError
 from dtomo.store import files, header, locking, outputs
 
 
 def folder_in(output: str) -> str:
     return f"{output}/.dtomo-replacement"
+
+
+@contextmanager
+def in_one_go(output: str) -> Iterator[str]:
+    """The folder in which to write a store that cannot be resumed. Afterwards it stands at `output`."""
+    with outputs.attempt_at(output, remedy="write it again with --overwrite"), locking.claimed(output) as claim:
+        finish(output)
+        discard(output)
+        stored = header.peek(output)
+        if not stored or not stored.get("complete"):
+            yield output
+            return
+        try:
+            yield folder_in(output)
+        except Exception:
+            claim.require()
+            discard(output)
+            raise
+        claim.require()
+        finish(output)
 
 
 def discard(output: str) -> None:

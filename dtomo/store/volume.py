@@ -4,6 +4,7 @@ from math import ceil
 
 import numpy as np
 
+from dtomo.legibility import encodable
 from dtomo.store.arrays import StoredArray
 from dtomo.store.records import Json
 
@@ -87,7 +88,7 @@ def ome_metadata(
     if unit:
         axes = [axis | {"unit": unit} for axis in axes]
     multiscale: dict[str, Json] = {
-        "name": name,
+        "name": encodable(name),
         "axes": axes,
         "datasets": datasets,
         "type": "mean",

@@ -1,4 +1,3 @@
-import errno
 import gc
 import time
 
@@ -139,45 +138,3 @@ def test_the_schedulers_history_stays_bounded(client):
             time.sleep(0.1)
     assert running.result().iterations == 150
     assert max(counts) < 150 * 4  # of about ten tasks an iteration
-
-
-def test_a_full_disk_leaves_a_run_that_resumes(scan, tmp_path, monkeypatch):
-    def no_room(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    wanted = np.asarray(dtomo.reconstruct(scan).x)
-    with monkeypatch.context() as patch:
-        patch.setattr("dtomo.pipeline.writing._shrink", no_room)
-        with pytest.raises(dtomo.DtomoError, match=r"disk is full.*--resume"):
-            dtomo.reconstruct(scan, tmp_path / "out.zarr")
-    with pytest.raises(dtomo.DtomoError, match="incomplete"):
-        dtomo.export(tmp_path / "out.zarr", tmp_path / "out.tif")
-    np.testing.assert_array_equal(dtomo.reconstruct(scan, tmp_path / "out.zarr", resume=True).x, wanted)
-
-
-@pytest.mark.slow
-def test_everything_can_live_in_an_object_store(scan, tmp_path, monkeypatch):
-    s3fs, moto = pytest.importorskip("s3fs"), pytest.importorskip("moto.server")
-    server = moto.ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    settings = {
-        "ENDPOINT_URL": "http://{}:{}".format(*server.get_host_and_port()),
-        "ACCESS_KEY_ID": "test",
-        "SECRET_ACCESS_KEY": "test",
-        "DEFAULT_REGION": "us-east-1",
-        "EC2_METADATA_DISABLED": "true",
-    }
-    for name, value in settings.items():
-        monkeypatch.setenv(f"AWS_{name}", value)
-    try:
-        bucket = s3fs.S3FileSystem(use_listings_cache=False)
-        bucket.mkdir("lab")
-        bucket.put(str(scan), "lab/scan.h5")
-        options = {"max_iterations": 2, "block_slices": 2}
-        result = dtomo.reconstruct("s3://lab/scan.h5", "s3://lab/out.zarr", streaming=True, **options)
-        np.testing.assert_array_equal(result.x, dtomo.reconstruct(scan, **options).x)
-        assert bucket.ls("lab") == ["lab/out.png", "lab/out.zarr", "lab/scan.h5"]
-        S, b = sparse_system()
-        np.testing.assert_allclose(dtomo.save_matrix(S, "s3://lab/A.zarr").T @ b, S.T @ b)
-    finally:
-        server.stop()

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from math import inf
 from typing import TYPE_CHECKING
 
 from dtomo.blocks.cluster import Cluster, current_client
@@ -35,6 +36,11 @@ class Connection:
             raise DtomoError(
                 "min_workers waits for the workers of a running cluster, and goes with a client or scheduler."
             )
+        if (
+            options["min_workers"] is None
+            and options["worker_timeout"] != checked(ClusterOptions, {})["worker_timeout"]
+        ):
+            raise DtomoError("worker_timeout goes with min_workers.")
         if options["tls"] is not None and options["scheduler"] is None:
             raise DtomoError("tls goes with scheduler.")
         if options["workers"] == 0:
@@ -48,6 +54,13 @@ class Connection:
         if self.options["scratch"] is None:
             return None
         return files.absolute(self.options["scratch"])
+
+    @property
+    def worker_timeout(self) -> float:
+        """A job that asks for no number of workers waits for its first one as long as that takes."""
+        if self.options["min_workers"] is None:
+            return inf
+        return self.options["worker_timeout"]
 
     @property
     def starts_a_cluster(self) -> bool:

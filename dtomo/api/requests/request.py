@@ -62,7 +62,13 @@ class Request(Generic[Returned]):
 
     def submit(self, client: "Client") -> RemoteJob:
         work, staging = self._staged(client)
-        id = remote.submit(client, work, self.method, waits_for_a_callback=self.callback is not None)
+        id = remote.submit(
+            client,
+            work,
+            self.method,
+            waits_for_a_callback=self.callback is not None,
+            worker_timeout=self.connection.worker_timeout,
+        )
         staging.folder.cleaner.detach()  # the job deletes its inputs, and may outlive this process
         return RemoteJob(client, id, self.callback, is_ours_alone=self.owner is not None)
 

@@ -1,0 +1,156 @@
+"""A run is cut off at every step that touches the disk, and then resumed.
+
+Each state that a crash can leave takes a run of its own. So by default every few of them are taken, and all those
+in which the output changes hands. With DTOMO_EVERY_CRASH=1, all are.
+"""
+
+import os
+import sys
+
+import dask
+import numpy as np
+import pytest
+import zarr
+
+import dtomo
+from dtomo.store import files, header, outputs, replacing
+from tests.store.disks import WatchedDisk, disk_with_room, restore, state_of
+from tests.support import sparse_system, unlike_slices, write_exchange
+
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="the imitation reads /proc")]
+ANGLES = np.arange(24) * 7.5
+SCAN_OPTIONS = {"center": 15.5, "block_slices": 1}
+TWO_STEPS = {"stop": None, "max_iterations": 2}
+
+
+def in_memory(scan, out, **options):
+    dtomo.reconstruct(scan, out, **{"method": "cgls"} | TWO_STEPS | SCAN_OPTIONS | options)
+
+
+def streaming(scan, out, **options):
+    in_memory(scan, out, streaming=True, **options)
+
+
+def in_one_pass(scan, out, **options):
+    dtomo.reconstruct(scan, out, method="fbp", **SCAN_OPTIONS | options)
+
+
+def sampling(scan, out, **options):
+    dtomo.sample_scan(scan, out, samples=4, center=15.5, noise_precision=1e4, prior_precision=1e3, **options)
+
+
+def solving(scan, out, **options):
+    dtomo.solve(*sparse_system(), out, **TWO_STEPS | options)
+
+
+WAYS = [in_memory, streaming, in_one_pass, sampling, solving]
+
+
+@pytest.fixture
+def scan(tmp_path):
+    return write_exchange(tmp_path / "scan.h5", unlike_slices(2, 32, ANGLES) / 4, ANGLES)
+
+
+@pytest.fixture
+def disk(tmp_path, monkeypatch):
+    monkeypatch.setattr("dtomo.driver.checkpoints.WORK_BETWEEN", 0)  # a checkpoint after every step
+    monkeypatch.setattr("dtomo.store.locking.RENEW_SECONDS", 1000)
+    monkeypatch.setattr(
+        "dtomo.plot.style.png_of", lambda _: outputs.PICTURE_MARK
+    )  # drawing would take most of the time
+    monkeypatch.setattr("dtomo.plot.reports.reconstruction_report", lambda *_, **__: None)
+    monkeypatch.setattr("dtomo.plot.images.mean_and_std", lambda *_: None)
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+    (tmp_path / "disk").mkdir()
+    with dask.config.set(num_workers=1):
+        yield tmp_path / "disk"
+
+
+def content_of(out):
+    """Its arrays as Zarr itself reads them, or None unless it says that it is complete."""
+    stored = header.peek(str(out))
+    if not stored or not stored["complete"]:
+        return None
+    paths = [path.parent for path in out.glob("[!.]*/**/zarr.json") if '"array"' in path.read_text()]
+    return {str(path.relative_to(out)): zarr.open_array(path, mode="r")[...].tobytes() for path in paths}
+
+
+def states_to_try(watched, most):
+    states = list(watched.states.values())
+    if os.environ.get("DTOMO_EVERY_CRASH"):
+        return states
+    return states[:: 1 + len(states) // most]
+
+
+@pytest.mark.parametrize("run", WAYS)
+@pytest.mark.parametrize("overwrite", [False, True], ids=["new", "overwrite"])
+def test_after_any_crash_the_output_is_whole_or_says_so_and_the_run_resumes(scan, disk, run, overwrite):
+    out = disk / "out.zarr"
+    old = None
+    if overwrite:
+        in_memory(scan, out, max_iterations=1, center=14.0)
+        (out / "notes.txt").write_text("mine")
+        old = content_of(out)
+    with WatchedDisk(disk).watching() as watched:
+        run(scan, out, overwrite=overwrite)
+    new = content_of(out)
+    assert new and new != old
+    assert len(watched.states) > 30
+
+    for state in watched.states.values():
+        restore(disk, state)
+        replacing.settle(str(out))
+        assert content_of(out) in (old, new)
+
+    for state in states_to_try(watched, most=12):
+        restore(disk, state)
+        has_left_a_trace = not overwrite or "out.zarr.scratch/zarr.json" in state or content_of(out) != old
+        run(scan, out, resume=has_left_a_trace, overwrite=not has_left_a_trace)
+        assert content_of(out) == new
+        assert not [name for name in state_of(disk) if ".scratch" in name or ".dtomo-replacement" in name]
+        assert not any("starts again" in notice for notice in header.peek(str(out))["summary"]["notices"])
+        assert (out / "notes.txt").exists() == overwrite
+    print("STATES", watched.steps, len(watched.states))
+
+
+def test_a_matrix_is_replaced_whole_or_not_at_all(disk):
+    out = disk / "A.zarr"
+    dtomo.save_matrix(dtomo.matrix(np.eye(4), block_rows=2), out)
+    with WatchedDisk(disk).watching() as watched:
+        dtomo.save_matrix(2 * np.eye(4), out, overwrite=True)
+    traces = set()
+    for state in watched.states.values():
+        restore(disk, state)
+        replacing.settle(str(out))
+        traces.add(dtomo.matrix(out).to_scipy().trace())
+    assert traces == {4, 8}
+
+
+def test_the_imitation_finds_out_a_run_that_does_not_sync(scan, disk, monkeypatch):
+    monkeypatch.setattr("dtomo.store.arrays._write_durably", write_without_syncing)
+    with WatchedDisk(disk).watching() as watched:
+        in_one_pass(scan, disk / "out.zarr")
+    complete = [
+        state for state in watched.states.values() if b'"complete": true' in state.get("out.zarr/zarr.json", b"")
+    ]
+    assert any(not any(state.get("out.zarr/0/c/0/0/0", b"")) for state in complete)
+
+
+def write_without_syncing(array, key, value):
+    files.write_bytes(f"{array}/{key}", value.to_bytes())
+
+
+@pytest.mark.parametrize("run", WAYS)
+def test_a_full_disk_is_a_clear_error_and_the_run_resumes(scan, disk, run):
+    out = disk / "out.zarr"
+    with disk_with_room(disk, 10**6) as all_writes:
+        run(scan, out)
+    wanted = content_of(out)
+    stride = 1 if os.environ.get("DTOMO_EVERY_CRASH") else 1 + len(all_writes) // 5
+    for writes in range(len(all_writes) - 1, -1, -stride):
+        restore(disk, {})
+        with disk_with_room(disk, writes), pytest.raises(dtomo.DtomoError, match=r"disk is full.*--resume"):
+            run(scan, out)
+        assert content_of(out) is None
+        run(scan, out, resume=True)
+        assert content_of(out) == wanted
