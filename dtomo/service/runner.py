@@ -21,6 +21,7 @@ from dtomo.service import preflight
 from dtomo.service.job_queue import JobQueue, JobRecord
 from dtomo.store import files
 
+RESTART_SECONDS = 1.0  # for restarted workers to leave: to ask one that is leaving costs Dask's whole timeout
 MOST_RESTARTS = 100
 MOST_RESTARTS_IN_ONE_PLACE = 3
 
@@ -135,6 +136,7 @@ def _run_through_losses(work: Work, scheduler: Scheduler, queue: JobQueue, recor
                     session.wait_for_workers()
                 return work.run(session)
         except CancelledError:
+            time.sleep(RESTART_SECONDS)
             control.check()
             control.notice("The cluster was restarted or the tasks cancelled, so the run went back to its checkpoint.")
         except KilledWorker:

@@ -185,6 +185,6 @@ class StoredArray:
         return product(*along_axes)
 
     def __setitem__(self, region: Selection, values: np.ndarray) -> None:
-        array = zarr.open_array(_DurableStore(zarr_store(self.location, read_only=False)), mode="r+")
+        array = zarr.open_array(_DurableStore(zarr_store(self.location, read_only=False)), mode="r+", zarr_format=3)
         # Chunks of zeros are written too, so that a missing one always means a loss.
         array.with_config({"write_empty_chunks": True})[region] = values

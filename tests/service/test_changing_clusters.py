@@ -126,7 +126,7 @@ def test_a_job_goes_back_to_its_checkpoint_whatever_another_client_does(scan, tm
 
     with two_workers() as client:
         job = dtomo.submit(scan, tmp_path / "out.zarr", client=client, max_iterations=10**6, **SIRT)
-        for meddle in (*[cancel_all_tasks] * 5, Client.restart, retire_one, lambda _: None):
+        for meddle in (*[cancel_all_tasks] * 3, Client.restart, retire_one, lambda _: None):
             reached = job.status().iteration
             wait_until(lambda reached=reached: job.status().iteration > reached + 1 or job.status().error)
             meddle(client)

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from dtomo.array_types import ArraySource
 from dtomo.blocks import Vector
@@ -42,6 +42,10 @@ class OperatorWork(Work):
     def compute(self, execution: Execution) -> tuple[dict[str, Vector], Summary]:
         """Vectors by their names in the store, and the summary."""
 
+    def tuned(self, execution: Execution, workspace: Workspace | None) -> Self:
+        """This job with what is decided from its data before it is computed."""
+        return self
+
     def run(self, session: Session) -> Answer:
         plan = self.admitted(session)
         if self.destination.output is None:
@@ -54,7 +58,7 @@ class OperatorWork(Work):
         plan = self.plan(session.resources(), workspace.decisions.get("cut"))
         workspace.decide(cut=plan.cut)
         execution = Execution.of(plan, session, workspace.scratch)
-        vectors, summary = self.compute(execution)
+        vectors, summary = self.tuned(execution, workspace).compute(execution)
         workspace.begin_writing()
         for name, x in vectors.items():
             write_array(x, f"{workspace.arrays}/{name}", self.A.image_shape, execution.executor)
@@ -74,7 +78,7 @@ class OperatorWork(Work):
             session.require_visible([scratch])
 
         execution = Execution.of(plan, session, scratch)
-        vectors, summary = self.compute(execution)
+        vectors, summary = self.tuned(execution, None).compute(execution)
         answer = Answer(summary | {"notices": session.control.notices})
         shape = self.A.image_shape
         for name, x in vectors.items():
