@@ -27,6 +27,7 @@ class CircularGeometry(ABC):
     center: float | np.ndarray  # an array only if it differs between the detector's rows
     center_given: bool
     shifts: np.ndarray | None
+    pixel_height: float | None = None  # if the pixels are not square
 
     def __init__(
         self,
@@ -138,7 +139,7 @@ class CircularGeometry(ABC):
         zero = np.zeros(self.views)
         ahead = np.stack([-sin, cos, zero], axis=1)
         column_step = np.stack([cos, sin, zero], axis=1) * self.pixel_size
-        row_step = np.stack([zero, zero, zero + self.pixel_size], axis=1)
+        row_step = np.stack([zero, zero, zero + (self.pixel_height or self.pixel_size)], axis=1)
 
         _, columns = self.detector_shape
         columns_from_axis = (columns - 1) / 2 - self.axis_columns()
@@ -180,10 +181,12 @@ class ParallelBeam(CircularGeometry):
         The side of a detector pixel. Its unit is that of all lengths.
     shifts : array_like, optional
         How far `center` moves in each view, in pixels.
+    pixel_height : float, optional
+        The distance between rows, and so between slices, if the pixels are not square.
 
     Attributes
     ----------
-    angles_deg, detector_shape, center, pixel_size, shifts
+    angles_deg, detector_shape, center, pixel_size, shifts, pixel_height
         The arguments, checked. Arrays are read-only copies.
     shape : (int, int, int)
         That of the projections: (view, row, column).
@@ -207,8 +210,22 @@ class ParallelBeam(CircularGeometry):
         center: ArrayLike | None = None,
         pixel_size: float = 1.0,
         shifts: ArrayLike | None = None,
+        pixel_height: float | None = None,
     ) -> None:
         super().__init__(angles_deg, detector_shape, center, pixel_size, shifts)
+        if pixel_height is not None:
+            self.pixel_height = positive_number("pixel_height", pixel_height)
+
+    def keywords(self) -> dict[str, Keyword]:
+        if self.pixel_height is None:  # it is left out, since stores keep a digest of these
+            return super().keywords()
+        return super().keywords() | {"pixel_height": self.pixel_height}
+
+    def windowed(self, rows: range, columns: range, binning: tuple[int, int]) -> Self:
+        part = super().windowed(rows, columns, binning)
+        if self.pixel_height is None:
+            return part
+        return part.replace(pixel_height=self.pixel_height * binning[0])
 
     def vectors(self) -> np.ndarray:
         """The geometry view by view, as `VectorGeometry` takes it with `beam="parallel"`.
@@ -234,12 +251,13 @@ class ParallelBeam(CircularGeometry):
         if nz != rows:
             raise DtomoError(f"In parallel beam slice k faces row k: the volume has {nz} slices for {rows} rows.")
         voxel = voxel or (self.pixel_size,)
-        if len(voxel) == 3 and not np.isclose(voxel[0], self.pixel_size, atol=0):
-            raise DtomoError(f"In parallel beam a slice is one row thick, {self.pixel_size}, not {voxel[0]}.")
+        thickness = self.pixel_height or self.pixel_size
+        if len(voxel) == 3 and not np.isclose(voxel[0], thickness, atol=0):
+            raise DtomoError(f"In parallel beam a slice is one row thick, {thickness}, not {voxel[0]}.")
         # The middle one and the last one of three sizes, or else the only one.
         voxel_y = voxel[len(voxel) // 2]
         voxel_x = voxel[-1]
-        return Grid((nz, ny, nx), (self.pixel_size, voxel_y, voxel_x))
+        return Grid((nz, ny, nx), (thickness, voxel_y, voxel_x))
 
 
 class ConeBeam(CircularGeometry):

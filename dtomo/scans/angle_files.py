@@ -1,11 +1,15 @@
 """A file of angles: .npy, or a table of text in which the angles' column has to be found."""
 
-import os
+import io
 import re
+from posixpath import basename
 
 import numpy as np
 
 from dtomo.errors import DtomoError
+from dtomo.scans.headers.header_text import HeaderText
+from dtomo.scans.headers.mdoc_tilts import tilts_in
+from dtomo.scans.headers.phoenix_tables import ANGLE_TITLES, column_by_image
 from dtomo.scans.raw import Angles
 from dtomo.store import files
 from dtomo.store.text import decode, number_rows
@@ -15,21 +19,48 @@ LARGEST_FILE = 1 << 27  # bytes
 _NPY_MAGIC = b"\x93NUMPY"
 _ANGLE_WORD = re.compile(r"angle|theta|tilt|rot|phi|omega|deg|rad|winkel|°|θ", re.IGNORECASE)
 _INDEX_TITLE = re.compile(r"i|n|no\.?|id|idx|index|frame|image|number", re.IGNORECASE)
+_NIKONS_TITLES = re.compile(r"""["']?\bProjection\W{1,40}Angle""", re.IGNORECASE)
 # The last is any space that does not come before a unit in brackets.
 _TITLE_SEPARATORS = (r"\t", ";", ",", r"\|", r"\s{2,}", r"\s+(?![(\[])")
 
 
 def read_angles(location: str, column: int | None = None) -> Angles:
-    name = os.path.basename(location)
+    name = basename(location)
     if not files.exists(location) or files.is_folder(location):
         raise DtomoError(f"There is no file of angles at {location}. --angles takes a file or START:STOP.")
     with files.filesystem(location).open(location, "rb") as file:
-        is_npy = file.read(len(_NPY_MAGIC)) == _NPY_MAGIC
-        file.seek(0)
-        if is_npy:
-            return Angles(np.load(file).astype(np.float64).ravel(), None, name)
-        text = decode(file.read(LARGEST_FILE), name)
-    return _angles_in_table(text, name, column)
+        content = file.read(LARGEST_FILE)
+    if content.startswith(_NPY_MAGIC):
+        return _angles_in_npy(content, name)
+    text = decode(content, name)
+    if column is None and (angles := _angles_of_an_instrument(text, name)):
+        return angles
+    return _angles_in_table(_from_its_titles(text), name, column)
+
+
+def _angles_in_npy(content: bytes, name: str) -> Angles:
+    try:
+        return Angles(np.load(io.BytesIO(content)).astype(np.float64).ravel(), None, name)
+    except Exception as error:  # NumPy has many ways of failing on a damaged header
+        raise DtomoError(f"Cannot read {name} as an array of angles: {error}") from error
+
+
+def _angles_of_an_instrument(text: str, name: str) -> Angles | None:
+    """If the text is an .mdoc, or a table of a phoenix scanner."""
+    if re.search(r"\[\s*ZValue\s*=", text, re.IGNORECASE):
+        return tilts_in(HeaderText(name, text))
+    for title in ANGLE_TITLES.values():
+        if by_image := column_by_image(text, title, name):
+            return Angles(np.array([by_image[image] for image in sorted(by_image)]), "deg", f"{title} in {name}")
+    return None
+
+
+def _from_its_titles(text: str) -> str:
+    """Nikon's _ctdata.txt has a small table of settings above that of the angles."""
+    titles = _NIKONS_TITLES.search(text)
+    if titles is None:
+        return text
+    return "\n" * text.count("\n", 0, titles.start()) + text[titles.start() :]  # so that lines keep their numbers
 
 
 def _angles_in_table(text: str, name: str, column: int | None) -> Angles:
@@ -54,7 +85,7 @@ def _angles_in_table(text: str, name: str, column: int | None) -> Angles:
         unit = angle_unit(titles[column])
     if unit is None:
         unit = angle_unit(" ".join(heading))
-    if unit is None and name.lower().endswith((".tlt", ".rawtlt")):
+    if unit is None and name.lower().endswith((".tlt", ".rawtlt", ".ang")):
         unit = "deg"
     return Angles(values, unit, name)
 

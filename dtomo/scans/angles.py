@@ -11,6 +11,7 @@ from dtomo.errors import DtomoError
 from dtomo.options.scan_options import ScanOptions
 from dtomo.scans.angle_files import read_angles
 from dtomo.scans.raw import Angles, RawScan
+from dtomo.scans.scan_geometry import unread_headers_of
 from dtomo.scans.spans import span_of
 from dtomo.store import files
 
@@ -80,7 +81,8 @@ def _listed_angles(raw: RawScan, options: ScanOptions) -> Angles:
     if raw.angles is None:
         raise DtomoError(
             f"Found no angles for the {views} images of {raw.name}. Give a file with --angles, or a range, as in "
-            "--angles 0:180 (add --endpoint if the last image is at 180)."
+            "--angles 0:180 (add --endpoint if the last image is at 180). "
+            f"{unread_headers_of(raw)}".strip()
         )
     return raw.angles
 

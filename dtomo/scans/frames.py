@@ -93,6 +93,18 @@ class Frames:
         frame_axis, row_axis, column_axis = self.axes
         return Frames(self.source, (frame_axis, column_axis, row_axis), self.chosen)
 
+    def upside_down(self) -> "Frames":
+        return self._reversed_along(self.axes[1])
+
+    def mirrored(self) -> "Frames":
+        """With left and right swapped."""
+        return self._reversed_along(self.axes[2])
+
+    def _reversed_along(self, axis: int | None) -> "Frames":
+        if axis is None:
+            return self
+        return Frames(_Reversed(self.source, axis), self.axes, self.chosen)
+
     def read(self, frames: FrameChoice, rows: slice = slice(None)) -> np.ndarray:
         """As float32, so that taking off the dark cannot wrap around."""
         numbers = self.numbers[frames]
@@ -111,6 +123,33 @@ class Frames:
         region = tuple(wanted[axis] for axis in sorted(present))
         values = np.asarray(self.source[region]).transpose(present)
         return np.array(np.expand_dims(values, missing), np.float32, order="C")
+
+
+@dataclass(frozen=True)
+class _Reversed:
+    """A source, with one of its axes counted from the end."""
+
+    source: ArraySource
+    axis: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.source.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.source.dtype
+
+    @property
+    def chunks(self) -> tuple[int, ...] | None:
+        return getattr(self.source, "chunks", None)
+
+    def __getitem__(self, region: Region) -> np.ndarray:
+        length = self.shape[self.axis]
+        wanted = range(length)[region[self.axis]]
+        stored = list(region)
+        stored[self.axis] = slice(length - wanted.stop, length - wanted.start)
+        return np.flip(self.source[tuple(stored)], self.axis)
 
 
 class DaskFrames:

@@ -14,7 +14,7 @@ from dtomo.scans.calibration import calibration_of
 from dtomo.scans.corrections.paganin import filter_length
 from dtomo.scans.raw import Angles, RawScan
 from dtomo.scans.scan import Scan
-from dtomo.scans.scan_geometry import circular_geometry, given_geometry, unit_of_length
+from dtomo.scans.scan_geometry import given_geometry, row_alignment, stated_geometry, unit_of_length
 from dtomo.scans.scan_sources import read_source
 from dtomo.scans.spans import span_of
 from dtomo.scans.stated_beam import stated_beam
@@ -39,7 +39,7 @@ def open_scan(
     else:
         angles_deg = angles_in_degrees(raw, options)
         turn_upright(raw, options["tilt_axis"], angles_deg)
-        geometry = circular_geometry(raw, options, angles_deg)
+        geometry = stated_geometry(raw, options, angles_deg)
     unit = unit_of_length(raw, options)
     calibration = calibration_of(raw, options, is_array=not isinstance(source, str | os.PathLike))
 
@@ -68,6 +68,8 @@ def open_scan(
         direction_is_known=not geometry.is_cone or geometry_is_given or options["direction"] is not None,
         files=raw.files,
         notes=raw.notes,
+        center_is_stated=raw.center is not None and not geometry_is_given,
+        alignment=row_alignment(raw, options),
     )
     if options["views"] is not None:
         scan = with_views(scan, span_of("--views", options["views"], scan.shape[0], takes_a_step=True))

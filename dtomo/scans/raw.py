@@ -27,6 +27,13 @@ class PlacedFlats(NamedTuple):
     frames: Frames
 
 
+class UnreadHeader(NamedTuple):
+    """A file beside the images that may describe them."""
+
+    location: str
+    speaks_of_a_source: bool
+
+
 @dataclass
 class RawScan:
     """A reader fills in what its format tells, and leaves the rest as it is."""
@@ -48,6 +55,10 @@ class RawScan:
     files: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     gap: str | None = None  # names the files that are missing from a numbered series
+    with_closing_view: Frames | None = None  # the frames and one more, where a scanner ends with a view to spare
+    has_loose_references: bool = False  # its flats and darks are files that lie beside it, and not its own
+    other_images: list[str] = field(default_factory=list)  # in its folder. Those that stay unused are named.
+    unread_headers: list[UnreadHeader] = field(default_factory=list)
     axes_are_stated: bool = False  # the file labels its axes, and the frames follow the labels
 
     # How the detector and the axis stand. Rows and columns are those of `frames`.
@@ -58,6 +69,7 @@ class RawScan:
     tilt_deg: float = 0.0  # its lean out of that plane: positive if it nears the source as the row grows
     tilt_axis_deg: float | None = None  # an electron microscope's axis, anticlockwise from the direction of the rows
     is_mirrored: bool = False  # the columns are stored from right to left
+    is_upside_down: bool = False  # the rows are stored in reverse
     shifts: np.ndarray | None = None  # (view, 2): how far each image lies down and across from its place, in pixels
 
     # How much light there was. Each array has one number for each view.
@@ -87,3 +99,10 @@ class RawScan:
 
     def warn(self, sentence: str) -> None:
         self.notes.append(f"Warning: {sentence}")
+
+
+def positive_or_none(values: np.ndarray | None) -> np.ndarray | None:
+    """Files hold zeros and NaN for what was not measured."""
+    if values is None or not len(values) or not (np.isfinite(values) & (values > 0)).all():
+        return None
+    return values

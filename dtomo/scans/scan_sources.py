@@ -1,19 +1,23 @@
 """The frames, flats and darks of a scan, from the files or arrays that the user named."""
 
 import os
+from posixpath import basename
 from typing import cast
 
 import numpy as np
 
 from dtomo.array_types import ArrayInput, ArraySource, Location
 from dtomo.errors import DtomoError
+from dtomo.geometry import Geometry
 from dtomo.options.scan_options import ScanOptions
 from dtomo.scans import readers
+from dtomo.scans.angles import listed_count
 from dtomo.scans.axis_order import put_in_order, stored_like
 from dtomo.scans.frames import ONE_FRAME, ONE_SINOGRAM, STACK, DaskFrames, Frames
 from dtomo.scans.raw import PlacedFlats, RawScan, ReferenceKind
-from dtomo.scans.readers import tiff_references, zarr_store
+from dtomo.scans.readers import mdoc, reference_images, zarr_store
 from dtomo.scans.readers.dataset_tree import Paths
+from dtomo.scans.readers.naming import is_picture, series_among, some_of
 from dtomo.store import files
 
 
@@ -26,7 +30,9 @@ def read_source(source: ArrayInput | Location, options: ScanOptions) -> RawScan:
         angles=options["angles_path"],
         image_key=options["image_key_path"],
     )
-    raw = _projections(source, paths)
+    raw = _projections(source, paths, has_angles=options["angles"] is not None or options["geometry"] is not None)
+    _keep_closing_view(raw, options)
+    _add_given_mdoc(raw, options)
     put_in_order(raw, options)
 
     needs_references = options["signal"] not in ("transmission", "line-integrals")
@@ -37,20 +43,59 @@ def read_source(source: ArrayInput | Location, options: ScanOptions) -> RawScan:
             # The reader's note on those that it found would mislead.
             raw.notes = [note for note in raw.notes if note.partition(":")[0].lower() != kind]
         if given is not None:
+            files_before = len(raw.files)
             series = _given_references(given, kind, raw)
             if raw.frames.axes != STACK:
                 series = [stored_like(frames, raw.frames) for frames in series]
             raw.set_references(kind, series)
+            if kind == "flats" and len(series) > 1 and len(raw.files) - files_before == len(series):
+                reference_images.place_flats(raw, raw.files[files_before:])
 
     image_shape = raw.frames.shape[1:]
     raw.flats = [PlacedFlats(place, _fitted(frames, image_shape, "flats")) for place, frames in raw.flats]
     raw.darks = [_fitted(frames, image_shape, "darks") for frames in raw.darks]
+    _name_unused_images(raw)
     return raw
 
 
-def _projections(source: ArrayInput | Location, paths: Paths) -> RawScan:
+def _keep_closing_view(raw: RawScan, options: ScanOptions) -> None:
+    """A scanner's spare last view is left out, unless the user's angles count it."""
+    if raw.with_closing_view is None:
+        return
+    geometry = options["geometry"]
+    views = geometry.views if isinstance(geometry, Geometry) else listed_count(raw, options)
+    if options["endpoint"] or views == raw.with_closing_view.shape[0]:
+        raw.frames = raw.with_closing_view
+
+
+def _add_given_mdoc(raw: RawScan, options: ScanOptions) -> None:
+    """One that is given for its angles also states the tilt axis and the pixel size."""
+    given = options["angles"]
+    if not isinstance(given, str | os.PathLike) or not os.fspath(given).lower().endswith(".mdoc"):
+        return
+    location = files.absolute(given)
+    if files.exists(location) and raw.tilt_axis_deg is None:
+        mdoc.Mdoc.at(location).describe(raw)
+
+
+def _name_unused_images(raw: RawScan) -> None:
+    """A few are previews. Several of one series may be flats, if none were found, or else another scan."""
+    used = set(raw.files)
+    names = [basename(location) for location in raw.other_images if location not in used]
+    if not names:
+        return
+    sentence = f"Other images in the folder are not used: {some_of(names)}."
+    measured = [series for series in series_among(names) if not is_picture(series[0])]
+    longest = max(map(len, measured), default=0)
+    if longest > 1 and not raw.flats:
+        raw.warn(f"{sentence} If they are flats or darks, give --flats and --darks.")
+    else:
+        raw.notes.append(sentence)
+
+
+def _projections(source: ArrayInput | Location, paths: Paths, *, has_angles: bool) -> RawScan:
     if isinstance(source, str | os.PathLike):
-        return readers.read(files.absolute(source), paths)
+        return readers.read(files.absolute(source), paths, has_angles=has_angles)
     if paths != Paths():
         raise DtomoError("Dataset paths are for HDF5 and Zarr files, and the scan is an array.")
     if not hasattr(source, "shape"):
@@ -72,8 +117,8 @@ def _given_references(given: ArrayInput | Location, kind: ReferenceKind, raw: Ra
     location = files.absolute(given)
     if _is_one_file_or_store(location):
         return _references_in_scan(location, kind, raw)
-    images = tiff_references.images_at(location)
-    series = tiff_references.frames_of(images)
+    images = reference_images.images_at(location)
+    series = reference_images.frames_of(images)
     raw.files += images
     return series
 
@@ -89,7 +134,7 @@ def _references_in_scan(location: str, kind: ReferenceKind, raw: RawScan) -> lis
     other = readers.read(location, Paths())
     raw.files.append(location)
     own = other.references(kind)
-    if own and not other.format.startswith("TIFF"):  # a TIFF's are its neighbours, and were not named
+    if own and not other.has_loose_references:  # those are its neighbours, and were not named
         raw.notes.append(f"{kind.capitalize()}: those of the scan in {location}.")
         return own
     if len(other.frames.source.shape) == 3:

@@ -3,10 +3,11 @@
 import numpy as np
 
 from dtomo.scans.frames import Frames
-from dtomo.scans.raw import PlacedFlats, RawScan
+from dtomo.scans.raw import RawScan
 
 SAMPLED_FRAMES = 9
 SHORTEST_SIDE = 8  # narrower frames are a few sinograms, whose axis is vertical
+SLIGHT_LEAN = 20  # degrees, up to which an axis can be told to be vertical or horizontal
 
 # Changes of a profile, as shares of its own variation.
 CLEAR_CHANGE = 0.05
@@ -15,7 +16,12 @@ NO_CHANGE = 1e-6
 
 
 def turn_upright(raw: RawScan, tilt_axis: str | None, angles_deg: np.ndarray | None) -> None:
-    """A horizontal axis is made vertical by swapping each frame's rows and columns."""
+    """Make the axis vertical. `angles_deg` is None for a given geometry, which takes the frames as stored.
+
+    Where no file says which way a horizontal axis points, each frame's rows and columns are swapped.
+    """
+    if raw.tilt_axis_deg is not None and angles_deg is not None and _turn_as_stated(raw, tilt_axis, angles_deg):
+        return
     is_horizontal: bool | None
     if tilt_axis is not None:
         is_horizontal = tilt_axis == "horizontal"
@@ -25,9 +31,52 @@ def turn_upright(raw: RawScan, tilt_axis: str | None, angles_deg: np.ndarray | N
     else:
         return
     if is_horizontal:
-        raw.frames = raw.frames.transposed()
-        raw.darks = [frames.transposed() for frames in raw.darks]
-        raw.flats = [PlacedFlats(place, frames.transposed()) for place, frames in raw.flats]
+        _transpose(raw)
+
+
+def _turn_as_stated(raw: RawScan, tilt_axis: str | None, angles_deg: np.ndarray) -> bool:
+    """By quarter turns, which unlike a swap of rows and columns keep the handedness. The rest becomes the roll."""
+    assert raw.tilt_axis_deg is not None
+    quarters = round(raw.tilt_axis_deg / 90)
+    rest = raw.tilt_axis_deg - 90 * quarters
+    is_horizontal = quarters % 2 == 1
+    if tilt_axis is not None and (tilt_axis == "horizontal") != is_horizontal:
+        raw.notes.append(f"--tilt-axis {tilt_axis} takes the place of the stated angle of the axis.")
+        return False
+    if (
+        tilt_axis is None
+        and abs(rest) < SLIGHT_LEAN
+        and _clearly_horizontal(raw.frames, angles_deg) == (not is_horizontal)
+    ):
+        other = "vertical" if is_horizontal else "horizontal"
+        raw.warn(f"The frames change as if the tilt axis were {other}. If they were turned, say --tilt-axis {other}.")
+
+    for _ in range(quarters % 4):
+        _transpose(raw)
+        raw.change_images(Frames.upside_down)
+    raw.roll_deg = -rest or None
+    if quarters % 4 or rest:
+        raw.notes.append(f"The frames are turned by {-raw.tilt_axis_deg:g}°, which keeps the handedness.")
+    return True
+
+
+def _transpose(raw: RawScan) -> None:
+    raw.change_images(Frames.transposed)
+    if raw.shifts is not None:
+        raw.shifts = raw.shifts[:, ::-1]
+    if raw.pixel_height is not None:
+        raw.pixel_size, raw.pixel_height = raw.pixel_height, raw.pixel_size
+    raw.center = raw.center_row = raw.roll_deg = None  # they were stated for a vertical axis
+
+
+def _clearly_horizontal(frames: Frames, angles_deg: np.ndarray) -> bool | None:
+    """None unless one profile changes far more than the other."""
+    if min(frames.shape[1:]) < SHORTEST_SIDE:
+        return None
+    change_down, change_across = map(_change, _profiles(frames, angles_deg))
+    if max(change_down, change_across) < max(CLEAR_CHANGE, 5 * min(change_down, change_across)):
+        return None
+    return change_across < change_down
 
 
 def _note_on(is_horizontal: bool | None) -> str:

@@ -21,11 +21,17 @@ _BYTE_ORDER_MARKS = (
 _SNIFFED_BYTES = 400
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
-_NUMBER = re.compile(r"[+-]?(\d+[.]?\d*|[.]\d+)([eEdD][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d+([.]\d*)?|[.]\d+)([eEdD][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.IGNORECASE)
 _COMMENT = re.compile(r"(#|%|//).*")
 # What may stand before a line's numbers: a count such as "12: ", or the name of an image file.
 _LABEL = re.compile(r"""^\s*(\d+:(?=\s)|["']?[^,;\t]*\.(tiff?|png|edf|mrc)["']?\s*[,;:]?)""", re.IGNORECASE)
 _UNIT = re.compile(r"(?<=[\d.])\s*(°|º|deg(rees?)?\b|rad(ians?)?\b)", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?\d{1,3}(?P<mark>[., '])\d{3}((?P=mark)\d{3})*(?!(?P=mark))[.,]\d+")
+# What programs and people write for a value that they lack. A spreadsheet's would pass for a comment.
+_MISSING = re.compile(
+    r"""n/?a|n\.a\.|null|none|nil|missing|--?|[?–—]|""|#(n/a|nv|div/0!|value!|ref!|num!|name\?)""", re.IGNORECASE
+)
+_QUOTED = re.compile(r'"[^"]*"')
 _QUOTE = re.compile(r"""["']""")
 _BRACKET = re.compile(r"[\[\]()]")
 _SEPARATORS = re.compile(r"[\s,;|]+")
@@ -60,7 +66,7 @@ def decode(content: bytes, name: str) -> str:
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")
     text = text.replace("\ufeff", "")  # byte order marks, which joined files have in the middle too
-    text = text.rstrip("\x1a")  # the end of a file under DOS
+    text = text.rstrip("\x1a\0")  # the end of a file under DOS, and padding
     if _CONTROL_CHARACTER.search(text):
         raise DtomoError(f"{name} is not a text file.")
     return text
@@ -87,7 +93,7 @@ def number_rows(text: str, name: str, pairs: Pairs = "decimals") -> Table:
     words: list[str] = []
     lines: list[_Line] = []
     suspect: _Line | None = None  # a line of words that is a fault if numbers follow
-    for number, whole in enumerate(_without_text_columns(_normalized(text).splitlines()), 1):
+    for number, whole in enumerate(_without_text_columns(_normalized(text).splitlines(), name), 1):
         this_line = _Line(number, whole)
         content = _LABEL.sub("", _COMMENT.sub("", whole))
         bare = _QUOTE.sub("", _without_units_and_brackets(content)).strip()
@@ -95,6 +101,11 @@ def number_rows(text: str, name: str, pairs: Pairs = "decimals") -> Table:
         is_numbers = bool(cells) and all(_NUMBER.fullmatch(cell) for cell in cells)
         is_mistyped = not is_numbers and bool(_NEARLY_A_NUMBER.match(bare))
 
+        parts = _cells_of(whole)
+        if any(map(_MISSING.fullmatch, parts)) and all(
+            _MISSING.fullmatch(part) or _holds_numbers(part) for part in parts
+        ):
+            raise DtomoError(f"Line {number} of {name} lacks a value: {whole.strip()[:60]!r}.")
         if (is_numbers and suspect) or (is_mistyped and lines) or _BRACKETED_NUMBER.search(content):
             fault = suspect or this_line
             raise DtomoError(f"Line {fault.number} of {name} is not plain numbers: {fault.text.strip()[:60]!r}.")
@@ -131,16 +142,33 @@ def _cells_of(line: str) -> list[str]:
     return [cell for cell in _SEPARATORS.split(line) if cell]
 
 
-def _without_text_columns(lines: list[str]) -> list[str]:
-    """Drops the columns, such as remarks, in which no line has a number."""
-    if max(map(len, lines), default=0) > csv.field_size_limit():
+def _without_text_columns(lines: list[str], name: str) -> list[str]:
+    """Drops the columns, such as remarks, in which no line has a number. In the others, no cell may be empty."""
+    separator = _separator_of(lines)
+    if separator is None or max(map(len, lines)) > csv.field_size_limit():
         return lines
-    for separator in "\t;,":
-        rows = [_csv_cells(line, separator) for line in lines]
-        has_numbers = _columns_with_numbers(rows)
-        if not all(has_numbers):
-            return [_rejoined(row, has_numbers, separator) for row in rows]
-    return lines
+    rows = [_csv_cells(line, separator) for line in lines]
+    has_numbers = _columns_with_numbers(rows)
+    for number, row in enumerate(rows, 1):
+        cells = list(compress(row, has_numbers)) if len(row) == len(has_numbers) else []
+        is_remark = bool(_COMMENT.match(lines[number - 1].lstrip()))
+        if not is_remark and any(map(_holds_numbers, cells)) and not all(cell.strip() for cell in cells):
+            raise DtomoError(f"Line {number} of {name} lacks a value: {lines[number - 1].strip()[:60]!r}.")
+    if all(has_numbers):
+        return lines
+    return [_rejoined(row, has_numbers, separator) for row in rows]
+
+
+def _separator_of(lines: list[str]) -> str | None:
+    """The one sign that separates the cells of the whole table, if it is no space.
+
+    A comma may be a decimal sign, so it counts only where the lines of the table have none of the others.
+    """
+    with_digits = [_QUOTED.sub("0", _COMMENT.sub("", line)) for line in lines if re.search(r"\d", line)]
+    for separator in "\t;|,":
+        if 2 * sum(separator in line.strip() for line in with_digits) > len(with_digits):
+            return separator
+    return None
 
 
 def _csv_cells(line: str, separator: str) -> list[str]:
@@ -151,7 +179,7 @@ def _columns_with_numbers(rows: list[list[str]]) -> list[bool]:
     """For each column, whether any row has a number there. Empty unless the rows with numbers make a table."""
     table = []
     for row in rows:
-        is_number = [_is_number(cell) for cell in row]
+        is_number = [_holds_numbers(cell) for cell in row]
         if len(row) > 1 and any(is_number):
             table.append(is_number)
     widths = {len(row) for row in table}
@@ -160,10 +188,23 @@ def _columns_with_numbers(rows: list[list[str]]) -> list[bool]:
     return [any(column) for column in zip(*table, strict=True)]
 
 
-def _is_number(cell: str) -> bool:
-    """With or without a unit, and with either decimal sign."""
-    plain = _UNIT.sub("", cell).strip().replace(",", ".")
-    return bool(_NUMBER.fullmatch(plain))
+def _holds_numbers(cell: str) -> bool:
+    """And nothing else, but for units and brackets. Only a cell with more than that is text, which may be dropped."""
+    parts = _cells_of(_QUOTE.sub("", _without_units_and_brackets(_COMMENT.sub("", cell))))
+    return bool(parts) and all(_NUMBER.fullmatch(part) for part in parts)
+
+
+def number_in(text: str) -> float | None:
+    """A single number, with either decimal sign. If it has both signs, the first one groups thousands."""
+    text = _normalized(text).strip()
+    if grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped["mark"], "")
+    text = text.replace(",", ".")
+    return _float(text) if _NUMBER.fullmatch(text) else None
+
+
+def _float(number: str) -> float:
+    return float(re.sub(r"[dD]", "e", number))  # Fortran writes its exponents with a D
 
 
 def _rejoined(row: list[str], kept: list[bool], separator: str) -> str:
@@ -181,11 +222,10 @@ def _parsed(lines: list[str], name: str, pairs: Pairs) -> list[list[float]]:
         lines = [line.replace(",", ".") for line in lines]
     elif re.search(r"[;\t]", body) and re.search(r"\d,\d", body):
         raise DtomoError(f"{name} mixes decimal commas with decimal points. Save it with one kind.")
-    rows = []
-    for line in lines:
-        line = re.sub(r"[dD]", "e", line)  # Fortran writes its exponents with a D
-        rows.append([float(cell) for cell in _cells_of(line)])
-    return rows
+    try:
+        return [[_float(cell) for cell in _cells_of(line)] for line in lines]
+    except ValueError as error:
+        raise DtomoError(f"{name} has a number with two decimal signs ({error}). Save it without grouping.") from None
 
 
 def _numbers_and_separators(line: str) -> str:

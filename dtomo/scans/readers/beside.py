@@ -1,9 +1,10 @@
 """Files that lie beside the images and belong to them."""
 
-import os
 import re
+from fnmatch import fnmatchcase
+from glob import has_magic
+from posixpath import basename, dirname, splitext
 
-from dtomo.errors import DtomoError
 from dtomo.store import files
 
 _ANGLE_FILE = re.compile(
@@ -17,7 +18,7 @@ _ANGLE_FILE = re.compile(
 def listed(folder: str) -> list[str]:
     """Without the hidden files that operating systems leave, in the order in which people count."""
     try:
-        names = [name for name in files.names_in(folder) if not name.startswith(".")]
+        names = [name for name in files.names_in(folder or "/") if not name.startswith(".")]
     except PermissionError:
         return []
     return sorted(names, key=counting_order)
@@ -37,7 +38,7 @@ def angle_file(*folders: str, stem: str = "") -> str | None:
     for folder in folders:
         names = [name for name in listed(folder) if _ANGLE_FILE.search(name)]
         if stem:
-            own = [name for name in names if os.path.splitext(name)[0].lower() == stem.lower()]
+            own = [name for name in names if splitext(name)[0].lower() == stem.lower()]
             refined = [name for name in own if name.lower().endswith(".tlt")]  # as against .rawtlt
             if refined:
                 return f"{folder}/{refined[0]}"
@@ -50,6 +51,21 @@ def angle_file(*folders: str, stem: str = "") -> str | None:
     return None
 
 
-def require_local(location: str, format_name: str) -> None:
-    if files.is_url(location):
-        raise DtomoError(f"{format_name} files are read from a file system. Copy {location} to one.")
+def angle_file_of(location: str) -> str | None:
+    """That of a scan in one file."""
+    found = angle_file(dirname(location), stem=splitext(basename(location))[0])
+    return None if found == location else found  # a scan called tilt_series.npy is named like a file of angles
+
+
+def matching(pattern: str) -> list[str]:
+    """A folder that exists is meant as it is written, whatever is in its name. Brackets may be part of a name too."""
+    folder, _, name = pattern.rpartition("/")
+    folders = [folder]
+    if has_magic(folder) and not files.is_folder(folder):
+        folders = [match for match in matching(folder) if files.is_folder(match)]
+    names = [(folder, other) for folder in folders for other in listed(folder)]
+    for reading in (name.replace("[", "[[]"), name):
+        matches = [f"{folder}/{other}" for folder, other in names if fnmatchcase(other, reading)]
+        if matches:
+            return matches
+    return []

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import prod
 from posixpath import commonpath
 from typing import Any
@@ -15,6 +15,8 @@ from dtomo.store.units import text_of
 
 FLAT_NAME = re.compile(r"white|flat|bright", re.IGNORECASE)
 DARK_NAME = re.compile(r"dark", re.IGNORECASE)
+
+MOST_SETTINGS = 1 << 24
 
 Attributes = Mapping[str, Any]  # whatever the file's writer put there
 
@@ -36,8 +38,15 @@ class Dataset:
     dtype: np.dtype
     attributes: Attributes
     identity: Hashable  # the same for all links to one dataset
-    values: Callable[[], np.ndarray]  # reads it whole
+    read: Callable[[], np.ndarray]  # all of it
     open: Callable[[], ArraySource]  # gives an array that can travel to a worker
+    labels: Callable[[], list[str]] = list  # of its axes, where the container itself has a place for them
+
+    def values(self) -> np.ndarray:
+        """Of a dataset of settings, such as the angles."""
+        if self.size > MOST_SETTINGS:
+            raise DtomoError(f"A list of angles or settings claims the shape {self.shape}. Is its header damaged?")
+        return self.read()
 
     @property
     def size(self) -> int:
@@ -65,6 +74,33 @@ class Tree:
     datasets: dict[str, Dataset] = field(default_factory=dict)
     groups: dict[str, Attributes] = field(default_factory=dict)
     dangling: dict[str, str] = field(default_factory=dict)
+    # These two grow as datasets are opened.
+    files: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def entry_of(self, data: str) -> "Tree":
+        """Without the file's other scans, whose settings are not those of the frames at `data`."""
+        steps = data.split("/")[1:]
+        frames = self.datasets[data]
+        foreign = set()
+        for path, dataset in self.datasets.items():
+            # Another scan has its frames at the same path, but for the name of one group.
+            own = path.split("/")[1:]
+            if (
+                len(own) == len(steps)
+                and len(dataset.shape) == len(frames.shape)
+                and dataset.identity != frames.identity
+            ):
+                differing = [place for place in range(len(steps)) if own[place] != steps[place]]
+                if len(differing) == 1 and differing[0] < len(steps) - 1:
+                    foreign.add("/".join(["", *own[: differing[0] + 1], ""]))
+        holders = {path.split("/")[1] for path, dataset in self.datasets.items() if dataset.identity == frames.identity}
+        for path, attributes in self.groups.items():
+            is_entry = path.count("/") == 1 and text_of(attributes.get("NX_class")) == "NXentry"
+            if is_entry and path[1:] not in holders and len(steps) > 1:
+                foreign.add(f"{path}/")
+        datasets = {path: dataset for path, dataset in self.datasets.items() if not path.startswith(tuple(foreign))}
+        return replace(self, datasets=datasets)
 
     def named(self, path: str) -> str:
         """The tree's own spelling of a path that the user gave."""

@@ -1,7 +1,7 @@
 """The MATLAB files of the University of Helsinki's X-ray laboratory: a struct with a sinogram and its parameters."""
 
 from dataclasses import dataclass
-from posixpath import basename
+from posixpath import basename, dirname
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -11,7 +11,9 @@ from dtomo.errors import DtomoError
 from dtomo.scans.frames import Axes, Frames
 from dtomo.scans.raw import Angles, RawScan
 from dtomo.scans.readers import hdf5
-from dtomo.store import files
+from dtomo.scans.readers.dataset_tree import Tree
+from dtomo.scans.readers.hdf5_stacks import opened
+from dtomo.store.ranged_files import open_binary
 from dtomo.store.units import length_unit
 
 MATLAB_HEADER = 512  # bytes before the HDF5 in a file of version 7.3
@@ -19,8 +21,9 @@ CONE_AXES: Axes = (1, 2, 0)  # the laboratory keeps a cone's sinogram as (column
 _FIELDS = {"sinogram", "parameters"}
 
 
-def recognises(head: bytes, size: int) -> bool:
-    return head.startswith(b"MATLAB")
+def recognises(tree: Tree) -> bool:
+    structs = [dirname(path) for path in tree.datasets if basename(path) == "sinogram" and path.count("/") == 2]
+    return any(path.startswith(f"{struct}/parameters/") for struct in structs for path in tree.datasets)
 
 
 class _Struct(NamedTuple):
@@ -29,7 +32,7 @@ class _Struct(NamedTuple):
 
 
 def _struct(location: str) -> _Struct:
-    with files.filesystem(location).open(location, "rb") as file:
+    with open_binary(location) as file:
         is_hdf5 = hdf5.recognises(file.read(MATLAB_HEADER + len(hdf5.SIGNATURE)))
         file.seek(0)
         struct = _struct_in_hdf5(location) if is_hdf5 else _struct_in_version_5(file)
@@ -48,7 +51,7 @@ def _struct_in_version_5(file: BinaryIO) -> _Struct | None:
 
 
 def _struct_in_hdf5(location: str) -> _Struct | None:
-    with hdf5.opened(location) as file:
+    with opened(location) as file:
         for variable in file.values():
             is_group = hasattr(variable, "keys")
             if not is_group or not _FIELDS.issubset(variable):
@@ -97,4 +100,6 @@ def read(location: str) -> RawScan:
         pixel_size=float(parameters.get("pixelSizePost", binned_pixel)),
         unit=length_unit(parameters.get("distanceUnit")) or "millimeter",
         files=[location],
+        axes_are_stated=True,
+        notes=["Distances and pixel size: the struct's parameters."],
     )

@@ -1,31 +1,49 @@
-"""What the names of image files tell: which belong together, in what order, and which are a scan's flats and darks."""
+"""What the names of image files tell: which belong together, and which are a scan's flats and darks."""
 
 import re
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections import defaultdict
 from posixpath import basename, splitext
 
-import numpy as np
-
 from dtomo.scans.raw import ReferenceKind
-from dtomo.scans.readers.beside import counting_order, listed
+from dtomo.scans.readers.beside import listed
+from dtomo.scans.readers.numbering import counted_apart, in_order, without_numbers
 from dtomo.store import files
 
 KINDS: dict[ReferenceKind, re.Pattern[str]] = {
-    "darks": re.compile(r"dark|(?<![a-z])(df|dc|di)(?![a-z])", re.IGNORECASE),
-    "flats": re.compile(r"flat|white|bright|open.?beam|(?<![a-z])(ff|ob|i0|io|ref)(?![a-z])", re.IGNORECASE),
+    "darks": re.compile(r"dark|drk(?![a-z])|(?<![a-z])(df|dc|di)(?![a-z])", re.IGNORECASE),
+    "flats": re.compile(
+        r"flat|white|bright|open.?beam|(?<![a-z])(ff|ob|i0|io|ref|refhst)(?![a-z])"
+        r"|bak(?=[_-]?\d)",  # as the ALS names them. Without a number it is a backup.
+        re.IGNORECASE,
+    ),
 }
-MOST_MISSING_NAMED = 5
+MOST_NAMED = 6
 # Words that may stand beside "flat" or "dark" in the name of a folder of them.
 _QUALIFIER = re.compile(
     r"(field|current|frame|image|img|scan|beam|data|ref(erence)?|tiff?|raw|before|after|pre|post|start|begin|end|"
     r"initial|final|mid(dle)?|avg|average|mean|[a-z]|[um]s|kev)?s?"
 )
-_NUMBER = re.compile(r"[+-]?\d+(?:\.\d+)?")
+_FORMAT_RANKS = {".tif": 0, ".tiff": 0, ".fits": 1, ".fit": 1, ".fts": 1, ".png": 2, ".bmp": 3}
+_FIRST_PICTURE_RANK = 2
+
+
+def _rank(name: str) -> int:
+    """Where a folder has images of several formats, the measurements are likelier to be of the lower rank."""
+    return _FORMAT_RANKS[splitext(name)[1].lower()]
 
 
 def is_image(name: str) -> bool:
-    return name.lower().endswith((".tif", ".tiff")) and not name.startswith(".")
+    return splitext(name)[1].lower() in _FORMAT_RANKS and not name.startswith(".")
+
+
+def is_picture(name: str) -> bool:
+    """Whether an image is of a format in which previews and slices are saved too."""
+    return _rank(name) >= _FIRST_PICTURE_RANK
+
+
+def in_best_format(images: list[str]) -> list[str]:
+    best = min(map(_rank, images), default=0)
+    return [name for name in images if _rank(name) == best]
 
 
 def images_among(names: list[str]) -> list[str]:
@@ -39,70 +57,26 @@ def kind_of(name: str) -> ReferenceKind | None:
     return None
 
 
-def _without_numbers(name: str) -> str:
-    return _NUMBER.sub("#", splitext(name)[0].lower())
-
-
 def series_in(folder: str) -> list[list[str]]:
-    """Images whose names differ only in their numbers."""
-    series = defaultdict(list)
-    for name in images_among(listed(folder)):
-        series[_without_numbers(name)].append(name)
-    return [in_order(names) for names in series.values()]
+    return series_among(images_among(listed(folder)))
 
 
-def in_order(names: list[str]) -> list[str]:
-    """Sorted by their numbers, which may be angles."""
-    names = sorted(names, key=counting_order)
-    if len({_without_numbers(name) for name in names}) != 1:
-        return names
-    numbers_of_names = [_NUMBER.findall(splitext(name)[0]) for name in names]
-    # The first numbers of all names are read together, then all second ones, and so on.
-    keys = [_values_of(numbers) for numbers in zip(*numbers_of_names, strict=True)]
-    return [name for *_, name in sorted(zip(*keys, names, strict=True))]
+def series_among(images: list[str]) -> list[list[str]]:
+    """Images whose names differ only in their numbers, and whose count does not start again."""
+    alike = defaultdict(list)
+    for name in images:
+        alike[without_numbers(name), _rank(name)].append(name)
+    return [in_order(series) for names in alike.values() for series in counted_apart(names)]
 
 
-def _values_of(numbers: Sequence[str]) -> list[float]:
-    """A dash is a minus if some lack it, and a dot is decimal if the number before it varies."""
-    dashed = {number.startswith("-") for number in numbers}
-    if len(dashed) == 1:
-        numbers = [number.lstrip("+-") for number in numbers]
-    before_dots = {number.partition(".")[0] for number in numbers}
-    if len(before_dots) == 1:
-        numbers = [number.partition(".")[2] or "0" for number in numbers]
-    return [float(number) for number in numbers]
-
-
-def gap_in(series: list[str], folder: str) -> str | None:
-    """A sentence that names the files that a numbered series skips."""
-    split_names = [re.split(r"(\d+)", name) for name in series]  # with the numbers at the odd places
-    number_places = range(1, min(map(len, split_names)), 2)
-    varying = [place for place in number_places if len({parts[place] for parts in split_names}) > 1]
-    if len(varying) != 1:
-        return None
-    (place,) = varying
-    missing = _skipped([int(parts[place]) for parts in split_names])
-    if not missing:
-        return None
-
-    parts = split_names[0]
-    digits = len(parts[place])
-    before = "".join(parts[:place])
-    after = "".join(parts[place + 1 :])
-    names = ", ".join(f"{before}{number:0{digits}d}{after}" for number in missing[:MOST_MISSING_NAMED])
-    if len(missing) > MOST_MISSING_NAMED:
-        names += f" and {len(missing) - MOST_MISSING_NAMED} more"
-    return f"The series in {folder} has a gap: {names} missing."
-
-
-def _skipped(numbers: list[int]) -> list[int]:
-    """None are missing from numbers that do not count up, such as times of day."""
-    step, repeats = Counter(np.diff(numbers).tolist()).most_common(1)[0]
-    is_regular = step >= 1 and 2 * repeats >= len(numbers) - 1
-    is_sparse = numbers[-1] - numbers[0] > 10 * step * len(numbers)
-    if not is_regular or is_sparse:
-        return []
-    return sorted(set(range(numbers[0], numbers[-1], step)) - set(numbers))
+def some_of(names: list[str]) -> str:
+    """For a message. A series of images is named by its first."""
+    shown = [name for name in names if not is_image(name)]
+    for series in series_among(images_among(names)):
+        shown.append(series[0] if len(series) == 1 else f"{len(series)} like {series[0]}")
+    if len(shown) > MOST_NAMED:
+        shown[MOST_NAMED:] = ["and more"]
+    return ", ".join(shown)
 
 
 def references_in(folder: str, kind: ReferenceKind, projections: list[str]) -> list[str]:
@@ -118,17 +92,20 @@ def references_in(folder: str, kind: ReferenceKind, projections: list[str]) -> l
             continue
         if is_image(name):
             without_counter = re.sub(r"\d+$", "", splitext(name)[0])
-            shared_words[location] = len(series_words & _words(without_counter))
+            without_kind = KINDS[kind].sub(" ", without_counter)  # which may be joined to a word, as in samplebak
+            shared_words[location] = len(series_words & (_words(without_counter) | _words(without_kind)))
         elif _is_only_about(kind, name, scan_words) and files.is_folder(location):
             shared = sum(not word.isdigit() for word in scan_words & _words(name))
             for image in images_among(listed(location)):
                 shared_words[f"{location}/{image}"] = shared
-    most = max(shared_words.values(), default=0)
-    return [location for location, shared in shared_words.items() if shared == most and location not in taken]
+    allows_pictures = is_image(projections[0]) and is_picture(projections[0])
+    usable = in_best_format([image for image in shared_words if allows_pictures or not is_picture(image)])
+    most = max((shared_words[image] for image in usable), default=0)
+    return [image for image in usable if shared_words[image] == most and image not in taken]
 
 
 def _words(name: str) -> set[str]:
-    return set(re.findall(r"[^\W_]+", name.lower())) - {"tif", "tiff"}
+    return set(re.findall(r"[^\W_]+", name.lower())) - {suffix[1:] for suffix in _FORMAT_RANKS}
 
 
 def _is_only_about(kind: ReferenceKind, name: str, scan_words: set[str]) -> bool:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dtomo.errors import DtomoError
-from dtomo.scans.frames import ROWS_FIRST, Frames
+from dtomo.scans.frames import ONE_SINOGRAM, STACK, Frames
 from dtomo.scans.raw import RawScan, ReferenceKind
-from dtomo.scans.readers import image_keys, tree_metadata
-from dtomo.scans.readers.dataset_tree import DARK_NAME, FLAT_NAME, Dataset, Paths, Tree, names_references
+from dtomo.scans.readers import axis_labels, image_keys, tree_angles, tree_geometry, tree_levels, tree_movement
+from dtomo.scans.readers.dataset_tree import DARK_NAME, FLAT_NAME, Attributes, Dataset, Paths, Tree, names_references
+from dtomo.scans.readers.tree_fields import Fields
 from dtomo.store.units import text_of
 
 RIVAL_STACK = 3  # a stack that is less than this many times smaller than the largest could be the scan too
@@ -28,39 +29,54 @@ def find_scan(tree: Tree, paths: Paths, container: str) -> RawScan:
         data, layout = _FoundFrames(tree.named(paths.data), layout="")
     else:
         data, layout = _find_frames(tree)
-    dataset = tree.datasets[data]
-    frames = Frames.of(dataset.open(), f"{data} in {tree.location}")
-    if _has_rows_first(dataset):
-        frames = Frames(frames.source, ROWS_FIRST)
+    entry = tree.entry_of(data)
+    frames = Frames.of(tree.datasets[data].open(), f"{data} in {tree.location}")
     scan = RawScan(f"{layout} {container}".strip(), f"{basename(tree.location)}:{data}", frames, files=[tree.location])
     scan.notes.append(f"Frames: {data}.")
+    follow_labels(scan, tree.datasets[data], axis_labels.group_labelling(tree, data))
 
-    count = frames.shape[0]
-    key_path = tree.named(paths.image_key) if paths.image_key else image_keys.find(tree, data, count)
+    count = scan.frames.shape[0]
+    key_path = tree.named(paths.image_key) if paths.image_key else image_keys.find(entry, data, count)
     views = image_keys.sort_frames(tree, key_path, scan) if key_path else np.arange(count)
+    fields = Fields(entry, data, count, views)
 
     _attach_references(tree, data, scan, "flats", paths.flats)
     _attach_references(tree, data, scan, "darks", paths.darks)
-
-    if paths.angles:
-        angle_path: str | None = tree.named(paths.angles)
-    else:
-        angle_path = tree_metadata.find_angles(tree, data, lengths=(count, len(views)))
-    if angle_path:
-        scan.angles = tree_metadata.angles_of_views(tree, angle_path, count, views)
-        scan.is_tilt_series = "tilt" in angle_path.lower()
-
-    if pixel := tree_metadata.find_pixel_size(tree, data):
-        scan.pixel_size = pixel.size
-        scan.unit = pixel.unit
-    if flips := tree_metadata.find_flips(tree, data):
-        scan.notes.append(f"The frames are used as stored, although {flips[0]} says that the detector is turned over.")
+    _set_angles(scan, tree, fields, paths.angles)
+    tree_levels.set_level(scan, fields, "flats")
+    tree_levels.set_level(scan, fields, "darks")
+    tree_levels.place_flats(scan, fields)
+    tree_levels.set_light(scan, fields)
+    tree_levels.name_the_rest(scan, fields)
+    tree_geometry.set_lengths(scan, fields)
+    tree_geometry.set_flips(scan, fields)
+    tree_geometry.name_the_rest(scan, fields)
+    tree_movement.set_shifts(scan, fields)
+    scan.notes += dict.fromkeys(tree.notes)
     return scan
 
 
-def _has_rows_first(dataset: Dataset) -> bool:
-    """Data Exchange may keep a scan as sinograms, and then says so."""
-    return len(dataset.shape) == 3 and text_of(dataset.attributes.get("axes")).startswith("y:theta")
+def follow_labels(scan: RawScan, dataset: Dataset, group: Attributes) -> None:
+    stated = axis_labels.stated_axes(dataset, group)
+    if stated is None:
+        return
+    axes, labels = stated
+    scan.axes_are_stated = True
+    if axes != scan.frames.axes:
+        scan.frames = Frames(scan.frames.source, axes)
+        scan.notes.append(f"The order of the axes follows their labels: {labels}.")
+
+
+def _set_angles(scan: RawScan, tree: Tree, fields: Fields, given: str | None) -> None:
+    if given:
+        path: str | None = tree.named(given)
+        scan.angles = tree_angles.angles_of_views(tree, tree.named(given), fields.count, fields.views)
+    else:
+        path = tree_angles.find_angles(fields.tree, fields.data, lengths=(fields.count, len(fields.views)))
+        if path is None and not scan.axes_are_stated:  # the views may lie along another axis
+            path = tree_angles.find_angles(fields.tree, fields.data, lengths=scan.frames.source.shape)
+        scan.angles = tree_angles.stated_angles(fields, path)
+    scan.is_tilt_series = "tilt" in (path or "").lower()
 
 
 def _find_frames(tree: Tree) -> _FoundFrames:
@@ -128,6 +144,8 @@ def _attach_references(tree: Tree, data: str, scan: RawScan, kind: ReferenceKind
     else:
         paths = _images_beside(tree, data, FLAT_NAME if kind == "flats" else DARK_NAME)
     scan.set_references(kind, [_reference(tree.datasets[path], path, scan.frames) for path in paths])
+    if paths:
+        scan.notes.append(f"{kind.capitalize()}: {', '.join(paths)}.")
 
 
 def _images_beside(tree: Tree, data: str, name: re.Pattern[str]) -> list[str]:
@@ -138,7 +156,7 @@ def _images_beside(tree: Tree, data: str, name: re.Pattern[str]) -> list[str]:
         tree.refuse_if_dangling(link)
     paths = []
     for path, dataset in tree.datasets.items():
-        holds_images = dataset.is_numeric and len(dataset.shape) >= 2 and dataset.size > 0
+        holds_images = dataset.is_numeric and len(dataset.shape) >= 2 and dataset.size > 1
         if holds_images and is_sibling(path):
             paths.append(path)
     return tree.unique(paths)
@@ -147,8 +165,13 @@ def _images_beside(tree: Tree, data: str, name: re.Pattern[str]) -> list[str]:
 def _reference(dataset: Dataset, path: str, projections: Frames) -> Frames:
     """Flats or darks, which may follow the projections' order of axes without saying so."""
     frames = Frames.of(dataset.open(), path, image_is="frame")
-    fits_as_stored = frames.shape[1:] == projections.shape[1:]
-    follows_projections = projections.axes == ROWS_FIRST and len(dataset.shape) == 3 and not fits_as_stored
-    if follows_projections or _has_rows_first(dataset):
-        return Frames(frames.source, ROWS_FIRST)
+    stated = axis_labels.stated_axes(dataset, {})
+    if stated is not None:
+        return Frames(frames.source, stated[0])
+    if projections.axes in (STACK, ONE_SINOGRAM):
+        return frames
+    if frames.shape[1:] != projections.shape[1:] and len(dataset.shape) == len(projections.source.shape):
+        return Frames(frames.source, projections.axes)
+    if frames.shape[1:] != projections.shape[1:] and len(dataset.shape) == 2 and projections.shape[1] > 1:
+        return frames.transposed()
     return frames

@@ -24,7 +24,7 @@ def test_flats_come_from_another_scan_that_keeps_its_rows_first(tmp_path):
             file[name] = values
         file["exchange/data"].attrs["axes"], file["exchange/x_flipped"] = "y:theta:x", True
     scan = dtomo.open_scan(path)
-    assert_reads(scan)
+    assert_reads(scan, B, HALF_TURN + 180)  # a mirrored view is the opposite one
     assert any("x_flipped" in note for note in scan.notes)
     assert_reads(dtomo.open_scan(counts_of(B), angles=HALF_TURN, flats=path, darks=path))
 

@@ -1,0 +1,17 @@
+"""Libraries that only some formats need."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from dtomo.errors import DtomoError
+
+
+@contextmanager
+def needing_extra(extra: str, location: str) -> Iterator[None]:
+    """To put around an import."""
+    try:
+        yield
+    except ImportError as error:
+        raise DtomoError(
+            f"Reading {location} needs {error.name}, on the workers too. Install it with: pip install 'dtomo[{extra}]'"
+        ) from error

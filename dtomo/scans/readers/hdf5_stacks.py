@@ -1,0 +1,124 @@
+"""A dataset of an HDF5 file, by name, so that it can travel to a worker and be read there."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import product
+from typing import TYPE_CHECKING, BinaryIO
+
+import numpy as np
+
+from dtomo.array_types import Region
+from dtomo.errors import DtomoError
+from dtomo.store import files
+from dtomo.store.ranged_files import open_binary
+
+if TYPE_CHECKING:
+    import h5py
+
+# HDF5's numbers for its filters.
+DEFLATE = 1
+SHUFFLE = 2
+LZF = 32000
+BLOSC = 32001
+ZSTD = 32015
+_UNDONE_HERE = {DEFLATE, SHUFFLE, LZF, BLOSC, ZSTD}
+SMALLEST_CHUNK = 1 << 14  # bytes. HDF5 is quicker than a loop in Python over smaller ones.
+
+
+@contextmanager
+def opened(location: str) -> Iterator["h5py.File"]:
+    import h5py
+    import hdf5plugin  # noqa: F401  (registers Bitshuffle, LZ4 and the rest, in whichever process reads)
+
+    with ExitStack() as stack:
+        source: str | BinaryIO = location
+        if files.is_url(location):
+            source = stack.enter_context(open_binary(location))
+        try:
+            file = h5py.File(source, "r")
+        except OSError:  # shared file systems often refuse HDF5's lock
+            file = h5py.File(source, "r", locking=False)
+        yield stack.enter_context(file)
+
+
+@dataclass(frozen=True)
+class Stack:
+    location: str
+    path: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...] | None
+
+    def __getitem__(self, region: Region) -> np.ndarray:
+        try:
+            with opened(self.location) as file:
+                dataset = file[self.path]
+                filters = _filters_to_undo(dataset)
+                if filters:
+                    return _read_by_chunks(dataset, region, filters)
+                return dataset[region]
+        except (OSError, KeyError, RuntimeError, ValueError) as error:
+            raise DtomoError(f"Cannot read {self.path} in {self.location}: {error}") from error
+
+
+def _filters_to_undo(dataset: "h5py.Dataset") -> list[int]:
+    """h5py decompresses under its one lock, which would leave all but one of a worker's threads waiting.
+
+    So the chunks are fetched as they are stored, if their filters are among those that can be undone here.
+    """
+    from h5py.h5t import py_create
+
+    if dataset.chunks is None or np.prod(dataset.chunks) * dataset.dtype.itemsize < SMALLEST_CHUNK:
+        return []
+    properties = dataset.id.get_create_plist()
+    filters = [properties.get_filter(place)[0] for place in range(properties.get_nfilters())]
+    is_plain_type = dataset.id.get_type() == py_create(dataset.dtype)
+    return filters if is_plain_type and _UNDONE_HERE.issuperset(filters) else []
+
+
+def _read_by_chunks(dataset: "h5py.Dataset", region: Region, filters: list[int]) -> np.ndarray:
+    chunks = dataset.chunks
+    dtype = dataset.dtype
+    spans = [range(length)[part] for length, part in zip(dataset.shape, region, strict=True)]
+    values = np.empty([len(span) for span in spans], dtype)
+    starts = [range(span.start - span.start % side, span.stop, side) for span, side in zip(spans, chunks, strict=True)]
+    for corner in product(*starts):
+        box = [range(start, start + side) for start, side in zip(corner, chunks, strict=True)]
+        common = overlap(box, spans)
+        try:
+            skipped, content = dataset.id.read_direct_chunk(corner)
+        except (OSError, RuntimeError):  # it was never written, and HDF5 knows what stands in for it
+            values[within(common, spans)] = dataset[tuple(slice(span.start, span.stop) for span in common)]
+            continue
+        for place, code in reversed(list(enumerate(filters))):
+            if not skipped >> place & 1:  # a filter that would not shrink a chunk is left out for it
+                content = _undone(code, content, dtype.itemsize, int(np.prod(chunks)))
+        values[within(common, spans)] = np.frombuffer(content, dtype).reshape(chunks)[within(common, box)]
+    return values
+
+
+def _undone(code: int, content: bytes, item_bytes: int, items: int) -> bytes:
+    """These all let other threads run meanwhile."""
+    import imagecodecs
+
+    size = items * item_bytes
+    if code == SHUFFLE:
+        planes = np.frombuffer(content, np.uint8).reshape(item_bytes, items)
+        return np.stack(list(planes), axis=1).tobytes()
+    decoders = {
+        DEFLATE: imagecodecs.deflate_decode,
+        LZF: imagecodecs.lzf_decode,
+        BLOSC: imagecodecs.blosc_decode,
+        ZSTD: imagecodecs.zstd_decode,
+    }
+    return decoders[code](content, out=size)
+
+
+def overlap(box: list[range], other: list[range]) -> list[range]:
+    return [range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(box, other, strict=True)]
+
+
+def within(part: list[range], box: list[range]) -> Region:
+    """Where `part` lies in an array that holds `box`."""
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, box, strict=True))
