@@ -9,7 +9,9 @@ import numpy as np
 from dtomo.blocks import Space, SpaceOrStack, StackedSpace, Vector
 from dtomo.blocks.regions import reshape
 from dtomo.blocks.space import parts_of
+from dtomo.operators.confined import Confined
 from dtomo.operators.linear_operator import Operator, Restriction
+from dtomo.operators.projector import Projector
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +65,13 @@ class Weighted(Operator):
 
     def __repr__(self) -> str:
         return f"<weighted {repr(self.inner).strip('<>')}>"
+
+
+def projector_in(A: Operator) -> Projector | None:
+    """The projector that `A` is, or that it weights or confines."""
+    while isinstance(A, Weighted | Confined):
+        A = A.inner
+    return A if isinstance(A, Projector) else None
 
 
 def _raised(scale: np.ndarray, power: int) -> np.ndarray:

@@ -22,6 +22,7 @@ ORDERS = ("cyclic", "symmetric", "random")
 APPROXIMATIONS = ("unit", "path-length")
 REGULARIZERS = ("identity", "gradient", "laplacian")
 FILTERS = ("ramp", "shepp-logan", "cosine", "hamming", "hann")
+TAU = 1.02
 
 
 def _stop(name: str, value: str | None) -> str | None:
@@ -145,7 +146,7 @@ class SolveOptions(IterationOptions, StreamingOption, total=False):
             flag=Flag("FLOAT", float),
         ),
     ]
-    tau: Annotated[float, Option("Stop at this multiple of the noise's norm.", 1.02, positive_number)]
+    tau: Annotated[float, Option("Stop at this multiple of the noise's norm.", TAU, positive_number)]
     relaxation: Relaxation
     spectral_radius: Annotated[
         float | None, Option("Of the iteration's matrix, if known. It spares an estimate.", check=positive_number)
@@ -200,7 +201,10 @@ class SolveOptions(IterationOptions, StreamingOption, total=False):
     ]
     strength: Annotated[
         float | None,
-        Option("The weight of total variation. It is chosen from the noise by default.", check=not_negative),
+        Option("The weight of total variation. It is chosen from the data by default.", check=not_negative),
+    ]
+    smoothing: Annotated[
+        float, Option("Scales the strength that tv chooses: below 1 is crisper, above is calmer.", 1.0, positive_number)
     ]
     weights: Annotated[
         "ArrayInput | None",
@@ -223,3 +227,8 @@ class SolveOptions(IterationOptions, StreamingOption, total=False):
     truth: Annotated[
         "ArrayInput | None", Option("A known solution, against which each iterate's error is recorded.", flag=None)
     ]
+
+
+def level_is_given(options: SolveOptions) -> bool:
+    """Whether the user has said at which residual to end, which then goes before held-out views."""
+    return options["noise_norm"] is not None or options["tau"] != TAU

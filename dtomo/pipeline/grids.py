@@ -61,6 +61,8 @@ def kept_grid(geometry: Geometry, volume_shape: ShapeLike | None, voxel_size: Ar
     if isinstance(geometry, CircularGeometry) and is_offset_axis(geometry):
         width += 2 * ceil(seen_radius(geometry) - columns / 2)
     lengths = np.array([rows, width, width]) * geometry.pixel_size / geometry.magnification
+    if isinstance(geometry, CircularGeometry) and geometry.pixel_height:
+        lengths[0] = rows * geometry.pixel_height
     shape = [max(1, round(length / size)) for length, size in zip(lengths, grid.voxel, strict=True)]
     return grid_for(geometry, shape, voxel_size)
 

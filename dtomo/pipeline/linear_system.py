@@ -1,6 +1,6 @@
 """Solving A x = b under a plan: load the data, read their noise, set up the method, and let the driver run."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TypeVar, cast
 
 import numpy as np
@@ -12,7 +12,9 @@ from dtomo.driver.control import one_number
 from dtomo.driver.loop import drive
 from dtomo.driver.scheme import scheme_for
 from dtomo.operators import Operator
-from dtomo.operators.filtering import filtered_backprojection
+from dtomo.operators.confined import Confined, FieldOfView
+from dtomo.operators.filtering import filtered_backprojection, require_circular
+from dtomo.operators.projector import Projector
 from dtomo.options.solve_options import SolveOptions
 from dtomo.pipeline.execution import Execution
 from dtomo.pipeline.loading import Bound, Weights, data_by_rows, finite, load_bounds, load_data
@@ -25,7 +27,7 @@ from dtomo.rules.noise import Noise
 from dtomo.solvers.memory import Needs, Vectors
 from dtomo.solvers.method import Problem
 from dtomo.solvers.registry import method_named
-from dtomo.solvers.tuning import Tuning
+from dtomo.solvers.tuning import UNTUNED, Tuning
 from dtomo.store.records import Summary
 
 Given = TypeVar("Given")
@@ -38,6 +40,7 @@ class FilteredStart:
     """Start from filtered back-projection, with this window on the ramp."""
 
     window: str
+    field: FieldOfView | None = None  # outside which it is zero
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +58,7 @@ class SolveInputs:
     augment: tuple[ArraySource, ...] = ()
     preconditioner: Operator | None = None
     noise: Noise | None = None  # the whole problem's, where it is not to be read off these data
-    tuning: Tuning = field(default_factory=Tuning)
+    tuning: Tuning = UNTUNED
 
     def for_rows(self, rows: slice) -> "SolveInputs":
         """The inputs for some rows of a parallel-beam scan, and for the slices that face them."""
@@ -129,9 +132,19 @@ def problem_of(execution: Execution, source: ArraySource, inputs: SolveInputs) -
     if inputs.preconditioner is not None:
         preconditioner = inputs.preconditioner.for_systems(A.domain.systems, A.dtype.name)
     augment = [Vector.load(A.domain, vector) for vector in inputs.augment]
+    if field := field_of_view(A, inputs.tuning):
+        A = Confined(A, field)
     A, b = data.weighted(A, evaluate)
     level = NoiseLevel(noise, options["tau"])
     return Problem(A, b, evaluate, options, level, bounds, augment, preconditioner, inputs.tuning)
+
+
+def field_of_view(A: Operator, tuning: Tuning) -> FieldOfView | None:
+    """The voxels that the object is known to lie in."""
+    if tuning.object_reach is None:
+        return None
+    assert isinstance(A, Projector)
+    return FieldOfView.within(tuning.object_reach, require_circular(A), A.grid)
 
 
 def noise_of(A: Operator, source: ArraySource, inputs: SolveInputs, executor: Executor) -> Noise:
@@ -151,7 +164,8 @@ def start_of(execution: Execution, data: ArraySource, x0: ArraySource | Filtered
     if x0 is None:
         return None
     if isinstance(x0, FilteredStart):
-        return filtered_backprojection(A, Vector.load(A.range, data).map(np.nan_to_num), x0.window)
+        start = filtered_backprojection(A, Vector.load(A.range, data).map(np.nan_to_num), x0.window)
+        return x0.field.only(start) if x0.field else start
     if isinstance(x0, float | int):
         return Vector.full(A.domain, x0)
     finite("x0", Vector.load(A.domain, x0), execution.evaluate)

@@ -80,7 +80,7 @@ def data_by_rows(A: Operator, data: ArraySource, mask: ArraySource | None, weigh
 
 def _loaded(source: Weights, b: Vector) -> Vector:
     if isinstance(source, str):
-        return b.map(_transmission)
+        return b.map(transmission)
     return Vector.load(b.space, source)
 
 
@@ -92,7 +92,7 @@ def _not_negative(name: str, source: Weights, b: Vector, evaluate: Evaluate) -> 
     return weights
 
 
-def _transmission(block: np.ndarray) -> np.ndarray:
+def transmission(block: np.ndarray) -> np.ndarray:
     """A line integral's variance is one over its counts, which are in proportion to e⁻ᵇ."""
     return np.exp(-np.nan_to_num(block).clip(0, THICKEST))
 

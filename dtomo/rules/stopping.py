@@ -158,6 +158,17 @@ class Plateau(Rule):
 
 
 @dataclass(frozen=True)
+class After(Rule):
+    """The run has taken as many steps as the pilot found to be best."""
+
+    count: int
+    reason: str
+
+    def fires(self, history: History) -> Verdict:
+        return iterations(history) >= self.count
+
+
+@dataclass(frozen=True)
 class Converged(Rule):
     """The solver's own measure of progress has fallen to `tolerance`."""
 

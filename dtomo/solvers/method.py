@@ -1,8 +1,8 @@
 """What makes a solver a method that users can name: all that the rest of dtomo needs to know about it."""
 
 from collections.abc import Sequence, Set
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from dtomo.operators import Operator
 from dtomo.options.solve_options import SolveOptions
 from dtomo.rules import Schedule
 from dtomo.rules.automatic import AutomaticStop, NoiseLevel, at_the_noise_level
-from dtomo.rules.stopping import Converged, Rule
+from dtomo.rules.stopping import After, Converged, Rule
 from dtomo.solvers.memory import Apart, Needs, Vectors
 from dtomo.solvers.solver import Solver, StateT
-from dtomo.solvers.tuning import Tuning
+from dtomo.solvers.tuning import UNTUNED, Tuning
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Problem:
     bounds: Bounds | None = None
     augment: Sequence[Vector] = ()
     preconditioner: Operator | None = None
-    tuning: Tuning = field(default_factory=Tuning)
+    tuning: Tuning = UNTUNED
 
     @property
     def seed(self) -> int:
@@ -87,6 +87,11 @@ class Method(Solver[StateT]):
         return None
 
     @classmethod
+    def asks_the_pilot(cls, A: Operator, options: SolveOptions) -> Literal["stop", "strength"] | None:
+        """What it wants decided beforehand, on a few rows of a circular scan."""
+        return None
+
+    @classmethod
     def prepare(cls, problem: Problem) -> "Method[Any]":
         """The solver for a problem, with whatever it computes once."""
         return cls(problem.A, problem.b)
@@ -101,7 +106,10 @@ class Method(Solver[StateT]):
 
     def automatic_stop(self, problem: Problem, data_norm: PerSystem) -> AutomaticStop:
         """What stop="auto" means."""
-        return at_the_noise_level(problem.level, data_norm, self.pace)
+        stop = at_the_noise_level(problem.level, data_norm, self.pace)
+        if problem.tuning.iterations is None:
+            return stop
+        return replace(stop, rules=[*stop.rules, After(problem.tuning.iterations, "plateau")])
 
     def convergence(self, problem: Problem) -> Rule:
         """When no further step can change the iterate. It holds whatever the stop."""

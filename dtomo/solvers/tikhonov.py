@@ -1,7 +1,7 @@
 """min ‖A x − b‖² + α² ‖L x‖², which any least-squares method solves as the problem of [A; α L] and [b; 0]."""
 
 from dataclasses import dataclass
-from typing import Any, Generic, cast
+from typing import Any, Generic, Literal, cast
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from dtomo.rules.strength import SearchFound, SearchStalled, TikhonovSearch
 from dtomo.solvers.memory import Apart, Needs, Vectors
 from dtomo.solvers.method import Method, Problem
 from dtomo.solvers.solver import Solver, StateT
+from dtomo.solvers.tuning import is_one_circular_scan
 
 # What the rows of α L add to a method's vectors. The gradient has three rows for each voxel.
 FOR_A_GRADIENT = Vectors(x=9)
@@ -59,6 +60,12 @@ class LeastSquares(Method[StateT]):
         if options["tikhonov"] is not None:
             return None
         return Apart("krylov")
+
+    @classmethod
+    def asks_the_pilot(cls, A: Operator, options: SolveOptions) -> Literal["stop"] | None:
+        if options["stop"] == "auto" and options["tikhonov"] is None and is_one_circular_scan(A):
+            return "stop"
+        return None
 
     @classmethod
     def prepare(cls, problem: Problem) -> Method[Any]:

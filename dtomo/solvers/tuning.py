@@ -1,6 +1,11 @@
 """What is decided for a whole scan before it is solved, so that all its slabs take the same steps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+from dtomo.geometry import CircularGeometry
+from dtomo.operators import Operator
+from dtomo.operators.projector import Projector
 
 
 @dataclass(frozen=True)
@@ -8,9 +13,18 @@ class Tuning:
     """The pilot's findings. Without any, a method goes by the noise level, as it does for a matrix."""
 
     iterations: int | None = None  # at which stop="auto" ends a run at the latest
-    is_confined: bool = False  # to the voxels that all views see
+    object_reach: Sequence[float] | None = None  # the pixels left and right of the axis that hold all of the object
+    hint: str | None = None  # for the user, if another method would do better
 
     # Of total variation.
     strength: float | None = None
-    corner: float = 0.0
+    corner: float = 0.0  # the gradient below which the penalty is a square
     step_length: float | None = None
+
+
+UNTUNED = Tuning()
+
+
+def is_one_circular_scan(A: Operator) -> bool:
+    """Whether a pilot can be run for it."""
+    return isinstance(A, Projector) and isinstance(A.geometry, CircularGeometry) and A.systems is None

@@ -1,7 +1,10 @@
-"""min ½ ‖A x − b‖² + β TV(x) within bounds, by FISTA (Beck and Teboulle, 2009). TV is isotropic, in all axes."""
+"""min ½ ‖A x − b‖² + β TV(x) within bounds, where TV is isotropic, in all axes.
+
+A circular scan is solved by `primal_dual.py`. This file's solver is for any matrix: FISTA (Beck and Teboulle, 2009).
+"""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Literal
 
 import numpy as np
 
@@ -9,20 +12,28 @@ from dtomo.array_types import PerSystem
 from dtomo.blocks import Bounds, Scalar, StackedSpace, Vector
 from dtomo.blocks.random import normal
 from dtomo.blocks.regions import reshape
+from dtomo.errors import DtomoError
+from dtomo.operators import Operator
 from dtomo.operators.differences import Gradient
-from dtomo.options.solve_options import SolveOptions, are_open
+from dtomo.options.solve_options import SolveOptions, are_open, level_is_given
 from dtomo.rules import Schedule
 from dtomo.rules.automatic import AutomaticStop
 from dtomo.rules.relaxation import Fixed
 from dtomo.rules.strength import Settled, SteeredStrength
-from dtomo.solvers.memory import Vectors
+from dtomo.solvers.memory import Apart, Needs, Vectors
 from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.primal_dual import FilteredPrimalDual
 from dtomo.solvers.solver import not_yet, relative_change
 from dtomo.solvers.spectral_radius import spectral_radius
+from dtomo.solvers.tuning import is_one_circular_scan
 
 DENOISING_STEPS = 3  # enough, since each denoising starts from the last one's dual
 NOT_NEGATIVE = (0.0, None)
 CHOOSING = "Choosing the strength of tv"
+
+# Of the primal-dual method.
+VECTORS_IN_A_STEP = Vectors(x=9, b=6)  # x and the three parts of its edges, old and new, and x before it is denoised
+PRODUCTS_A_STEP = 3.5  # with the denoising and the filter
 
 
 @dataclass(frozen=True)
@@ -43,26 +54,58 @@ class TotalVariation(Method[State]):
     bounds: Bounds
     step_length: float
 
-    takes = {"x0", "bounds", "strength", "weights", "mask"}
+    takes = {"x0", "bounds", "strength", "smoothing", "weights", "mask"}
     vectors = Vectors(x=10, b=3)
     parameter = "strength"
     max_iterations = 1000
     semi_converges = False
+    halo = 8  # slices on either side that bear on a slab by more than 3e-3
 
     @classmethod
     def check(cls, options: SolveOptions) -> SolveOptions:
+        if options["smoothing"] != 1 and (options["strength"] is not None or _is_steered(options)):
+            raise DtomoError(
+                "smoothing scales the strength that held-out views choose, so it cannot go with strength, "
+                "noise_norm or tau."
+            )
         if are_open(options["bounds"]):  # which lifts the default, x ≥ 0
             return options | {"bounds": (-np.inf, None)}
         return options
 
     @classmethod
-    def prepare(cls, problem: Problem) -> Self:
+    def asks_the_pilot(cls, A: Operator, options: SolveOptions) -> Literal["strength"] | None:
+        if is_one_circular_scan(A) and not _is_steered(options):
+            return "strength"
+        return None
+
+    @classmethod
+    def needs(cls, A: Operator, options: SolveOptions, given: Vectors) -> Needs:
+        if cls.asks_the_pilot(A, options):
+            vectors = VECTORS_IN_A_STEP + given
+            return Needs(alive=vectors, in_a_task=vectors, products=PRODUCTS_A_STEP)
+        if options["smoothing"] != 1:
+            raise DtomoError(
+                "smoothing scales the strength that held-out views choose, which takes one parallel-beam or "
+                "circular cone-beam scan. Give strength instead."
+            )
+        return super().needs(A, options, given)
+
+    @classmethod
+    def apart(cls, A: Operator, options: SolveOptions) -> Apart | None:
+        if cls.asks_the_pilot(A, options):
+            return Apart("stationary", cls.halo)
+        return None
+
+    @classmethod
+    def prepare(cls, problem: Problem) -> Method[Any]:
         A = problem.A
+        bounds = problem.bounds or NOT_NEGATIVE
+        if problem.tuning.step_length is not None:
+            return FilteredPrimalDual.of(problem, bounds)
         radius = problem.options["spectral_radius"]
         if radius is None:
             radius = spectral_radius(A.thin(), 1.0, 1.0, problem.seed, problem.evaluate)
         step_length = 1 / (1.01 * radius or 1)
-        bounds = problem.bounds or NOT_NEGATIVE
         low, high = (A.as_image(bound) if isinstance(bound, Vector) else bound for bound in bounds)
         return cls(A, problem.b, Gradient.on(A, "neumann"), (low, high), step_length)
 
@@ -118,6 +161,10 @@ class TotalVariation(Method[State]):
 
     def progress(self, s: State) -> Scalar:
         return s.change
+
+
+def _is_steered(options: SolveOptions) -> bool:
+    return options["strength"] is None and level_is_given(options)
 
 
 def _noise_in_a_voxel(problem: Problem) -> float:

@@ -1,13 +1,16 @@
 """The job behind `dtomo.solve`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from dtomo.blocks import Vector
 from dtomo.blocks.executors import Resources
 from dtomo.pipeline.execution import Execution
 from dtomo.pipeline.jobs.operator_job import OperatorWork
 from dtomo.pipeline.linear_system import SolveInputs, solve_system
+from dtomo.pipeline.pilot import deciding
 from dtomo.pipeline.plan import Cut, Plan
+from dtomo.pipeline.workspace import Workspace
 from dtomo.store.records import Summary
 
 
@@ -19,6 +22,10 @@ class Solve(OperatorWork):
 
     def plan(self, resources: Resources, cut: Cut | None = None) -> Plan:
         return self.given.plan(self.A, resources, cut)
+
+    def tuned(self, execution: Execution, workspace: Workspace | None) -> Self:
+        # The system is the user's own, so no voxel is taken out of it.
+        return replace(self, given=deciding.tuned(self.given, self.b, execution, workspace, may_confine=False))
 
     def compute(self, execution: Execution) -> tuple[dict[str, Vector], Summary]:
         x, summary = solve_system(execution, self.b, self.given)

@@ -1,0 +1,49 @@
+"""The level rows of a large cone scan as a parallel-beam scan, which the Fourier model solves many times faster.
+
+Each parallel ray takes the value of the nearest measured one, and none is taken twice. Interpolation would smooth
+the noise and share it between views, and held-out views would then judge it wrongly.
+"""
+
+import numpy as np
+
+from dtomo.geometry import ConeBeam, ParallelBeam
+from dtomo.geometry.coverage import arc
+
+MOST_PIXELS_BETWEEN_VIEWS = 6.0  # that the rim of the object moves. A ray is then misplaced by half of that at most.
+
+
+def has_enough_views(cone: ConeBeam) -> bool:
+    step = np.radians(arc(cone.angles_deg).step)
+    return bool(0 < step * cone.detector_shape[1] / 2 <= MOST_PIXELS_BETWEEN_VIEWS)
+
+
+def as_parallel(
+    cone: ConeBeam, sinogram: np.ndarray, weights: np.ndarray | None
+) -> tuple[ParallelBeam, np.ndarray, np.ndarray | None]:
+    """The ray at the fan angle γ of the view θ is the parallel one at θ − γ, source_to_axis · sin γ from the axis."""
+    views, rows, columns = cone.shape
+    pixel = cone.pixel_size / cone.magnification
+    outermost = np.arctan((np.array([0, columns - 1]) - cone.center) * cone.pixel_size / cone.source_to_detector)
+    first, last = cone.source_to_axis * np.sin(outermost) / pixel
+    offsets = first + np.arange(int(last - first) + 1)
+    fan_angles = np.arcsin(offsets * pixel / cone.source_to_axis)
+
+    covered = arc(cone.angles_deg)
+    by_angle = np.argsort((cone.angles_deg - covered.begin) % 360, kind="stable")
+    ranks = np.arange(views)[:, None] + np.round(np.degrees(fan_angles) * views / covered.span).astype(int)
+    measured_views = by_angle[ranks % views]
+    axis_columns = cone.axis_columns()[measured_views]
+    measured_columns = np.round(axis_columns + np.tan(fan_angles) * cone.source_to_detector / cone.pixel_size)
+    measured_columns = measured_columns.astype(int).clip(0, columns - 1)
+
+    def rebinned(values: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(values[measured_views, :, measured_columns].transpose(0, 2, 1))
+
+    sinogram = rebinned(sinogram)
+    if weights is not None:
+        weights = rebinned(weights)
+    if covered.span < 360:  # near the ends of a short scan, some rays were not measured
+        was_measured = np.broadcast_to(((ranks >= 0) & (ranks < views))[:, None], sinogram.shape).astype(np.float32)
+        weights = was_measured if weights is None else weights * was_measured
+    parallel = ParallelBeam(cone.angles_deg[by_angle], (rows, len(offsets)), center=-first, pixel_size=pixel)
+    return parallel, sinogram, weights
