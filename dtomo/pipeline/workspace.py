@@ -138,7 +138,7 @@ class Workspace:
             self._abandon()
             raise
         except DtomoError:
-            if not files.exists(f"{self.scratch}/checkpoint.json") and not files.names_in(self.markers):
+            if not self._has_work_to_keep():
                 self._abandon()
             raise
         # An interrupted notebook cell gets its iterate, and can still be resumed.
@@ -146,6 +146,10 @@ class Workspace:
         if not is_to_be_resumed:
             self._tidy()
         return summary | {"output": self.output}
+
+    def _has_work_to_keep(self) -> bool:
+        has_a_checkpoint = files.exists(f"{self.scratch}/checkpoint.json")
+        return has_a_checkpoint or bool(files.names_in(self.markers) or outputs.members(self.arrays))
 
     def _prepare_arrays(self) -> None:
         stored = header.peek(self.output)
@@ -209,6 +213,7 @@ class Workspace:
         self._require_claim()
         if not outputs.members(self.arrays):
             self.arrays = self.output
+        outputs.remove_partial_files(self.arrays)
         header.write(
             self.arrays, self.kind, complete=True, ome=ome, choices=self.choices, summary=summary, run=self._id
         )

@@ -205,8 +205,12 @@ async def _work_until_ended(address: str, resources: Resources, security: "Secur
     from distributed import Nanny
 
     signalled = asyncio.Event()
+    loop = asyncio.get_running_loop()
     for number in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(number, signalled.set)
+        try:
+            loop.add_signal_handler(number, signalled.set)
+        except NotImplementedError:  # on Windows
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(signalled.set))
     threads = _threads_a_worker(resources)
     async with AsyncExitStack() as stack:
         nannies = []  # each runs one worker in a process of its own, and starts it again if it dies

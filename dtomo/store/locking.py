@@ -15,6 +15,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import psutil
 
@@ -26,6 +27,8 @@ LEASE = ".dtomo-lease-"
 RENEW_SECONDS = 2.0
 EXPIRY_SECONDS = 30.0
 LOOK_SECONDS = 0.25
+
+_held_here: set[str] = set()  # the names of this process's leases
 
 
 def is_claim(name: str) -> bool:
@@ -46,13 +49,23 @@ class Claim:
 
     def take(self, *, is_locked: bool) -> None:
         """Write ours, and then look for others. Of two that come at once, at least one sees the other, and yields."""
+        _held_here.add(self.name)
         while True:
             _outwait(self.output, self._other_leases(), is_locked)
-            self._write()
+            with suppress(FileNotFoundError):  # a run that has just won may sweep up what we are writing
+                self._write()
             if not self._other_leases():
-                return
+                break
             files.remove(self.location)
             time.sleep(random.SystemRandom().uniform(0, RENEW_SECONDS))
+        for name in self._leases():
+            if name.endswith(".partial"):  # of a run that was killed as it renewed its lease
+                files.remove(f"{self.output}/{name}")
+
+    def release(self) -> None:
+        _held_here.discard(self.name)
+        with suppress(OSError):  # then it expires
+            files.remove(self.location)
 
     def keep(self) -> None:
         """Renew the lease until the run is over."""
@@ -71,14 +84,17 @@ class Claim:
             )
 
     def _has_gone(self) -> bool:
-        if not self.is_lost and not files.exists(self.location):
+        if not self.is_lost and _content_of(self.location) is None:  # `exists` takes any error for a no
             self.is_lost = True
             if self.when_lost:
                 self.when_lost()
         return self.is_lost
 
     def _other_leases(self) -> list[str]:
-        return [name for name in files.names_in(self.output) if name.startswith(LEASE) and name != self.name]
+        return [name for name in self._leases() if name != self.name and not name.endswith(".partial")]
+
+    def _leases(self) -> list[str]:
+        return [name for name in files.names_in(self.output) if name.startswith(LEASE)]
 
     def _write(self) -> None:
         lease = {"host": socket.gethostname(), "among": _process_table(), "process": os.getpid(), "time": time.time()}
@@ -90,10 +106,10 @@ def claimed(output: str, when_lost: Callable[[], None] | None = None) -> Iterato
     """Keep other runs from `output`, or raise if one is writing it."""
     with _locked(output) as is_locked:
         claim = Claim(output, when_lost)
-        claim.take(is_locked=is_locked)
         keeper = threading.Thread(target=claim.keep, name="dtomo-lease", daemon=True)
-        keeper.start()
         try:
+            claim.take(is_locked=is_locked)
+            keeper.start()
             yield claim
         except Exception:
             if claim.is_lost:
@@ -101,9 +117,9 @@ def claimed(output: str, when_lost: Callable[[], None] | None = None) -> Iterato
             raise
         finally:
             claim.is_over.set()
-            keeper.join()
-            with suppress(OSError):  # then it expires
-                files.remove(claim.location)
+            if keeper.is_alive():
+                keeper.join()
+            claim.release()
 
 
 def _outwait(output: str, names: list[str], is_locked: bool) -> None:
@@ -116,7 +132,7 @@ def _outwait(output: str, names: list[str], is_locked: bool) -> None:
             content = _content_of(f"{output}/{name}")
             if content not in (first_seen, None):
                 raise _another_run(output)
-            if content is None or has_expired or _holder_is_dead(content, is_locked):
+            if content is None or has_expired or _holder_is_dead(name, content, is_locked):
                 files.remove(f"{output}/{name}")
                 del watched[name]
         if watched:
@@ -130,21 +146,27 @@ def _content_of(lease: str) -> bytes | None:
         return None
 
 
-def _holder_is_dead(content: bytes, is_locked: bool) -> bool:
+def _holder_is_dead(name: str, content: bytes, is_locked: bool) -> bool:
     """Whether that is certain. It can be so only for a holder on this machine."""
     try:
         lease = json.loads(content)
         if lease["host"] != socket.gethostname():
             return False
-        return is_locked or (lease["among"] == _process_table() and not psutil.pid_exists(lease["process"]))
+        if lease["among"] != _process_table():  # then only the lock can tell
+            return is_locked
+        if lease["process"] == os.getpid():
+            return name not in _held_here
+        return bool(psutil.Process(lease["process"]).status() == psutil.STATUS_ZOMBIE)
+    except psutil.Error as error:
+        return isinstance(error, psutil.NoSuchProcess)
     except (ValueError, KeyError, TypeError):  # a lease is replaced in one step, so only a crash leaves half of one
         return True
 
 
 def _process_table() -> str:
-    """Containers may share a host's name, and still number their processes apart."""
+    """A process's number means something only until the machine boots again, and within one container."""
     try:
-        return os.readlink("/proc/self/ns/pid")
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
     except OSError:
         return ""
 

@@ -70,6 +70,16 @@ def clear(output: str) -> None:
     files.flush_names(f"{output}/zarr.json")
 
 
+def remove_partial_files(output: str) -> None:
+    """Those that killed tasks have left among our arrays."""
+    if files.is_url(output):
+        return
+    for member in members(output):
+        for path in files.files_under(f"{output}/{member}"):
+            if path.endswith(".partial") and _ARRAY_FILES.fullmatch(path):
+                files.remove(f"{output}/{member}/{path}")
+
+
 def check_scratch(folder: str) -> None:
     """Refuse a scratch folder that is somebody else's."""
     if files.is_folder(folder):

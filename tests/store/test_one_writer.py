@@ -6,7 +6,6 @@ import os
 import stat
 import subprocess
 import sys
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -35,6 +34,11 @@ def short_leases(monkeypatch):
         monkeypatch.setattr(locking, name, seconds)
 
 
+@pytest.fixture(autouse=True)
+def no_picture(monkeypatch):
+    monkeypatch.setattr("dtomo.plot.reports.reconstruction_report", lambda *_, **__: 1 / 0)
+
+
 def leave_a_lease(out, **fields):
     lease = {"host": locking.socket.gethostname(), "among": locking._process_table(), "process": os.getpid()}
     files.write_bytes(f"{out}/{locking.LEASE}old", json.dumps(lease | fields).encode())
@@ -53,10 +57,11 @@ def test_a_job_that_is_submitted_twice_leaves_the_first_alone(tmp_path, monkeypa
 
     def submit_again(event):
         if event.iteration == 2:
-            monkeypatch.setattr(locking.socket, "gethostname", lambda: f"node-{threading.get_ident()}")
-            with pytest.raises(dtomo.DtomoError, match="Another run is writing") as refusal:
-                reconstruct(out)
-            refusals.append(refusal)
+            for host in (locking.socket.gethostname(), "another"):
+                monkeypatch.setattr(locking.socket, "gethostname", lambda host=host: host)
+                with pytest.raises(dtomo.DtomoError, match="Another run is writing") as refusal:
+                    reconstruct(out)
+                refusals.append(refusal)
 
     assert reconstruct(out, callback=submit_again).iterations == 3
     assert refusals
