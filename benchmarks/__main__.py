@@ -17,6 +17,7 @@ NAMES = (
     "sparse",
     "cluster",
     "memory",
+    "full_size",
     "ingest",
     "sampling",
     "commands",

@@ -72,6 +72,16 @@ def noise(*shape: int) -> np.ndarray:
     return np.random.default_rng(0).random(shape, np.float32)
 
 
+def parallel_scan(side: int, views: int, rows: int | None = None) -> dtomo.ParallelBeam:
+    return dtomo.ParallelBeam(np.linspace(0, 180, views, endpoint=False), (rows or side, side))
+
+
+def cone_scan(side: int, views: int) -> dtomo.ConeBeam:
+    """The source is 2.8 widths from the axis, and the magnification is 2."""
+    angles = np.linspace(0, 360, views, endpoint=False)
+    return dtomo.ConeBeam(angles, (side, side), source_to_axis=2.8 * side, source_to_detector=5.6 * side, pixel_size=2)
+
+
 def iteration_seconds(A: Any, b: Any, count: int = 3, **options: Any) -> float:
     return float(
         np.median(dtomo.solve(A, b, stop=None, max_iterations=count, noise_norm=0, **options).history["seconds"])
@@ -98,24 +108,30 @@ class Watched:
     seconds: float
     total_bytes: int  # the most that all processes held at one time
     largest_bytes: int  # the most that one held
+    worker_bytes: int  # the most that a worker held, by the system's own count
     processes: int
     output: str
 
 
+def peak_bytes(pid: int) -> int:
+    """The most memory that a process has held."""
+    return 1024 * int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def watched(*arguments: Any) -> Watched:
     """Run the dtomo command, and sample the resident memory of all its processes."""
-    began, total, largest, seen = time.perf_counter(), 0, 0, set()
+    began, total, largest, seen = time.perf_counter(), 0, 0, {}
     command = subprocess.Popen(
         [sys.executable, "-m", "dtomo", *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     )
     while command.poll() is None:
-        with suppress(psutil.Error):
+        with suppress(psutil.Error, OSError, IndexError):
             family = [psutil.Process(command.pid), *psutil.Process(command.pid).children(recursive=True)]
             sizes = [process.memory_info().rss for process in family]
             total, largest = max(total, sum(sizes)), max(largest, *sizes)
-            seen |= {process.pid for process in family if "spawn_main" in " ".join(process.cmdline())}
-        time.sleep(0.1)
+            seen |= {each.pid: peak_bytes(each.pid) for each in family if "spawn_main" in " ".join(each.cmdline())}
+        time.sleep(0.25)
     output, errors = command.communicate()
     if command.returncode:
         raise RuntimeError(errors)
-    return Watched(time.perf_counter() - began, total, largest, len(seen), output)
+    return Watched(time.perf_counter() - began, total, largest, max(seen.values(), default=0), len(seen), output)

@@ -1,42 +1,160 @@
-"""A prediction for large clusters, from the kernels' speed and the scheduler's cost for a block, both measured here."""
+"""Large clusters by simulation: the real plan, driver, graph and scheduler, with waits in the place of the kernels."""
 
+import logging
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
 from unittest.mock import patch
 
+import dask
 import numpy as np
+from distributed import Client, LocalCluster
 
 import dtomo
-from benchmarks.cluster import tiny
-from benchmarks.measuring import Rows, iteration_seconds, noise, one_core, workers
+from benchmarks import ghosts
+from benchmarks.measuring import GIB, Rows, cone_scan, fastest, noise, one_core, parallel_scan
+from dtomo.blocks import Vector
+from dtomo.blocks.cluster import Cluster
+from dtomo.blocks.executors import Resources, computed_here
+from dtomo.driver.control import Control
+from dtomo.driver.loop import drive
+from dtomo.driver.scheme import Scheme
+from dtomo.kernels import arithmetic
+from dtomo.pipeline.execution import Execution
+from dtomo.pipeline.linear_system import SolveInputs
+from dtomo.pipeline.plan import Plan
+from dtomo.pipeline.session import Session
+from dtomo.pipeline.slabs import ledger, passes, slab_tasks
+from dtomo.pipeline.slabs.slab_plans import plan_for_a_scan
+from dtomo.solvers.cgls import CGLS
+from dtomo.solvers.compatibility import checked_for_method
 
-
-def _ungrouped(blocks: int, client) -> float:
-    """Tiny blocks would share tasks, and a large volume's do not. The scheduler runs in this process."""
-    with patch("dtomo.pipeline.execution.TASK_SECONDS", 0):
-        return iteration_seconds(*tiny(blocks), 8, client=client)
+THREADS = 64  # of a node
+MEMORY = 256 * GIB
+ITERATIONS = 20
+SIMULATED_CONE_ITERATIONS = 2
+INPUTS = SolveInputs(options=checked_for_method({"stop": None, "max_iterations": ITERATIONS, "noise_norm": 1.0}))
+QUIET = {  # these workers are threads of one process, whose memory means nothing
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.interval": "1h",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.worker.memory.monitor-interval": "1h",
+    "distributed.admin.large-graph-warning-threshold": "100MB",
+}
 
 
 def run() -> Rows:
+    node = _measured_node()
+    for cores, targets in (1024, ("80%", "70%")), (4096, ("", "")):
+        with _cluster(cores // THREADS) as session:
+            yield f"Parallel 4096³ on {cores:,} cores", _parallel(session, cores, node), targets[0]
+            yield f"Cone 2048³ on {cores:,} cores", _cone(session, cores, node), targets[1]
+
+
+def _measured_node() -> ghosts.Node:
     with one_core():
-        small = dtomo.projector(dtomo.ParallelBeam(np.arange(360) / 2, (64, 512)))
-        an_update = iteration_seconds(small, noise(360, 64, 512), 2) / (360 * small.shape[1])
-    with workers(2) as client:
-        one, many = (_ungrouped(blocks, client) for blocks in (4, 64))
-    a_block = (many - one) / 60
-    yield (
-        "Measured",
-        f"{1e12 * an_update:.0f} ps for a voxel and view in an iteration; {1e3 * a_block:.1f} ms a block",
-        "",
-    )
-    for side in (2048, 4096):
-        whole = dtomo.projector(dtomo.ParallelBeam(np.linspace(0, 180, side, endpoint=False), (side, side)))
-        work = an_update * side**4
-        for cores in (64, 256, 1024, 4096):
-            A = next(whole.cuts(cores))
-            blocks = len(A.domain.homes)
-            # Sharing a slab adds a task to hand each part round, for each product: twice the tasks.
-            seconds = work / blocks * -(-blocks // cores) + one + a_block * blocks * (1 + (A.parts > 1))
-            yield (
-                f"Predicted: {side}³ on {cores:,} cores",
-                f"{seconds:.0f} s an iteration in {blocks:,} blocks, {work / cores / seconds:.0%} efficient",
-                "",
-            )
+        A = dtomo.projector(cone_scan(384, 96), volume_shape=(128, 384, 384))
+        x = noise(*A.volume_shape)
+        y = A @ x
+        samples = x.size * 96
+        values = noise(1 << 25)
+        a_pass = fastest(lambda: arithmetic.add_scaled(values, values, 2.0))
+        return ghosts.Node(
+            THREADS,
+            fastest(lambda: A @ x, 1) / samples,
+            fastest(lambda: A.T @ y, 1) / samples,
+            3 * values.nbytes / a_pass,
+        )
+
+
+@contextmanager
+def _cluster(nodes: int) -> Iterator[Session]:
+    with (
+        dask.config.set(QUIET),
+        LocalCluster(
+            n_workers=nodes,
+            threads_per_worker=THREADS,
+            processes=False,
+            protocol="tcp",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            silence_logs=logging.ERROR,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield Session(Control(), Cluster(client=client))
+
+
+def _plan(A, cores: int) -> Plan:
+    nodes = cores // THREADS
+    return plan_for_a_scan(A, INPUTS, Resources(nodes, cores, nodes * MEMORY, MEMORY // THREADS), None)
+
+
+def _cone(session: Session, cores: int, node: ghosts.Node) -> str:
+    plan = _plan(dtomo.projector(cone_scan(2048, 2048)), cores)
+    assert plan.way == "in memory"
+    A = plan.operator
+    executor = Execution.of(plan, session, None).executor
+    counts = []
+    submit = Cluster._submit
+
+    def counting(self, fusion, gather):
+        counts.append(len(fusion.tasks))
+        return submit(self, fusion, gather)
+
+    with ghosts.in_the_place_of_blocks(node), patch.object(Cluster, "_submit", counting):
+        began = time.perf_counter()
+        b = executor.evaluate(Vector.load(A.range, ghosts.Ghost(A.range.shape)))
+        reading = time.perf_counter() - began
+        start, *steps = drive(Scheme(CGLS(A, b), [], SIMULATED_CONE_ITERATIONS), executor).history["seconds"]
+    writing = A.domain.nbytes / ghosts.STORAGE / plan.resources.workers
+    seconds = reading + start + ITERATIONS * np.mean(steps) + writing
+    samples = A.views * A.domain.size
+    work = samples * (node.back_seconds + ITERATIONS * (node.forward_seconds + node.back_seconds))
+    iteration = f"{np.mean(steps):.1f} s and {counts[-1]} tasks an iteration"
+    return f"**{work / cores / seconds:.0%}** efficient: {iteration}, in memory"
+
+
+def _parallel(session: Session, cores: int, node: ghosts.Node) -> str:
+    plan = _plan(dtomo.projector(parallel_scan(4096, 4096), model="fourier"), cores)
+    assert plan.slabs
+    A = plan.operator
+    own = A.for_slices(slice(0, plan.slabs.thickness))
+    with one_core():
+        x = computed_here(Vector.full(own.domain, 1))
+        a_step = (
+            fastest(lambda: own.T @ (own @ x), 1) + 7 * (own.domain.nbytes + own.range.nbytes) / node.bytes_a_second
+        )
+    storage = ghosts.STORAGE / THREADS  # all threads of a node read at once
+    reading = own.range.nbytes / storage
+    writing = own.domain.nbytes / storage
+
+    everything = tuple(slice(0, length) for length in A.domain.shape)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ledger.opened(folder) as opened,
+        patch.object(slab_tasks, "condense", partial(_condense, reading + ITERATIONS * a_step)),
+        patch.object(slab_tasks, "expand", partial(_expand, reading + ITERATIONS * a_step + writing)),
+    ):
+        began = time.perf_counter()
+        execution = replace(Execution.of(plan, session, None), control=Control())
+        volume = SimpleNamespace(location=folder)
+        passes.solve_by_slabs(execution, ghosts.Ghost(A.range.shape), INPUTS, everything, volume, opened)
+        seconds = time.perf_counter() - began
+    work = 2 * ITERATIONS * a_step * plan.slabs.count
+    tasks = 2 * plan.slabs.count
+    return f"**{work / cores / seconds:.0%}** efficient: {seconds:.0f} s and {tasks:,} tasks in all, slab by slab"
+
+
+def _condense(seconds: float, _slab, steps: int) -> dict[str, list[float]]:
+    time.sleep(seconds)
+    return {"alphas": [1.0] * (steps + 1), "betas": [1.0] * (steps + 1), "data_norm": [1.0]}
+
+
+def _expand(seconds: float, *_) -> dict[str, list[float]]:
+    time.sleep(seconds)
+    return {}

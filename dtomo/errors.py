@@ -77,3 +77,12 @@ def byte_size(count: float) -> str:
     power = min(power, len(_BYTE_UNITS) - 1)
     decimals = 1 if power else 0
     return f"{count / 1024**power:.{decimals}f} {_BYTE_UNITS[power]}"
+
+
+def duration(seconds: float) -> str:
+    """A time as a message shows it."""
+    if seconds > 90 * 60:
+        return f"{seconds / 3600:.1f} h"
+    if seconds > 99:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds:.2g} s"

@@ -6,6 +6,7 @@ the memory of a dropped array is kept for some seconds, for the next array of it
 """
 
 import math
+import os
 import threading
 import time
 import weakref
@@ -95,3 +96,13 @@ def _sweep() -> None:
             if not has_lent and not _idle:
                 _sweeper = None
                 return
+
+
+def _start_afresh() -> None:
+    """In a forked child, the thread that may have held the lock is gone."""
+    global _lock
+    _lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_afresh)

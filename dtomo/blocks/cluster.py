@@ -4,19 +4,25 @@ import asyncio
 import concurrent.futures
 import sys
 import time
-from collections.abc import Callable
+import uuid
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
+from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, TypedDict, cast
 
-from dtomo.blocks.executors import Computed, Executor, Resources, Threads, machine_memory
+import dask
+
+from dtomo.blocks.executors import POLL_SECONDS, Computed, Executor, Resources, Threads, machine_memory, with_a_team
 from dtomo.blocks.fusion import Fusion
-from dtomo.blocks.nodes import Held, Source, lazy
+from dtomo.blocks.nodes import SCALARS, Held, Source, Value, lazy
 from dtomo.blocks.vector import Vector
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-POLL_SECONDS = 0.25
 GRACE_SECONDS = 2.0  # a task cannot be stopped, and one left running may write into a folder that was just cleared
 
 
@@ -36,7 +42,7 @@ class Cluster(Executor):
     def resources(self) -> Resources:
         """Waits until there is a worker: a batch system may not have started any yet."""
         demand = None
-        while not (workers := self._workers()):
+        while not (workers := list(self._workers().values())):
             self.interrupt()
             if demand is None:
                 demand = self.client.submit(int, pure=False)  # a task that waits makes an adaptive cluster start one
@@ -49,11 +55,55 @@ class Cluster(Executor):
             threads=sum(threads),
             memory=sum(memories),
             memory_per_thread=min(memory // count for memory, count in zip(memories, threads, strict=True)),
+            fewest_threads=min(threads),
         )
 
-    def _workers(self) -> list[_Worker]:
+    def _workers(self) -> dict[str, _Worker]:
+        """By their addresses."""
         identity = self.client.sync(self.client.scheduler.identity, n_workers=-1)  # −1 asks for all of them
-        return list(identity["workers"].values())
+        workers: dict[str, _Worker] = identity["workers"]
+        return workers
+
+    def as_completed(self, calls: Sequence[Callable[[], Value]], name: str) -> Generator[tuple[int, Value], None, None]:
+        """Dask would give a worker a task for each of its threads, so tasks with a team are handed out from here."""
+        waiting = deque(enumerate(calls))
+        running: dict[Future, tuple[int, str | None]] = {}
+        ended: SimpleQueue[Future] = SimpleQueue()
+        try:
+            while waiting or running:
+                self.interrupt()
+                for worker in self._free_places(len(waiting), [worker for _, worker in running.values()]):
+                    number, call = waiting.popleft()
+                    future = self.client.submit(
+                        with_a_team,
+                        self.team,
+                        call,
+                        key=(f"{name}-{uuid.uuid4().hex}", number),
+                        workers=worker,
+                        allow_other_workers=worker is not None,
+                        priority=-number,
+                    )
+                    future.add_done_callback(ended.put)
+                    running[future] = number, worker
+                with suppress(Empty):
+                    future = ended.get(timeout=POLL_SECONDS)
+                    self._wait([future])  # its worker may have been lost since
+                    value = future.result()
+                    future.release()
+                    number, _ = running.pop(future)
+                    yield number, value
+        finally:
+            for future in running:
+                future.release()
+
+    def _free_places(self, wanted: int, busy: list[str | None]) -> Sequence[str | None]:
+        """Where up to `wanted` tasks can go now. None leaves the place to Dask."""
+        if self.team == 1 or not wanted:
+            return [None] * wanted
+        workers = self._workers()
+        if not workers and not busy:
+            return [None]  # a task that waits makes an adaptive cluster start a worker
+        return [worker for worker in workers if worker not in busy][:wanted]
 
     def adopt(self, vector: Vector) -> Vector:
         """The blocks go straight to the workers. A run never does this, since scattered data dies with its worker."""
@@ -72,7 +122,8 @@ class Cluster(Executor):
         report_key = fusion.report_key
         keeping = {address.task for address in addresses.values()}
         keys = [report_key, *(keeping & fusion.tasks.keys())]
-        submitted = self.client.get(fusion.tasks, keys, sync=False)
+        with self._placement():
+            submitted = self.client.get(fusion.tasks, keys, sync=False)
         futures = dict(zip(keys, submitted, strict=True)) | fusion.passed_on
 
         def wait() -> Computed:
@@ -90,6 +141,12 @@ class Cluster(Executor):
             return Computed(held, fetched)
 
         return wait
+
+    def _placement(self) -> AbstractContextManager[None]:
+        """Dask takes a worker with one busy thread for idle, so tasks with a team are dealt out by their homes."""
+        if self.team == 1:
+            return nullcontext()
+        return dask.annotate(workers=partial(_worker_for, sorted(self._workers())), allow_other_workers=True)
 
     def _wait(self, futures: list["Future"]) -> None:
         """Dask's `wait` gets no timeout: the traceback of each that ran out would hold the futures, and with them the
@@ -112,6 +169,13 @@ class Cluster(Executor):
 
         with self.client.as_current():
             await wait(futures)
+
+
+def _worker_for(workers: list[str], key: tuple[str, int | str]) -> list[str]:
+    _, home = key
+    if workers and isinstance(home, int) and home != SCALARS:
+        return [workers[home % len(workers)]]
+    return []
 
 
 def _raise_any_failure(futures: list["Future"]) -> None:

@@ -2,7 +2,9 @@
 
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor
+from concurrent.futures import wait as wait_for
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar, TypeVarTuple
 
@@ -13,17 +15,21 @@ import numpy as np
 import psutil
 
 from dtomo import recycling
+from dtomo.blocks.cgroups import within_own_limit
 from dtomo.blocks.fusion import Fusion
 from dtomo.blocks.nodes import Block, Node, Source, Value, lazy, needed_for, same
 from dtomo.blocks.program import Bundle, Program
 from dtomo.blocks.scalar import Scalar
 from dtomo.blocks.traversal import Tree, map_nodes, nodes_in
 from dtomo.blocks.vector import Vector
+from dtomo.kernels import team
 from dtomo.store import files
 from dtomo.store.state import StoredBlock
 
 Item = TypeVar("Item")
 Constants = TypeVarTuple("Constants")
+
+POLL_SECONDS = 0.25
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,11 @@ class Resources:
     threads: int
     memory: int
     memory_per_thread: int
+    fewest_threads: int | None = None  # that any worker has, if they are not all alike
+
+    @property
+    def threads_a_worker(self) -> int:
+        return self.fewest_threads or max(1, self.threads // max(1, self.workers))
 
 
 class Computed(NamedTuple):
@@ -54,7 +65,7 @@ def machine_memory() -> int:
     """All memory, or a container's or batch job's share of it."""
     from distributed.system import MEMORY_LIMIT
 
-    return int(MEMORY_LIMIT)
+    return within_own_limit(int(MEMORY_LIMIT))
 
 
 def _carry_on() -> None:
@@ -70,6 +81,7 @@ class Executor(ABC):
 
     spill: str | None = None
     group: int = 1  # see `Fusion`
+    team: int = 1  # threads for each task: one, or all of a worker's
     interrupt: Callable[[], None] = _carry_on
 
     remembers_history = False  # whether a result's whole lineage is kept until a checkpoint cuts it
@@ -80,6 +92,13 @@ class Executor(ABC):
     @abstractmethod
     def _submit(self, fusion: Fusion, gather: bool) -> Callable[[], Computed]:
         """Submit the tasks. The function returned waits for them. With `gather`, the kept results come here too."""
+
+    @abstractmethod
+    def as_completed(self, calls: Sequence[Callable[[], Value]], name: str) -> Generator[tuple[int, Value], None, None]:
+        """Make long `calls` that are independent, in their order. Yields the number and the result of each that ends.
+
+        Closing the generator gives up those that have not begun.
+        """
 
     def start(self, tree: Tree) -> Callable[[], Tree]:
         """Begin to evaluate `tree`. A caller that drops its inputs before it waits lets their memory go early."""
@@ -95,7 +114,7 @@ class Executor(ABC):
         fetched_stand_ins = [stand_ins[node] for node in fetched]
 
         folder = f"{self.spill}/{uuid.uuid4().hex}" if self.spill else None
-        fusion = Fusion(kept, fetched, folder, self.group)
+        fusion = Fusion(kept, fetched, folder, self.group, self.team)
         fusion.addresses = {stand_ins[node]: address for node, address in fusion.addresses.items()}
         finish = self._submit(fusion, gather=bool(folder))  # spilled blocks are only names
 
@@ -164,17 +183,47 @@ def _discard_temporaries(folder: str, computed: Computed) -> None:
             files.remove(location)
 
 
+def with_a_team(threads: int, call: Callable[[], Value]) -> Value:
+    with team.of(threads):
+        return call()
+
+
+def computed_here(vector: Vector) -> Vector:
+    """`vector`, in this thread. Each input is made only when it is needed, so that few are there at once."""
+    nodes = [block for block in vector.blocks if isinstance(block, Node)]
+    values = dict(zip(nodes, Program([], nodes, imports={})(), strict=True))
+    return Vector(vector.space, [values[block] if isinstance(block, Node) else block for block in vector.blocks])
+
+
 def _thread_count() -> int:
     return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Threads(Executor):
-    """Dask's threads in this process. Its `num_workers` setting gives their number."""
+    """Dask's threads in this process. Unless `count` does, its `num_workers` setting gives their number."""
+
+    count: int | None = None
+
+    @property
+    def _tasks_at_once(self) -> int:
+        return max(1, (self.count or _thread_count()) // self.team)
+
+    def as_completed(self, calls: Sequence[Callable[[], Value]], name: str) -> Generator[tuple[int, Value], None, None]:
+        pool = ThreadPoolExecutor(self._tasks_at_once, name)
+        pending = {pool.submit(with_a_team, self.team, call): number for number, call in enumerate(calls)}
+        try:
+            while pending:
+                self.interrupt()
+                ended, _ = wait_for(pending, POLL_SECONDS, FIRST_COMPLETED)
+                for future in ended:
+                    yield pending.pop(future), future.result()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
 
     def resources(self) -> Resources:
         memory = min(machine_memory(), psutil.virtual_memory().available)
-        threads = _thread_count()
+        threads = self.count or _thread_count()
         return Resources(workers=1, threads=threads, memory=memory, memory_per_thread=memory // threads)
 
     def _submit(self, fusion: Fusion, gather: bool) -> Callable[[], Computed]:
@@ -183,7 +232,9 @@ class Threads(Executor):
             keys = [fusion.report_key, *keeping]
             # Dask's five hooks are start, start_state, pretask, posttask and finish.
             before_each_task = (None, None, lambda *_: self.interrupt(), None, None)
-            results = dask.threaded.get(fusion.tasks, keys, num_workers=_thread_count(), callbacks=[before_each_task])
+            results = dask.threaded.get(
+                fusion.tasks, keys, num_workers=self._tasks_at_once, callbacks=[before_each_task]
+            )
             bundles = dict(zip(keys, results, strict=True))
             kept = {node: bundles[address.task][address.position] for node, address in fusion.addresses.items()}
             return Computed(kept, bundles[fusion.report_key])

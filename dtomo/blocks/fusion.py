@@ -8,7 +8,7 @@ from typing import NamedTuple
 from dask.task_spec import Task, TaskRef
 
 from dtomo.blocks.nodes import SCALARS, Held, Node, Source, needed_for, same
-from dtomo.blocks.program import Bundle, Import, Program
+from dtomo.blocks.program import Bundle, Import, Program, Teamwork
 
 TaskKey = Hashable  # what Dask knows a task by
 Stage = tuple[int, int]  # a home and a level: the nodes that share both become one task
@@ -27,7 +27,8 @@ class Address(NamedTuple):
 class Fusion:
     """The tasks that compute `kept`, which stay where they are, and `fetched`, which come back to the driver.
 
-    `group` neighbouring homes share their tasks, which pays when a block's work is less than a task's cost.
+    `group` neighbouring homes share their tasks, which pays when a block's work is less than a task's cost. With a
+    `team` of several threads, a task has that many: for its homes side by side, or for the kernels of a single home.
 
     Attributes
     ----------
@@ -41,10 +42,13 @@ class Fusion:
         The task that returns the values of `fetched`, in their order.
     """
 
-    def __init__(self, kept: Sequence[Node], fetched: Sequence[Node], spill: str | None = None, group: int = 1) -> None:
+    def __init__(
+        self, kept: Sequence[Node], fetched: Sequence[Node], spill: str | None = None, group: int = 1, team: int = 1
+    ) -> None:
         self._token = uuid.uuid4().hex[:16]
         self._spill = spill
         self._group = group
+        self._team = team
         self.tasks: dict[TaskKey, Task] = {}
 
         # A carrier is the node that delivers a kept value: the node itself, or one that hands it on.
@@ -113,11 +117,30 @@ class Fusion:
                 imports[node] = Import(number, position)
             references.append(TaskRef(source))
 
-        spill = None
-        if self._spill and nodes:
-            home, level = stage
-            spill = f"{self._spill}/{home}.{level}"
-        self.tasks[key] = Task(key, Program(nodes, outputs, imports, spill), *references)
+        home, level = stage
+        work: Program | Teamwork
+        if self._team > 1 and nodes and home != SCALARS:
+            work = self._teamwork(level, nodes, outputs, imports)
+        else:
+            work = Program(nodes, outputs, imports, self._spill_name(home, level) if nodes else None)
+        self.tasks[key] = Task(key, work, *references)
+
+    def _teamwork(self, level: int, nodes: list[Node], outputs: list[Node], imports: dict[Node, Import]) -> Teamwork:
+        """Nodes of one level and of different homes never wait for each other."""
+        nodes_of: dict[int, list[Node]] = defaultdict(list)
+        positions_of: dict[int, list[int]] = defaultdict(list)
+        for node in nodes:
+            nodes_of[node.home].append(node)
+        for position, node in enumerate(outputs):
+            positions_of[node.home].append(position)
+        programs = []
+        for home, positions in positions_of.items():
+            own_outputs = [outputs[position] for position in positions]
+            programs.append(Program(nodes_of[home], own_outputs, imports, self._spill_name(home, level)))
+        return Teamwork(programs, list(positions_of.values()), self._team)
+
+    def _spill_name(self, home: int, level: int) -> str | None:
+        return self._spill and f"{self._spill}/{home}.{level}"
 
     def _foreign_inputs(
         self, stage: Stage, nodes: list[Node], outputs: list[Node]

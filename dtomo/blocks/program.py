@@ -1,11 +1,14 @@
 """What one task runs: a list of calls, each value dropped after its last use."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dtomo.blocks.nodes import Node
+from dtomo.kernels import team
 from dtomo.store.state import StoredBlock
 
 Bundle = tuple[Any, ...]  # the results of one task
@@ -104,3 +107,24 @@ class Program:
                 for slot in self.expiring.get(number, ()):
                     del values[slot]
         return tuple(results)
+
+
+@dataclass(frozen=True)
+class Teamwork:
+    """A task that has all the `threads` of a worker. Several programs share them, and a single one has them all.
+
+    `positions` says where each program's results go among the task's.
+    """
+
+    programs: Sequence[Program]
+    positions: Sequence[Sequence[int]]
+    threads: int
+
+    def __dask_tokenize__(self) -> int:
+        return id(self)
+
+    def __call__(self, *bundles: Bundle) -> Bundle:
+        with team.of(self.threads):
+            parts = team.each(lambda program: program(*bundles), self.programs)
+        results = dict(zip(chain(*self.positions), chain(*parts), strict=True))
+        return tuple(results[position] for position in range(len(results)))

@@ -6,10 +6,12 @@ from itertools import product
 
 import numpy as np
 
+from dtomo import recycling
 from dtomo.array_types import Region
 from dtomo.blocks.nodes import Block, Source, lazy
 from dtomo.blocks.space import Space, extent
 from dtomo.blocks.vector import Vector
+from dtomo.kernels import team
 
 # Taking a region out of a vector.
 
@@ -41,15 +43,27 @@ def array_in(vector: Vector, region: Region, home: int) -> Block:
 
 
 def _cut(block: np.ndarray, where: Region) -> np.ndarray:
-    return block[where].copy()  # a view would keep the whole block alive
+    part = block[where]
+    copy = recycling.empty(part.shape, part.dtype)  # a view would keep the whole block alive
+    _put(copy, part)
+    return copy
+
+
+def _put(target: np.ndarray, values: np.ndarray | float) -> None:
+    source = np.broadcast_to(values, target.shape)
+    team.share_out_pass(lambda span: np.copyto(target[span], source[span], "unsafe"), len(target), target.nbytes)
+
+
+def _add_to(target: np.ndarray, values: np.ndarray) -> None:
+    team.share_out_pass(lambda span: np.add(target[span], values[span], out=target[span]), len(target), target.nbytes)
 
 
 def _assemble(shape: tuple[int, ...], dtype: str, targets: list[Region], *pieces: np.ndarray) -> np.ndarray:
     if len(pieces) == 1:
         return pieces[0]
-    block = np.empty(shape, dtype)
+    block = recycling.empty(shape, dtype)
     for target, piece in zip(targets, pieces, strict=True):
-        block[target] = piece
+        _put(block[target], piece)
     return block
 
 
@@ -81,9 +95,10 @@ def add_overlaps(space: Space, parts: Iterable[tuple[Region, Block]]) -> Vector:
 def _added(shape: tuple[int, ...], dtype: str, targets: list[Region], *pieces: np.ndarray) -> np.ndarray:
     if len(pieces) == 1 and pieces[0].shape == shape:
         return pieces[0]
-    total = np.zeros(shape, dtype)
+    total = recycling.empty(shape, dtype)
+    _put(total, 0)
     for target, piece in zip(targets, pieces, strict=True):
-        total[target] += piece
+        _add_to(total[target], piece)
     return total
 
 

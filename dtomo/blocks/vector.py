@@ -11,7 +11,7 @@ from dtomo.array_types import ArraySource, PerSystem, Region
 from dtomo.blocks.nodes import SCALARS, Block, Node, Source, Value, lazy
 from dtomo.blocks.scalar import Scalar, ratio
 from dtomo.blocks.space import GivenSpace, Space, SpaceKind, SpaceOrStack, StackedSpace, parts_of
-from dtomo.kernels import arithmetic
+from dtomo.kernels import arithmetic, team
 
 Arguments = TypeVarTuple("Arguments")
 
@@ -136,12 +136,12 @@ class Vector(Generic[SpaceKind]):
             if type(addend) is Node and addend.function is _scaled:
                 blocks.append(lazy(_add_scaled, block, *addend.arguments, sign, home=home))
             else:
-                blocks.append(lazy(_entrywise, block, np.add if sign > 0 else np.subtract, addend, home=home))
+                blocks.append(lazy(entrywise, block, np.add if sign > 0 else np.subtract, addend, home=home))
         return Vector(self.space, blocks)
 
     def __mul__(self, other: "Vector[SpaceKind] | Scalar | PerSystem") -> "Vector[SpaceKind]":
         if type(other) is Vector:
-            return self.map(_entrywise, np.multiply, other)
+            return self.map(entrywise, np.multiply, other)
         return self.map(_scaled, other)
 
     def __rmul__(self, other: Scalar | PerSystem) -> "Vector[SpaceKind]":
@@ -215,21 +215,23 @@ def _largest(*parts: PerSystem) -> float:
     return max(float(np.max(part, initial=-np.inf)) for part in parts)  # a block may be empty
 
 
-def _entrywise(left: np.ndarray, operation: np.ufunc, right: np.ndarray) -> np.ndarray:
+def entrywise(left: np.ndarray, operation: np.ufunc, right: np.ndarray) -> np.ndarray:
     if left.nbytes < recycling.LEAST_BYTES:
         return operation(left, right)
-    result = recycling.empty(np.broadcast_shapes(left.shape, right.shape), np.result_type(left, right))
-    return operation(left, right, out=result)
+    left, right = np.broadcast_arrays(left, right)
+    result = recycling.empty(left.shape, np.result_type(left, right))
+    team.share_out_pass(lambda span: operation(left[span], right[span], out=result[span]), len(result), result.nbytes)
+    return result
 
 
 def _scaled(block: np.ndarray, factor: PerSystem) -> np.ndarray:
-    return _entrywise(block, np.multiply, np.asarray(factor, block.dtype))  # float64 would make a float64 block
+    return entrywise(block, np.multiply, np.asarray(factor, block.dtype))  # float64 would make a float64 block
 
 
 def _add_scaled(start: np.ndarray, direction: np.ndarray, factor: PerSystem, sign: int) -> np.ndarray:
     if np.size(factor) == 1 and arithmetic.suits_the_kernels(start, direction):
         return arithmetic.add_scaled(start, direction, sign * np.asarray(factor).item())
-    return _entrywise(start, np.add, _scaled(direction, sign * factor))
+    return entrywise(start, np.add, _scaled(direction, sign * factor))
 
 
 def _shifted(block: np.ndarray, shift: PerSystem) -> np.ndarray:

@@ -6,12 +6,15 @@ from types import TracebackType
 from typing import TYPE_CHECKING
 
 from dtomo.cli import output
+from dtomo.errors import duration
 
 if TYPE_CHECKING:
     from dtomo.driver.events import Event
     from dtomo.service.status import Status
 
 QUIET_SECONDS = 5.0  # between lines, when nobody is at a terminal
+SHORTEST_SPAN_SECONDS = 2.0  # from which a pace is taken
+LARGEST_SETBACK = 0.05  # beyond it the work has been reckoned anew
 ITERATING = ("solving", "sampling")
 NEVER_QUITE_FULL = 1.001  # a full bar would stop its clock
 
@@ -30,9 +33,33 @@ def iteration_text(step: "Event | Status") -> str:
 def progress_text(status: "Status", event: "Event | None" = None) -> str:
     if status.stage == "sampling":
         return f"{status.iteration} of {status.max_iterations} samples"
+    if status.slabs:
+        return f"{status.slabs[0]} of {status.slabs[1]} passes through a slab"
     if status.stage == "solving" and status.iteration:
         return iteration_text(event or status)
     return status.stage
+
+
+class Clock:
+    """The time left, if the rest goes at the pace seen so far. A resumed run does not begin at zero."""
+
+    def __init__(self) -> None:
+        self.first: tuple[float, float] | None = None  # a share that was done, and when
+        self.latest: tuple[float, float] | None = None  # the same, from when it last grew
+
+    def seconds_left(self, share: float | None, now: float) -> float | None:
+        if share is None or not 0 <= share < 1:
+            return None
+        if self.first is None or self.latest is None or share < self.latest[0] - LARGEST_SETBACK:
+            self.first = self.latest = share, now
+        elif share > self.latest[0]:
+            self.latest = share, now
+        gain = self.latest[0] - self.first[0]
+        seconds = self.latest[1] - self.first[1]
+        if gain <= 0 or seconds < SHORTEST_SPAN_SECONDS:
+            return None
+        left = (1 - self.latest[0]) * seconds / gain - (now - self.latest[1])
+        return max(1.0, round(left))
 
 
 class ProgressDisplay:
@@ -52,6 +79,7 @@ class ProgressDisplay:
         self.notices: set[str] = set()
         self.printed_phase: tuple[str, bool] | None = None
         self.printed_at = 0.0
+        self.clock = Clock()
 
     def __enter__(self) -> "ProgressDisplay":
         self.bar.__enter__()
@@ -73,6 +101,10 @@ class ProgressDisplay:
                 output.note(notice)
         text = progress_text(status, self.last)
         share = self._done_share() if status.stage in ITERATING else None
+        if status.slabs:
+            share = status.slabs[0] / status.slabs[1]
+        if (left := self.clock.seconds_left(share, time.monotonic())) is not None:
+            text += f", about {duration(left)} left"
         if share is None:
             self.bar.update(self.task, description=text, total=None, completed=0)
         else:

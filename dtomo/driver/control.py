@@ -35,6 +35,7 @@ class Control:
     stage: str = "waiting"
     iteration: int = 0  # a sampler counts its samples here
     total: int | None = None
+    slabs: tuple[int, int] | None = None  # that a slab-by-slab run has been through, and how many all its passes have
     noise_norm: float | None = None
     events: list[Event] = field(default_factory=list)
     picture: np.ndarray | None = None

@@ -35,7 +35,12 @@ def scheme_for(problem: Problem, control: Control) -> tuple[Scheme, Method[Any]]
     options = problem.options
     if options["approximation"]:
         problem = approximated(problem, options["approximation"])
-    method = method_named(options["method"]).prepare(problem)
+    return scheme_with(method_named(options["method"]).prepare(problem), problem, control)
+
+
+def scheme_with(method: Method[Any], problem: Problem, control: Control) -> tuple[Scheme, Method[Any]]:
+    """The same for a method that has been prepared."""
+    options = problem.options
     method, data_norm = problem.evaluate((method, problem.b.norm()))
 
     rules: list[Rule] = [Diverged(method.growth_limit, data_norm.value)]

@@ -3,10 +3,12 @@
 import numpy as np
 
 from dtomo import recycling
+from dtomo.kernels import team
 from dtomo.kernels.compiling import kernel
 from dtomo.kernels.lanes import convert, load, multiply_add, store, zeros
 
 WORTH_A_KERNEL = 1 << 21  # elements
+RUN = 1 << 24  # elements that one thread sums. Fixed, so that the sum does not depend on the threads.
 SUMS = (0.0,) * 16  # side by side, so that an addition need not wait for the one before
 
 
@@ -20,15 +22,23 @@ def suits_the_kernels(first: np.ndarray, second: np.ndarray) -> bool:
 def add_scaled(start: np.ndarray, direction: np.ndarray, factor: float) -> np.ndarray:
     """start + direction · factor, rounded exactly as NumPy's two operations round it."""
     total = recycling.empty(start.shape)
-    _add_scaled(total.reshape(-1), start.reshape(-1), direction.reshape(-1), np.float32(factor))
+
+    def add(span: slice) -> None:
+        _add_scaled(total.reshape(-1)[span], start.reshape(-1)[span], direction.reshape(-1)[span], np.float32(factor))
+
+    team.share_out_pass(add, total.size, total.nbytes)
     return total
 
 
 def inner_product(left: np.ndarray, right: np.ndarray) -> np.float64:
     """Of float32 values, in float64."""
-    sums = np.empty(len(SUMS))
-    _inner_product(sums, left.reshape(-1), right.reshape(-1))
-    return sums.sum()
+
+    def of_a_run(first: int) -> np.float64:
+        sums = np.empty(len(SUMS))
+        _inner_product(sums, left.reshape(-1)[first : first + RUN], right.reshape(-1)[first : first + RUN])
+        return sums.sum()
+
+    return np.sum(team.each(of_a_run, range(0, left.size, RUN)))
 
 
 @kernel

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from dtomo import recycling
+from dtomo.kernels import team
 from dtomo.kernels.compiling import inline, kernel
 from dtomo.kernels.coordinates import (
     COLUMN_STEP,
@@ -53,37 +54,60 @@ Fan = tuple[bool, float, float, float, float, float]  # along_y, across, drift, 
 
 def project(slab: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, rows: range, columns: int) -> np.ndarray:
     """The arguments are those of `rays.project`."""
-    views = len(frames)
-    parts = []
-    for system in range(slab.shape[3]):
-        sums = _padded_zeros(views, columns, len(rows))
-        _project(sums, padded_lanes(slab[..., system], WIDTH), corner, frames, beam, rows.start)
-        projections = recycling.empty((views, columns, len(rows)))
-        _lengthen(projections, sums, frames, beam, rows.start)
-        parts.append(projections)
-    return _stacked(parts)
+    systems = range(slab.shape[3])
+    return _stacked([_projections_of(slab[..., system], corner, frames, beam, rows, columns) for system in systems])
+
+
+def _projections_of(
+    slab: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, rows: range, columns: int
+) -> np.ndarray:
+    padded = padded_lanes(slab, WIDTH)
+    projections = recycling.empty((len(frames), columns, len(rows)))
+
+    def project_views(views: slice) -> None:
+        sums = _padded_zeros(len(frames[views]), columns, len(rows))
+        _project(sums, padded, corner, frames[views], beam, rows.start)
+        _lengthen(projections[views], sums, frames[views], beam, rows.start)
+
+    team.share_out(project_views, len(frames))
+    return projections
 
 
 def backproject(
     projections: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, row: int, shape: Shape
 ) -> np.ndarray:
     """The arguments are those of `rays.backproject`."""
-    views, columns, rows, systems = projections.shape
+    systems = range(projections.shape[3])
+    return _stacked([_slab_of(projections[..., system], corner, frames, beam, row, shape) for system in systems])
+
+
+def _slab_of(
+    projections: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, row: int, shape: Shape
+) -> np.ndarray:
+    views, columns, rows = projections.shape
     ny, nx, nz = shape[:3]
-    parts = []
-    for system in range(systems):
-        lengthened = _padded_zeros(views, columns, rows)
-        _lengthen(lengthened, np.ascontiguousarray(projections[..., system]), frames, beam, row)
-        slab = _padded_zeros(ny, nx, nz)
-        _backproject(slab, lengthened, corner, frames, beam, row)
-        parts.append(np.ascontiguousarray(slab[:, :, :nz]))
-    return _stacked(parts)
+    lengthened = recycling.empty((views, columns, _whole_vectors(rows)))
+    slab = recycling.empty((ny, nx, _whole_vectors(nz)))
+
+    def lengthen(some: slice) -> None:
+        lengthened[some, :, rows:] = 0
+        _lengthen(lengthened[some], np.ascontiguousarray(projections[some]), frames[some], beam, row)
+
+    def backproject_strip(strip: slice) -> None:
+        _backproject(slab[strip], lengthened, (corner[Z], corner[Y] + strip.start, corner[X]), frames, beam, row)
+
+    team.share_out(lengthen, views)
+    team.share_out(backproject_strip, ny)
+    return np.ascontiguousarray(slab[:, :, :nz])
+
+
+def _whole_vectors(lanes: int) -> int:
+    return math.ceil(lanes / WIDTH) * WIDTH
 
 
 def _padded_zeros(first: int, second: int, lanes: int) -> np.ndarray:
     """Whole vectors along the last axis, none of which straddles two cache lines."""
-    shape = first, second, math.ceil(lanes / WIDTH) * WIDTH
-    return recycling.zeros(shape)
+    return recycling.zeros((first, second, _whole_vectors(lanes)))
 
 
 def _stacked(parts: list[np.ndarray]) -> np.ndarray:

@@ -7,12 +7,26 @@ so four turned copies of the image lie side by side, and up to four views share 
 Rays that step along y work on (y, x, turn), and those that step along x on its transpose.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from dtomo.kernels import team
 from dtomo.kernels.compiling import inline, kernel
-from dtomo.kernels.coordinates import COLUMN_STEP, FIRST_PIXEL, SOURCE, VOXEL_X, VOXEL_Y, Beam, Corner, Shape, X, Y
+from dtomo.kernels.coordinates import (
+    COLUMN_STEP,
+    FIRST_PIXEL,
+    SOURCE,
+    VOXEL_X,
+    VOXEL_Y,
+    Beam,
+    Corner,
+    Shape,
+    Span,
+    X,
+    Y,
+)
 from dtomo.kernels.lanes import Lanes, convert, floor, if_above, load, multiply_add, ramp, store, zeros
 from dtomo.kernels.ray_paths import planes_between
 
@@ -44,10 +58,9 @@ def project(
     """As `rays.project`, for one slice and one row.
 
     Each row of `quartets` holds a view, and those that are one, two and three quarter turns on from it, or `NO_VIEW`.
-    Views that are in no quartet come out as zeros.
     """
     rays = _rays(frames[quartets[:, 0]], beam, corner, columns)
-    projections = np.zeros((len(frames), columns, 1, slab.shape[3]), np.float32)
+    projections = np.empty((len(frames), columns, 1, slab.shape[3]), np.float32)
     for system in range(slab.shape[3]):
         image = slab[:, :, 0, system]
         turned = np.zeros((*image.shape, TURNS), np.float32)
@@ -57,7 +70,7 @@ def project(
         for planes, chosen in _by_stepping_axis(turned, rays):
             bordered = _with_border(planes.shape)
             bordered[: len(planes), BORDER:-BORDER] = planes
-            _trace(sums, bordered, True, chosen, rays.start, rays.drift)
+            team.share_out(partial(_project_quartets, sums, bordered, chosen, rays), len(quartets))
         sums *= rays.length[..., None]
         quartet, turn_of = np.nonzero(quartets != NO_VIEW)
         projections[quartets[quartet, turn_of], :, 0, system] = sums[quartet, :, turn_of]
@@ -80,11 +93,19 @@ def backproject(
         turned = np.zeros((ny, nx, TURNS), np.float32)
         for planes, chosen in _by_stepping_axis(turned, rays):
             bordered = _with_border(planes.shape)
-            _trace(bordered, values, False, chosen, rays.start, rays.drift)
+            team.each(partial(_backproject_strip, bordered, values, chosen, rays), range(0, len(bordered), STRIP))
             planes += bordered[: len(planes), BORDER:-BORDER]
         for turn in _turns_in(quartets):
             slab[:, :, 0, system] += np.rot90(turned[..., turn], turn)
     return slab
+
+
+def _project_quartets(sums: np.ndarray, image: np.ndarray, chosen: np.ndarray, rays: Rays, some: slice) -> None:
+    _trace(sums[some], image, True, chosen[some], rays.start[some], rays.drift[some], (0, len(image)))
+
+
+def _backproject_strip(image: np.ndarray, values: np.ndarray, chosen: np.ndarray, rays: Rays, top: int) -> None:
+    _trace(image, values, False, chosen, rays.start, rays.drift, (top, min(top + STRIP, len(image))))
 
 
 def _by_stepping_axis(turned: np.ndarray, rays: Rays) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -129,17 +150,23 @@ def _add_sample(total: Lanes, image: np.ndarray, offsets: np.ndarray, shares: np
 
 @kernel
 def _trace(
-    target: np.ndarray, source: np.ndarray, forward: bool, chosen: np.ndarray, starts: np.ndarray, drifts: np.ndarray
+    target: np.ndarray,
+    source: np.ndarray,
+    forward: bool,
+    chosen: np.ndarray,
+    starts: np.ndarray,
+    drifts: np.ndarray,
+    planes: Span,
 ) -> None:
-    """Add the `chosen` rays' sums over the image to `target`, or else spread their values over the image."""
-    planes, pitch, _ = source.shape if forward else target.shape
+    """Add the `chosen` rays' sums over some `planes` to `target`, or else spread their values over those planes."""
+    _, pitch, _ = source.shape if forward else target.shape
     breadth = pitch - 2 * BORDER
     quartets, columns = chosen.shape
     offsets = np.empty(STRIP, np.int32)
     shares = np.empty(STRIP, np.float32)
     pair = np.empty(2 * TURNS, np.float32)
-    for top in range(0, planes, STRIP):
-        bottom = min(top + STRIP, planes)
+    for top in range(planes[0], planes[1], STRIP):
+        bottom = min(top + STRIP, planes[1])
         for quartet in range(quartets):
             for column in range(columns):
                 if not chosen[quartet, column]:

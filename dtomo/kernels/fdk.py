@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from dtomo import recycling
+from dtomo.kernels import team
 from dtomo.kernels.compiling import kernel
 from dtomo.kernels.coordinates import (
     COLUMN_STEP,
@@ -26,12 +28,19 @@ def backproject(
     projections: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, row: int, shape: Shape
 ) -> np.ndarray:
     """The arguments are those of `rays.backproject`, with the distance from source to axis at the end of `beam`."""
-    slabs = np.zeros((projections.shape[3], *shape), np.float32)
-    for system, slab in enumerate(slabs):
-        # Repeating the outer rows keeps the end slices from fading.
-        padded = np.pad(projections[..., system], ((0, 0), (0, 0), (0, 1)), "edge")
-        _backproject(slab, padded, corner, frames, beam, row)
+    systems = projections.shape[3]
+    slabs = recycling.empty((systems, *shape))
+    for system in range(systems):
+        _fill(slabs[system], np.ascontiguousarray(projections[..., system]), corner, frames, beam, row)
     return np.ascontiguousarray(np.moveaxis(slabs, 0, -1))
+
+
+def _fill(slab: np.ndarray, projections: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, row: int) -> None:
+    def backproject_strip(strip: slice) -> None:
+        slab[strip] = 0
+        _backproject(slab[strip], projections, (corner[Z], corner[Y] + strip.start, corner[X]), frames, beam, row)
+
+    team.share_out(backproject_strip, len(slab))
 
 
 @kernel
@@ -40,8 +49,8 @@ def _backproject(
 ) -> None:
     ny, nx, nz = slab.shape
     views, columns, rows = projections.shape
-    line = np.empty(rows, np.float32)  # the detector's values in the column where a column of voxels falls
-    last_row = np.float32(rows - 2)  # the one after it is padding
+    line = np.zeros(rows + 1, np.float32)  # the detector's values in the column where a column of voxels falls
+    last_row = np.float32(rows - 1)  # which stands for all beyond it, and so keeps the end slices from fading
     for y0 in range(0, ny, TILE):
         for x0 in range(0, nx, TILE):
             for view in range(views):
@@ -73,7 +82,7 @@ def _backproject(
                         rows_per_slice = detector_depth * inverse_depth / frames[view, ROW_STEP, Z]
                         source_row = (source[Z] - frames[view, FIRST_PIXEL, Z]) / frames[view, ROW_STEP, Z]
                         bottom = source_row + (corner[Z] - source[Z]) * rows_per_slice - first_row
-                        low = min(max(0, int(bottom)), rows - 2)
+                        low = min(max(0, int(bottom)), rows - 1)
                         high = min(max(2, int(bottom + nz * rows_per_slice) + 3), rows)
 
                         # Indices are unsigned, to spare Numba's test for negative ones.

@@ -1,33 +1,36 @@
 """Cone beam and per-view geometry. A slab is seen only by a band of detector rows, so A is banded over slabs.
 
-Neighbouring bands overlap, and A·x adds the overlaps. The slabs therefore follow from the shapes alone, and not
-from the number of workers, unless memory forces thinner ones.
+Neighbouring bands overlap, and A·x adds the overlaps, so the slabs bear on the rounding. Unless the scan is large,
+or memory forces thinner ones, they follow from the shapes alone and not from the number of workers.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise, product
 from math import ceil, prod
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from dtomo.array_types import Region
 from dtomo.blocks import Vector
-from dtomo.blocks.nodes import lazy
+from dtomo.blocks.nodes import Block, lazy
 from dtomo.blocks.regions import add_overlaps, region_of
 from dtomo.blocks.space import extent, slices_between
-from dtomo.blocks.vector import Arguments
-from dtomo.geometry import ConeBeam
+from dtomo.blocks.vector import Arguments, entrywise
+from dtomo.geometry import ConeBeam, Grid
 from dtomo.kernels import cone, fdk, rays
 from dtomo.operators.projector import Projector
 from dtomo.operators.ray_sets import RaySet
 
 SLAB_SIZES = 256, 128, 64, 32, 16, 8  # the fastest first
+THINNEST_SLAB = min(SLAB_SIZES)
 LARGEST_SLAB_BYTES = 1 << 29
 VALUE_BYTES = 4  # float32
 LEAST_SLICES_FOR_LANES = 4
+WORTH_A_TEAM_SECONDS = 60  # of a product on one core
 ROUNDING_ROWS = 1e-6  # widens a band, so that rounding cannot cost it a row
 SECONDS_A_SAMPLE = {cone: 4e-10, rays: 8e-9}  # a sample is one voxel in one view
 
@@ -41,6 +44,14 @@ class Band(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BandedProjector(Projector):
+    """With several `view_parts` a task goes through the views in as many pieces, and holds only one at a time."""
+
+    view_parts: int = field(default=1, metadata={"described": False})
+
+    @property
+    def _view_pieces(self) -> int:
+        return self.parts * self.view_parts
+
     @cached_property
     def rays(self) -> RaySet:
         return self._ray_set(self.geometry, self.grid)
@@ -79,42 +90,47 @@ class BandedProjector(Projector):
             rows=slice(int(low[seeing].min()), int(high[seeing].max())),
         )
 
+    @cached_property
+    def _detector_axes(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each view, the detector's normal, and the vector whose product with a way on it counts the rows."""
+        _, _, column_step, row_step = self.rays.frames.swapaxes(0, 1)
+        normal = np.cross(column_step, row_step)
+        return normal, np.cross(normal, column_step) / _dot(normal, normal)
+
     def _shadow_rows(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The row that each point falls in, as (view, point), and for each view whether all points cast a shadow."""
-        frames = self.rays.frames[:, None]  # (view, point, vector, axis)
-        first_pixel = frames[:, :, 1]
-        column_step = frames[:, :, 2]
-        row_step = frames[:, :, 3]
-        if self.geometry.is_cone:
-            start = frames[:, :, 0]  # the source
-            direction = points - start
-        else:
-            start = points
-            direction = frames[:, :, 0]
+        origin, first_pixel, _, _ = self.rays.frames.swapaxes(0, 1)  # the source, or the rays' direction
+        normal, to_rows = self._detector_axes
 
-        normal = np.cross(column_step, row_step)
+        def along(axis: np.ndarray, start: np.ndarray) -> np.ndarray:
+            """How far each point lies from `start` along `axis`, of which each view has its own."""
+            return axis @ points.T - _dot(axis, start)
+
         with np.errstate(divide="ignore", invalid="ignore"):  # a ray may run parallel to the detector
-            distance = ((first_pixel - start) * normal).sum(-1) / (direction * normal).sum(-1)
-            hit = start + distance[..., None] * direction - first_pixel
-            row = (np.cross(column_step, hit) * normal).sum(-1) / (normal * normal).sum(-1)
+            if self.geometry.is_cone:
+                distance = _dot(normal, first_pixel - origin) / along(normal, origin)
+                row = _dot(to_rows, origin - first_pixel) + distance * along(to_rows, origin)
+            else:
+                distance = -along(normal, first_pixel) / _dot(normal, origin)
+                row = along(to_rows, first_pixel) + distance * _dot(to_rows, origin)
         casts_shadow = np.isfinite(row)
         if self.geometry.is_cone:
             casts_shadow &= distance > 0  # a point behind the source casts none
         return row, casts_shadow.all(axis=1)
 
     def forward(self, x: Vector) -> Vector:
+        return add_overlaps(self.range, self._shadows(x))
+
+    def _shadows(self, x: Vector) -> Iterator[tuple[Region, Block]]:
+        """Of each slab in each piece of the views. One at a time, so that a task hands each on before the next."""
         _, ny, nx = self.grid.shape
         columns = self.range.shape[2]
         slabs = slices_between(self.domain.edges[0])
-        shadows = []
         for number, (slices, band) in enumerate(zip(slabs, self.bands, strict=True)):
             if band is None:
                 continue
-            for part, (start, stop) in enumerate(pairwise(self.range.edges[0])):
-                views = slice(max(start, band.views.start), min(stop, band.views.stop))
-                if views.stop <= views.start:
-                    continue
-                home = number * self.parts + part
+            for piece, views in self._pieces_in(band):
+                home = number * self.parts + piece // self.view_parts
                 slab = region_of(x, (slices, slice(0, ny), slice(0, nx)), home)
                 corner = (slices.start, 0, 0)
                 block = lazy(
@@ -129,8 +145,14 @@ class BandedProjector(Projector):
                     home=home,
                     name="project",
                 )
-                shadows.append(((views, band.rows, slice(0, columns)), block))
-        return add_overlaps(self.range, shadows)
+                yield (views, band.rows, slice(0, columns)), block
+
+    def _pieces_in(self, band: Band) -> Iterator[tuple[int, slice]]:
+        """The pieces of the views that meet a band, by their numbers."""
+        for piece, (start, stop) in enumerate(pairwise(self.range.edges[0])):
+            views = slice(max(start, band.views.start), min(stop, band.views.stop))
+            if views.start < views.stop:
+                yield piece, views
 
     def back(self, y: Vector, source_to_axis: float | None = None) -> Vector:
         """With `source_to_axis` this is FDK's weighted back-projection in place of the transpose."""
@@ -147,21 +169,44 @@ class BandedProjector(Projector):
             nz, ny, nx = extent(region)
             if band is None or 0 in (nz, ny, nx):
                 continue
-            projections = region_of(y, (band.views, band.rows, slice(0, columns)), home)
             corner = tuple(axis.start for axis in region)
-            blocks[home] = lazy(
-                with_system_axis,
-                projections,
-                kernel,
-                corner,
-                self.rays.frames[band.views],
-                beam,
-                band.rows.start,
-                (ny, nx, nz),  # as a block lies, with z for its lanes
-                home=home,
-                name="backproject",
-            )
+            total: Block | None = None
+            for views in self._views_at_once(band):
+                part = lazy(
+                    with_system_axis,
+                    region_of(y, (views, band.rows, slice(0, columns)), home),
+                    kernel,
+                    corner,
+                    self.rays.frames[views],
+                    beam,
+                    band.rows.start,
+                    (ny, nx, nz),  # as a block lies, with z for its lanes
+                    home=home,
+                    name="backproject",
+                )
+                total = part if total is None else lazy(entrywise, total, np.add, part, home=home)
+            assert total is not None
+            blocks[home] = total
         return Vector(self.domain, blocks)
+
+    def _views_at_once(self, band: Band) -> list[slice]:
+        if self.view_parts == 1:
+            return [band.views]
+        return [views for _, views in self._pieces_in(band)]
+
+    def slab_and_band(self, slices: slice) -> tuple[Self, slice] | None:
+        """For a circular cone: the projector of a slab by itself, and the detector rows that see it, if any do."""
+        assert isinstance(self.geometry, ConeBeam)
+        band = self._band_of(slices.start, slices.stop)
+        if band is None:
+            return None
+        nz, ny, nx = self.grid.shape
+        rows = range(band.rows.start, band.rows.stop)
+        geometry = self.geometry.windowed(rows, range(self.range.shape[2]), (1, 1))
+        thickness = slices.stop - slices.start
+        z_middle = self.grid.z_middle + (slices.start + slices.stop - nz) / 2 * self.grid.voxel[0]
+        grid = Grid((thickness, ny, nx), self.grid.voxel, z_middle)
+        return replace(self, geometry=geometry, grid=grid, slab=thickness, parts=1), band.rows
 
     def block_pattern(self) -> np.ndarray:
         pattern = np.zeros((len(self.range.homes), len(self.domain.homes)))
@@ -177,17 +222,58 @@ class BandedProjector(Projector):
         slice_bytes = VALUE_BYTES * ny * nx * (self.systems or 1)
         fitting = [size for size in SLAB_SIZES if size * slice_bytes <= LARGEST_SLAB_BYTES]
         if not fitting:
-            fitting = [min(SLAB_SIZES)]
+            fitting = [THINNEST_SLAB]
         return sorted({min(nz, size) for size in fitting}, reverse=True)
 
+    def team_cuts(self, workers: int) -> Iterator[Self]:
+        """Whole slabs, of which each worker gets as many as the others."""
+        if self._kernels is not cone:
+            return
+        nz = self.grid.shape[0]
+        if self.block_slices:
+            yield replace(self, slab=self.block_slices, parts=1)
+            return
+        sizes = set()
+        for most in SLAB_SIZES:
+            rounds = ceil(nz / workers / most)
+            sizes.add(min(nz, THINNEST_SLAB * ceil(nz / workers / rounds / THINNEST_SLAB)))
+        for slab in sorted(sizes, reverse=True):
+            yield replace(self, slab=slab, parts=1)
+
     @property
+    def wants_a_team(self) -> bool:
+        """Threads that share a slab as parts must each gather all of it."""
+        return self.product_seconds > WORTH_A_TEAM_SECONDS
+
+    def streaming_cuts(self) -> Iterator[Self]:
+        """Ever fewer views at once, until a piece of a band is small beside a slab."""
+        finer = self
+        yield finer
+        while 2 * finer._view_pieces <= self.views and 4 * finer.piece_bytes > finer.domain.block_nbytes:
+            finer = replace(finer, view_parts=2 * finer.view_parts)
+            vars(finer).update(rays=self.rays, bands=self.bands)  # which are the same, and slow to find
+            yield finer
+
+    @property
+    def cut(self) -> dict[str, int]:
+        if self.view_parts == 1:
+            return super().cut
+        return super().cut | {"view_parts": self.view_parts}
+
+    @property
+    def piece_bytes(self) -> int:
+        """The most of a band that a task holds at once."""
+        pieces = 1 if self.view_parts == 1 else self._view_pieces
+        return max(self._band_bytes) // pieces
+
+    @cached_property
     def _band_bytes(self) -> list[int]:
         row_bytes = VALUE_BYTES * self.range.shape[2] * (self.systems or 1)
         return [row_bytes * prod(extent(band)) if band else 0 for band in self.bands]
 
     @property
     def task_bytes(self) -> int:
-        return (2 * self.parts + 1) * self.domain.block_nbytes + 3 * max(self._band_bytes)
+        return (2 * self.parts + 1) * self.domain.block_nbytes + 3 * self.piece_bytes
 
     @property
     def transient_bytes(self) -> int:
@@ -197,6 +283,11 @@ class BandedProjector(Projector):
     def product_seconds(self) -> float:
         views = self.range.shape[0]
         return SECONDS_A_SAMPLE[self._kernels] * views * self.domain.size * (self.systems or 1)
+
+
+def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """View by view, as a column."""
+    return np.einsum("vi,vi->v", left, right)[:, None]
 
 
 def _overlap(one: slice, other: slice) -> bool:

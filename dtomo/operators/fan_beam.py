@@ -1,21 +1,22 @@
 """A single fan-beam slice, whose views share their weights where they lie quarter turns apart."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from dtomo.blocks import Vector
-from dtomo.blocks.nodes import Block, lazy
+from dtomo.blocks.nodes import lazy
 from dtomo.blocks.regions import region_of
 from dtomo.blocks.space import extent
 from dtomo.geometry import ConeBeam, Grid
 from dtomo.kernels import fan
 from dtomo.operators.banded import BandedProjector, with_system_axis
 
-SECONDS_A_SAMPLE = 1.4e-9  # one pixel in one quartet of views
-LEAST_SECONDS_A_SHARE = 0.025
-MOST_SHARES = 8
+SECONDS_A_SAMPLE = 8e-10  # one pixel in one quartet of views
+WORTH_A_TEAM_SECONDS = 0.02  # of a product on one core
 MOST_SYSTEMS = 4  # more fill the lanes better by themselves
 LEAST_VIEWS_A_QUARTET = 1.5  # on average. With fewer, it is better to share the views out among threads.
 SAME_ANGLE_DEG = 2e-5  # as closely as float32 holds an angle
@@ -54,18 +55,21 @@ class FanProjector(BandedProjector):
         alone[:, 0] = np.arange(views)
         return alone
 
-    def _shares(self, views: int) -> list[np.ndarray]:
-        """The quartets, in a share for each task. Their number follows from the shapes, since the results are added."""
-        count = 1
-        if self._is_symmetric and self.parts == 1:
-            count = int(np.clip(self.product_seconds / LEAST_SECONDS_A_SHARE, 1, MOST_SHARES))
-            count = 1 << (count.bit_length() - 1)  # a power of two, as the number of threads usually is
-        return np.array_split(self._quartets(views), count)
-
     def _parts_for(self, threads: int) -> int:
         if self._uses_the_fan_kernels and self._is_symmetric:
             return 1  # a part of the views or of the image would lack the other quarters
         return super()._parts_for(threads)
+
+    def team_cuts(self, workers: int) -> Iterator[Self]:
+        if self._uses_the_fan_kernels and self._is_symmetric:
+            yield replace(self, slab=1, parts=1)
+
+    @property
+    def wants_a_team(self) -> bool:
+        return self.product_seconds > WORTH_A_TEAM_SECONDS
+
+    def streaming_cuts(self) -> Iterator[Self]:
+        yield self
 
     def forward(self, x: Vector) -> Vector:
         if not self._uses_the_fan_kernels:
@@ -74,13 +78,9 @@ class FanProjector(BandedProjector):
         blocks = []
         for home, (views, _, columns) in enumerate(self.range.regions):
             frames = self.rays.frames[views]
-            arguments = (0, 0, 0), frames, self.rays.beam, columns.stop
+            arguments = (0, 0, 0), frames, self.rays.beam, columns.stop, self._quartets(len(frames))
             image = region_of(x, everything, home)
-            shadows = [
-                lazy(with_system_axis, image, fan.project, *arguments, share, home=home + number, name="project")
-                for number, share in enumerate(self._shares(len(frames)))
-            ]
-            blocks.append(_total(shadows, home))
+            blocks.append(lazy(with_system_axis, image, fan.project, *arguments, home=home, name="project"))
         return Vector(self.range, blocks)
 
     def back(self, y: Vector, source_to_axis: float | None = None) -> Vector:
@@ -91,13 +91,9 @@ class FanProjector(BandedProjector):
         blocks = []
         for home, region in enumerate(self.domain.regions):
             corner = tuple(axis.start for axis in region)
-            arguments = corner, frames, self.rays.beam, extent(region)[1:]
-            rays = region_of(y, everything, home)
-            images = [
-                lazy(with_system_axis, rays, fan.backproject, *arguments, share, home=home + number, name="backproject")
-                for number, share in enumerate(self._shares(len(frames)))
-            ]
-            blocks.append(_total(images, home))
+            arguments = corner, frames, self.rays.beam, extent(region)[1:], self._quartets(len(frames))
+            sinogram = region_of(y, everything, home)
+            blocks.append(lazy(with_system_axis, sinogram, fan.backproject, *arguments, home=home, name="backproject"))
         return Vector(self.domain, blocks)
 
     @property
@@ -106,13 +102,6 @@ class FanProjector(BandedProjector):
             return super().product_seconds
         quartets = len(self._quartets(self.range.shape[0]))
         return SECONDS_A_SAMPLE * quartets * self.domain.size * (self.systems or 1)
-
-
-def _total(blocks: list[Block], home: int) -> Block:
-    total, *others = blocks
-    for block in others:
-        total = lazy(np.add, total, block, home=home)
-    return total
 
 
 def quartets_among(angles_deg: np.ndarray) -> np.ndarray:

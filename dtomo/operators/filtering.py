@@ -5,16 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from dtomo import recycling
 from dtomo.blocks import Vector, ratio
 from dtomo.blocks.nodes import lazy
 from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, ConeBeam
 from dtomo.geometry.coverage import is_offset_axis, ray_weights
+from dtomo.kernels import team
 from dtomo.operators.banded import BandedProjector
 from dtomo.operators.linear_operator import Operator
 from dtomo.operators.parallel_beam import ParallelProjector
 from dtomo.operators.projector import Projector
 
+FILTER_SECONDS_A_VALUE = 2.5e-8
+FDK_SECONDS_A_SAMPLE = 1.2e-9  # one voxel in one view
 COARSE_WAVES = 100  # half-waves along a padded row that the coarse window lets through
 CORNER_REACH = 1.5  # a grid's corners lie within this many radii of the axis
 WIDER_THAN_VIEW = 1.1  # a grid of this many times the view's radius is meant to hold a wider object
@@ -36,6 +40,14 @@ def require_circular(A: Operator) -> CircularGeometry:
     if not isinstance(geometry, CircularGeometry):
         raise DtomoError(f"fbp needs a parallel-beam or circular cone-beam projector, not {A!r}. Use method='cgls'.")
     return geometry
+
+
+def cost_in_products(A: Operator) -> float:
+    """The time of filtered back-projection, over that of a product with A."""
+    seconds = A.product_seconds
+    if isinstance(A, BandedProjector):
+        seconds = FDK_SECONDS_A_SAMPLE * A.views * A.domain.size
+    return (seconds + FILTER_SECONDS_A_VALUE * A.range.size) / A.product_seconds
 
 
 def filtered_backprojection(A: Operator, b: Vector, window: str) -> Vector:
@@ -123,10 +135,13 @@ def _filtered(
     length = fft.next_fast_len(2 * columns, real=True)  # twice as long, so that the convolution does not wrap around
     nearest_measured = (np.arange(columns) - before).clip(0, block.shape[1] - 1)
     response = ramp_response(length, window).astype(np.float32).reshape(-1, 1, *system_axis)
-    result = np.empty((len(block), columns, *block.shape[2:]), np.float32)
-    for view, weight in enumerate(weights):
-        scale = (weight[:, None] * slant).astype(np.float32)
+    result = recycling.empty((len(block), columns, *block.shape[2:]))
+
+    def filter_view(view: int) -> None:
+        scale = (weights[view, :, None] * slant).astype(np.float32)
         scale = scale.reshape(scale.shape + system_axis)
         spectrum = fft.rfft(block[view, nearest_measured] * scale, length, axis=0)
         result[view] = fft.irfft(spectrum * response, length, axis=0)[:columns]
+
+    team.each(filter_view, range(len(block)))
     return result

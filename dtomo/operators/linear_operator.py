@@ -258,6 +258,14 @@ class Operator(ABC, Generic[SpaceKind]):
         """This operator cut to keep `threads` busy: the fastest cut first, then ever smaller blocks."""
         yield self
 
+    def team_cuts(self, workers: int) -> Iterator[Self]:
+        """The same for tasks that each have all threads of a worker. There are none unless the kernels can use them."""
+        yield from ()
+
+    def streaming_cuts(self) -> Iterator[Self]:
+        """This cut, and finer ones that save memory only where the blocks lie in files."""
+        yield self
+
     def block_pattern(self: "Operator[Space]") -> np.ndarray:
         """For each block of b and block of x, a positive number if the two meet."""
         pattern = np.ones((len(self.range.homes), len(self.domain.homes)))
@@ -288,6 +296,11 @@ class Operator(ABC, Generic[SpaceKind]):
     def task_bytes(self) -> int:
         """The memory that one product's task needs, its input and output included."""
         return 2 * (self.domain.block_nbytes + self.range.block_nbytes)
+
+    @property
+    def wants_a_team(self) -> bool:
+        """Whether `team_cuts` are faster than `cuts`, and not only a way to fit."""
+        return False
 
     @property
     def transient_bytes(self) -> int:

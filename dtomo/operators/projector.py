@@ -64,13 +64,17 @@ class Projector(Operator):
     @cached_property
     def range(self) -> Space:
         views, rows, columns = self.geometry.shape
-        view_edges = edges_by_count(views, self.parts)
+        view_edges = edges_by_count(views, self._view_pieces)
         edges = view_edges, edges_by_size(rows, self._band_rows), (0, columns)
         all_views = Space(self.geometry.shape, edges, "float32", lane_axis=1, systems=self.systems)
         if self.chosen is None:
             return all_views
         # A subset's views stay in the blocks that they came from, so that picking them moves no data.
         return all_views.cut_at(0, np.searchsorted(self.chosen, view_edges))
+
+    @property
+    def _view_pieces(self) -> int:
+        return self.parts
 
     @property
     def _band_rows(self) -> int:

@@ -24,7 +24,10 @@ class SeedOption(TypedDict, total=False):
 class StreamingOption(TypedDict, total=False):
     streaming: Annotated[
         bool | None,
-        Option("Keep the state in scratch and not in memory. The plan decides by default.", flag=Flag(negatable=True)),
+        Option(
+            "Keep the state in scratch and not in memory. The plan decides by default, and may go slab by slab.",
+            flag=Flag(negatable=True),
+        ),
     ]
 
 

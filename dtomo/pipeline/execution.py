@@ -9,10 +9,12 @@ from dtomo.driver.checkpoints import Checkpoints
 from dtomo.driver.control import Control
 from dtomo.operators import Operator
 from dtomo.pipeline.plan import Plan
+from dtomo.pipeline.planning import teams_use_the_threads
 from dtomo.pipeline.session import Session
 from dtomo.store import files
 
 TOO_SMALL_FOR_TASKS = 2e-3  # seconds of one product
+MOST_SINGLE_TASKS = 32  # at once, each for one block
 TASK_SECONDS = 0.05  # of products, up to which quick blocks share a task
 
 
@@ -25,23 +27,33 @@ class Execution:
     evaluate: Evaluate
     checkpoints: Checkpoints | None
     control: Control
+    plan: Plan | None = None
 
     @classmethod
     def of(cls, plan: Plan, session: Session, scratch: str | None) -> "Execution":
+        control = session.control
+        if plan.slabs:  # the tasks do all that is large, each with an execution of its own
+            return cls(plan.operator, session.executor, session.executor.evaluate, None, control, plan)
         if plan.streaming:
             files.remove(f"{scratch}/constants")
-            executor = replace(session.executor, spill=f"{scratch}/blocks")
-            for_constants = replace(session.executor, spill=f"{scratch}/constants")
-            return cls(plan.operator, executor, for_constants.evaluate, Checkpoints(scratch, executor), session.control)
+            executor = replace(session.executor, spill=f"{scratch}/blocks", team=plan.team)
+            for_constants = replace(executor, spill=f"{scratch}/constants")
+            return cls(plan.operator, executor, for_constants.evaluate, Checkpoints(scratch, executor), control, plan)
         executor = _in_memory(plan, session.executor)
         checkpoints = None
-        if scratch or executor.remembers_history:
+        if plan.has_checkpoints and (scratch or executor.remembers_history):
             checkpoints = Checkpoints(scratch, executor)
         A = plan.operator.resident(executor.evaluate)
-        return cls(A, executor, executor.evaluate, checkpoints, session.control)
+        return cls(A, executor, executor.evaluate, checkpoints, control, plan)
 
 
 def _in_memory(plan: Plan, executor: Executor) -> Executor:
+    if plan.team > 1:
+        return replace(executor, team=plan.team)
+    have = plan.resources
+    if plan.tasks_at_once > MOST_SINGLE_TASKS and have.threads_a_worker > 1 and teams_use_the_threads(have):
+        # A worker's blocks become one task, so that the scheduler's work grows with the workers and not the cores.
+        return replace(executor, group=ceil(plan.blocks / have.workers), team=have.threads_a_worker)
     seconds = plan.operator.product_seconds
     keeps_one_thread_busy = plan.blocks == 1 and not plan.has_parallel_sweeps
     if isinstance(executor, Threads) and (keeps_one_thread_busy or seconds < TOO_SMALL_FOR_TASKS):

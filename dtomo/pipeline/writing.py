@@ -1,21 +1,28 @@
 """Writing vectors to stores. Each file belongs to one task, which writes it where the block lives."""
 
 from bisect import bisect_right
+from contextlib import suppress
+from io import BytesIO
+from itertools import takewhile
+from math import ceil
 
 import numpy as np
 
 from dtomo.array_types import Region
 from dtomo.blocks import Vector
-from dtomo.blocks.executors import Executor
+from dtomo.blocks.executors import Executor, Resources
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.regions import array_in, reshape, reshaped_space
 from dtomo.blocks.space import extent, pieces_of
+from dtomo.pipeline.plan import room_a_task
+from dtomo.pipeline.workspace import Workspace
 from dtomo.store import files, volume
 from dtomo.store.arrays import StoredArray
 from dtomo.store.records import Summary
 
 VOXEL_BYTES = 4  # a stored volume is float32
-LARGEST_FILE_BYTES = 1 << 29
+LARGEST_FILE_BYTES = 1 << 28
+COPIES_OF_A_FILE = 4  # while it is written: cut out, laid out, in chunks, and joined
 LARGEST_PREVIEW_SIDE = 1024
 
 
@@ -27,29 +34,46 @@ def write_array(x: Vector, location: str, shape: tuple[int, ...], executor: Exec
     piece = (longest_block, *map(int, x.space.array_shape[1:]))
     target = StoredArray.create(location, x.space.array_shape, x.space.dtype, piece=piece)
     everything = tuple(slice(0, length) for length in shape)
-    _fill(target, x, everything, executor)
+    fill(target, x, everything, executor)
     return target
 
 
-def write_volume(x: Vector, kept: Region, image: str, executor: Executor) -> None:
-    """The `kept` part of `x`, and its smaller levels, each made from the one before."""
-    full_shape, *smaller_shapes = volume.level_shapes(extent(kept))
-    _, ny, nx = full_shape
-    slices_a_block = x.space.edges[0][1]
-    slices_that_fit = LARGEST_FILE_BYTES // (VOXEL_BYTES * ny * nx)
-    slices_a_file = max(1, min(slices_a_block, slices_that_fit))
-
-    finer = volume.create_level(image, 0, full_shape, slices_a_file)
-    _fill(finer, x, kept, executor)
-    for level, shape in enumerate(smaller_shapes, 1):
-        # A task reads twice the slices that it writes. Those of the full size must not outgrow a block.
-        slices = max(1, slices_a_file // 2) if level == 1 else slices_a_file
-        coarser = volume.create_level(image, level, shape, slices)
-        executor.map(_shrink, pieces_of(shape, coarser.piece), finer, coarser, name="shrink")
-        finer = coarser
+def slices_a_file(slab: int, shape: tuple[int, ...], resources: Resources) -> int:
+    """As many as every thread can hold at once. A slab fills a whole number of files."""
+    _, ny, nx = shape
+    largest_bytes = min(LARGEST_FILE_BYTES, room_a_task(resources) // COPIES_OF_A_FILE)
+    most = max(1, largest_bytes // (VOXEL_BYTES * ny * nx))
+    return max(count for count in range(1, min(slab, most) + 1) if slab % count == 0)
 
 
-def _fill(target: StoredArray, x: Vector, kept: Region, executor: Executor) -> None:
+def write_smaller_levels(image: str, workspace: Workspace, executor: Executor) -> None:
+    """Each is made from the one before. If one fails, the volume does without it and those after it."""
+    finer = StoredArray(f"{image}/0")
+    _, *shapes = volume.level_shapes(finer.shape)
+    slices_a_full_file = finer.piece[0]
+    finished = 0
+    with workspace.optional("A smaller level of the volume"):
+        for level, shape in enumerate(shapes, 1):
+            # A task reads twice the slices that it writes. Those of the full size must not outgrow a file.
+            slices = max(1, slices_a_full_file // 2) if level == 1 else slices_a_full_file
+            coarser = volume.create_level(image, level, shape, slices)
+            executor.map(_shrink, pieces_of(shape, coarser.piece), finer, coarser, name="shrink")
+            finer = coarser
+            finished = level
+    for level in range(finished + 1, len(shapes) + 1):
+        with suppress(OSError):
+            files.remove(f"{image}/{level}")
+
+
+def levels_in(image: str) -> list[StoredArray]:
+    """Those that have been written, from the full size down."""
+    count = len(volume.level_shapes(StoredArray(f"{image}/0").shape))
+    locations = (f"{image}/{level}" for level in range(count))
+    return [StoredArray(location) for location in takewhile(lambda at: files.exists(f"{at}/zarr.json"), locations)]
+
+
+def fill(target: StoredArray, x: Vector, kept: Region, executor: Executor, first: int = 0) -> None:
+    """The `kept` part of `x`, from the position `first` along the target's first axis, at which a file must begin."""
     slab_edges = x.space.edges[0]
     blocks_a_slab = len(x.blocks) // (len(slab_edges) - 1)
     writes = []
@@ -58,7 +82,8 @@ def _fill(target: StoredArray, x: Vector, kept: Region, executor: Executor) -> N
         slab = bisect_right(slab_edges, source[0].start) - 1
         home = slab * blocks_a_slab  # the first block of the slab in which the file begins
         values = array_in(x, source, home)
-        writes.append(lazy(_write, values, target, region, home=home, name="write"))
+        place = (slice(first + region[0].start, first + region[0].stop), *region[1:])
+        writes.append(lazy(_write, values, target, place, home=home, name="write"))
     executor.fetch(writes)
 
 
@@ -79,9 +104,20 @@ def _shrink(region: Region, finer: StoredArray, coarser: StoredArray) -> None:
 
 def preview_level(image: str) -> StoredArray:
     """The finest level that a picture can show."""
-    shapes = volume.level_shapes(StoredArray(f"{image}/0").shape)
-    level = next(level for level, shape in enumerate(shapes) if max(shape) <= LARGEST_PREVIEW_SIDE)
-    return StoredArray(f"{image}/{level}")
+    levels = levels_in(image)
+    return next((level for level in levels if max(level.shape) <= LARGEST_PREVIEW_SIDE), levels[-1])
+
+
+def write_slice_picture(location: str, source: StoredArray, index: int) -> None:
+    """One slice as it is, between the greys of its darkest and its brightest hundredth."""
+    from matplotlib.image import imsave
+
+    step = ceil(max(source.shape[1:]) / LARGEST_PREVIEW_SIDE)
+    values = source[index][::step, ::step]
+    low, high = np.percentile(values, (1, 99))
+    png = BytesIO()
+    imsave(png, values, vmin=low, vmax=high, cmap="gray", format="png")
+    files.write_bytes(location, png.getvalue())
 
 
 def write_preview(location: str, image: str, name: str, summary: Summary) -> None:

@@ -21,6 +21,7 @@ ENVIRONMENT = {
     "MKL_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
 }
+LOADING_SECONDS = 5.0
 settings: dict[str, str] = {}  # what Dask must be told to use the server
 
 
@@ -49,6 +50,15 @@ def begin() -> None:
     forkserver.set_forkserver_preload(["dtomo.service.preload"])
     with children_ignore_interrupts():
         forkserver.ensure_running()
-    gc.set_threshold(50_000)  # for this process's imports, which make no garbage
-    atexit.register(gc.freeze)  # nor need any be collected at its end
+    _collect_seldom_while_loading()
+    atexit.register(gc.freeze)  # no garbage need be collected at the process's end
     settings["distributed.worker.multiprocessing-method"] = "forkserver"
+
+
+def _collect_seldom_while_loading() -> None:
+    """Imports make no garbage. The scheduler that later runs in this process does, and needs the usual threshold."""
+    usual = gc.get_threshold()
+    gc.set_threshold(50_000)
+    timer = threading.Timer(LOADING_SECONDS, gc.set_threshold, usual)
+    timer.daemon = True
+    timer.start()

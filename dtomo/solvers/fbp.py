@@ -1,15 +1,16 @@
 """Filtered back-projection, as a method that has converged as soon as it starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
 from dtomo.operators import Operator
-from dtomo.operators.filtering import filtered_backprojection, require_circular
+from dtomo.operators.filtering import cost_in_products, filtered_backprojection, require_circular
+from dtomo.options.solve_options import SolveOptions
 from dtomo.rules.automatic import AutomaticStop
 from dtomo.rules.stopping import Converged, Rule
-from dtomo.solvers.memory import Vectors
+from dtomo.solvers.memory import Apart, Needs, Vectors
 from dtomo.solvers.method import Method, Problem
 
 
@@ -31,6 +32,14 @@ class FBP(Method[State]):
     @classmethod
     def check_operator(cls, A: Operator) -> None:
         require_circular(A)
+
+    @classmethod
+    def needs(cls, A: Operator, options: SolveOptions, given: Vectors) -> Needs:
+        return replace(super().needs(A, options, given), products=cost_in_products(A), is_direct=True)
+
+    @classmethod
+    def apart(cls, A: Operator, options: SolveOptions) -> Apart:
+        return Apart("direct")
 
     @classmethod
     def prepare(cls, problem: Problem) -> Self:

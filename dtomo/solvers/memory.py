@@ -20,6 +20,7 @@ class Needs:
     alive: Vectors  # at any one time
     in_a_task: Vectors  # of which one task touches a block each
     products: float = 2  # with A or Aᵀ, in an iteration
+    is_direct: bool = False  # it takes no steps, and so has nothing to save
     sweeps_all_of_x: bool = False  # one task holds all of x, and not only a block
     has_parallel_sweeps: bool = False  # it keeps several threads busy even on one block
 

@@ -15,7 +15,7 @@ from dtomo.options.solve_options import RELAXATIONS, SolveOptions
 from dtomo.rules import Schedule
 from dtomo.rules.relaxation import for_simultaneous
 from dtomo.rules.stopping import Converged, Rule
-from dtomo.solvers.memory import Needs, Vectors
+from dtomo.solvers.memory import Apart, Needs, Vectors
 from dtomo.solvers.method import Method, Problem
 from dtomo.solvers.solver import not_yet, relative_change
 from dtomo.solvers.spectral_radius import Diagonal, spectral_radius
@@ -62,6 +62,19 @@ class Simultaneous(Method[State]):
     def needs(cls, A: Operator, options: SolveOptions, given: Vectors) -> Needs:
         needs = super().needs(A, options, given)
         return replace(needs, alive=needs.alive + Vectors(x=A.thin_share))  # for T
+
+    @classmethod
+    def apart(cls, A: Operator, options: SolveOptions) -> Apart | None:
+        """Each slab must take the whole volume's step, which a line search or a radius of its own would spoil."""
+        relaxation = options["relaxation"]
+        if relaxation == "line":
+            return None
+        is_weighted = options["weights"] is not None or options["mask"] is not None
+        slices_are_alike = A.thin().domain.shape[0] == 1 and not is_weighted
+        is_relative_to_the_radius = isinstance(relaxation, str) and options["spectral_radius"] is None
+        if cls.known_radius or (slices_are_alike and is_relative_to_the_radius):
+            return Apart("stationary")
+        return None
 
     @classmethod
     def prepare(cls, problem: Problem) -> Self:

@@ -42,18 +42,20 @@ def test_fused_arithmetic_equals_numpys(random):
     assert arithmetic.inner_product(x, p) == pytest.approx(x.astype(float) @ p.astype(float), rel=1e-10)
 
 
-def test_workers_drop_old_iterates_without_a_collection_of_cycles(client):
-    sinogram = unlike_slices(2)
+def test_dask_holds_what_the_plan_says_without_a_collection_of_cycles(client, monkeypatch):
+    monkeypatch.setattr("dtomo.blocks.cluster.POLL_SECONDS", 0.001)  # so that every step outlasts it
+    sinogram = unlike_slices(8)
+    A = dtomo.projector(geometry_of(sinogram), block_slices=4)
     held = []
 
     def count(event):
-        time.sleep(0.02)  # for the workers to hear of it
-        held.append(sum(client.run(lambda dask_worker: len(dask_worker.data)).values()))
+        time.sleep(0.02)  # for the scheduler to hear of it
+        held.append(sum(worker.nbytes for worker in list(client.cluster.scheduler.workers.values())))
 
     gc.disable()
     try:
-        A = dtomo.projector(geometry_of(sinogram))
         dtomo.solve(A, sinogram, client=client, stop=None, max_iterations=10, callback=count)
     finally:
         gc.enable()
-    assert max(held) <= held[0] + 2
+    plan = dtomo.solve(A, sinogram, client=client, dry_run=True)
+    assert sinogram.nbytes < max(held) < 2 * plan.state_bytes <= plan.memory_bytes

@@ -12,12 +12,14 @@ from dtomo.operators import Operator
 from dtomo.pipeline.execution import Execution
 from dtomo.pipeline.grids import OverlapWeights
 from dtomo.pipeline.jobs.scan_job import ScanWork
-from dtomo.pipeline.linear_system import FilteredStart, SolveInputs, solve_system
+from dtomo.pipeline.linear_system import FilteredStart, SolveInputs
 from dtomo.pipeline.outcomes import REASONS
 from dtomo.pipeline.plan import Cut, Plan
 from dtomo.pipeline.preparation import Prepared
+from dtomo.pipeline.slabs.slab_plans import plan_for_a_scan
+from dtomo.pipeline.volumes import solve_and_write
 from dtomo.pipeline.workspace import Workspace
-from dtomo.pipeline.writing import write_preview, write_volume
+from dtomo.pipeline.writing import write_preview
 from dtomo.store import outputs
 from dtomo.store.records import Summary
 
@@ -29,15 +31,11 @@ class Reconstruct(ScanWork):
     kind = "volume"
 
     def plan_for(self, A: Operator, resources: Resources, cut: Cut | None) -> Plan:
-        return self.given.plan(A, resources, cut)
+        return plan_for_a_scan(A, self.given, resources, cut)
 
     def finish(self, workspace: Workspace, execution: Execution, prepared: Prepared) -> Summary:
         inputs = self.inputs_for(workspace, execution, prepared)
-        x, solved = solve_system(execution, prepared.sinogram, inputs)
-        workspace.begin_writing()
-        write_volume(x, prepared.layout.region, workspace.arrays, execution.executor)
-
-        summary = prepared.summary | solved
+        summary = prepared.summary | solve_and_write(workspace, execution, prepared, inputs)
         summary["notices"] = execution.control.notices
         title = (
             f"{self.name}: {summary['method']}, "
@@ -47,7 +45,9 @@ class Reconstruct(ScanWork):
             picture = outputs.picture_beside(workspace.output)
             execution.executor.call(write_preview, picture, workspace.arrays, title, summary, name="preview")
             summary["picture"] = picture
-        workspace.complete(summary, self.ome(prepared, basename(workspace.output).removesuffix(".zarr")))
+        workspace.complete(
+            summary, self.ome(prepared, workspace.arrays, basename(workspace.output).removesuffix(".zarr"))
+        )
         return summary
 
     def inputs_for(self, workspace: Workspace, execution: Execution, prepared: Prepared) -> SolveInputs:

@@ -17,8 +17,9 @@ from dtomo.pipeline.plan import Cut, Plan
 from dtomo.pipeline.posterior import SampleInputs, sample_system
 from dtomo.pipeline.preparation import Prepared
 from dtomo.pipeline.session import Session
+from dtomo.pipeline.volumes import write_volume
 from dtomo.pipeline.workspace import Workspace
-from dtomo.pipeline.writing import preview_level, write_volume
+from dtomo.pipeline.writing import preview_level
 from dtomo.sampling.linear import lane_choices
 from dtomo.sampling.nonlinear import sample_nonlinear
 from dtomo.sampling.nonlinear_model import NonlinearModel
@@ -57,16 +58,18 @@ class SampleScan(ScanWork):
         images, sampled = sample_system(execution, prepared.sinogram, self.given, reads_noise=True)
         workspace.begin_writing()
         for name, image in images.items():
-            location = f"{workspace.output}/{name}"
-            write_volume(image, prepared.layout.region, location, execution.executor)
-            header.write_group(location, {}, self.ome(prepared, name))
+            location = f"{workspace.arrays}/{name}"
+            write_volume(image, prepared.layout.region, location, workspace, execution)
+            header.write_group(location, {}, self.ome(prepared, location, name))
 
         summary = prepared.summary | sampled
         summary["notices"] = execution.control.notices
-        summary["picture"] = outputs.picture_beside(workspace.output)
         summary["noise_norm"] = float((prod(self.scan.shape) / (summary["noise_precision"] or inf)) ** 0.5)
         title = f"{self.name}: {summary['samples']} samples"
-        execution.executor.call(_write_picture, summary["picture"], workspace.output, title, name="preview")
+        with workspace.optional("The picture"):
+            picture = outputs.picture_beside(workspace.output)
+            execution.executor.call(_write_picture, picture, workspace.arrays, title, name="preview")
+            summary["picture"] = picture
         workspace.complete(summary)
         return summary
 

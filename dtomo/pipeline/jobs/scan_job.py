@@ -3,16 +3,22 @@
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 from typing import ClassVar
 
 from dtomo.blocks.executors import Resources
+from dtomo.errors import DtomoError
+from dtomo.geometry import Geometry
 from dtomo.operators import Operator
+from dtomo.pipeline import room
 from dtomo.pipeline.execution import Execution
 from dtomo.pipeline.jobs.work import Answer, Work
 from dtomo.pipeline.plan import Cut, Plan
+from dtomo.pipeline.planning import NoRoom
 from dtomo.pipeline.preparation import Prepared, VolumeChoice, prepare
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.workspace import Workspace
+from dtomo.pipeline.writing import VOXEL_BYTES, levels_in
 from dtomo.scans.scan import Scan
 from dtomo.store.records import Json, Summary
 from dtomo.store.volume import ome_metadata
@@ -46,28 +52,49 @@ class ScanWork(Work):
 
     def plan(self, resources: Resources) -> Plan:
         """Before the scan is read."""
-        layout, _ = self.volume.layout(self.scan.geometry)
-        plan = self.plan_for(self.volume.operator(self.scan.geometry, layout, self.systems), resources, None)
-        return replace(plan, may_grow=self.volume.pads)
+        try:
+            plan = self._plan_of(self.scan.geometry, resources)
+        except NoRoom as refusal:
+            raise room.with_advice(refusal, self.scan, partial(self._fits, resources)) from None
+        return replace(room.with_reading_and_writing(plan, self.scan), may_grow=self.volume.pads)
+
+    def _plan_of(self, geometry: Geometry, resources: Resources) -> Plan:
+        layout, _ = self.volume.layout(geometry)
+        return self.plan_for(self.volume.operator(geometry, layout, self.systems), resources, None)
+
+    def _fits(self, resources: Resources, geometry: Geometry) -> bool:
+        try:
+            self._plan_of(geometry, resources)
+        except DtomoError:
+            return False
+        return True
 
     def run(self, session: Session) -> Answer:
-        self.admitted(session)
+        plan = self.admitted(session)
         workspace = Workspace(self.destination, self.kind, session.control)
-        return Answer(workspace.run(partial(self._run, session)))
+        return Answer(workspace.run(partial(self._run, session, plan)))
 
-    def _run(self, session: Session, workspace: Workspace) -> Summary:
+    def _run(self, session: Session, first_plan: Plan, workspace: Workspace) -> Summary:
         session.require_visible([workspace.scratch, workspace.output])
+        if "finding" not in workspace.decisions:  # or else part of the space is this run's already
+            shape = self.volume.layout(self.scan.geometry)[0].kept.shape
+            room.require_disk(
+                first_plan, workspace.scratch, workspace.output, VOXEL_BYTES * prod(shape), session.control
+            )
         prepared = prepare(self.scan, self.volume, workspace, session)
         volume = replace(self.volume, model=workspace.decisions.get("model") or self.volume.model)
         A = volume.operator(prepared.geometry, prepared.layout, self.systems)
         plan = self.plan_for(A, session.resources(), workspace.decisions.get("cut"))
+        plan = room.with_reading_and_writing(plan, self.scan)
         workspace.decide(cut=plan.cut, model=plan.model)
         prepared.summary["model"] = plan.model
         prepared.summary["plan"] = plan.as_dict()
         if plan.streaming:
             session.control.notice("The solver's state does not stay in memory, and streams through scratch.")
+        if plan.slabs:
+            session.control.notice(f"The volume is solved slab by slab, {plan.slabs.thickness} slices at a time.")
         return self.finish(workspace, Execution.of(plan, session, workspace.scratch), prepared)
 
-    def ome(self, prepared: Prepared, name: str) -> Json:
+    def ome(self, prepared: Prepared, image: str, name: str) -> Json:
         kept = prepared.layout.kept
-        return ome_metadata(name, kept.shape, kept.voxel, self.scan.unit)
+        return ome_metadata(name, kept.shape, kept.voxel, self.scan.unit, levels=len(levels_in(image)))

@@ -1,0 +1,1 @@
+"""Solving a scan slab by slab, for a volume whose state does not fit in memory."""

@@ -1,0 +1,148 @@
+"""Whether a scan is solved slab by slab, and in which slabs."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from math import ceil
+
+from dtomo.blocks.executors import Resources
+from dtomo.geometry import ConeBeam
+from dtomo.operators import Operator
+from dtomo.operators.banded import SLAB_SIZES, BandedProjector
+from dtomo.operators.filtering import FILTER_SECONDS_A_VALUE
+from dtomo.operators.parallel_beam import ParallelProjector
+from dtomo.pipeline.linear_system import SolveInputs
+from dtomo.pipeline.plan import APART, USUAL_ITERATIONS, Cut, Plan, Slabs, places_for_tasks, rounds_of
+from dtomo.pipeline.planning import NoRoom, in_memory, make_plan, no_room
+from dtomo.solvers.memory import Apart, Needs, Vectors
+from dtomo.solvers.registry import method_named
+
+LARGEST_HELD_STATE = 128 << 30  # Checkpoints of more would take many times the scan's room, and minutes to write.
+STOPS_BY_THE_NORM = ("auto", "discrepancy", None)  # which need nothing of the slabs but their residual norms
+EVEN_THICKNESS = 8  # a thick slab is a multiple of this, so that it fills whole files of the volume
+PIECES_IN_FDK = 5  # of a band: read, unpacked, laid out, and filtered to a greater width
+
+
+def plan_for_a_scan(A: Operator, inputs: SolveInputs, resources: Resources, cut: Cut | None) -> Plan:
+    """In memory if the state fits, else slab by slab if the method allows, and else streaming."""
+    needs = inputs.needs(A)
+    streaming = inputs.options["streaming"]
+    apart = apart_for(A, inputs)
+    was_apart = cut is not None and APART in cut
+    if apart is None or streaming is not None or (cut is not None and not was_apart):
+        plan = make_plan(A, needs, resources, streaming=streaming, cut=None if was_apart else cut)
+    else:
+        plan = _together_or_apart(A, needs, apart, passes_for(apart, inputs), resources, cut)
+    if needs.is_direct:
+        return replace(plan, iterations=0)
+    return replace(plan, iterations=inputs.options["max_iterations"] or USUAL_ITERATIONS)
+
+
+def apart_for(A: Operator, inputs: SolveInputs) -> Apart | None:
+    options = inputs.options
+    apart = method_named(options["method"]).apart(A, options)
+    if (
+        apart is None
+        or options["stop"] not in STOPS_BY_THE_NORM
+        or options["approximation"]
+        or inputs.truth is not None
+    ):
+        return None
+    if isinstance(A, ParallelProjector):
+        return apart
+    is_a_cone = isinstance(A, BandedProjector) and isinstance(A.geometry, ConeBeam) and A.grid.shape[0] > 1
+    if is_a_cone and apart.kind == "direct":  # a slab of a cone needs no other slab, as long as nothing is projected
+        return apart
+    return None
+
+
+def passes_for(apart: Apart, inputs: SolveInputs) -> int:
+    """A first pass finds what the slabs must agree on, unless that is known."""
+    method = method_named(inputs.options["method"])
+    has_a_count = inputs.options["stop"] is None or not method.semi_converges
+    if apart.kind != "krylov" and has_a_count:
+        return 1
+    return 2
+
+
+def _together_or_apart(
+    A: Operator, needs: Needs, apart: Apart, passes: int, resources: Resources, cut: Cut | None
+) -> Plan:
+    tried = list(_plans(A, needs, apart, passes, resources, cut))
+    fitting = [plan for plan in tried if plan.task_fits]
+    quickest = min(fitting, key=lambda plan: plan.step_seconds, default=None)
+    if cut is not None:
+        if quickest is None:
+            raise no_room(tried, is_resumed=True)
+        return quickest
+    try:
+        together = make_plan(A, needs, resources)
+    except NoRoom as refusal:
+        if quickest is not None:
+            return quickest
+        raise min(refusal, no_room(tried, is_resumed=False), key=lambda error: error.least_bytes) from None
+    if quickest is not None and (together.streaming or together.state_bytes > LARGEST_HELD_STATE):
+        return quickest
+    return together
+
+
+def _plans(
+    A: Operator, needs: Needs, apart: Apart, passes: int, resources: Resources, cut: Cut | None
+) -> Iterator[Plan]:
+    """For each thickness that is worth trying, with one thread for a task or with all of a worker's."""
+    assert isinstance(A, ParallelProjector | BandedProjector)
+    nz = A.grid.shape[0]
+    for team in dict.fromkeys((1, resources.threads_a_worker)):
+        given = A.block_slices if cut is None else cut[APART]
+        for thickness in [given] if given else _thicknesses(A, apart, places_for_tasks(resources, team), team):
+            slabs = Slabs(thickness, ceil(nz / thickness), apart.halo, passes)
+            whole = replace(A, slab=thickness, parts=1)
+            if isinstance(whole, BandedProjector):
+                *_, whole = whole.streaming_cuts()
+                task_bytes, seconds = _cost_of_fdk(whole, needs, team)
+            else:
+                task_bytes, seconds = _cost_of_a_slab(whole, needs, apart, team)
+            yield Plan(
+                operator=whole,
+                resources=resources,
+                streaming=False,
+                state_bytes=0,
+                task_bytes=task_bytes,
+                scratch_bytes=A.range.nbytes,
+                step_seconds=passes * seconds * rounds_of(slabs.count, resources, team),
+                team=team,
+                slabs=slabs,
+            )
+
+
+def _thicknesses(A: ParallelProjector | BandedProjector, apart: Apart, places: int, team: int) -> list[int]:
+    """The thickest first."""
+    nz = A.grid.shape[0]
+    if isinstance(A, BandedProjector):
+        sizes = set(SLAB_SIZES)
+    elif not apart.halo:  # it gains nothing from more than a block for each thread
+        sizes = {team * 2**power for power in range(next(A.cuts(1)).slab.bit_length())} | {1}
+    else:  # as thick as can be, with the same number for each place
+        sizes = {EVEN_THICKNESS * ceil(nz / places / 2 ** (step / 2) / EVEN_THICKNESS) for step in range(24)}
+    return sorted({min(nz, size) for size in sizes}, reverse=True)
+
+
+def with_halo(A: ParallelProjector, slices: slice, team: int) -> ParallelProjector:
+    """The projector with which a task solves these slices."""
+    return next(A.for_slices(slices).cuts(team))
+
+
+def _cost_of_a_slab(A: ParallelProjector, needs: Needs, apart: Apart, team: int) -> tuple[int, float]:
+    """The bytes that its task holds, and the seconds of an iteration."""
+    if apart.kind != "stationary":  # no old state is held beside a new one
+        needs = replace(needs, in_a_task=Vectors())
+    own = with_halo(A, slice(0, A.slab + 2 * apart.halo), team)
+    plan = in_memory(own, needs, Resources(workers=1, threads=team, memory=0, memory_per_thread=0))
+    return plan.solving_bytes, plan.step_seconds
+
+
+def _cost_of_fdk(A: BandedProjector, needs: Needs, team: int) -> tuple[int, float]:
+    """Bands overlap, and each slab filters all of its own."""
+    task_bytes = 3 * A.domain.block_nbytes + PIECES_IN_FDK * A.piece_bytes
+    refiltered_values = (A.transient_bytes - A.range.nbytes) / A.dtype.itemsize
+    seconds = needs.products * A.product_seconds + FILTER_SECONDS_A_VALUE * refiltered_values
+    return task_bytes, seconds * A.slab / A.grid.shape[0] / team

@@ -1,0 +1,105 @@
+"""From what the slabs tell to the whole volume's history, and from that to its one stop."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dtomo.blocks import Space, Vector
+from dtomo.blocks.executors import Immediate
+from dtomo.driver.control import Control, one_number
+from dtomo.driver.events import Event
+from dtomo.driver.loop import Outcome, drive
+from dtomo.driver.scheme import Scheme, scheme_with
+from dtomo.pipeline.outcomes import summary_of, warning_about
+from dtomo.pipeline.slabs.ledger import Numbers
+from dtomo.rules import History, iterations
+from dtomo.solvers.condensed import Bidiagonals
+from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.registry import method_named
+from dtomo.store.records import Summary
+
+ADDED_IN_SQUARES = ("residual_norm", "weighted_residual_norm")
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Applies the whole volume's rules. `problem` has its options and its noise level, and data of its norm."""
+
+    problem: Problem
+    method: Method[Any]
+    scheme: Scheme
+    control: Control
+
+    @classmethod
+    def of(cls, of_one_slice: Problem, slabs: list[Numbers], control: Control) -> "Judge":
+        method = of_one_slice.evaluate(method_named(of_one_slice.options["method"]).prepare(of_one_slice))
+        data_norm = np.linalg.norm([value for slab in slabs for value in slab.get("data_norm", [])])
+        problem = replace(of_one_slice, b=Vector(Space.uncut((1,)), [np.array([data_norm], np.float32)]))
+        scheme, _ = scheme_with(method, problem, control)
+        return cls(problem, method, scheme, control)
+
+    def outcome(self, history: History, *, may_stop_earlier: bool) -> Outcome | None:
+        """At the first iterate that meets a rule, or None if the history is too short. It has no x."""
+        last = iterations(history)
+        for count in range(last + 1):
+            so_far = {name: values[: count + 1] for name, values in history.items()}
+            if count:
+                self.control.iteration = count
+                self.control.publish(self._event(so_far))
+            reason = self._reason(so_far) if may_stop_earlier or count == last else None
+            if reason:
+                return Outcome(self.problem.b, so_far, [reason], [count])
+        if may_stop_earlier:
+            return None
+        return Outcome(self.problem.b, history, ["converged"], [last])  # as all slabs have, each by itself
+
+    def _reason(self, history: History) -> str | None:
+        for rule in self.scheme.rules:
+            if rule.fires(history):
+                return rule.reason
+        if iterations(history) >= self.scheme.max_iterations:
+            return "max_iterations"
+        if self.control.stop.is_set() and iterations(history):
+            return "stopped"
+        return None
+
+    def _event(self, history: History) -> Event:
+        return Event(
+            iteration=iterations(history),
+            max_iterations=self.control.total,
+            seconds=float(history["seconds"][-1]),
+            residual_norm=float(history["residual_norm"][-1]),
+            noise_norm=self.control.noise_norm,
+            relaxation=one_number(history.get("relaxation", [None])[-1]),
+        )
+
+    def summary(self, outcome: Outcome) -> Summary:
+        if warning := warning_about(outcome, self.problem, self.method):
+            self.control.warn(warning)
+        return summary_of(outcome, self.problem)
+
+
+def joint_history(slabs: list[Numbers]) -> History:
+    """Of a stationary method. A slab that has converged early stands still."""
+    longest = max(slabs, key=lambda slab: len(slab["residual_norm"]))
+    length = len(longest["residual_norm"])
+    history: History = {}
+    for name in longest.keys() - {"data_norm"}:
+        table = np.array([np.pad(slab[name], (0, length - len(slab[name])), "edge") for slab in slabs])
+        if name in ADDED_IN_SQUARES:
+            history[name] = np.linalg.norm(table, axis=0).tolist()
+        elif name == "progress":
+            history[name] = table.max(axis=0).tolist()
+        else:
+            history[name] = list(longest[name])
+    return history
+
+
+def solve_condensed(problem: Problem, slabs: list[Numbers], steps: int) -> Outcome:
+    """The Krylov method's first `steps` on the slabs' bidiagonal forms. Its x holds each slab's coefficients."""
+    B = Bidiagonals.of([slab["alphas"] for slab in slabs], [slab["betas"] for slab in slabs])
+    executor = Immediate()
+    condensed = replace(problem, A=B, b=B.data, evaluate=executor.evaluate)
+    method = method_named(problem.options["method"]).prepare(condensed)
+    return drive(Scheme(method, rules=[], max_iterations=steps), executor)

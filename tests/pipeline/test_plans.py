@@ -1,0 +1,82 @@
+"""Plans for scans of full size, and what is said when there is no room."""
+
+import re
+import shutil
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+
+import dtomo
+from dtomo.cli.progress import Clock
+from tests.support import geometry_of, unlike_slices
+
+GIB = 1 << 30
+MACHINES = [(1, 8, 32), (1, 32, 128), (16, 64, 128)]  # workers, and the threads and GiB of each
+
+
+def parallel(side, views):
+    return dtomo.ParallelBeam(np.linspace(0, 180, views), (side, side))
+
+
+def cone(side, views):
+    angles = np.linspace(0, 360, views, endpoint=False)
+    return dtomo.ConeBeam(angles, (side, side), source_to_axis=2.8 * side, source_to_detector=5.6 * side, pixel_size=2)
+
+
+def plan_for(geometry, workers, threads, memory, **options):
+    blank = np.broadcast_to(np.float32(0), geometry.shape)
+    limit = int(memory * GIB)
+    return dtomo.reconstruct(
+        blank, geometry=geometry, workers=workers, threads=threads, memory_limit=limit, dry_run=True, **options
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("machine", MACHINES, ids=str)
+@pytest.mark.parametrize("method", ["fbp", "cgls", "tv"])
+@pytest.mark.parametrize(
+    "geometry", [parallel(2560, 2001), cone(2000, 3142), cone(3072, 2400)], ids=lambda g: str(g.shape)
+)
+def test_full_size_scans_are_planned_on_ordinary_machines(geometry, method, machine):
+    plan = plan_for(geometry, *machine, method=method).as_dict()
+    workers, _, memory = machine
+    assert plan["memory_bytes"] < 0.8 * workers * memory * GIB
+    if method == "fbp" or not geometry.is_cone:
+        assert plan["scratch_bytes"] <= 1.5 * 4 * np.prod(geometry.shape)
+
+
+def test_a_refusal_names_the_least_memory_and_flags_that_fit():
+    geometry = parallel(2560, 2001)
+    with pytest.raises(dtomo.DtomoError, match="No plan fits") as refusal:
+        plan_for(geometry, 1, 1, 0.4)
+    message = str(refusal.value)
+    least = float(re.search(r"needs about ([\d.]+) MiB", message)[1]) / 1024
+    assert plan_for(geometry, 1, 1, 1.01 * least)
+    with pytest.raises(dtomo.DtomoError):
+        plan_for(geometry, 1, 1, 0.99 * least)
+    assert plan_for(geometry, 1, 1, 0.4, bin=int(re.search(r"--bin (\d+)", message)[1]))
+
+
+def test_a_run_that_the_disk_cannot_hold_is_refused_before_it_reads(tmp_path):
+    sinogram = unlike_slices(2)
+    nearly_full = shutil.disk_usage(tmp_path)._replace(free=sinogram.nbytes)
+    with (
+        patch("shutil.disk_usage", return_value=nearly_full),
+        pytest.raises(dtomo.DtomoError, match=r"at least .* free"),
+    ):
+        dtomo.reconstruct(sinogram, tmp_path / "out.zarr", geometry=geometry_of(sinogram))
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_plan_keeps_the_names_of_the_first_release():
+    plan = dtomo.solve(np.eye(3), np.ones(3), dry_run=True)
+    assert plan.memory == plan.state + plan.task == plan.as_dict()["memory_bytes"]
+    assert plan.scratch == plan.as_dict()["scratch_bytes"]
+
+
+def test_the_time_left_follows_the_pace_since_the_run_was_resumed():
+    clock = Clock()
+    assert clock.seconds_left(0.5, now=100) is None
+    assert clock.seconds_left(0.6, now=110) == 40
+    assert clock.seconds_left(0.6, now=115) == 35
