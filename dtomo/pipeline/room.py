@@ -13,14 +13,29 @@ from dtomo.pipeline import ingest, writing
 from dtomo.pipeline.plan import Plan, room_a_task
 from dtomo.pipeline.planning import DISK_BYTES_A_SECOND, NoRoom
 from dtomo.scans.scan import Scan
+from dtomo.solvers.memory import Needs, Vectors
 from dtomo.store import files
 
 # On one thread.
 READING_SECONDS_A_VALUE = 2.5e-8
 WRITING_SECONDS_A_VOXEL = 3e-8
 FIXED_SECONDS = 5.0  # the checks, the axis and the picture
+PILOT_SECONDS_A_VOXEL = 1e-6
+
+PILOT_SLICES = 4
+PILOT_VECTORS = Vectors(x=5, b=4)  # beside the method's own
 WITH_SMALLER_LEVELS = 8 / 7
 BINNINGS = 2, 3, 4, 6, 8, 16
+
+
+def with_the_pilot(plan: Plan, needs: Needs) -> Plan:
+    """It is one task, which solves a few slices as a parallel beam."""
+    slices, ny, nx = plan.operator.domain.shape
+    views, _, columns = plan.operator.range.shape
+    slices = min(slices, PILOT_SLICES)
+    vectors = needs.alive + PILOT_VECTORS
+    pilot_bytes = int(writing.VOXEL_BYTES * slices * (vectors.x * ny * nx + vectors.b * views * columns))
+    return replace(plan, around_bytes=pilot_bytes, around_seconds=PILOT_SECONDS_A_VOXEL * slices * ny * nx)
 
 
 def with_reading_and_writing(plan: Plan, scan: Scan) -> Plan:
@@ -38,7 +53,9 @@ def with_reading_and_writing(plan: Plan, scan: Scan) -> Plan:
     computing += WRITING_SECONDS_A_VOXEL * x.size / writers
     moving = 2 * (b.nbytes + x.nbytes) / DISK_BYTES_A_SECOND / have.workers  # each is written once and read again
     return replace(
-        plan, around_bytes=max(reading_bytes, writing_bytes), around_seconds=FIXED_SECONDS + max(computing, moving)
+        plan,
+        around_bytes=max(plan.around_bytes, reading_bytes, writing_bytes),
+        around_seconds=plan.around_seconds + FIXED_SECONDS + max(computing, moving),
     )
 
 

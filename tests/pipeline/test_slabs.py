@@ -11,9 +11,9 @@ import dtomo
 from dtomo.blocks.executors import Resources, Threads
 from dtomo.driver.control import Cancelled
 from dtomo.pipeline.plan import PEAK_SHARE, PROCESS_BYTES
-from dtomo.pipeline.slabs import ledger, passes, slab_tasks
+from dtomo.pipeline.slabs import ledger, passes, slab_plans, slab_tasks
 from dtomo.service import clusters
-from tests.support import ball_projections, geometry_of, noisy, relative, unlike_slices
+from tests.support import HALF_TURN, ball_projections, geometry_of, noisy, relative, unlike_slices
 
 KRYLOV = 5e-3
 KIB = 1 << 10
@@ -62,6 +62,19 @@ def test_slabs_give_the_volume_and_the_stop_of_the_whole(sinogram, tmp_path, opt
     assert apart.iterations == whole.iterations
     assert relative(apart.x, whole.x) < tolerance
     np.testing.assert_allclose(apart.history["residual_norm"][-1:], whole.history["residual_norm"][-1:], rtol=0.05)
+
+
+def test_a_halo_gives_the_total_variation_of_the_whole(tmp_path):
+    balls = [(0, 0, 0, 26, 0.02), *[(14 * np.cos(z), 14 * np.sin(z), z, 5, 0.02) for z in range(-18, 19, 4)]]
+    geometry = dtomo.ParallelBeam(HALF_TURN, (48, 64), center=31.5)
+    projections = noisy(ball_projections(balls, geometry.vectors(), (48, 64), cone=False).astype(np.float32), 0.05)
+    whole = reconstruct(projections, tmp_path / "whole.zarr", method="tv")
+    with patch.object(slab_plans, "LARGEST_HELD_STATE", 0):
+        apart = reconstruct(projections, tmp_path / "apart.zarr", method="tv", block_slices=16)
+    assert apart.record["plan"]["slabs"] == 3
+    assert (apart.iterations, apart.stop_reason) == (whole.iterations, whole.stop_reason)
+    assert relative(apart.x, whole.x) < 5e-3
+    assert apart.history["residual_norm"][-1] == pytest.approx(whole.history["residual_norm"][-1], rel=1e-2)
 
 
 def test_a_first_pass_that_falls_short_is_made_again(sinogram, tmp_path):
@@ -133,7 +146,7 @@ def cone():
     return ball_projections(BALLS, geometry.vectors(), (44, 48)).astype(np.float32), geometry
 
 
-@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("threads", [pytest.param(1, marks=pytest.mark.slow), 2])
 @pytest.mark.parametrize(
     ("options", "way"), [({"method": "fbp"}, "slab by slab"), ({"stop": None, "max_iterations": 2}, "streaming")]
 )

@@ -13,6 +13,7 @@ from dtomo.operators.parallel_beam import ParallelProjector
 from dtomo.pipeline.linear_system import SolveInputs
 from dtomo.pipeline.plan import APART, USUAL_ITERATIONS, Cut, Plan, Slabs, places_for_tasks, rounds_of
 from dtomo.pipeline.planning import NoRoom, in_memory, make_plan, no_room
+from dtomo.pipeline.room import with_the_pilot
 from dtomo.solvers.memory import Apart, Needs, Vectors
 from dtomo.solvers.registry import method_named
 
@@ -34,7 +35,10 @@ def plan_for_a_scan(A: Operator, inputs: SolveInputs, resources: Resources, cut:
         plan = _together_or_apart(A, needs, apart, passes_for(apart, inputs), resources, cut)
     if needs.is_direct:
         return replace(plan, iterations=0)
-    return replace(plan, iterations=inputs.options["max_iterations"] or USUAL_ITERATIONS)
+    plan = replace(plan, iterations=inputs.options["max_iterations"] or USUAL_ITERATIONS)
+    if method_named(inputs.options["method"]).asks_the_pilot(A, inputs.options):
+        return with_the_pilot(plan, needs)
+    return plan
 
 
 def apart_for(A: Operator, inputs: SolveInputs) -> Apart | None:
