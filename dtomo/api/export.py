@@ -18,6 +18,8 @@ from dtomo.store.records import ExportRecord
 def export(volume: Location | Result | Posterior, target: Location, **options: Unpack[ExportOptions]) -> ExportRecord:
     """Write a finished volume as a TIFF stack, MRC or HDF5, a few slices at a time.
 
+    `level` and `region` give a smaller copy or a part, for a viewer that must hold all of a file in memory.
+
     Parameters
     ----------
     volume : str, path, Result or Posterior
@@ -39,16 +41,11 @@ def export(volume: Location | Result | Posterior, target: Location, **options: U
     >>> result = dtomo.reconstruct(dtomo.problems.shepp_logan_projections(geometry), geometry=geometry, method="fbp")
     >>> dtomo.export(result, "head.tif", dtype="uint16")["format"]
     'tiff'
+    >>> dtomo.export(result, "corner.tif", level=1, region=":,0:16,0:16")["format"]
+    'tiff'
     """
     store = volume.output if isinstance(volume, Result | Posterior) else volume
     if store is None:
         raise DtomoError("This result is not stored, and only a stored volume is exported.")
     chosen = checked(ExportOptions, options)
-    return exporting.export(
-        files.absolute(store),
-        files.absolute(target),
-        chosen["format"],
-        chosen["dtype"],
-        chosen["window"],
-        chosen["overwrite"],
-    )
+    return exporting.export(files.absolute(store), files.absolute(target), chosen)

@@ -2,14 +2,16 @@
 
 import gzip
 import io
-import re
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
+import psutil
 import scipy.io
 import scipy.sparse
 
-from dtomo.errors import DtomoError
+from dtomo.errors import DtomoError, byte_size
+from dtomo.operators import matrix_market
 from dtomo.operators.clean_matrices import SparseMatrix
 from dtomo.store import files
 from dtomo.store.text import Pairs, decode, number_rows
@@ -22,12 +24,8 @@ NPY_MARK = b"\x93NUMPY"
 ZIP_MARK = b"PK"
 HDF5_MARK = b"\x89HDF"
 MATLAB_MARK = b"MATLAB"
-MARKET_MARK = "%%MatrixMarket"
 MATLAB_HEADER_BYTES = 512  # in version 7.3, HDF5 follows them
 OPENING_BYTES = 520  # enough to tell the formats apart
-
-MARKET_COMMENT_BYTES = 1 << 20  # comments are looked for only this far
-MARKET_CHARACTERS = b"0123456789+-.eE \t\r\nnaifNAIF"  # of numbers, "nan" and "inf"
 
 Variable: TypeAlias = np.ndarray | SparseMatrix
 
@@ -38,7 +36,9 @@ def read_matrix(location: str, variable: str | None = None) -> Variable:
     matrices = {name: value for name, value in found.items() if value.ndim == 2 and min(value.shape) > 1}
     if matrices and not variable:
         found = matrices
-    return _choose(location, found, variable, usual="A", remedy="variable")
+    matrix = _choose(location, found, variable, usual="A", remedy="variable")
+    _require_room(location, matrix.shape, values=max(matrix.shape, default=1))  # a number for each row, at the least
+    return matrix
 
 
 def read_vectors(location: str, variable: str | None = None, usual: str = "b") -> np.ndarray:
@@ -48,11 +48,22 @@ def read_vectors(location: str, variable: str | None = None, usual: str = "b") -
     if dense and not variable:
         found = dense
     chosen = _choose(location, found, variable, usual, remedy=f"{location}:NAME")
+    _require_room(location, chosen.shape, values=prod(chosen.shape))
     values = chosen if isinstance(chosen, np.ndarray) else chosen.toarray()
     values = np.asarray(values)
     if values.ndim == 2 and 1 in values.shape:
         return values.ravel()
     return values
+
+
+def _require_room(location: str, shape: tuple[int, ...], values: int) -> None:
+    """A sparse format can claim any shape in a few bytes."""
+    needed = values * np.dtype(np.float64).itemsize
+    if needed > psutil.virtual_memory().total and needed > files.filesystem(location).size(location):
+        raise DtomoError(
+            f"{location} claims the shape {shape}, which needs {byte_size(needed)}, more than this computer's memory. "
+            "Is its header damaged?"
+        )
 
 
 def _choose(location: str, found: dict[str, Variable], variable: str | None, usual: str, remedy: str) -> Variable:
@@ -97,12 +108,12 @@ def _read(file: io.BufferedIOBase, location: str, pairs: Pairs) -> dict[str, Var
     if is_matlab or location.lower().endswith(".mat"):  # version 4 has no mark
         return _numeric(scipy.io.loadmat(file, squeeze_me=False))
     # A tidy Matrix Market file may be large, and is not decoded first.
-    if opening.startswith(f"{MARKET_MARK} ".encode()) and b"\r" not in opening and opening.isascii():
-        return {"matrix": _read_market(file.read(), location)}
+    if opening.startswith(f"{matrix_market.MARK} ".encode()) and b"\r" not in opening and opening.isascii():
+        return {"matrix": matrix_market.read_market(file.read(), location)}
 
     text = decode(file.read(), location)
-    if text.lstrip().lower().startswith(MARKET_MARK.lower()):
-        return {"matrix": _read_market(_tidied_market(text), location)}
+    if text.lstrip().lower().startswith(matrix_market.MARK.lower()):
+        return {"matrix": matrix_market.read_market(matrix_market.tidied(text), location)}
     _, rows = number_rows(text, location, pairs)
     return {"table": np.array(rows)}
 
@@ -113,26 +124,6 @@ def _read_npz(file: io.BufferedIOBase) -> dict[str, Variable]:
             return {name: archive[name] for name in archive}
     file.seek(0)
     return {"matrix": scipy.sparse.load_npz(file)}
-
-
-def _tidied_market(text: str) -> bytes:
-    """With the banner, the line ends and the spaces that SciPy's reader wants."""
-    text = MARKET_MARK + text.lstrip()[len(MARKET_MARK) :]
-    text = re.sub(r"\r\n?", "\n", text)
-    return text.replace("\N{NO-BREAK SPACE}", " ").encode()
-
-
-def _read_market(text: bytes, location: str) -> Variable:
-    """SciPy's reader stops a number at a character that it does not know, and so would take 1,5 for 1."""
-    body = re.sub(rb"(?m)^\s*%.*\n", b"", text[:MARKET_COMMENT_BYTES]) + text[MARKET_COMMENT_BYTES:]
-    stray = body.translate(None, delete=MARKET_CHARACTERS)[:1]
-    if stray:
-        comment_bytes = len(text) - len(body)
-        line = text.count(b"\n", 0, comment_bytes + body.index(stray)) + 1
-        raise DtomoError(
-            f"Line {line} of {location} holds {stray.decode('latin-1')!r}, which Matrix Market does not allow."
-        )
-    return scipy.io.mmread(io.BytesIO(text.rstrip() + b"\n"))
 
 
 def _numeric(contents: dict[str, Any], prefix: str = "") -> dict[str, Variable]:

@@ -3,10 +3,12 @@
 from typing import TYPE_CHECKING, Annotated, TypedDict
 
 from dtomo.options import parsers
-from dtomo.options.option import Flag, Option
+from dtomo.options.option import Flag, Option, at_least
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
+
+    from dtomo.options.scan_options import Span
 
 # It changes what a function returns, so it stands in each signature by name.
 DryRun = Annotated[bool, Option("Give the plan, and run nothing.", False)]
@@ -31,4 +33,15 @@ class ExportOptions(OverwriteOption, total=False):
     window: Annotated[
         "Sequence[float] | None",
         Option("The values that an integer type spans. By default all.", flag=Flag("LOW:HIGH", parsers.interval)),
+    ]
+    level: Annotated[
+        int,
+        Option("Write this smaller level of the volume. Each one halves the sides.", 0, at_least(0), flag=Flag("N")),
+    ]
+    region: Annotated[
+        "str | Sequence[Span | None] | None",
+        Option(
+            "Write only this box, such as 100:200,:,300:700. It counts the full volume's voxels, at every level.",
+            flag=Flag("Z,Y,X"),
+        ),
     ]

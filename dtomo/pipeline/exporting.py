@@ -4,13 +4,18 @@ import os
 import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 
 from dtomo.errors import DtomoError, one_of
-from dtomo.store import files, header, interchange
+from dtomo.options.output_options import ExportOptions
+from dtomo.options.scan_options import Span
+from dtomo.scans.spans import span_of
+from dtomo.store import files, header, interchange, replacing
 from dtomo.store.arrays import StoredArray
 from dtomo.store.records import ExportRecord, Summary
+from dtomo.store.volume import level_shapes
 
 Window = Sequence[float | None]  # the lowest value and the highest. The command line gives None for one left out.
 
@@ -30,22 +35,33 @@ VOXEL_BYTES = 4  # a stored volume is float32
 
 
 @dataclass(frozen=True)
+class Part:
+    """A box in a stored volume."""
+
+    array: StoredArray
+    box: list[range]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        """The slices, which are read a chunk's depth at a time if memory allows."""
+        slices, rows, columns = self.box
+        slices_that_fit = SLAB_BYTES // (VOXEL_BYTES * len(rows) * len(columns))
+        depth = max(1, min(self.array.chunks[0], slices_that_fit))
+        for first in range(slices.start - slices.start % depth, slices.stop, depth):
+            slab = slice(max(first, slices.start), min(first + depth, slices.stop))
+            yield from self.array[slab, rows.start : rows.stop, columns.start : columns.stop]
+
+
+@dataclass(frozen=True)
 class Scaled:
     """A stored volume in another type. A value is stored · scale + offset, with one scale for the whole volume."""
 
-    array: StoredArray
+    part: Part
     dtype: np.dtype
     scale: float = 1.0
     offset: float = 0.0
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        """The slices, which are read a chunk's depth at a time if memory allows."""
-        nz, ny, nx = self.array.shape
-        slices_that_fit = SLAB_BYTES // (VOXEL_BYTES * ny * nx)
-        depth = max(1, min(self.array.chunks[0], slices_that_fit))
-        for first in range(0, nz, depth):
-            for values in self.array[first : first + depth]:
-                yield self._converted(values)
+        return map(self._converted, self.part)
 
     def _converted(self, values: np.ndarray) -> np.ndarray:
         if self.dtype.kind != "f":
@@ -56,29 +72,39 @@ class Scaled:
         return values.astype(self.dtype, copy=False)
 
 
-def export(
-    source: str, target: str, kind: str | None, dtype: str, window: Window | None, overwrite: bool
-) -> ExportRecord:
-    """`kind` is the format, which by default the ending of `target` tells."""
-    array, summary = _open_volume(source)
-    kind = _format_for(target, kind)
-    volume = _scaled(array, np.dtype(one_of("dtype", dtype, DTYPES)), window)
+def export(source: str, target: str, options: ExportOptions) -> ExportRecord:
+    """`options` has been checked, and so holds every option."""
+    image, summary = _open_volume(source)
+    kind = _format_for(target, options["format"])
+    dtype = one_of("dtype", options["dtype"], DTYPES)
     if files.is_url(target):
         raise DtomoError(f"export writes to a file system, and {target} is a URL.")
-    replaced = interchange.replaceable(target, kind, overwrite)
+    replaced = interchange.replaceable(target, kind, options["overwrite"])
+    part, factors = _part_of(image, options["level"], options["region"])
+    volume = _scaled(part, np.dtype(dtype), options["window"])
     about = interchange.About(
-        array.shape, volume.dtype, summary["voxel_size"], summary["unit"], volume.scale, volume.offset
+        shape=tuple(map(len, part.box)),
+        dtype=volume.dtype,
+        voxel=[size * factor for size, factor in zip(summary["voxel_size"], factors, strict=True)],
+        unit=summary["unit"],
+        scale=volume.scale,
+        offset=volume.offset,
+        start=tuple(span.start for span in part.box),
     )
 
     # It is written under a hidden name first, so that an export that fails leaves nothing that looks whole.
     folder, name = os.path.split(target)
-    partial = os.path.join(folder, f".{name}.{uuid.uuid4().hex[:8]}.partial")
+    partial = files.with_ending(f"{folder}/.{name}", f".{uuid.uuid4().hex[:8]}.partial")
     try:
-        os.makedirs(folder, exist_ok=True)
+        files.make_folder(folder)
         interchange.WRITERS[kind](partial, iter(volume), about)
+        _flush(partial)
         for old in replaced:
             os.remove(old)
+        if os.path.isdir(target):  # Windows renames nothing onto a folder
+            os.rmdir(target)
         os.replace(partial, target)
+        files.flush_names(target)
     except OSError as error:
         raise DtomoError(f"Cannot write {target}: {error.strerror or error}.") from error
     finally:
@@ -86,8 +112,20 @@ def export(
     return ExportRecord(output=target, format=kind, dtype=dtype, scale=volume.scale, offset=volume.offset)
 
 
-def _open_volume(source: str) -> tuple[StoredArray, Summary]:
+def _flush(written: str) -> None:
+    """Put a file, or a folder of slices, on the disk before it gets its name."""
+    if not os.path.isdir(written):
+        files.flush(written)
+        return
+    slices = [f"{written}/{name}" for name in files.names_in(written)]
+    for location in slices:
+        files.flush(location)
+    files.flush_names(slices[0])
+
+
+def _open_volume(source: str) -> tuple[str, Summary]:
     """`source` is a volume, a posterior, which stands for its mean, or one image in a posterior, such as its std."""
+    replacing.settle(source)
     parent = os.path.dirname(source)
     if header.peek(source) is None and header.peek(parent):
         found = header.read(parent, "volume", "posterior")
@@ -95,7 +133,40 @@ def _open_volume(source: str) -> tuple[StoredArray, Summary]:
     else:
         found = header.read(source, "volume", "posterior")
         image = f"{source}/mean" if found["format"] == "posterior" else source
-    return StoredArray(f"{image}/0"), found["summary"]
+    return image, found["summary"]
+
+
+def _part_of(image: str, level: int, region: str | Sequence[Span | None] | None) -> tuple[Part, list[int]]:
+    """And how many of the full volume's voxels make one of the level's, along each axis."""
+    shape = StoredArray(f"{image}/0").shape
+    shapes = level_shapes(shape)
+    if level >= len(shapes) or not files.exists(f"{image}/{level}"):
+        stored = [f"{number} {shape}" for number, shape in enumerate(shapes) if files.exists(f"{image}/{number}")]
+        raise DtomoError(f"{image} has no level {level}. Its levels are: {', '.join(stored)}.")
+    # An axis of one voxel is not halved any further.
+    factors = [2 ** sum(finer[axis] > 1 for finer in shapes[:level]) for axis in range(len(shape))]
+    box = [
+        range(span.start // factor, ceil(span.stop / factor))
+        for span, factor in zip(_box_of(region, shape), factors, strict=True)
+    ]
+    return Part(StoredArray(f"{image}/{level}"), box), factors
+
+
+def _box_of(region: str | Sequence[Span | None] | None, shape: tuple[int, ...]) -> list[range]:
+    """Axes that are left out at the end are whole."""
+    spans: list[Span | None]
+    if isinstance(region, str):
+        spans = [span.strip() or None for span in region.strip("[]() ").split(",")]
+    elif isinstance(region, Sequence) and not isinstance(region, range):
+        spans = list(region)
+    else:
+        spans = [region]
+    if len(spans) > len(shape):
+        raise DtomoError(f"--region must be Z,Y,X, as in 0:{shape[0]},0:{shape[1]},0:{shape[2]}, not {region!r}.")
+    spans += [None] * (len(shape) - len(spans))
+    return [
+        span_of(f"The {axis} of --region", span, length) for axis, span, length in zip("zyx", spans, shape, strict=True)
+    ]
 
 
 def _format_for(target: str, kind: str | None) -> str:
@@ -107,9 +178,9 @@ def _format_for(target: str, kind: str | None) -> str:
     return one_of("format", kind or SUFFIXES[suffix], interchange.WRITERS)
 
 
-def _scaled(array: StoredArray, dtype: np.dtype, window: Window | None) -> Scaled:
+def _scaled(part: Part, dtype: np.dtype, window: Window | None) -> Scaled:
     """An integer type is spread over `window`, or else over all the values."""
-    unscaled = Scaled(array, np.dtype("float32"))
+    unscaled = Scaled(part, np.dtype("float32"))
     if dtype.kind == "f":
         if window is not None:
             raise DtomoError("window sets the scale of integers. Give an integer dtype with it.")
@@ -120,7 +191,7 @@ def _scaled(array: StoredArray, dtype: np.dtype, window: Window | None) -> Scale
     if scale == 0:  # the volume is constant
         scale = 1.0
     offset = float(low) - limits.min * scale
-    return Scaled(array, dtype, scale, offset)
+    return Scaled(part, dtype, scale, offset)
 
 
 def _value_range(volume: Scaled) -> tuple[float, float]:

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from math import prod
 from typing import TypedDict
 
 import numpy as np
@@ -20,6 +21,10 @@ _IMAGEJ_UNITS = {
     "meter": "m",
 }
 _IMAGEJ_DTYPES = ("float32", "uint16", "int16", "uint8")
+# A TIFF's offsets have 32 bits, and so has the size of an HDF5 chunk.
+LARGEST_CLASSIC_FILE = 1 << 32
+TIFF_BYTES_A_PAGE = 512  # of tags, with room to spare
+LARGEST_CHUNK = 1 << 30
 _SLICE_NAME = re.compile(r"slice_\d{5,}\.tif")
 
 
@@ -33,6 +38,7 @@ class About:
     unit: str | None
     scale: float
     offset: float
+    start: tuple[int, ...] = (0, 0, 0)  # of a part of a volume, in voxels from the corner of the whole
 
     @property
     def formula(self) -> str:
@@ -64,19 +70,27 @@ class _TiffTags(TypedDict):
     """Keywords of `tifffile.imwrite`."""
 
     imagej: bool
+    truncate: bool
+    bigtiff: bool
     resolution: tuple[float, float]
     metadata: dict[str, str | float]
     photometric: str
 
 
-def _tiff_tags(about: About) -> _TiffTags:
-    """As ImageJ reads a calibration."""
+def _tiff_tags(about: About, pages: int) -> _TiffTags:
+    """As ImageJ reads a calibration. It keeps a large stack behind one page's tags, and other types need BigTIFF."""
+    page_bytes = prod(about.shape[1:]) * about.dtype.itemsize + TIFF_BYTES_A_PAGE
+    is_large = (pages + 8) * TIFF_BYTES_A_PAGE + pages * page_bytes >= LARGEST_CLASSIC_FILE
+    is_imagej = about.dtype.name in _IMAGEJ_DTYPES and 2 * page_bytes < LARGEST_CLASSIC_FILE
+    origin = {f"{axis}origin": -start for axis, start in zip("zyx", about.start, strict=True) if start}
     voxel_z, voxel_y, voxel_x = about.voxel
     unit = _IMAGEJ_UNITS.get(about.unit or "", "pixel")
     return {
-        "imagej": about.dtype.name in _IMAGEJ_DTYPES,
+        "imagej": is_imagej,
+        "truncate": is_imagej and is_large,
+        "bigtiff": is_large and not is_imagej,
         "resolution": (1 / voxel_x, 1 / voxel_y),
-        "metadata": {"spacing": voxel_z, "unit": unit, "Info": about.formula},
+        "metadata": {"spacing": voxel_z, "unit": unit, "Info": about.formula, **origin},
         "photometric": "minisblack",
     }
 
@@ -84,7 +98,7 @@ def _tiff_tags(about: About) -> _TiffTags:
 def write_tiff(target: str, slices: Iterator[np.ndarray], about: About) -> None:
     import tifffile
 
-    tags = _tiff_tags(about)
+    tags = _tiff_tags(about, pages=about.shape[0])
     tags["metadata"]["axes"] = "ZYX"
     tifffile.imwrite(target, slices, shape=about.shape, dtype=about.dtype, **tags)
 
@@ -94,7 +108,7 @@ def write_tiffs(target: str, slices: Iterator[np.ndarray], about: About) -> None
 
     os.mkdir(target)
     for number, values in enumerate(slices):
-        tifffile.imwrite(os.path.join(target, f"slice_{number:05d}.tif"), values, **_tiff_tags(about))
+        tifffile.imwrite(os.path.join(target, f"slice_{number:05d}.tif"), values, **_tiff_tags(about, pages=1))
 
 
 def write_mrc(target: str, slices: Iterator[np.ndarray], about: About) -> None:
@@ -126,6 +140,7 @@ def write_mrc(target: str, slices: Iterator[np.ndarray], about: About) -> None:
     with mrcfile.mmap(target, "r+") as file:
         angstroms = METERS[about.unit] / METERS["angstrom"] if about.unit else 1.0
         file.voxel_size = tuple(size * angstroms for size in reversed(about.voxel))  # MRC's order is (x, y, z)
+        file.header.nzstart, file.header.nystart, file.header.nxstart = about.start
         file.header.dmin = low
         file.header.dmax = high
         file.header.dmean = mean
@@ -136,12 +151,16 @@ def write_mrc(target: str, slices: Iterator[np.ndarray], about: About) -> None:
 def write_hdf5(target: str, slices: Iterator[np.ndarray], about: About) -> None:
     import h5py
 
+    _, ny, nx = about.shape
+    chunk_rows = min(ny, LARGEST_CHUNK // (nx * about.dtype.itemsize))
     with h5py.File(target, "w") as file:
-        volume = file.create_dataset("volume", about.shape, about.dtype, chunks=(1, *about.shape[1:]))
+        volume = file.create_dataset("volume", about.shape, about.dtype, chunks=(1, chunk_rows, nx))
         for number, values in enumerate(slices):
             volume[number] = values
         volume.attrs.update(axes="z:y:x", voxel_size=about.voxel, unit=about.unit or "pixel")
         volume.attrs.update(scale_factor=about.scale, add_offset=about.offset)
+        if any(about.start):
+            volume.attrs["start"] = about.start
         if about.unit:
             volume.attrs["element_size_um"] = [size * METERS[about.unit] / METERS["micrometer"] for size in about.voxel]
 

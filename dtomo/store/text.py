@@ -38,7 +38,7 @@ _SEPARATORS = re.compile(r"[\s,;|]+")
 # A first cell that is a number but for at most one stray character, such as 12x.
 _NEARLY_A_NUMBER = re.compile(r"[+-]?[.,]?\d+([.,]\d+)?\S?\s*([,;\t|]|$)")
 # Spreadsheets may write −5 as (5), and dropping the brackets would lose the sign.
-_BRACKETED_NUMBER = re.compile(r"(^|[,;\t])\s*\"?\([\d.,]+\)")
+_BRACKETED_NUMBER = re.compile(r"(^|[,;\t]) *\"?\([\d.,]+\)")
 
 _QUOTED_DECIMAL_COMMA = re.compile(r'"\s*([+-]?\d*),(\d+(?:[eE][+-]?\d+)?)\s*"')
 # No decimal sign: a comma without a digit after it, one after other text, or two in one number.
@@ -93,7 +93,12 @@ def number_rows(text: str, name: str, pairs: Pairs = "decimals") -> Table:
     words: list[str] = []
     lines: list[_Line] = []
     suspect: _Line | None = None  # a line of words that is a fault if numbers follow
-    for number, whole in enumerate(_without_text_columns(_normalized(text).splitlines(), name), 1):
+    as_written = _normalized(text).splitlines()
+    separator = _separator_of(as_written)
+    of_numbers = _without_text_columns(as_written, separator, name)
+    if separator == "," and of_numbers != as_written:  # commas set the text apart, and so the numbers too
+        pairs = "columns"
+    for number, whole in enumerate(of_numbers, 1):
         this_line = _Line(number, whole)
         content = _LABEL.sub("", _COMMENT.sub("", whole))
         bare = _QUOTE.sub("", _without_units_and_brackets(content)).strip()
@@ -142,9 +147,8 @@ def _cells_of(line: str) -> list[str]:
     return [cell for cell in _SEPARATORS.split(line) if cell]
 
 
-def _without_text_columns(lines: list[str], name: str) -> list[str]:
+def _without_text_columns(lines: list[str], separator: str | None, name: str) -> list[str]:
     """Drops the columns, such as remarks, in which no line has a number. In the others, no cell may be empty."""
-    separator = _separator_of(lines)
     if separator is None or max(map(len, lines)) > csv.field_size_limit():
         return lines
     rows = [_csv_cells(line, separator) for line in lines]

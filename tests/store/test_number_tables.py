@@ -19,6 +19,11 @@ def test_the_encoding_is_found(encoding):
         ("a.tif, 3\nb.tif, 4", [], [[3], [4]]),
         ("0,0\n1,6\n2,12", [], [[0, 0], [1, 6], [2, 12]]),
         ("0,5\n3,5\n6,5", [], [[0.5], [3.5], [6.5]]),
+        ("0;0,00\n1;1,50\n2;3,00", [], [[0, 0], [1, 1.5], [2, 3]]),
+        ("1;0,5\n2;1,5", [], [[1, 0.5], [2, 1.5]]),
+        ("0 0,00\n1 1,50", [], [[0, 0], [1, 1.5]]),
+        ("0,5|good|1,5\n2,5|bad, too|3", [], [[0.5, 1.5], [2.5, 3]]),
+        ('"a;b",1,2\n"c;d",3,4', [], [[1, 2], [3, 4]]),
         ("[1 2 3 4\n5 6]", [], [[1, 2, 3, 4, 5, 6]]),
     ],
 )
@@ -35,6 +40,10 @@ def test_tables_as_people_write_them(text, words, rows):
         ("1 2\n3", "Line 1 of file holds 2 numbers"),
         ("1;0,5\n2;1.5", "mixes decimal commas"),
         ("0,3\n1,9\n2,4", "'1,9' may be one number"),
+        ("value\nn/a\n2\n3", "Line 2 of file lacks a value"),
+        ("1\n#N/A\n3", "Line 2 of file lacks a value"),
+        ("1\n2\nNULL", "Line 3 of file lacks a value"),
+        ("1;;3\n4;5;\n7;8;9", "Line 1 of file lacks a value"),
         ("words", "no lines of numbers"),
     ],
 )

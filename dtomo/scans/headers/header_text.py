@@ -11,7 +11,7 @@ from dtomo.store.text import decode, number_in
 
 LARGEST_HEADER = 1 << 26  # bytes
 _TITLE = re.compile(r"\s*\[(.*)\]\s*([;#].*)?")
-_REMARK = re.compile(r"\s+(;|#|//).*")
+_REMARK = re.compile(r"\s(;|#|//).*")
 
 
 def text_at(location: str) -> str:
