@@ -70,6 +70,7 @@ def _angles_in_table(text: str, name: str, column: int | None) -> Angles:
     if column is None:
         if len(table) == 1:  # all angles on one line
             table = table.T
+            titles = []
         column = _angle_column(table, titles, name)
     elif not 0 <= column < table.shape[1]:
         raise DtomoError(f"--angle-column is {column}, but {name} has the columns 0 to {table.shape[1] - 1}.")

@@ -75,7 +75,7 @@ def test_a_folder_reconstructs_as_well_as_the_scan_given_by_hand(tmp_path, write
     angles, center, center_row = write(tmp_path / "scan")
     if write is skyscan:
         assert run_command("reconstruct", tmp_path / "scan", tmp_path / "out.zarr").returncode == 0
-        result = dtomo.open(tmp_path / "out.zarr")
+        result = dtomo.open_result(tmp_path / "out.zarr")
     else:
         result = dtomo.reconstruct(tmp_path / "scan", tmp_path / "out.zarr")
 
@@ -85,7 +85,7 @@ def test_a_folder_reconstructs_as_well_as_the_scan_given_by_hand(tmp_path, write
     height = (15.5 - center_row) * VOXEL  # of the volume's middle, which faces the detector's
     truth = ball_volume([(x, y, z - height, *rest) for x, y, z, *rest in BALLS], (32, 48, 48), VOXEL)
     error = relative(result.x, truth)
-    print(write.__name__, error, relative(by_hand.x, truth), [n for n in result.notices if "Warn" in n])
+    assert not [notice for notice in result.notices if notice.startswith("Warning")]
     assert result.record["unit"] == "millimeter"
     assert result.record["voxel_size"] == pytest.approx([VOXEL] * 3)
     assert error < 1.15 * relative(by_hand.x, truth)
