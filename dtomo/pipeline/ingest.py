@@ -12,10 +12,13 @@ from dtomo.array_types import Region
 from dtomo.blocks.executors import Executor
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.space import pieces_of
+from dtomo.errors import DtomoError
+from dtomo.scans.checks.finding import Finding
 from dtomo.scans.corrections import blanks, remove_stripes
 from dtomo.scans.scan import Scan, corrected_blocks
 from dtomo.store import files, header
 from dtomo.store.arrays import StoredArray
+from dtomo.store.records import FindingRecord
 
 VALUE_BYTES = 4  # a sinogram is float32
 COPIES = 6  # of a piece, between reading it and writing it
@@ -23,6 +26,9 @@ PIECES_A_THREAD = 4
 PIECE_BYTES = 1 << 23, 1 << 28  # least and most
 CHUNK_BYTES = 1 << 20
 SIDE_SHARE = 1 / 64  # of a row's columns, at each end, count as its side
+
+STAND_IN = "The neighbours stand in."
+CROP = "They cannot be trusted: crop them off with --rows."
 
 LEFT, RIGHT, PEAK = 0, 1, 2  # the columns of `Report.levels`
 
@@ -36,29 +42,48 @@ class Report:
     blank_views: list[int]
     blank_rows: list[int]
 
-    def notes(self, scan: Scan) -> list[str]:
-        notes = []
-        if self.repaired:
-            notes.append(
-                f"Repaired {self.repaired:,} pixels that were dead, not finite, not above the dark, or outliers."
+    def require_a_signal(self, scan: Scan) -> None:
+        """Zeros that a program hands over as line integrals have a solution. In a file they mean lost data."""
+        if scan.is_prepared and not scan.files:
+            return
+        peaks = self.levels[:, PEAK]
+        is_constant = np.ptp(abs(self.levels)) <= 1e-6 * peaks.max() and (not scan.flats or not peaks.any())
+        if (is_constant and scan.files) or self.repaired >= _pixels_read(scan):
+            raise DtomoError(
+                f"All views of {scan.name} are blank: they hold one value, or nothing above the dark. "
+                "Was the shutter closed, or is the file incomplete?"
             )
-        pixels_read = prod(scan.shape) * prod(scan.binning)
-        if self.repaired > pixels_read / 4:
-            notes.append("Warning: Over a quarter of all pixels were repaired. Are the flats and darks right?")
 
+    def notes(self) -> list[str]:
+        if not self.repaired:
+            return []
+        return [f"Repaired {self.repaired:,} pixels that were dead, not finite, not above the dark, or outliers."]
+
+    def findings(self, scan: Scan) -> list[FindingRecord]:
+        """What only a pass over all of the scan shows."""
+        found = []
+        views = sorted(set(self.blank_views) - set(scan.blocked_views))
+        if views:
+            text = f"There is no signal in {blanks.named('view', views)}."
+            found.append(Finding(cause="blank-views", text=text, remedy=STAND_IN, views=views))
         filled_rows = blanks.narrow(self.blank_rows)
         lost_rows = sorted(set(self.blank_rows) - set(filled_rows))
-        if self.blank_views:
-            notes.append(_no_signal("view", self.blank_views, "which the neighbours in angle stand in for"))
-        if filled_rows:
-            notes.append(_no_signal("slice", filled_rows, "which the neighbours stand in for"))
-        if lost_rows:
-            notes.append(_no_signal("slice", lost_rows, "which cannot be trusted"))
-        return notes
+        for rows, remedy in (
+            (filled_rows, STAND_IN),
+            (lost_rows, CROP),
+        ):
+            if rows:
+                text = f"There is no signal in {blanks.named('slice', rows)}."
+                found.append(Finding(cause="blank-rows", text=text, remedy=remedy, rows=rows))
+        is_explained = scan.dead_pixels is not None or scan.blocked_views
+        if self.repaired > _pixels_read(scan) / 4 and not is_explained:
+            text = "Over a quarter of all pixels were repaired."
+            found.append(Finding(cause="dead-pixels", text=text, remedy="Are the flats and darks right?"))
+        return [finding.record() for finding in found]
 
 
-def _no_signal(noun: str, numbers: list[int], consequence: str) -> str:
-    return f"Warning: There is no signal in {blanks.named(noun, numbers)}, {consequence}."
+def _pixels_read(scan: Scan) -> int:
+    return prod(scan.shape) * prod(scan.binning)
 
 
 @dataclass(frozen=True)
@@ -98,7 +123,9 @@ def _correct_into(location: str, scan: Scan, executor: Executor, budget: int) ->
     regions = scan.regions(piece)
     target = _create_sinogram(location, scan.shape, piece)
     blocks = zip(corrected_blocks(scan, regions), regions, strict=True)
-    reports = executor.fetch(lazy(_store, block, target, region, name="store") for block, region in blocks)
+    reports = executor.fetch(
+        lazy(_store, block, target, region, scan.blocked_views, name="store") for block, region in blocks
+    )
     return target, _joint_report(scan, regions, reports)
 
 
@@ -121,7 +148,7 @@ def _joint_report(scan: Scan, regions: list[Region], reports: list[_PieceReport]
 
     pixels_a_row = columns * prod(scan.binning)  # repairs are counted before binning
     return Report(
-        levels=level_sums / views,
+        levels=level_sums / (views - len(scan.blocked_views)),
         repaired=int(repaired_by_view.sum()),
         blank_views=blanks.blank_among(repaired_by_view / (rows * pixels_a_row), blanks.BLANK_VIEW),
         blank_rows=blanks.blank_among(repaired_by_row / (views * pixels_a_row), blanks.BLANK_ROW),
@@ -151,7 +178,9 @@ def _create_sinogram(location: str, shape: tuple[int, ...], piece: tuple[int, in
     )
 
 
-def _store(corrected: tuple[np.ndarray, np.ndarray], target: StoredArray, region: Region) -> _PieceReport:
+def _store(
+    corrected: tuple[np.ndarray, np.ndarray], target: StoredArray, region: Region, blocked_views: tuple[int, ...]
+) -> _PieceReport:
     values, repaired = corrected
     target[region] = values
 
@@ -159,10 +188,11 @@ def _store(corrected: tuple[np.ndarray, np.ndarray], target: StoredArray, region
     left = values[..., :side_columns].mean(axis=2)
     right = values[..., -side_columns:].mean(axis=2)
     peak = np.maximum(values.max(axis=2), -values.min(axis=2))  # abs() would copy the piece
+    is_open = ~np.isin(np.arange(target.shape[0])[region[0]], blocked_views)
     return _PieceReport(
         repaired_by_view=repaired.sum(axis=1),
         repaired_by_row=repaired.sum(axis=0),
-        level_sums=np.stack([left, right, peak], axis=-1).sum(axis=0, dtype=np.float64),
+        level_sums=np.stack([left, right, peak], axis=-1)[is_open].sum(axis=0, dtype=np.float64),
     )
 
 

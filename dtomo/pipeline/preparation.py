@@ -23,6 +23,7 @@ from dtomo.pipeline.workspace import Workspace
 from dtomo.scans.checks.finding import notice_of
 from dtomo.scans.checks.stage import check_scan
 from dtomo.scans.corrections import blanks
+from dtomo.scans.left_out import Trusted, dead_boxes
 from dtomo.scans.scan import Scan
 from dtomo.store.arrays import StoredArray
 from dtomo.store.records import Summary
@@ -97,7 +98,10 @@ def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Ses
         "unit": scan.unit,
         "geometry": described(geometry),
     }
-    return Prepared(geometry, layout, _sinogram(scan, workspace, decisions["blank"]), summary)
+    trusted = None
+    if decisions.get("left_out_views") or decisions.get("left_out_boxes"):
+        trusted = Trusted(scan.shape, decisions["left_out_views"], decisions["left_out_boxes"])
+    return Prepared(geometry, layout, _sinogram(scan, workspace, decisions["blank"]), summary, trusted)
 
 
 def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Session) -> None:
@@ -111,7 +115,11 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
     resources = session.resources()
     budget = piece_bytes(scan, room_a_task(resources), resources.threads)
     report = ingest(scan, workspace.scratch, session.executor, budget)
-    blank = [report.blank_views, report.blank_rows]
+    report.require_a_signal(scan)
+    blank = [sorted({*report.blank_views, *scan.blocked_views}), report.blank_rows]
+    left_out_views = []
+    if scan.may_mend:
+        left_out_views = blank[0]
 
     session.control.stage = "finding the axis"
     finding = Finding(None)
@@ -124,13 +132,15 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
 
     layout, notes = volume.layout(finding.applied_to(scan.geometry), report.levels)
     finding.column = np.asarray(finding.column).tolist()
-    finding.notes += notes + report.notes(scan)
+    finding.notes += notes + report.notes()
     workspace.decide(
         finding=vars(finding),
-        findings=checked.findings,
+        findings=checked.findings + report.findings(scan),
         margins=layout.margins,
         repaired=report.repaired,
         blank=blank,
+        left_out_views=left_out_views,
+        left_out_boxes=dead_boxes(scan),
     )
 
 

@@ -19,6 +19,8 @@ from dtomo.store import files
 ONE_TURN_IN_RADIANS = 6.6
 TWO_TURNS_IN_RADIANS = 13.0
 UNEVEN_STEP = 0.3  # a step's difference from the usual one, as a share of that
+JUMP = 10  # usual steps
+SHORTEST_SWEEP = 8  # views
 
 _NUMBER = r"[+-]?[\d.]+(?:e[+-]?\d+)?"
 _RANGE = re.compile(rf"\s*{_NUMBER}\s*:\s*{_NUMBER}\s*", re.IGNORECASE)
@@ -55,6 +57,36 @@ def listed_count(raw: RawScan, options: ScanOptions) -> int | None:
     if stands_still_at_an_end:  # as for flats and darks, so the list is longer than the scan
         return None
     return len(values)
+
+
+def sweeps_of(angles_deg: np.ndarray) -> list[range]:
+    """The stretches of views that each go once over the same angles. A scan that does not repeat itself has one."""
+    sweeps = []
+    start = 0
+    direction = 0.0
+    steps = (np.diff(angles_deg) + 180) % 360 - 180  # as an encoder that wraps around means them
+    usual_step = float(np.median(abs(steps))) if len(steps) else 0.0
+    turned = 0.0
+    for view, step in enumerate(steps.tolist(), 1):
+        if abs(step) < usual_step / 2:  # several frames at one angle
+            turned += step * direction
+            continue
+        direction = direction or np.sign(step)
+        turned += step * direction
+        jumps = step * direction < 0 or abs(step) > max(JUMP * usual_step, 90)
+        if jumps or turned > 360 - usual_step / 2:
+            sweeps.append(range(start, view))
+            start = view
+            direction = 0.0
+            turned = 0.0
+    sweeps.append(range(start, len(angles_deg)))
+
+    # A few views at the end are a check on the first, and not another sweep.
+    longest = max(map(len, sweeps))
+    whole = [sweep for sweep in sweeps if len(sweep) >= max(SHORTEST_SWEEP, longest / 2)]
+    if len(whole) < 2:
+        return [range(len(angles_deg))]
+    return whole
 
 
 def _is_range(angles: ArrayInput | Location | None) -> bool:

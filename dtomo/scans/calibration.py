@@ -54,9 +54,12 @@ def _with_flats(raw: RawScan) -> Calibration:
 
 def _from_levels(raw: RawScan, signal: str | None, *, signal_is_given: bool) -> Calibration:
     """Without flats, some frames are read to see what the detector shows where there is no object."""
-    levels = Levels.of(sample_of(raw.frames))
+    sample = sample_of(raw.frames)
+    levels = Levels.of(sample)
     if signal is None:
-        guess = Guess("counts", "there are darks") if raw.darks else guess_signal(levels, raw.name)
+        guess = Guess("counts", "there are darks")
+        if not raw.darks:
+            guess = guess_signal(sample, levels, raw.name)
         signal = guess.signal
         raw.notes.append(
             f"Values: no flats, so taken as {signal.replace('-', ' ')}, since {guess.reason}. If not, say --signal."

@@ -135,6 +135,16 @@ class Scan:
         factor = self.binning[1]
         return self.columns.start + (factor - 1) / 2 + column * factor
 
+    def flag_for(self, views: range) -> str:
+        """The flag that chooses these views of the sinogram in the file."""
+        in_the_file = views
+        if self.views is not None:
+            in_the_file = self.views[views.start : views.stop]
+        flag = f"--views {in_the_file.start}:{in_the_file[-1] + 1}"
+        if in_the_file.step > 1:
+            flag += f":{in_the_file.step}"
+        return flag
+
     def _unbinned(self, rows: slice) -> slice:
         """The rows of the file that make up some rows of the sinogram."""
         factor = self.binning[0]

@@ -10,6 +10,7 @@ from dtomo.scans.frames import Frames
 
 SAMPLED_VALUES = 1 << 22
 SAMPLED_ROWS = 4096
+LARGEST_WHOLE_FRAME = 1 << 25  # pixels. Of a larger one, only a band in the middle is read.
 FEWEST_SAMPLED_FRAMES = 3
 LARGEST_LINE_INTEGRAL = 30.0  # e⁻³⁰ cannot be measured, so larger values are on a detector's own scale
 
@@ -22,6 +23,10 @@ VACUUM = 0.1
 def sample_of(frames: Frames) -> np.ndarray:
     """Some frames from all over the scan."""
     count, rows, columns = frames.shape
+    if rows * columns > LARGEST_WHOLE_FRAME:
+        height = max(1, SAMPLED_VALUES // (FEWEST_SAMPLED_FRAMES * columns))
+        some = np.unique(np.linspace(0, count - 1, FEWEST_SAMPLED_FRAMES).astype(int))
+        return frames.read(some, slice((rows - height) // 2, (rows + height) // 2))
     affordable = min(SAMPLED_VALUES // (rows * columns), SAMPLED_ROWS // rows)
     wanted = max(FEWEST_SAMPLED_FRAMES, affordable)
     if wanted >= count:
@@ -76,7 +81,43 @@ class Guess(NamedTuple):
     reason: str
 
 
-def guess_signal(levels: Levels, name: str) -> Guess:
+def guess_signal(sample: np.ndarray, levels: Levels, name: str) -> Guess:
+    guess = _plain_guess(levels)
+    if (guess is None or guess.signal == "line-integrals") and _shows_a_beam(sample):
+        return Guess("counts", "the sides are bright and even")
+    if guess is None:
+        raise DtomoError(
+            f"{name} has no flats, and its values ({levels.low:.4g} to {levels.high:.4g}, "
+            f"{levels.air:.4g} at the sides) do not show what they are. Give --flats, or say --signal counts, "
+            "--signal transmission or --signal line-integrals."
+        )
+    return guess
+
+
+def _shows_a_beam(sample: np.ndarray) -> bool:
+    """A level stretch at both sides, with a shadow between, at any scale and however it flickers.
+
+    The beam may be narrower than the detector. The wall of a tube is no such stretch, since it thins inwards at once.
+    """
+    profile = np.nan_to_num(sample, posinf=0, neginf=0).mean(axis=(0, 1), dtype=np.float64)
+    if profile.max() <= 0 or profile.min() < -0.05 * profile.max():
+        return False
+    lit = np.flatnonzero(profile > 0.5 * profile.max())
+    beam = profile[lit[0] : lit[-1] + 1]
+    width = max(2, len(beam) // 32)
+    if len(beam) < max(8 * width, len(profile) / 2):
+        return False
+    depth = beam.max() - np.percentile(beam, 5)
+    noise = np.median(abs(np.diff(beam, 2)))
+    for from_the_side in (beam, beam[::-1]):
+        outer = np.median(from_the_side[:width])
+        inner = np.median(from_the_side[width : 2 * width])
+        if abs(outer - inner) > 0.03 * depth + noise or outer < beam.max() - 0.15 * depth:
+            return False
+    return bool(depth > max(10 * noise, 0.02 * beam.max()))
+
+
+def _plain_guess(levels: Levels) -> Guess | None:
     if levels.high == levels.low:
         return Guess("line-integrals", "they are all alike")
 
@@ -96,11 +137,7 @@ def guess_signal(levels: Levels, name: str) -> Guess:
             return Guess("counts", "the sides are bright")
     elif levels.place(levels.air) < DARK:
         return Guess("line-integrals", "the sides are dark")
-    raise DtomoError(
-        f"{name} has no flats, and its values ({levels.low:.4g} to {levels.high:.4g}, "
-        f"{levels.air:.4g} at the sides) do not show what they are. Give --flats, or say --signal counts, "
-        "--signal transmission or --signal line-integrals."
-    )
+    return None
 
 
 def open_beam(levels: Levels) -> float:

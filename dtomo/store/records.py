@@ -101,6 +101,8 @@ class Decisions(TypedDict, total=False):
     margins: Sequence[int]
     repaired: int
     blank: list[list[int]]  # the views, and the rows
+    left_out_views: list[int]
+    left_out_boxes: list[list[int]]  # of the detector
 
 
 class ExportRecord(TypedDict):

@@ -9,6 +9,9 @@ from dtomo.store.records import FindingRecord
 if TYPE_CHECKING:
     from dtomo.scans.checks.scan_sample import Sample
 
+# Their mend keeps them from spoiling the rest, but cannot bring back what was not measured.
+LOSSES = ("blank-views", "blocked-views")
+
 
 @dataclass(frozen=True)
 class Mend:
@@ -51,6 +54,6 @@ class Finding:
 def notice_of(finding: FindingRecord) -> str:
     """The line that a user reads."""
     verdict = "Warning"
-    if finding["mended"]:
+    if finding["mended"] and finding["cause"] not in LOSSES:
         verdict = "Mended"
     return f"{verdict}: {finding['text']} {finding['remedy']}"

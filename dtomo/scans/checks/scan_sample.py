@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import ceil
+from math import ceil, prod
 
 import numpy as np
 
 from dtomo.blocks.nodes import Node
 from dtomo.geometry import CircularGeometry, ConeBeam, Geometry
+from dtomo.scans.checks.detector_survey import survey_of
+from dtomo.scans.corrections.bad_pixels import DeadPixels
+from dtomo.scans.corrections.blanks import BLANK_ROW
 from dtomo.scans.corrections.flat_field import mean_dark, mean_flat
 from dtomo.scans.scan import Scan
 
@@ -58,6 +61,16 @@ class Sample:
         whole_bins = self.values[..., : bins * self.coarseness]
         return whole_bins.reshape(views, bands, bins, self.coarseness).mean(axis=3)
 
+    @cached_property
+    def is_dead(self) -> np.ndarray:
+        """(band, column of the file): which pixels of `raw` carry no signal in any view."""
+        is_dead = np.zeros(self.dark.shape, bool)
+        if self.scan.dead_pixels is not None:
+            for number, band in enumerate(self.bands):
+                row = self.scan.rows.start + band.start * self.scan.binning[0]
+                is_dead[number] = self.scan.dead_pixels.mask(slice(row, row + 1))[0]
+        return is_dead
+
     def with_values(self, values: np.ndarray) -> "Sample":
         return replace(self, values=values)
 
@@ -107,12 +120,24 @@ def sample_of_scan(scan: Scan, views: np.ndarray) -> Node:
     bands = bands_of(scan)
     plain = _unfiltered(scan)
     references = Node(_references, (plain, bands), 0, "average_flats")
+    dead_pixels = Node(_dead_in_all, tuple(survey_of(plain)), 0, "survey")
     tasks = ceil(len(views) * _values_read_a_view(scan) / VALUES_A_TASK)
     parts = [
-        Node(_read, (plain, own_views, bands, references), home, "sample")
+        Node(_read, (plain, own_views, bands, references, dead_pixels), home, "sample")
         for home, own_views in enumerate(np.array_split(views, min(tasks, len(views))))
     ]
-    return Node(_joined, (scan, views, bands, references, *parts), 0, "sample")
+    return Node(_joined, (scan, views, bands, references, dead_pixels, *parts), 0, "sample")
+
+
+def _dead_in_all(*strips: DeadPixels) -> DeadPixels | None:
+    if not any(len(strip.rows) for strip in strips):
+        return None
+    return DeadPixels(
+        rows=np.concatenate([strip.rows for strip in strips]),
+        starts=np.concatenate([strip.starts for strip in strips]),
+        stops=np.concatenate([strip.stops for strip in strips]),
+        width=strips[0].width,
+    )
 
 
 @dataclass(frozen=True)
@@ -145,8 +170,11 @@ def _is_read_whole(scan: Scan, spans: list[slice]) -> bool:
     return rows >= scan.frames.shape[1]
 
 
-def _read(scan: Scan, views: np.ndarray, bands: list[slice], references: _References) -> tuple[np.ndarray, np.ndarray]:
+def _read(
+    scan: Scan, views: np.ndarray, bands: list[slice], references: _References, dead_pixels: DeadPixels | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The `values` and the `raw` of some views."""
+    scan = replace(scan, dead_pixels=dead_pixels)
     spans = [scan.file_rows(band) for band in bands]
     values = np.empty((len(views), len(bands), scan.shape[2]), np.float32)
     raw = np.empty((len(views), len(bands), scan.frames.shape[2]), np.float32)
@@ -162,7 +190,10 @@ def _read(scan: Scan, views: np.ndarray, bands: list[slice], references: _Refere
                 block = frames[:, span].copy()
             raw[places, number] = block[:, _first_row(scan, band)]
             flats = [references.flats[number][series] for series in scan.flats_for(run)]
-            line_integrals, _ = scan.corrected(block, run, band, references.darks[number], *flats)
+            line_integrals, repaired = scan.corrected(block, run, band, references.darks[number], *flats)
+            is_live = repaired.mean(axis=0) < BLANK_ROW * scan.shape[2] * prod(scan.binning)
+            if is_live.any():
+                line_integrals = line_integrals[:, is_live]
             values[places, number] = line_integrals.mean(axis=1)
     return values, raw
 
@@ -173,7 +204,12 @@ def _first_row(scan: Scan, band: slice) -> int:
 
 
 def _joined(
-    scan: Scan, views: np.ndarray, bands: list[slice], references: _References, *parts: tuple[np.ndarray, np.ndarray]
+    scan: Scan,
+    views: np.ndarray,
+    bands: list[slice],
+    references: _References,
+    dead_pixels: DeadPixels | None,
+    *parts: tuple[np.ndarray, np.ndarray],
 ) -> Sample:
     first_rows = [_first_row(_unfiltered(scan), band) for band in bands]
     dark = np.full((len(bands), scan.frames.shape[2]), scan.offset, np.float32)
@@ -185,4 +221,5 @@ def _joined(
         in_bands = zip(references.flats, first_rows, strict=True)
         flats = np.array([np.mean([flat[row] for flat in series], axis=0) for series, row in in_bands])
     values, raw = zip(*parts, strict=True)
+    scan = replace(scan, dead_pixels=dead_pixels)
     return Sample(scan, views, bands, np.concatenate(values), np.concatenate(raw), flats, dark)

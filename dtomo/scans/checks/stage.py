@@ -7,6 +7,19 @@ import numpy as np
 
 from dtomo.blocks.executors import Executor
 from dtomo.blocks.nodes import lazy
+from dtomo.scans.checks import (
+    angle_span,
+    beam_level,
+    blocked_views,
+    dead_regions,
+    impossible_values,
+    kind_of_values,
+    saturation,
+    stack_order,
+    starvation,
+    sweeps,
+    view_order,
+)
 from dtomo.scans.checks.finding import Finding, notice_of
 from dtomo.scans.checks.scan_sample import Sample, affordable_views, sample_of_scan
 from dtomo.scans.scan import Scan
@@ -15,7 +28,21 @@ from dtomo.store.records import FindingRecord
 Check = Callable[[Sample], Iterable[Finding]]
 
 # Each sees the sample without the faults that those before it can mend.
-CHECKS: list[Check] = []
+CHECKS: list[Check] = [
+    dead_regions.check,
+    impossible_values.check,
+    saturation.check,
+    kind_of_values.check,
+    stack_order.check,
+    blocked_views.check_for_blanks,
+    beam_level.check_what_is_stated,
+    blocked_views.check,
+    starvation.check,
+    beam_level.check,
+    sweeps.check,
+    view_order.check,
+    angle_span.check,
+]
 
 
 @dataclass(frozen=True)

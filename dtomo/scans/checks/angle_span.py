@@ -1,0 +1,139 @@
+"""Angles that span more or less than the views do: a full turn given as half, or radians taken for degrees."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dtomo.geometry import CircularGeometry
+from dtomo.scans.checks.finding import Finding
+from dtomo.scans.checks.matching import best_match
+from dtomo.scans.checks.measures import height_of
+from dtomo.scans.checks.moments import Moments
+from dtomo.scans.checks.scan_sample import Sample
+
+FEWEST_VIEWS = 12
+WIDEST_SPAN = 1100  # degrees, that is tried
+BETTER = 2.5  # times, that another span must fit
+LEAST_ERROR = 0.025  # of the span
+LEAST_ERROR_OF_A_CONE = 0.25
+MEETS = 2.0  # times the misfit of neighbours
+PARTS = 2.0  # times the misfit of the views that meet
+
+
+def check(sample: Sample) -> Iterator[Finding]:
+    geometry = sample.geometry
+    if not isinstance(geometry, CircularGeometry) or geometry.views < FEWEST_VIEWS or sample.coarse.shape[2] < 16:
+        return
+    angles = geometry.angles_deg
+    all_angles = sample.scan.geometry.angles_deg  # type: ignore[union-attr]
+    span = np.ptp(all_angles) * len(all_angles) / (len(all_angles) - 1)
+    if not span:
+        return
+    moments = Moments.of(sample.coarse)
+    true_span = None
+    if moments is not None:
+        true_span = _span_by_moments(moments, angles, span, is_cone=geometry.is_cone)
+        if true_span is None and _confirm(moments, angles):
+            return
+    if true_span is None:
+        true_span = _span_by_its_ends(sample.coarse, angles, span, is_cone=geometry.is_cone)
+    if true_span is None:
+        return
+
+    text = f"The angles span {span:.4g}°, but the views do not fit that"
+    remedy = "Give the true angles with --angles."
+    if true_span:
+        text += f", and turn by about {true_span:.0f}°"
+        remedy = _remedy(span, true_span)
+    yield Finding(cause="angle-span", text=f"{text}.", remedy=remedy, ends_the_checks=True)
+
+
+def _remedy(span: float, true_span: float) -> str:
+    if abs(np.degrees(span) / true_span - 1) < 0.1:
+        return "They seem to be radians: say --angle-unit rad."
+    if abs(np.radians(span) / true_span - 1) < 0.1:
+        return "They seem to be degrees: say --angle-unit deg."
+    for turn, name in ((180, "half a turn"), (360, "a full turn"), (720, "two turns")):
+        if abs(true_span / turn - 1) < 0.04 and abs(span / turn - 1) > 0.04:
+            return f"For {name} in even steps, give --angles 0:{turn}."
+    return f"Give the true angles, as with --angles 0:{true_span:.0f}."
+
+
+def _confirm(moments: Moments, angles: np.ndarray) -> bool:
+    """Whether the moments change enough to tell, and follow the angles."""
+    return bool(np.all(moments.misfits(angles) < 3) and np.count_nonzero(moments.variations > 15) >= 2)
+
+
+def _span_by_moments(moments: Moments, angles: np.ndarray, span: float, *, is_cone: bool) -> float | None:
+    """The span that explains the moments, if it does so far better than the one that is given."""
+
+    def misfit(trial_span: float) -> float:
+        # The geometric mean, so that jitter, which spoils only the first, does not drown the others.
+        return float(np.sqrt(np.prod(1 + moments.misfits(angles * trial_span / span) ** 2)))
+
+    given = misfit(span)
+    if given < BETTER**2:
+        return None
+    widest = min(WIDEST_SPAN, 40 * len(angles))  # beyond which the third moment is aliased
+    trials = np.arange(30.0, widest, 15)
+    best = min(trials, key=misfit)
+    best = min(best + np.arange(-10, 11.0), key=misfit)
+
+    least_error = LEAST_ERROR
+    if is_cone:
+        least_error = LEAST_ERROR_OF_A_CONE
+    left = moments.misfits(angles * best / span)
+    as_given = moments.misfits(angles)
+    is_better = as_given > BETTER * np.maximum(left, 1)
+    is_worse = left > 1.5 * np.maximum(as_given, 1)
+    is_explained = left < np.maximum(0.3 * moments.variations, 1.5)
+    if abs(best / span - 1) < least_error or is_worse.any() or not (is_better & is_explained).any():
+        return None
+    # A drifting stage bends the path of the centre alone. A wrong span shows in the shape too, if the shape turns.
+    if not is_better[1:].any() and abs(np.log(best / span)) < 0.4:
+        return None
+    return float(best)
+
+
+def _span_by_its_ends(values: np.ndarray, angles: np.ndarray, span: float, *, is_cone: bool) -> float | None:
+    """After a full turn the views are the first again, and after half a turn their mirror images.
+
+    Zero if the ends should meet and do not, and None if nothing speaks against the angles.
+    """
+    steps = np.diff(angles)
+    if not ((steps >= 0).all() or (steps <= 0).all()):
+        return None
+    views = len(values)
+    first = values[0]
+    last = values[-1]
+    pairs = ((0, 1), (-1, -2), (views // 2, views // 2 + 1))
+    neighbours = max(best_match(values[one], values[other]).misfit for one, other in pairs)
+    neighbours = max(neighbours, 0.002 * height_of(values))
+    again = best_match(first, last).misfit
+    mirrored = best_match(first, last, is_mirrored=True).misfit
+    step = span / views
+    is_full = abs(span - 360) < 1.5 * step
+    is_half = abs(span - 180) < 1.5 * step
+
+    has_another_unit = span < 7 or span > 5000
+    repeats = again < MEETS * neighbours and mirrored > PARTS * max(again, neighbours)
+    mirrors = mirrored < MEETS * neighbours and again > PARTS * max(mirrored, neighbours)
+    if repeats and (170 < span < 300 or has_another_unit):
+        return 360.0
+    if mirrors and (is_full or has_another_unit):
+        return 180.0
+    # A specimen that shrinks or creeps also keeps the ends apart, but not by as much as turning does.
+    others = values[(np.linspace(0.2, 0.8, 5) * views).astype(int)]
+    far = np.median([best_match(first, other).misfit for other in others])
+    least = max(2 * MEETS * neighbours, 0.4 * far)
+    if (is_full and again > least) or (is_half and not is_cone and mirrored > least and _has_room(values)):
+        return 0.0
+    return None
+
+
+def _has_room(values: np.ndarray) -> bool:
+    """Whether the axis can be near enough to the middle for the mirror image to overlap."""
+    profile = values.mean(axis=(0, 1))
+    profile = profile - profile.min()
+    centre = profile @ np.linspace(-1, 1, len(profile)) / max(profile.sum(), 1e-30)
+    return bool(abs(centre) < 0.25)

@@ -1,0 +1,72 @@
+"""Counts that pile up at the most that the detector can read."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dtomo.scans.checks.finding import Finding
+from dtomo.scans.checks.measures import thinned, white_noise_in
+from dtomo.scans.checks.scan_sample import Sample
+from dtomo.scans.corrections.blanks import named
+
+LEAST_SHARE = 0.01  # of the pixels
+GRAVE_SHARE = 0.05
+PILE = 5  # times as many pixels at the top as at any of the values just below it
+# Those of converters of 8 to 16 bits, also where they fill the upper bits of 16.
+CEILINGS = {2**bits - 1 for bits in (8, 10, 12, 14, 15, 16)} | {2**16 - 2**spare for spare in (1, 2, 4, 6)}
+
+
+def check(sample: Sample) -> Iterator[Finding]:
+    if sample.scan.signal != "counts":
+        return
+    raw = np.where(sample.is_dead, np.nan, thinned(sample.raw))
+    flats = np.full((1, 1), np.nan)
+    if sample.flats is not None:
+        flats = np.where(sample.is_dead, np.nan, sample.flats)
+    if not np.isfinite(raw).any():
+        return
+
+    top = float(np.nanmax(raw))
+    flat_top = float(np.nan_to_num(flats).max())
+    share = np.mean(raw == top)
+    is_clipped = share > LEAST_SHARE and _is_a_ceiling(top, raw)
+    if is_clipped:
+        flat_top = top
+    flat_share = np.mean(flats == flat_top)
+    flats_are_clipped = flat_share > LEAST_SHARE and (is_clipped or flat_top in CEILINGS)
+    if not is_clipped and not flats_are_clipped:
+        return
+
+    parts = []
+    if flats_are_clipped:
+        parts.append(f"{flat_share:.0%} of the flats' pixels")
+    views = []
+    if is_clipped:
+        views = sample.views[np.mean(sample.raw == top, axis=(1, 2)) > LEAST_SHARE].tolist()
+        parts.append(f"{share:.0%} of the projections' pixels")
+        if 0 < len(views) < len(sample.views):
+            parts[-1] += f", in {named('view', views)},"
+        else:
+            views = []
+    yield Finding(
+        cause="saturation",
+        text=f"The detector is saturated: {' and '.join(parts)} are stuck at {flat_top:g}. The volume reads low.",
+        remedy="Nothing recovers those values. Scan again with a shorter exposure.",
+        views=views,
+        ends_the_checks=bool(max(share * is_clipped, flat_share * flats_are_clipped) > GRAVE_SHARE),
+    )
+
+
+def _is_a_ceiling(top: float, raw: np.ndarray) -> bool:
+    """In a simulation without noise all air has one value too, and at a low dose there are few values at all."""
+    below = raw[raw < top]
+    if not len(below):
+        return top in CEILINGS
+    _, counts = np.unique(below, return_counts=True)
+    if np.count_nonzero(raw == top) < PILE * counts[-3:].max():
+        return False
+    if top in CEILINGS:
+        return True
+    unclipped = np.where(raw < top, raw, np.nan)
+    # The steps from view to view hold less of the object.
+    return min(white_noise_in(unclipped), white_noise_in(unclipped.T)) > 0.3 * np.sqrt(abs(top))
