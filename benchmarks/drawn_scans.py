@@ -132,9 +132,8 @@ def drawn(seed: int) -> Drawn:
     geometry = dtomo.ParallelBeam(angles, (rows, columns), center=center)
     if kind in ("cone", "short fan"):
         distance = columns * random.uniform(2, 6)
-        geometry = dtomo.ConeBeam(
-            angles, (rows, columns), source_to_axis=distance, source_to_detector=2 * distance, pixel_size=2.0, center=center
-        )  # fmt: skip
+        distances = {"source_to_axis": distance, "source_to_detector": 2 * distance}
+        geometry = dtomo.ConeBeam(angles, (rows, columns), pixel_size=2.0, center=center, **distances)
 
     is_slab = kind == "tilt series" and random.random() < 0.6
     if is_slab:

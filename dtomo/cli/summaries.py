@@ -47,6 +47,7 @@ def _facts(result: "Result | Posterior", more: Additions) -> dict[str, str | Non
     if isinstance(result, Result):
         facts["Stop"] = f"{result.stop_reason}: {result.message}"
         facts["Residual"] = _residual(result)
+        facts["Hint"] = record.get("hint")
     else:
         facts["Samples"] = (
             f"{result.samples}, with noise precision {result.noise_precision:.4g} "

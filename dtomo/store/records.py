@@ -73,6 +73,7 @@ class Summary(TypedDict, total=False):
     model: str | None
     plan: PlanRecord
     picture: str
+    hint: str  # what would give a better picture
 
     # Of a sampler.
     samples: int
@@ -98,6 +99,7 @@ class Decisions(TypedDict, total=False):
     model: str | None
     finding: Json  # of the search for the axis
     findings: list[FindingRecord]  # of the checks
+    tuning: Json  # of the pilot
     margins: Sequence[int]
     repaired: int
     blank: list[list[int]]  # the views, and the rows
