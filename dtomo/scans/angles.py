@@ -20,6 +20,7 @@ ONE_TURN_IN_RADIANS = 6.6
 TWO_TURNS_IN_RADIANS = 13.0
 UNEVEN_STEP = 0.3  # a step's difference from the usual one, as a share of that
 JUMP = 10  # usual steps
+WIDEST_STEP = 25  # degrees, in a sweep
 SHORTEST_SWEEP = 8  # views
 
 _NUMBER = r"[+-]?[\d.]+(?:e[+-]?\d+)?"
@@ -84,7 +85,9 @@ def sweeps_of(angles_deg: np.ndarray) -> list[range]:
     # A few views at the end are a check on the first, and not another sweep.
     longest = max(map(len, sweeps))
     whole = [sweep for sweep in sweeps if len(sweep) >= max(SHORTEST_SWEEP, longest / 2)]
-    if len(whole) < 2:
+    reach = min(np.ptp(angles_deg), 180)
+    whole = [sweep for sweep in whole if np.ptp(angles_deg[sweep.start : sweep.stop]) > 0.7 * reach]
+    if len(whole) < 2 or usual_step > WIDEST_STEP or sum(map(len, whole)) < 0.7 * len(angles_deg):
         return [range(len(angles_deg))]
     return whole
 

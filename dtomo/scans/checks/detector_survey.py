@@ -19,6 +19,8 @@ READ_VALUES = 1 << 29
 DIM = 0.12  # of its row's usual gain. A pixel that is as dim, and shows no object, reads only the detector's offset.
 DARK = 0.05  # a transmission
 ABRUPT = 0.25  # of the object's height: a step from a pixel to the next that an object would not make in all views
+GAIN_STEP = 0.3  # in its logarithm, from a pixel to the next
+FEW_COUNTS = 30  # may stay the same by chance
 SHADOW = 4  # times darker than the pixel beside it
 
 
@@ -48,21 +50,25 @@ def _dead_in(scan: Scan, views: np.ndarray, rows: slice) -> DeadPixels:
 
     is_dead = _wide(~np.isfinite(highest))
     is_constant = lowest == highest
-    # Without noise, air and all that is round read the same in every view.
-    is_noisy = white_noise_in(thinned(np.where(is_constant, np.nan, highest - lowest))) > 0
-    is_stuck = is_constant & is_noisy
+    is_noisy = _is_noisy(thinned(highest), thinned(is_constant))
     with np.errstate(all="ignore"):
         if scan.signal == "line-integrals":
-            is_dead |= _out_of_place(is_stuck, (lowest + highest) / 2 - scan.offset, is_dead)
+            is_dead |= _out_of_place(is_constant, (lowest + highest) / 2 - scan.offset, is_dead, is_noisy)
         else:
-            is_dead |= _without_light(scan, rows, lowest, highest, is_stuck)
-    is_dead[_lone_rows(is_stuck.all(axis=1))] = True
+            is_dead |= _without_light(scan, rows, lowest, highest, is_noisy)
+    if is_noisy:
+        is_dead[_lone_rows(is_constant.all(axis=1))] = True
     return DeadPixels.of(is_dead, rows.start)
 
 
-def _without_light(
-    scan: Scan, rows: slice, lowest: np.ndarray, highest: np.ndarray, is_stuck: np.ndarray
-) -> np.ndarray:
+def _is_noisy(image: np.ndarray, is_constant: np.ndarray) -> bool:
+    """Without noise, air reads the same in every view. With it, the pixels at some side change and are rough."""
+    sides_change = not is_constant[:, 0].all() or not is_constant[:, -1].all()
+    is_rough = white_noise_in(np.where(is_constant, np.nan, image)) > 0
+    return bool(sides_change and (is_rough or is_constant.mean() < 0.2))
+
+
+def _without_light(scan: Scan, rows: slice, lowest: np.ndarray, highest: np.ndarray, is_noisy: bool) -> np.ndarray:
     dark = mean_dark(_first_few(scan.darks), rows)
     if dark is None:
         dark = np.full((1, 1), scan.offset, np.float32)
@@ -75,7 +81,10 @@ def _without_light(
 
     brightest = (highest - dark) / gain
     is_dead |= _in_a_fixed_shadow(brightest, is_dead)
-    is_wrong = _out_of_place(is_stuck & (brightest > DARK), -np.log(transmission.clip(DARK)), is_dead)
+    is_constant = (lowest == highest) & (brightest > DARK)
+    is_wrong = _out_of_place(is_constant, -np.log(transmission.clip(DARK)), is_dead, is_noisy)
+    if is_noisy:
+        is_wrong |= _stuck_in_the_flats(is_constant & (highest - dark > FEW_COUNTS), gain)
     return _wide(is_dead) | is_wrong | (is_dead & (brightest > 0))
 
 
@@ -97,33 +106,54 @@ def _beside(runs: DeadPixels, image: np.ndarray, reach: int = 1) -> np.ndarray:
 
 
 def _in_a_fixed_shadow(brightest: np.ndarray, is_dead: np.ndarray) -> np.ndarray:
-    """Dark in every view, with sharp edges. The core of a thick object darkens gradually."""
+    """Dark in every view, beside pixels that are lit. The core of a thick object darkens by degrees."""
     runs = DeadPixels.of((brightest < DARK) & ~is_dead)
-    inside = brightest[runs.rows, (runs.starts + runs.stops) // 2]
-    beside = _beside(runs, brightest, reach=2)
-    is_lit = beside > np.maximum(SHADOW * DARK, 2 * SHADOW * inside)
-    # The core's floor is not as even, either.
-    ends = np.array([brightest[runs.rows, runs.starts], brightest[runs.rows, runs.stops - 1]])
-    is_sharp = is_lit & (_beside(runs, brightest) > SHADOW * ends)
-    is_shadow = (is_lit | np.isnan(beside)).all(axis=0) & (is_sharp.any(axis=0) | np.isnan(beside).any(axis=0))
-    return runs.only(is_shadow & is_lit.any(axis=0)).mask(slice(0, len(brightest)))
+    next_to_it = _beside(runs, brightest)
+    further = _beside(runs, brightest, reach=3)
+    is_outside = np.isnan(further)
+    is_lit = further > 2 * DARK
+    is_hard = is_lit & (next_to_it > 0.7 * further) & (_ends(runs, brightest) < 0.15 * further)
+    is_at_a_side = is_outside.any(axis=0) & (further > SHADOW * DARK).any(axis=0)
+    # What is opaque in every view and is no shadow must stand on the axis, as a wire may.
+    width = runs.width
+    may_be_on_the_axis = (runs.starts < 0.62 * width) & (runs.stops > 0.38 * width)
+    is_even = np.ptp(_ends(runs, brightest), axis=0) < 0.002
+    is_a_gap = (is_hard | is_outside).all(axis=0) & is_hard.any(axis=0)
+    is_a_gap &= ~may_be_on_the_axis | (is_even & (_ends(runs, brightest) < 0.005).all(axis=0))
+    return runs.only(is_at_a_side | is_a_gap).mask(slice(0, len(brightest)))
 
 
-def _out_of_place(is_stuck: np.ndarray, line_integrals: np.ndarray, is_dead: np.ndarray) -> np.ndarray:
-    """Those stuck pixels that do not fit their neighbours. At a side, air that was set to zero does fit."""
-    is_live = ~is_stuck & ~is_dead
-    if not is_stuck.any() or not is_live.any():
-        return np.zeros_like(is_stuck)
+def _ends(runs: DeadPixels, image: np.ndarray) -> np.ndarray:
+    """(2, run): `image` at the first pixel of each run, and at its last."""
+    return np.array([image[runs.rows, runs.starts], image[runs.rows, runs.stops - 1]])
+
+
+def _out_of_place(
+    is_constant: np.ndarray, line_integrals: np.ndarray, is_dead: np.ndarray, is_noisy: bool
+) -> np.ndarray:
+    """Those constant pixels that do not fit their neighbours. Without noise, air and what is round are constant too."""
+    is_live = ~is_constant & ~is_dead
+    if not is_constant.any() or not is_live.any():
+        return np.zeros_like(is_constant)
     low, high = np.percentile(thinned(line_integrals[is_live]), [1, 99])
     step = ABRUPT * (high - low)
-    runs = DeadPixels.of(is_stuck)
-    ends = np.array([line_integrals[runs.rows, runs.starts], line_integrals[runs.rows, runs.stops - 1]])
+    runs = DeadPixels.of(is_constant)
+    ends = _ends(runs, line_integrals)
     beside = _beside(runs, line_integrals)
     differs = abs(ends - beside) > step
-    is_at_a_side = np.isnan(beside).any(axis=0)
     is_air = (abs(ends) < step).all(axis=0) | (abs(ends - low) < step).all(axis=0)
+    is_at_a_side = np.isnan(beside).any(axis=0)
     is_wrong = np.where(is_at_a_side, differs.any(axis=0) & ~is_air, differs.all(axis=0))
-    return runs.only(is_wrong).mask(slice(0, len(is_stuck)))
+    if not is_noisy:
+        is_wrong &= ~is_air & (ends[0] == ends[1]) & (runs.stops - runs.starts >= NARROWEST_GAP)
+    return runs.only(is_wrong).mask(slice(0, len(is_constant)))
+
+
+def _stuck_in_the_flats(is_constant: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """Constant, and with a flat that stands out from those beside it."""
+    runs = DeadPixels.of(is_constant)
+    stands_out = abs(np.log(_ends(runs, gain) / _beside(runs, gain))) > GAIN_STEP
+    return runs.only(stands_out.any(axis=0)).mask(slice(0, len(is_constant)))
 
 
 def _lone_rows(is_marked: np.ndarray) -> np.ndarray:

@@ -16,7 +16,9 @@ class Match(NamedTuple):
     offset: float  # of the second view, above the first
 
 
-def best_match(first: np.ndarray, second: np.ndarray, *, is_mirrored: bool = False) -> Match:
+def best_match(
+    first: np.ndarray, second: np.ndarray, *, is_mirrored: bool = False, least_overlap: float = LEAST_OVERLAP
+) -> Match:
     """Both are (band, column). Each band has its own shift, since the axis may lean."""
     from scipy.ndimage import gaussian_filter1d
 
@@ -26,7 +28,7 @@ def best_match(first: np.ndarray, second: np.ndarray, *, is_mirrored: bool = Fal
     # So that a shift by part of a column loses nothing.
     pair = gaussian_filter1d(np.repeat(pair, FINE_STEPS, axis=2), FINE_STEPS, axis=2, mode="nearest")
     columns = pair.shape[2]
-    reach = int((1 - LEAST_OVERLAP) * columns)
+    reach = int((1 - least_overlap) * columns)
     padded = np.pad(pair[1], ((0, 0), (reach, reach)), constant_values=np.nan)
     shifted = np.lib.stride_tricks.sliding_window_view(padded, columns, axis=1)
     differences = shifted[..., ::FINE_STEPS] - pair[0, :, None, ::FINE_STEPS]

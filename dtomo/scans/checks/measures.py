@@ -4,7 +4,7 @@ import numpy as np
 
 SIGMAS_IN_A_MAD = 1.4826  # for a normal distribution
 MOST_VALUES = 1 << 18  # that a median is taken of
-WHITE = 0.8  # the fourth differences of noise over its second ones, each scaled to give the same for white noise
+WHITE = 0.88  # the fifth differences of noise over its third ones, each scaled to give the same for white noise
 
 
 def thinned(values: np.ndarray) -> np.ndarray:
@@ -38,16 +38,16 @@ def height_of(values: np.ndarray) -> float:
 
 def white_noise_in(values: np.ndarray) -> float:
     """The noise along the rows where `values` are not NaN, and zero if they are smooth, as an exact simulation is."""
-    if values.shape[-1] < 5:
+    if values.shape[-1] < 6:
         return 0.0
     with np.errstate(all="ignore"):
-        second = abs(np.diff(values, 2, axis=-1))[..., 1:-1] / np.sqrt(6)
-        fourth = abs(np.diff(values, 4, axis=-1)) / np.sqrt(70)
-    is_known = np.isfinite(fourth)
+        lower = abs(np.diff(values, 3, axis=-1))[..., 1:-1] / np.sqrt(20)
+        higher = abs(np.diff(values, 5, axis=-1)) / np.sqrt(252)
+    is_known = np.isfinite(higher)
     if not is_known.any():
         return 0.0
-    usual = float(np.median(fourth[is_known]))
-    if usual < WHITE * np.median(second[is_known]):
+    usual = float(np.median(higher[is_known]))
+    if usual < WHITE * np.median(lower[is_known]):
         return 0.0
     return SIGMAS_IN_A_MAD * usual
 

@@ -67,6 +67,5 @@ def _is_a_ceiling(top: float, raw: np.ndarray) -> bool:
         return False
     if top in CEILINGS:
         return True
-    unclipped = np.where(raw < top, raw, np.nan)
-    # The steps from view to view hold less of the object.
-    return min(white_noise_in(unclipped), white_noise_in(unclipped.T)) > 0.3 * np.sqrt(abs(top))
+    from_view_to_view = np.where(raw < top, raw, np.nan).T
+    return white_noise_in(from_view_to_view) > 0.3 * np.sqrt(abs(top))

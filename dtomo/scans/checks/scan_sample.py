@@ -45,6 +45,12 @@ class Sample:
         return geometry
 
     @property
+    def angles_deg(self) -> np.ndarray:
+        """Only a circular geometry has them."""
+        assert isinstance(self.geometry, CircularGeometry)
+        return self.geometry.angles_deg
+
+    @property
     def rows(self) -> np.ndarray:
         """The row of the sinogram in the middle of each band."""
         return np.array([(band.start + band.stop - 1) / 2 for band in self.bands])

@@ -29,8 +29,8 @@ Check = Callable[[Sample], Iterable[Finding]]
 
 # Each sees the sample without the faults that those before it can mend.
 CHECKS: list[Check] = [
-    dead_regions.check,
     impossible_values.check,
+    dead_regions.check,
     saturation.check,
     kind_of_values.check,
     stack_order.check,

@@ -6,89 +6,96 @@ import numpy as np
 
 from dtomo.geometry import CircularGeometry
 from dtomo.scans.checks.finding import Finding
-from dtomo.scans.checks.measures import around_the_circle, height_of, in_bins
+from dtomo.scans.checks.matching import best_match
+from dtomo.scans.checks.measures import around_the_circle, height_of, in_bins, noise_of
 from dtomo.scans.checks.moments import Moments
 from dtomo.scans.checks.scan_sample import Sample
 
 FEWEST_VIEWS = 12
-MOST_VIEWS = 512  # that are compared each with each
-COLUMNS = 48
-SHORTER = 3.0  # times, that the squared steps along another order must be
-BREAK = 12  # times the usual squared step nearby
-FAR = 0.15  # of the squared distance between any two views
+COLUMNS = 32
+MOST_COMPARED = 256  # views, each with all the others
+MOST_MATCHED = 12  # pairs
+# Ratios of squared distances between views.
+SHORTER = 2.2  # the steps along another order, against those along the angles
+SMOOTH = 2.6  # two steps against one. On a smooth path it is 4, and on a random one 1.
+SHIFTED = 2.0  # a step after the best shift, against the steps of the best order
+WIDE_STEP = 6  # degrees
 
 
 def check(sample: Sample) -> Iterator[Finding]:
     geometry = sample.geometry
     if not isinstance(geometry, CircularGeometry) or geometry.views < FEWEST_VIEWS or sample.coarse.shape[2] < 16:
         return
+    profiles = in_bins(sample.coarse, COLUMNS)
+    profiles -= profiles.mean(axis=(1, 2), keepdims=True)
+    shapes = profiles.reshape(len(profiles), -1)
     order, directions = around_the_circle(geometry.angles_deg)
-    shapes = _shapes(sample.coarse)
-    any_two = 2 * shapes.var(axis=0).sum()
-    if any_two < shapes.shape[1] * (0.003 * height_of(sample.coarse)) ** 2:  # it looks alike from all sides
-        return
-    if _moves_along_the_axis(sample.coarse):
-        return
     gaps = np.diff(directions)
     is_close = gaps <= 3 * max(np.mean(gaps), np.median(gaps))
-    by_angle = _steps(shapes[order])[is_close]
-
-    moments = Moments.of(sample.coarse)
-    if moments is not None and np.all(moments.misfits(geometry.angles_deg)[1:] < 3):
+    steps = _distances(shapes[order], 1) * is_close
+    by_angle = np.sort(steps)[:-2].mean()  # one or two jumps are the object's, as when it slips
+    too_small_to_matter = shapes.shape[1] * (0.004 * height_of(profiles)) ** 2
+    noise = 2 * shapes.shape[1] * noise_of(profiles) ** 2
+    if by_angle < max(too_small_to_matter, 1.5 * noise):
         return
-    in_the_file = _steps(shapes)
-    if by_angle.mean() > max(SHORTER * in_the_file.mean(), FAR * any_two / 3):
-        text = "The views follow each other smoothly as they are stored, but not in the order of their angles."
-        remedy = "List the angles in the order of the frames, and check --angle-unit."
-    elif _has_breaks(by_angle, any_two) or _is_shuffled(shapes[order], by_angle, any_two, gaps.mean(), moments):
-        text = "Views with neighbouring angles are not alike, so the angles are in another order than the frames."
-        remedy = "List the angles in the order of the frames, or sort the frames."
-    else:
+
+    def is_shorter(other_steps: float) -> bool:
+        return by_angle - 0.8 * noise > SHORTER * max(other_steps - 0.8 * noise, 0.3 * noise)
+
+    if is_shorter(_distances(shapes, 1).mean()):
+        yield Finding(
+            cause="angle-order",
+            text="The views follow each other smoothly as they are stored, but not in the order of their angles.",
+            remedy="List the angles in the order of the frames, and check --angle-unit.",
+            ends_the_checks=True,
+        )
         return
-    yield Finding(cause="angle-order", text=text, remedy=remedy, ends_the_checks=True)
+    if _distances(shapes[order], 2).mean() > SMOOTH * steps.mean():
+        return
+    views, alike = _most_alike(shapes)
+    best_steps = np.sum((shapes[views] - shapes[alike]) ** 2, axis=1).mean()
+    if not is_shorter(best_steps) or _moves_along_the_axis(sample.coarse):
+        return
+    largest = np.argsort(steps)[-min(MOST_MATCHED, max(3, len(steps) // 10)) :]
+    some = np.linspace(0, len(views) - 1, MOST_MATCHED).astype(int)
+    # Jitter also makes neighbours unlike, but a shift undoes that.
+    when_shifted = _misfit(sample.coarse, order[largest], order[largest + 1], least_overlap=0.8)
+    if when_shifted < SHIFTED * _misfit(sample.coarse, views[some], alike[some], least_overlap=1):
+        return
+    if gaps.mean() > WIDE_STEP and not _moments_object(sample):  # few views of a gear are alike in any order
+        return
+    yield Finding(
+        cause="angle-order",
+        text="Views with neighbouring angles are not alike, so the angles are in another order than the frames.",
+        remedy="List the angles in the order of the frames, or sort the frames.",
+        ends_the_checks=True,
+    )
 
 
-def _shapes(values: np.ndarray) -> np.ndarray:
-    """(view, feature): the strengths of each view's slow waves, which a shaking stage hardly changes."""
-    profiles = in_bins(values, 4 * COLUMNS)
-    columns = profiles.shape[2]
-    slopes = np.diff(profiles, axis=2)
-    # An object that is cut off by a side would ring there.
-    taper = np.sin(np.pi * np.linspace(0, 1, columns + 1)[1:-1]).clip(0, 0.3) / 0.3
-    waves = np.arange(1, min(COLUMNS, columns) // 2)
-    spectra = np.fft.rfft(slopes * taper, 2 * columns, axis=2)[..., waves]
-    return (abs(spectra) / (np.pi * waves)).reshape(len(values), -1)
+def _distances(shapes: np.ndarray, apart: int) -> np.ndarray:
+    """The squared ones, between views that are so many places apart."""
+    return np.sum((shapes[apart:] - shapes[:-apart]) ** 2, axis=1)
+
+
+def _most_alike(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some views, and the second most alike for each. In the best order a view would lie between that and the first."""
+    views = np.arange(0, len(shapes), -(-len(shapes) // MOST_COMPARED))
+    distances = np.sum(shapes**2, axis=1) - 2 * shapes[views] @ shapes.T
+    return views, np.argpartition(distances, 2, axis=1)[:, 2]
 
 
 def _moves_along_the_axis(values: np.ndarray) -> bool:
     """Then a band holds another slice in each view, and its mass jumps. No order of the views would do that."""
-    sides_are_empty = abs(values[..., [0, -1]]).mean() < 0.05 * height_of(values)
     mass = values.mean(axis=2)
+    sides_are_empty = abs(values[..., [0, -1]].mean(axis=0)).mean() < 0.05 * height_of(values)
     return bool(sides_are_empty and mass.std(axis=0).max() > 0.08 * mass.mean(axis=0).max())
 
 
-def _steps(shapes: np.ndarray) -> np.ndarray:
-    return np.sum(np.diff(shapes, axis=0) ** 2, axis=1)
+def _misfit(values: np.ndarray, views: np.ndarray, others: np.ndarray, least_overlap: float) -> float:
+    pairs = zip(values[views], values[others], strict=True)
+    return float(np.mean([best_match(*pair, least_overlap=least_overlap).misfit ** 2 for pair in pairs]))
 
 
-def _has_breaks(steps: np.ndarray, any_two: float) -> bool:
-    """As where files are sorted as text, 1, 10, 100, 2, or two interlaced sweeps are taken for one."""
-    from scipy.ndimage import median_filter
-
-    nearby = median_filter(steps, 7, mode="mirror")
-    is_break = (steps > BREAK * np.maximum(nearby, np.median(steps))) & (steps > FAR * any_two)
-    return bool(np.count_nonzero(is_break) >= 3)
-
-
-def _is_shuffled(
-    shapes: np.ndarray, by_angle: np.ndarray, any_two: float, step: float, moments: Moments | None
-) -> bool:
-    """Most views have several others that are far more like them than their neighbours are."""
-    if np.median(by_angle) < FAR * any_two or (moments is None and step > 6):
-        return False
-    some = shapes[:: -(-len(shapes) // MOST_VIEWS)]
-    squares = np.sum(some**2, axis=1)
-    distances = squares[:, None] + squares - 2 * some @ some.T
-    rank = 2 + 2 * (step * len(shapes) > 200)  # each view of a full turn has a twin
-    near = np.partition(distances, rank, axis=1)[:, rank]
-    return bool(by_angle.mean() > SHORTER * near.mean() and by_angle.mean() > 0.4 * any_two)
+def _moments_object(sample: Sample) -> bool:
+    moments = Moments.of(sample.coarse)
+    return moments is not None and moments.misfits(sample.angles_deg).max() > 3
