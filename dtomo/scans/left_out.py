@@ -9,6 +9,9 @@ from dtomo.scans.corrections.bad_pixels import DeadPixels
 from dtomo.scans.scan import Scan
 
 NARROWEST_GAP = 3  # columns. Across fewer, the line between the neighbours is as good as a measurement.
+# What was measured in those rays is gone. What stands in for it keeps a little weight, since with none at all the
+# volume is free there, and shows streaks or a ring.
+LEFT_OUT = 0.25
 
 Box = list[int]  # of the sinogram: first row, end of the rows, first column, end of the columns
 
@@ -65,6 +68,3 @@ class Trusted:
         for first_row, end_row, first_column, end_column in self.boxes:
             of_pixels[first_row:end_row, first_column:end_column] = LEFT_OUT
         return np.minimum(of_views[view_part, None, None], of_pixels[row_part, column_part])
-
-
-LEFT_OUT = 0.0

@@ -85,6 +85,8 @@ def guess_signal(sample: np.ndarray, levels: Levels, name: str) -> Guess:
     guess = _plain_guess(levels)
     if (guess is None or guess.signal == "line-integrals") and _shows_a_beam(sample):
         return Guess("counts", "the sides are bright and even")
+    if (guess is None or guess.signal == "line-integrals") and _is_bright_beside_a_dead_side(sample):
+        return Guess("counts", "the sides are bright, beyond a dead stretch")
     if guess is None:
         raise DtomoError(
             f"{name} has no flats, and its values ({levels.low:.4g} to {levels.high:.4g}, "
@@ -115,6 +117,17 @@ def _shows_a_beam(sample: np.ndarray) -> bool:
         if abs(outer - inner) > 0.03 * depth + noise or outer < beam.max() - 0.15 * depth:
             return False
     return bool(depth > max(10 * noise, 0.02 * beam.max()))
+
+
+def _is_bright_beside_a_dead_side(sample: np.ndarray) -> bool:
+    """Columns at one side that read the same in all views say nothing, if the others change."""
+    live = np.flatnonzero(np.ptp(np.nan_to_num(sample), axis=0).any(axis=0))
+    columns = sample.shape[2]
+    if len(live) < columns / 2 or (live[0] > 0) == (live[-1] < columns - 1):
+        return False
+    levels = Levels.of(sample[..., live[0] : live[-1] + 1])
+    is_large = levels.high > max(levels.low, LARGEST_LINE_INTEGRAL)
+    return is_large and levels.place(min(levels.sides)) > BRIGHT
 
 
 def _plain_guess(levels: Levels) -> Guess | None:

@@ -203,7 +203,7 @@ def test_a_missing_chunk_is_an_error(tmp_path):
         np.asarray(result.x)
 
 
-def test_a_source_of_single_projections_is_read_once(tmp_path, monkeypatch):
+def test_a_source_of_single_projections_is_read_once_after_its_check(tmp_path, monkeypatch):
     reads = []
 
     class Counting(zarr.storage.WrapperStore):
@@ -214,8 +214,11 @@ def test_a_source_of_single_projections_is_read_once(tmp_path, monkeypatch):
     b = unlike_slices(6)
     zarr.create_array(tmp_path / "b.zarr", data=b, chunks=(1, 6, 64))
     monkeypatch.setattr("dtomo.pipeline.ingest.PIECE_BYTES", (1, 10_000))
+    monkeypatch.setattr("dtomo.scans.checks.stage.affordable_views", lambda scan: np.arange(0, 90, 9))
     volume_of(zarr.open_array(Counting(zarr.storage.LocalStore(tmp_path / "b.zarr"))), block_slices=2, max_iterations=2)
-    assert sorted(key for key in reads if key.startswith("c/")) == sorted(f"c/{view}/0/0" for view in range(90))
+    chunks = [key for key in reads if key.startswith("c/")]
+    assert sorted(chunks[-90:]) == sorted(f"c/{view}/0/0" for view in range(90))
+    assert len(chunks) == 10 + 12 + 90  # the sample, the survey of the detector, and the pass
 
 
 @pytest.mark.parametrize("method", ["cgls", "sirt", "block-kaczmarz", "kaczmarz"])

@@ -94,7 +94,7 @@ def _finding(sample: Sample, is_lost: np.ndarray, cause: str, text: str) -> Find
         remedy="Leave them out with --mend, or choose others with --views.",
         views=views,
         mend=Mend(
-            "They are left out of the fit, and FBP takes their neighbours in angle instead.",
+            "They are left out of the fit, and their neighbours in angle stand in.",
             {"blocked_views": (*sample.scan.blocked_views, *views)},
             sample.without_views(is_lost),
         ),

@@ -30,5 +30,5 @@ def check(sample: Sample) -> Iterator[Finding]:
         remedy="Leave them out with --mend, or crop them off with --rows and --columns.",
         rows=rows,
         columns=columns,
-        mend=Mend("They are filled in along their rows, and left out of the fit.", {"dead_pixels": scan.dead_pixels}),
+        mend=Mend("They are left out of the fit, and their neighbours stand in.", {"dead_pixels": scan.dead_pixels}),
     )

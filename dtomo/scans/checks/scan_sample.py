@@ -18,8 +18,8 @@ FEWEST_BANDS = 3
 MOST_BANDS = 8
 MOST_BAND_ROWS = 4
 SAMPLED_VALUES = 1 << 23  # of the file, in all bands, unless the fewest bands hold more
-READ_VALUES = 1 << 29  # that may be decoded for them, where a file cannot be read by rows
-FEWEST_VIEWS = 64
+READ_VALUES = 1 << 25  # that may be decoded for them, where a file cannot be read by rows
+FEWEST_VIEWS = 96
 VALUES_A_TASK = 1 << 24
 COARSE_COLUMNS = 384
 
@@ -104,7 +104,7 @@ def affordable_views(scan: Scan) -> np.ndarray:
     views = scan.shape[0]
     wanted = max(FEWEST_VIEWS, READ_VALUES // _values_read_a_view(scan))
     chunk_views = scan.frames.chunks[0]
-    if wanted >= views or chunk_views * wanted >= 2 * views:  # to skip views would then skip no chunk
+    if 1.5 * wanted >= views or chunk_views * wanted >= 2 * views:  # to skip views would then skip no chunk
         return np.arange(views)
     return np.linspace(0, views - 1, wanted).round().astype(int)
 
