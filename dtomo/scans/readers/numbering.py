@@ -17,7 +17,7 @@ _NUMBER = re.compile(r"[+-]?\d+(?:\.\d+)?")
 
 
 def without_numbers(name: str) -> str:
-    return _NUMBER.sub("#", splitext(name)[0].lower())
+    return _NUMBER.sub("/", splitext(name)[0].lower())  # the one sign that no name holds
 
 
 def in_order(names: list[str]) -> list[str]:

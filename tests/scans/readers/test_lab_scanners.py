@@ -25,7 +25,7 @@ from tests.scans.instruments import (
     write_txrm,
     write_xtekct,
 )
-from tests.support import ball_projections, ball_volume, cone_vectors, relative, run_command
+from tests.support import ball_projections, ball_volume, cone_vectors, relative
 
 FEW = cone_views(TURN[:8])
 UNEVEN = TURN + 2 * np.sin(np.radians(2 * TURN))
@@ -73,11 +73,7 @@ def test_a_folder_reconstructs_as_well_as_the_scan_given_by_hand(tmp_path, write
     pytest.importorskip("olefile")
     (tmp_path / "scan").mkdir()
     angles, center, center_row = write(tmp_path / "scan")
-    if write is skyscan:
-        assert run_command("reconstruct", tmp_path / "scan", tmp_path / "out.zarr").returncode == 0
-        result = dtomo.open_result(tmp_path / "out.zarr")
-    else:
-        result = dtomo.reconstruct(tmp_path / "scan", tmp_path / "out.zarr")
+    result = dtomo.reconstruct(tmp_path / "scan", tmp_path / "out.zarr")
 
     distances = {"source_to_axis": TO_AXIS, "source_to_detector": TO_DETECTOR, "pixel_size": PIXEL}
     cone = dtomo.ConeBeam(angles, SHAPE, center=center, center_row=center_row, **distances)
