@@ -19,6 +19,7 @@ NAMES = (
     "memory",
     "full_size",
     "ingest",
+    "syncing",
     "sampling",
     "commands",
     "scale",

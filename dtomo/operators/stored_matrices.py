@@ -11,11 +11,12 @@ from dtomo.operators.linear_operator import Operator, RowBlock
 from dtomo.operators.matrix import Matrix, with_meaning
 from dtomo.operators.matrix_cuts import BLOCK_COLUMNS
 from dtomo.operators.tiles import InStore, Tile, split_columns
-from dtomo.store import csr_blocks, header, outputs
+from dtomo.store import csr_blocks, header, outputs, replacing
 
 
 def open_store(location: str) -> Matrix:
     """The matrix in a store. Only its header is read."""
+    replacing.settle(location)
     layout = csr_blocks.read_layout(location)
     row_edges = tuple(layout["row_edges"])
     column_edges = tuple(layout["column_edges"])
