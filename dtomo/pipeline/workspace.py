@@ -211,8 +211,6 @@ class Workspace:
             summary = summary | {"picture": basename(summary["picture"])}
         summary = files.strict_json(summary)
         self._require_claim()
-        if not outputs.members(self.arrays):
-            self.arrays = self.output
         outputs.remove_partial_files(self.arrays)
         header.write(
             self.arrays, self.kind, complete=True, ome=ome, choices=self.choices, summary=summary, run=self._id

@@ -60,7 +60,7 @@ class WatchedDisk:
             for name, content in everything.items()
         }
         for state in (dict(self._only_synced(self._inode(self.root))), with_zeros, everything):
-            self.states.setdefault(_essence_of(state), state)
+            self.states.setdefault(essence_of(state), state)
 
     @contextmanager
     def watching(self):
@@ -87,7 +87,7 @@ class WatchedDisk:
             os.close(descriptor)
 
 
-def _essence_of(state):
+def essence_of(state):
     """States that differ only in the random names of half-written files, or in the claim's files, are one."""
     kept = {name: content for name, content in state.items() if not re.search(r"\.dtomo-l|\.partial$", name)}
     partials = {re.sub(r"\.\w+\.partial$", "", name) for name in state if name.endswith(".partial")}

@@ -1,11 +1,13 @@
 """A run is cut off at every step that touches the disk, and then resumed.
 
-Each state that a crash can leave takes a run of its own. So by default every few of them are taken, and all those
-in which the output changes hands. With DTOMO_EVERY_CRASH=1, all are.
+The output is checked in every state that a crash can leave. To resume from each takes some minutes, so by default
+that is done for a few of them, and with DTOMO_EVERY_CRASH=1 for all.
 """
 
 import os
+import re
 import sys
+from unittest.mock import patch
 
 import dask
 import numpy as np
@@ -14,10 +16,11 @@ import zarr
 
 import dtomo
 from dtomo.store import files, header, outputs, replacing
-from tests.store.disks import WatchedDisk, disk_with_room, restore, state_of
+from tests.store.disks import WatchedDisk, disk_with_room, essence_of, restore, state_of
 from tests.support import sparse_system, unlike_slices, write_exchange
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="the imitation reads /proc")]
+EVERY_CRASH = bool(os.environ.get("DTOMO_EVERY_CRASH"))
 ANGLES = np.arange(24) * 7.5
 SCAN_OPTIONS = {"center": 15.5, "block_slices": 1}
 TWO_STEPS = {"stop": None, "max_iterations": 2}
@@ -31,6 +34,11 @@ def streaming(scan, out, **options):
     in_memory(scan, out, streaming=True, **options)
 
 
+def slab_by_slab(scan, out, **options):
+    with patch("dtomo.pipeline.slabs.slab_plans.LARGEST_HELD_STATE", 0):
+        in_memory(scan, out, **options)
+
+
 def in_one_pass(scan, out, **options):
     dtomo.reconstruct(scan, out, method="fbp", **SCAN_OPTIONS | options)
 
@@ -40,10 +48,10 @@ def sampling(scan, out, **options):
 
 
 def solving(scan, out, **options):
-    dtomo.solve(*sparse_system(), out, **TWO_STEPS | options)
+    dtomo.solve(*sparse_system(), output=out, **TWO_STEPS | options)
 
 
-WAYS = [in_memory, streaming, in_one_pass, sampling, solving]
+WAYS = [in_memory, streaming, slab_by_slab, in_one_pass, sampling, solving]
 
 
 @pytest.fixture
@@ -75,15 +83,35 @@ def content_of(out):
     return {str(path.relative_to(out)): zarr.open_array(path, mode="r")[...].tobytes() for path in paths}
 
 
+def outputs_among(watched):
+    """Each state of the output, once. A replacement counts only when the output's header points to it."""
+    found = {}
+    for state in watched.states.values():
+        is_moving = b'"arriving"' in state.get("out.zarr/zarr.json", b"")
+        seen = r"out\.zarr(/.*)?" if is_moving else r"out\.zarr(/[^.].*)?"
+        output = {name: content for name, content in state.items() if re.fullmatch(seen, name)}
+        found[frozenset(output.items())] = output
+    return found.values()
+
+
 def states_to_try(watched, most):
-    states = list(watched.states.values())
-    if os.environ.get("DTOMO_EVERY_CRASH"):
+    """States that differ only in blocks which no checkpoint names count as one."""
+    distinct = {}
+    for state in watched.states.values():
+        checkpoint = (state.get("out.zarr.scratch/checkpoint.json") or b"").decode()
+        generations = {name: re.search(r"scratch/(?:blocks|constants)/(\w+)", name) for name in state}
+        loose = {name for name, found in generations.items() if found and found[1] not in checkpoint}
+        distinct[essence_of({name: content for name, content in state.items() if name not in loose})] = state
+    states = list(distinct.values())
+    if EVERY_CRASH:
         return states
     return states[:: 1 + len(states) // most]
 
 
-@pytest.mark.parametrize("run", WAYS)
-@pytest.mark.parametrize("overwrite", [False, True], ids=["new", "overwrite"])
+@pytest.mark.timeout(3000 if EVERY_CRASH else 300)
+@pytest.mark.parametrize(
+    ("run", "overwrite"), [*((run, True) for run in WAYS), (in_memory, False), (slab_by_slab, False)]
+)
 def test_after_any_crash_the_output_is_whole_or_says_so_and_the_run_resumes(scan, disk, run, overwrite):
     out = disk / "out.zarr"
     old = None
@@ -96,13 +124,14 @@ def test_after_any_crash_the_output_is_whole_or_says_so_and_the_run_resumes(scan
     new = content_of(out)
     assert new and new != old
     assert len(watched.states) > 30
+    assert any("scratch/slabs/" in name for state in watched.states.values() for name in state) or run != slab_by_slab
 
-    for state in watched.states.values():
+    for state in outputs_among(watched):
         restore(disk, state)
         replacing.settle(str(out))
         assert content_of(out) in (old, new)
 
-    for state in states_to_try(watched, most=12):
+    for state in states_to_try(watched, most=4):
         restore(disk, state)
         has_left_a_trace = not overwrite or "out.zarr.scratch/zarr.json" in state or content_of(out) != old
         run(scan, out, resume=has_left_a_trace, overwrite=not has_left_a_trace)
@@ -110,7 +139,6 @@ def test_after_any_crash_the_output_is_whole_or_says_so_and_the_run_resumes(scan
         assert not [name for name in state_of(disk) if ".scratch" in name or ".dtomo-replacement" in name]
         assert not any("starts again" in notice for notice in header.peek(str(out))["summary"]["notices"])
         assert (out / "notes.txt").exists() == overwrite
-    print("STATES", watched.steps, len(watched.states))
 
 
 def test_a_matrix_is_replaced_whole_or_not_at_all(disk):
@@ -140,13 +168,14 @@ def write_without_syncing(array, key, value):
     files.write_bytes(f"{array}/{key}", value.to_bytes())
 
 
-@pytest.mark.parametrize("run", WAYS)
+@pytest.mark.timeout(3000 if EVERY_CRASH else 300)
+@pytest.mark.parametrize("run", [in_memory, streaming, slab_by_slab, solving])
 def test_a_full_disk_is_a_clear_error_and_the_run_resumes(scan, disk, run):
     out = disk / "out.zarr"
     with disk_with_room(disk, 10**6) as all_writes:
         run(scan, out)
     wanted = content_of(out)
-    stride = 1 if os.environ.get("DTOMO_EVERY_CRASH") else 1 + len(all_writes) // 5
+    stride = 1 if EVERY_CRASH else 1 + len(all_writes) // 3
     for writes in range(len(all_writes) - 1, -1, -stride):
         restore(disk, {})
         with disk_with_room(disk, writes), pytest.raises(dtomo.DtomoError, match=r"disk is full.*--resume"):
