@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dtomo.api.jobs import Job, jobs
     from dtomo.api.operators import blur, matrix, projector, ray_matrix, save_matrix
     from dtomo.api.posteriors import Posterior
+    from dtomo.api.preview import Preview, preview
     from dtomo.api.reconstruct import open_scan, reconstruct, submit
     from dtomo.api.results import Result
     from dtomo.api.sample import sample, sample_scan
@@ -35,6 +36,7 @@ __all__ = [
     "ParallelBeam",
     "Plan",
     "Posterior",
+    "Preview",
     "Result",
     "Scan",
     "VectorGeometry",
@@ -46,6 +48,7 @@ __all__ = [
     "matrix",
     "open_scan",
     "plot",
+    "preview",
     "problems",
     "projector",
     "ray_matrix",
@@ -63,6 +66,7 @@ _NAMES_BY_MODULE = {
     "api.jobs": ("Job", "jobs"),
     "api.operators": ("blur", "matrix", "projector", "ray_matrix", "save_matrix"),
     "api.posteriors": ("Posterior",),
+    "api.preview": ("Preview", "preview"),
     "api.reconstruct": ("open_scan", "reconstruct", "submit"),
     "api.results": ("Result",),
     "api.sample": ("sample", "sample_scan"),

@@ -15,10 +15,10 @@ ONE = np.float32(1)
 
 
 @kernel
-def denoise(tile: np.ndarray, rates: np.ndarray, weight: np.float32, corner: np.float32, is_bound_even: bool) -> None:
-    """A step for each of the `rates`. Huber's `corner` is the size of a gradient below which the penalty is a square.
+def denoise(tile: np.ndarray, rates: np.ndarray, weight: np.float32, is_bound_even: bool) -> None:
+    """A step for each of the `rates`. The image is made before each step, and after the last.
 
-    The image is made before each step and after the last. With `is_bound_even` the first row's bounds serve all.
+    With `is_bound_even` the first row's bounds serve all.
     """
     _, rows, columns, lanes = tile.shape
     length = columns * lanes
@@ -50,7 +50,7 @@ def denoise(tile: np.ndarray, rates: np.ndarray, weight: np.float32, corner: np.
             if step < len(rates):
                 above = lines[IMAGE, max(row - 1, 0)]
                 rate = rates[step] / weight
-                _turn_dual(along_y, along_x, along_z, image, above, has_lane_before, lanes, rate, corner)
+                _turn_dual(along_y, along_x, along_z, image, above, has_lane_before, lanes, rate)
 
 
 @helper
@@ -85,7 +85,6 @@ def _turn_dual(
     has_lane_before: np.ndarray,
     lanes: int,
     rate: np.float32,
-    corner: np.float32,
 ) -> None:
     """Add the image's gradient, and shorten what has grown longer than one."""
     _add_differences(along_x[lanes:], image[lanes:], image, rate)
@@ -96,10 +95,9 @@ def _turn_dual(
         later[i] += rate * counts[i] * (values[i] - image[i])
     _add_differences(along_y, image, above, rate)
 
-    least_divisor = ONE + rate * corner
     for i in range(len(image)):
         length = np.sqrt(along_y[i] * along_y[i] + along_x[i] * along_x[i] + along_z[i] * along_z[i])
-        shrink = ONE / max(length, least_divisor)
+        shrink = ONE / max(length, ONE)
         along_y[i] *= shrink
         along_x[i] *= shrink
         along_z[i] *= shrink

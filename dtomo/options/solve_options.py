@@ -101,6 +101,9 @@ Relaxation = Annotated[
         Flag("R", parsers.number_or_word),
     ),
 ]
+Smoothing = Annotated[
+    float, Option("Scales the strength that tv chooses: below 1 is crisper, above is calmer.", 1.0, positive_number)
+]
 
 
 class IterationOptions(SeedOption, total=False):
@@ -203,9 +206,7 @@ class SolveOptions(IterationOptions, StreamingOption, total=False):
         float | None,
         Option("The weight of total variation. It is chosen from the data by default.", check=not_negative),
     ]
-    smoothing: Annotated[
-        float, Option("Scales the strength that tv chooses: below 1 is crisper, above is calmer.", 1.0, positive_number)
-    ]
+    smoothing: Smoothing
     weights: Annotated[
         "ArrayInput | None",
         Option(

@@ -12,15 +12,22 @@ if TYPE_CHECKING:
     from dtomo.operators.matrix_sources import OperatorLike
 
 
+VolumeShape = Annotated[
+    "ShapeLike | None",
+    Option("Voxels along z, y and x. By default what the detector sees.", flag=Flag("Z,Y,X", parsers.shape)),
+]
+VoxelSize = Annotated[
+    "ArrayLike | None",
+    Option("One size, or one for each axis. By default a pixel at the axis.", flag=Flag("SIZE", parsers.numbers)),
+]
+Pad = Annotated[
+    bool, Option("Solve an object that is wider than the view on a larger grid.", True, flag=Flag(negatable=True))
+]
+
+
 class GridOptions(TypedDict, total=False):
-    volume_shape: Annotated[
-        "ShapeLike | None",
-        Option("Voxels along z, y and x. By default what the detector sees.", flag=Flag("Z,Y,X", parsers.shape)),
-    ]
-    voxel_size: Annotated[
-        "ArrayLike | None",
-        Option("One size, or one for each axis. By default a pixel at the axis.", flag=Flag("SIZE", parsers.numbers)),
-    ]
+    volume_shape: VolumeShape
+    voxel_size: VoxelSize
     block_slices: Annotated[int | None, Option("Slices in a block. The plan decides by default.", check=at_least(1))]
 
 
@@ -47,9 +54,7 @@ class CenterOption(TypedDict, total=False):
 
 class VolumeOptions(CenterOption, GridOptions, total=False):
     model: Model
-    pad: Annotated[
-        bool, Option("Solve an object that is wider than the view on a larger grid.", True, flag=Flag(negatable=True))
-    ]
+    pad: Pad
     matrix: Annotated[
         "OperatorLike | None", Option("The matrix of one slice, in place of the projector.", flag=Flag("A.zarr"))
     ]

@@ -124,7 +124,7 @@ def problem_of(execution: Execution, source: ArraySource, inputs: SolveInputs) -
     evaluate = execution.evaluate
     options = inputs.options
     data = load_data(A, source, evaluate, inputs.mask, inputs.weights)
-    noise = _known_noise(inputs) or data.noise(A, evaluate)
+    noise = _known_noise(inputs) or data.noise(A, evaluate).times(inputs.tuning.noise_spread)
     bounds = None
     if inputs.bounds is not None:
         bounds = load_bounds(A.domain, inputs.bounds, evaluate)
@@ -149,7 +149,10 @@ def field_of_view(A: Operator, tuning: Tuning) -> FieldOfView | None:
 
 def noise_of(A: Operator, source: ArraySource, inputs: SolveInputs, executor: Executor) -> Noise:
     """The noise that `problem_of` finds in a scan, from tasks that each read one detector row."""
-    return _known_noise(inputs) or data_by_rows(A, source, inputs.mask, inputs.weights).noise(A, executor.evaluate)
+    if known := _known_noise(inputs):
+        return known
+    data = data_by_rows(A, source, inputs.mask, inputs.weights)
+    return data.noise(A, executor.evaluate).times(inputs.tuning.noise_spread)
 
 
 def _known_noise(inputs: SolveInputs) -> Noise | None:

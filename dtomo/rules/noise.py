@@ -1,6 +1,6 @@
 """What no solver should fit, read off the data: the noise, and the detail that is too fine for the grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
@@ -33,6 +33,11 @@ class Noise:
     norm: PerSystem | None = None
     unresolved: PerSystem | None = None
     is_given: bool = False
+
+    def times(self, factor: float) -> "Noise":
+        if self.norm is None:
+            return self
+        return replace(self, norm=self.norm * factor)
 
 
 def read_noise(sinogram: Vector, view_ranks: np.ndarray | None, scale: Vector | None = None) -> Scalar | None:

@@ -31,7 +31,6 @@ Dual = tuple[Vector, Vector, Vector]  # along y, x and z
 class _Settings(NamedTuple):
     rates: np.ndarray
     weight: float
-    corner: float
     even_bounds: dict[int, float]  # those that are one number, by their field
 
 
@@ -42,7 +41,7 @@ class _Piece(NamedTuple):
     box: Region
 
 
-def denoised(rough: Vector, dual: Dual, weight: float, corner: float, bounds: Bounds) -> tuple[Vector, Dual]:
+def denoised(rough: Vector, dual: Dual, weight: float, bounds: Bounds) -> tuple[Vector, Dual]:
     """Towards min ½ ‖x − rough‖² + weight · TV(x), from the `dual` that the last call returned."""
     space = rough.space
     fields = {ROUGH: rough, DUAL_Y: dual[0], DUAL_X: dual[1], DUAL_Z: dual[2]}
@@ -55,7 +54,7 @@ def denoised(rough: Vector, dual: Dual, weight: float, corner: float, bounds: Bo
             even_bounds[field] = bound
     axes = max(1, sum(length > 1 for length in space.shape))
     rates = np.array(RATES, np.float32) / np.float32(4 * axes)
-    settings = _Settings(rates, max(weight, LEAST_WEIGHT), corner, even_bounds)
+    settings = _Settings(rates, max(weight, LEAST_WEIGHT), even_bounds)
 
     results = []
     whole = _as_in_a_block(space, tuple(slice(0, length) for length in space.shape))
@@ -117,7 +116,7 @@ def _denoised_block(
             tile[field, rows_of_bounds] = bound
         for piece, source in zip(pieces, sources, strict=True):
             _copy_overlap(tile[piece.field], wide, source, piece.box, wide)
-        denoising.denoise(tile, settings.rates, weight, np.float32(settings.corner), is_bound_even)
+        denoising.denoise(tile, settings.rates, weight, is_bound_even)
         for field, result in zip(RESULTS, results, strict=True):
             _copy_overlap(result, block, tile[field], wide, box)
     return results

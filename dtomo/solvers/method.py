@@ -12,7 +12,7 @@ from dtomo.operators import Operator
 from dtomo.options.solve_options import SolveOptions
 from dtomo.rules import Schedule
 from dtomo.rules.automatic import AutomaticStop, NoiseLevel, at_the_noise_level
-from dtomo.rules.stopping import After, Converged, Rule
+from dtomo.rules.stopping import After, Converged, Plateau, Rule
 from dtomo.solvers.memory import Apart, Needs, Vectors
 from dtomo.solvers.solver import Solver, StateT
 from dtomo.solvers.tuning import UNTUNED, Tuning
@@ -109,7 +109,10 @@ class Method(Solver[StateT]):
         stop = at_the_noise_level(problem.level, data_norm, self.pace)
         if problem.tuning.iterations is None:
             return stop
-        return replace(stop, rules=[*stop.rules, After(problem.tuning.iterations, "plateau")])
+        rules = stop.rules
+        if problem.tuning.has_seen_a_turn:  # which says more than a residual that levels off
+            rules = [rule for rule in rules if not isinstance(rule, Plateau)]
+        return replace(stop, rules=[*rules, After(problem.tuning.iterations, "plateau")])
 
     def convergence(self, problem: Problem) -> Rule:
         """When no further step can change the iterate. It holds whatever the stop."""

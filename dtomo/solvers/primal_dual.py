@@ -41,7 +41,6 @@ class FilteredPrimalDual(Method[State]):
     K: RowFilter
     bounds: Bounds
     step_length: float  # τ
-    corner: float
 
     parameter = "strength"
     max_iterations = 1000
@@ -52,7 +51,7 @@ class FilteredPrimalDual(Method[State]):
         tuning = problem.tuning
         assert projector and isinstance(projector.geometry, CircularGeometry) and tuning.step_length
         K = RowFilter.bounding(projector.geometry, projector.grid)
-        return cls(problem.A, problem.b, K, bounds, tuning.step_length, tuning.corner)
+        return cls(problem.A, problem.b, K, bounds, tuning.step_length)
 
     def schedule(self, problem: Problem) -> Schedule:
         assert problem.tuning.strength is not None
@@ -74,7 +73,7 @@ class FilteredPrimalDual(Method[State]):
 
     def step(self, s: State, strength: PerSystem) -> State:
         rough = s.x + (self.A.T @ s.pull) * self.step_length
-        x, edges = denoised(rough, s.edges, self.step_length * float(strength), self.corner, self.bounds)
+        x, edges = denoised(rough, s.edges, self.step_length * float(strength), self.bounds)
         residual = self.b - self.A @ x
         turn = self._filtered(residual - s.residual + residual - s.pull)
         residual_norm = residual.norm()

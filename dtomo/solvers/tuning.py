@@ -13,12 +13,14 @@ class Tuning:
     """The pilot's findings. Without any, a method goes by the noise level, as it does for a matrix."""
 
     iterations: int | None = None  # at which stop="auto" ends a run at the latest
+    expected_iterations: int | None = None  # at which it will probably end, which the residual may make sooner
+    has_seen_a_turn: bool = False  # held-out views got worse after those iterations, and not merely no better
+    noise_spread: float = 1.0  # the noise against what is read, which is less if neighbouring columns share it
     object_reach: Sequence[float] | None = None  # the pixels left and right of the axis that hold all of the object
     hint: str | None = None  # for the user, if another method would do better
 
     # Of total variation.
     strength: float | None = None
-    corner: float = 0.0  # the gradient below which the penalty is a square
     step_length: float | None = None
 
 

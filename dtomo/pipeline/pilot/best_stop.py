@@ -39,6 +39,7 @@ def with_best_stop(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
     scores: list[float] = []
     travelled = 0.0  # the sum of the steps' squared lengths
     last = MOST_STEPS
+    stopped_at: dict[str, int] = {}  # where each of the usual rules would have ended it
     state = problem.evaluate(solver.start(x0))
     while True:
         for name, number in solver.observe(state).items():
@@ -46,8 +47,10 @@ def with_best_stop(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
         steps = len(scores)
         scores.append(judge.squared_error(state.x) + LEAST_GAIN * travelled)
         best = int(np.argmin(scores))
-        if any(rule.fires(history) for rule in scheme.rules):
-            last = min(last, int(BEYOND_THE_NOISE_LEVEL * steps) + 2)
+        for rule in scheme.rules:
+            if rule.fires(history):
+                stopped_at.setdefault(rule.reason, steps)
+                last = min(last, int(BEYOND_THE_NOISE_LEVEL * steps) + 2)
         if steps >= min(last, best + PATIENCE):
             break
         before = state.x
@@ -58,7 +61,16 @@ def with_best_stop(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
     if residual_norms[best] > 0.9 * problem.evaluate(problem.b.norm()).value or best == MOST_STEPS:
         return inputs.tuning  # these rows show nothing, or nothing that more steps would spoil
     ray_noise = residual_norms[best] / np.sqrt(seen.sinogram.size * typical_weight(seen))
-    return replace(inputs.tuning, iterations=max(1, best), hint=_hint(excerpt, float(ray_noise)))
+    has_seen_a_turn = steps == best + PATIENCE
+    if has_seen_a_turn:
+        stopped_at.pop("plateau", None)
+    return replace(
+        inputs.tuning,
+        iterations=max(1, best),
+        expected_iterations=max(1, min([best, *stopped_at.values()])),
+        has_seen_a_turn=has_seen_a_turn,
+        hint=_hint(excerpt, float(ray_noise)),
+    )
 
 
 def _hint(excerpt: Excerpt, ray_noise: float) -> str | None:

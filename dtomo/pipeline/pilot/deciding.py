@@ -16,10 +16,10 @@ from dtomo.pipeline.grids import OverlapWeights
 from dtomo.pipeline.linear_system import FilteredStart, SolveInputs, field_of_view
 from dtomo.pipeline.pilot.best_stop import with_best_stop
 from dtomo.pipeline.pilot.best_strength import with_best_strength
-from dtomo.pipeline.pilot.excerpt import Selection, neighbouring_rows, spread_rows
+from dtomo.pipeline.pilot.excerpt import Excerpt, Selection, neighbouring_rows, spread_rows
 from dtomo.pipeline.pilot.held_out import without_arrays
 from dtomo.pipeline.pilot.rays import Rays
-from dtomo.pipeline.pilot.survey import surveyed
+from dtomo.pipeline.pilot.survey import Survey, surveyed
 from dtomo.pipeline.preparation import Prepared
 from dtomo.pipeline.workspace import Workspace
 from dtomo.solvers.registry import method_named
@@ -81,9 +81,8 @@ def _piloted(inputs: SolveInputs, sinogram: ArraySource, execution: Execution, m
 
     # A start that was given may lie outside the view, and a strength that was given names its own minimiser.
     starts_from_the_data = inputs.x0 is None or isinstance(inputs.x0, FilteredStart)
-    tuning = UNTUNED
-    if may_confine and starts_from_the_data and options["strength"] is None:
-        tuning = Tuning(object_reach=survey.object_reach(geometry))
+    is_plain = options["strength"] is None
+    tuning = first_tuning(survey, geometry, may_confine=may_confine and starts_from_the_data and is_plain)
 
     if method_named(options["method"]).asks_the_pilot(A, options) == "strength":
         rows = neighbouring_rows(geometry, A.grid, survey.rows_with_the_object)
@@ -91,12 +90,21 @@ def _piloted(inputs: SolveInputs, sinogram: ArraySource, execution: Execution, m
         rows = spread_rows(geometry, A.grid, survey.rows_with_the_object)
     else:
         return tuning
-    selection = Selection.of(rows, geometry, A.grid, rays)
+    selection = Selection.of(rows, geometry.detector_shape[0], geometry, A.grid, rays)
     return execution.executor.call(_decide, selection, without_arrays(replace(inputs, tuning=tuning)), name="pilot")
 
 
+def first_tuning(survey: Survey, geometry: CircularGeometry, *, may_confine: bool) -> Tuning:
+    """What needs no solve."""
+    reach = survey.object_reach(geometry) if may_confine else None
+    return Tuning(noise_spread=survey.noise_spread, object_reach=reach)
+
+
 def _decide(selection: Selection, inputs: SolveInputs) -> Tuning:
-    excerpt = selection.read()
+    return decided(selection.read(), inputs)
+
+
+def decided(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
     if inputs.takes("strength"):
         return with_best_strength(excerpt, inputs)
     return with_best_stop(excerpt, inputs)

@@ -14,14 +14,16 @@ from dtomo.pipeline.pilot.rays import Rays
 MOST_ROWS = 8
 FEWEST_ROWS = 4  # that show what a voxel's neighbours in z are worth
 MOST_VOXELS = 1 << 21  # beyond which the fewest rows are taken
+QUICK_SECONDS = 0.01  # a product by Joseph's model that takes less is not worth replacing
 QUICK_SAMPLES = 6e7  # pixels of a slice times views: up to this, a thin cone is solved as it is
 
 
 @dataclass(frozen=True)
 class Excerpt:
-    """`rows` are those of the whole scan, and `weights` is the product of its mask and its weights."""
+    """`weights` is the product of the scan's mask and its weights."""
 
     rows: list[int]
+    all_rows: int  # that the scan has
     geometry: CircularGeometry
     grid: Grid
     sinogram: np.ndarray
@@ -39,8 +41,8 @@ class Excerpt:
 def quickest_model(geometry: CircularGeometry, grid: Grid) -> str:
     if not isinstance(geometry, ParallelBeam):
         return "joseph"
-    seconds = {model: make_projector(geometry, grid, None, model).product_seconds for model in ("joseph", "fourier")}
-    return min(seconds, key=lambda model: seconds[model])
+    joseph, fourier = (make_projector(geometry, grid, None, model).product_seconds for model in ("joseph", "fourier"))
+    return "fourier" if joseph > max(fourier, QUICK_SECONDS) else "joseph"
 
 
 @dataclass(frozen=True)
@@ -48,15 +50,16 @@ class Selection:
     """An excerpt that is not yet read. It is small, and travels to the task that reads it."""
 
     rows: list[int]
-    geometry: CircularGeometry  # of the whole scan
+    all_rows: int  # that the scan has
+    geometry: CircularGeometry  # that `rows` count in
     grid: Grid
     parts: list[Rays]  # one for each run of neighbouring rows
 
     @classmethod
-    def of(cls, rows: list[int], geometry: CircularGeometry, grid: Grid, rays: Rays) -> "Selection":
+    def of(cls, rows: list[int], all_rows: int, geometry: CircularGeometry, grid: Grid, rays: Rays) -> "Selection":
         runs = np.split(np.array(rows), np.flatnonzero(np.diff(rows) > 1) + 1)
         parts = [rays.in_rows(slice(int(run[0]), int(run[-1]) + 1)) for run in runs]
-        return cls(rows, geometry, grid, parts)
+        return cls(rows, all_rows, geometry, grid, parts)
 
     def read(self) -> Excerpt:
         values, weights = zip(*(part.read() for part in self.parts), strict=True)
@@ -69,7 +72,9 @@ class Selection:
         if not isinstance(geometry, ConeBeam):
             center = geometry.center[self.rows] if isinstance(geometry.center, np.ndarray) else geometry.center
             geometry = geometry.replace(detector_shape=shape, center=center)
-            return Excerpt(self.rows, geometry, replace(self.grid, shape=(count, ny, nx)), sinogram, joint_weights)
+            return Excerpt(
+                self.rows, self.all_rows, geometry, replace(self.grid, shape=(count, ny, nx)), sinogram, joint_weights
+            )
 
         pixel = geometry.pixel_size / geometry.magnification
         flat_grid = Grid((count, ny, nx), (pixel, *self.grid.voxel[1:]))
@@ -77,13 +82,15 @@ class Selection:
         geometry = geometry.replace(detector_shape=shape, center_row=(count - 1) / 2)
         if _is_rebinned(geometry, self.grid):
             parallel, sinogram, joint_weights = rebinning.as_parallel(geometry, sinogram, joint_weights)
-            return Excerpt(self.rows, parallel, flat_grid, sinogram, joint_weights)
+            return Excerpt(self.rows, self.all_rows, parallel, flat_grid, sinogram, joint_weights)
         if count == 1:
-            return Excerpt(self.rows, geometry, flat_grid, sinogram, joint_weights)
+            return Excerpt(self.rows, self.all_rows, geometry, flat_grid, sinogram, joint_weights)
         height = count * pixel * (1 + self.grid.radius / geometry.source_to_axis)  # the rays go on climbing
         slices = ceil(height / self.grid.voxel[0])
         slices += (slices - count) % 2
-        return Excerpt(self.rows, geometry, Grid((slices, ny, nx), self.grid.voxel), sinogram, joint_weights)
+        return Excerpt(
+            self.rows, self.all_rows, geometry, Grid((slices, ny, nx), self.grid.voxel), sinogram, joint_weights
+        )
 
 
 def _is_slow(geometry: CircularGeometry, grid: Grid) -> bool:

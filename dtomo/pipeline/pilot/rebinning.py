@@ -10,6 +10,7 @@ from dtomo.geometry import ConeBeam, ParallelBeam
 from dtomo.geometry.coverage import arc
 
 MOST_PIXELS_BETWEEN_VIEWS = 6.0  # that the rim of the object moves. A ray is then misplaced by half of that at most.
+NEARLY_HALF_A_TURN = 175.0
 
 
 def has_enough_views(cone: ConeBeam) -> bool:
@@ -31,6 +32,12 @@ def as_parallel(
     covered = arc(cone.angles_deg)
     by_angle = np.argsort((cone.angles_deg - covered.begin) % 360, kind="stable")
     ranks = np.arange(views)[:, None] + np.round(np.degrees(fan_angles) * views / covered.span).astype(int)
+    was_measured = (covered.span == 360) | ((ranks >= 0) & (ranks < views))  # not all are, near a short scan's ends
+    kept = np.arange(views)
+    complete = np.flatnonzero(was_measured.all(axis=1))
+    if len(complete) * covered.span / views >= NEARLY_HALF_A_TURN:
+        kept = complete
+    ranks = ranks[kept]
     measured_views = by_angle[ranks % views]
     axis_columns = cone.axis_columns()[measured_views]
     measured_columns = np.round(axis_columns + np.tan(fan_angles) * cone.source_to_detector / cone.pixel_size)
@@ -42,8 +49,9 @@ def as_parallel(
     sinogram = rebinned(sinogram)
     if weights is not None:
         weights = rebinned(weights)
-    if covered.span < 360:  # near the ends of a short scan, some rays were not measured
-        was_measured = np.broadcast_to(((ranks >= 0) & (ranks < views))[:, None], sinogram.shape).astype(np.float32)
-        weights = was_measured if weights is None else weights * was_measured
-    parallel = ParallelBeam(cone.angles_deg[by_angle], (rows, len(offsets)), center=-first, pixel_size=pixel)
+    if not was_measured[kept].all():
+        counts = np.broadcast_to(was_measured[kept, None], sinogram.shape).astype(np.float32)
+        sinogram *= counts
+        weights = counts if weights is None else weights * counts
+    parallel = ParallelBeam(cone.angles_deg[by_angle[kept]], (rows, len(offsets)), center=-first, pixel_size=pixel)
     return parallel, sinogram, weights

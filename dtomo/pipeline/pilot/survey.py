@@ -1,6 +1,7 @@
-"""A first look at some rows of a scan: which of them show the object, and whether it stays in view."""
+"""A first look at some rows of a scan: which show the object, whether it stays in view, and the noise in the air."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,15 @@ SHOWS_THE_OBJECT = 0.2  # of the most that any row shows
 # A sinogram is averaged over patches, so that noise passes neither for the object nor for something at the side.
 PATCHES_ALONG_VIEWS = 16
 PATCHES_ALONG_COLUMNS = 64
+THIN_TIP = 0.01  # of the peak: what comes and goes at a side is the object, even if it is as faint as this
+BEYOND_CHANCE = 5.0  # times a patch's noise
+
+# For noise that neighbouring columns share.
+APART = 4  # columns, which share none
+FEWEST_DIFFERENCES = 200
+CLEARLY_SHARED = 1.25  # a smaller spread may be chance
+MOST_SPREAD = 3.0
+FITTED_SHARE = 0.95  # shared noise is smooth, so a good iterate fits more of it than of white noise
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,16 @@ class Survey:
     contrasts: np.ndarray  # how much each of them shows
     peak: float
     at_the_sides: np.ndarray  # the most that any view shows at the left, and at the right
+    passing_the_sides: np.ndarray  # the most that only some views show there
+    air: np.ndarray  # how many differences were taken in the air, and their sum by each of two measures
+
+    @property
+    def noise_spread(self) -> float:
+        """The noise against the one that is read off neighbouring columns, which takes it for white."""
+        count, of_neighbours, of_distant_columns = self.air
+        if count < FEWEST_DIFFERENCES or not 0 < CLEARLY_SHARED * of_neighbours < of_distant_columns:
+            return 1.0
+        return float(FITTED_SHARE * min(of_distant_columns / of_neighbours, MOST_SPREAD))
 
     @property
     def rows_with_the_object(self) -> np.ndarray:
@@ -31,7 +51,7 @@ class Survey:
     def object_reach(self, geometry: CircularGeometry) -> tuple[float, float] | None:
         """How many pixels the detector sees to the left and right of the axis, if the object never leaves them."""
         columns = geometry.detector_shape[1]
-        is_air = self.at_the_sides < AT_THE_SIDE * self.peak
+        is_air = (self.at_the_sides < AT_THE_SIDE * self.peak) & (self.passing_the_sides < THIN_TIP * self.peak)
         if is_offset_axis(geometry):  # the near side is inside the object, and half a turn later the far side is there
             far_side = int(np.mean(geometry.center) < columns / 2)
             radius = seen_radius(geometry)
@@ -44,29 +64,81 @@ class Survey:
         return float(left), float(right)
 
 
+class _Row(NamedTuple):
+    """What the task that looked at one row sends back. The fields are those of `Survey`."""
+
+    contrast: float
+    peak: float
+    at_the_sides: np.ndarray
+    passing_the_sides: np.ndarray
+    air: tuple[int, float, float]
+
+
 def surveyed(geometry: CircularGeometry, rays: Rays, executor: Executor) -> Survey:
     """Rows that are spread evenly over the detector, each in a task."""
     all_rows = geometry.detector_shape[0]
     rows = np.unique(((np.arange(MOST_ROWS) + 0.5) * all_rows / MOST_ROWS).astype(int))
     parts = [rays.in_rows(slice(row, row + 1)) for row in rows.tolist()]
-    found = np.array(executor.map(_look_at, parts, geometry.view_ranks, name="survey"))
-    return Survey(rows, contrasts=found[:, 0], peak=float(found[:, 1].max()), at_the_sides=found[:, 2:].max(axis=0))
+    found = executor.map(_look_at, parts, geometry.view_ranks, name="survey")
+    return Survey(
+        rows,
+        contrasts=np.array([row.contrast for row in found]),
+        peak=max(row.peak for row in found),
+        at_the_sides=np.max([row.at_the_sides for row in found], axis=0),
+        passing_the_sides=np.max([row.passing_the_sides for row in found], axis=0),
+        air=np.sum([row.air for row in found], axis=0),
+    )
 
 
-def _look_at(row: Rays, view_ranks: np.ndarray) -> np.ndarray:
-    """One row's contrast, its peak, and the most at each of its sides."""
+def _look_at(row: Rays, view_ranks: np.ndarray) -> _Row:
     values, weights = row.read()
-    is_seen = np.ones(values.shape) if weights is None else weights > 0
     by_angle = np.argsort(view_ranks)
-    counts = _patch_sums(is_seen[by_angle, 0])
-    means = _patch_sums(values[by_angle, 0]) / np.maximum(counts, 1)
-    sides = abs(means[:, [0, -1]]).max(axis=0)
-    sides[~counts[:, [0, -1]].any(axis=0)] = np.inf  # a side that is masked may hide anything
-    return np.array([means.std(axis=1).mean(), abs(means).max(), *sides])
+    sinogram = values[by_angle, 0]
+    is_seen = np.ones(sinogram.shape, bool) if weights is None else weights[by_angle, 0] > 0
+    counts = _patch_sums(is_seen)
+    means = _patch_sums(sinogram) / np.maximum(counts, 1)
+    peak = float(abs(means).max())
+
+    at_the_sides = abs(means[:, [0, -1]]).max(axis=0)
+    at_the_sides[~counts[:, [0, -1]].any(axis=0)] = np.inf  # a side that is masked may hide anything
+    patch_of_column = _patch_of_each(sinogram.shape[1], PATCHES_ALONG_COLUMNS)
+    passing = [_passing(sinogram[:, patch_of_column == patch_of_column[end]], means[:, end]) for end in (0, -1)]
+    is_air = (abs(means).max(axis=0) < AT_THE_SIDE * peak)[patch_of_column] & is_seen.all(axis=0)
+    return _Row(float(means.std(axis=1).mean()), peak, at_the_sides, np.array(passing), _noise_in(sinogram, is_air))
+
+
+def _passing(side: np.ndarray, means: np.ndarray) -> float:
+    """The most by which a side's patches stand out from its slow drift, beyond what its noise explains."""
+    if len(means) < PATCHES_ALONG_VIEWS:
+        return 0.0
+    places = np.arange(len(means))
+    drift = np.polyval(np.polyfit(places, means, 2), places)
+    noise_of_a_view = np.median(abs(np.diff(side.mean(axis=1))))
+    noise = noise_of_a_view / np.sqrt(len(side) // len(means))
+    return float(abs(means - drift).max() - BEYOND_CHANCE * noise)
+
+
+def _noise_in(sinogram: np.ndarray, is_air: np.ndarray) -> tuple[int, float, float]:
+    """Both sums are scaled so that they agree for white noise."""
+    if len(is_air) <= APART or len(sinogram) < 3:
+        return 0, 0.0, 0.0
+    firsts = np.flatnonzero(np.lib.stride_tricks.sliding_window_view(is_air, APART + 1).all(axis=1))
+    changes = np.diff(sinogram, 2, axis=0)  # which leaves out the stripes
+    middles = firsts + APART // 2
+    of_neighbours = abs(changes[:, middles - 1] - 2 * changes[:, middles] + changes[:, middles + 1]) / np.sqrt(6)
+    of_distant_columns = abs(changes[:, firsts + APART] - changes[:, firsts]) / np.sqrt(2)
+    return of_neighbours.size, float(of_neighbours.sum()), float(of_distant_columns.sum())
+
+
+def _patch_starts(length: int, patches: int) -> np.ndarray:
+    return np.unique(np.arange(patches) * length // patches)
+
+
+def _patch_of_each(length: int, patches: int) -> np.ndarray:
+    return np.searchsorted(_patch_starts(length, patches), np.arange(length), side="right") - 1
 
 
 def _patch_sums(values: np.ndarray) -> np.ndarray:
     for axis, patches in enumerate((PATCHES_ALONG_VIEWS, PATCHES_ALONG_COLUMNS)):
-        starts = np.unique(np.arange(patches) * values.shape[axis] // patches)
-        values = np.add.reduceat(values, starts, axis, dtype=np.float64)
+        values = np.add.reduceat(values, _patch_starts(values.shape[axis], patches), axis, dtype=np.float64)
     return values

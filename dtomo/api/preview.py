@@ -1,0 +1,218 @@
+"""`preview`: one slice of a scan in seconds, to choose a method or a value by eye."""
+
+import os
+from dataclasses import dataclass, field, replace
+from itertools import count
+from typing import Unpack
+
+import numpy as np
+
+from dtomo.api.full_run import command_for
+from dtomo.api.requests.scan_inputs import ScanLike, centered, opened
+from dtomo.api.temporary import Temporary
+from dtomo.array_types import Location
+from dtomo.driver.control import Control
+from dtomo.errors import DtomoError, duration
+from dtomo.geometry import ConeBeam
+from dtomo.options.option import checked
+from dtomo.options.preview_options import PreviewKeywords, PreviewOptions
+from dtomo.options.signatures import with_options
+from dtomo.pipeline.pilot import previewing
+from dtomo.pipeline.pilot.previewing import Glimpse, Panel
+from dtomo.pipeline.preparation import VolumeChoice
+from dtomo.pipeline.session import Session
+from dtomo.pipeline.slabs.slab_plans import plan_for_a_scan
+from dtomo.scans.scan import Scan
+from dtomo.store import files, outputs
+from dtomo.store.records import FindingRecord
+
+USUAL_PAGANIN = 100.0  # δ/β, around which it is varied if none is given
+TITLES = {"fbp": "--method fbp", "cgls": "the default", "tv": "--method tv"}
+
+
+@dataclass(frozen=True)
+class Preview:
+    """What `preview` found. Jupyter shows its picture.
+
+    Attributes
+    ----------
+    images : dict
+        The slice, by method ("fbp", "cgls" and "tv"), or by the value that was varied.
+    iterations, seconds : dict
+        For each image, its iterations, and how long the whole scan would take on this machine. The time is None if
+        the scan would not fit.
+    command : str
+        What reconstructs the whole scan with the same options.
+    picture : str or None
+        Where the picture was written.
+    row : int
+        The row of the file that is shown.
+    center : float
+        The column of the file that the axis falls in, in that row.
+    notices, findings : list
+        What was assumed, and what the checks found in the rows that were read.
+    """
+
+    images: dict[str | float, np.ndarray] = field(repr=False)
+    iterations: dict[str | float, int]
+    seconds: dict[str | float, float | None]
+    command: str
+    picture: str | None
+    row: int
+    center: float
+    notices: list[str]
+    findings: list[FindingRecord]
+    _png: bytes = field(repr=False)
+
+    def _repr_png_(self) -> bytes:
+        return self._png
+
+
+@with_options
+def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[PreviewKeywords]) -> Preview:
+    """Reconstruct one slice by FBP, by the default method and by total variation, side by side.
+
+    It runs in this process, on a few rows. With `vary` it shows five values of one option instead.
+
+    Parameters
+    ----------
+    scan : str, path, array_like or Scan
+        What `open_scan` takes, or what it returns.
+    picture : str or path, optional
+        Where to write the picture, as PNG.
+
+    Returns
+    -------
+    Preview
+        The slices, the time that each would take on the whole scan, and the command for that.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dtomo
+    >>> geometry = dtomo.ParallelBeam(angles_deg=np.arange(0, 180, 6), detector_shape=(1, 32))
+    >>> seen = dtomo.preview(dtomo.problems.shepp_logan_projections(geometry), geometry=geometry)
+    >>> list(seen.images), seen.images["tv"].shape
+    (['fbp', 'cgls', 'tv'], (32, 32))
+    """
+    own = checked(PreviewOptions, options)
+    vary = own["vary"]
+    if vary == "paganin":
+        options["paganin"] = _paganin_to_vary(scan, options)
+    whole = centered(opened(scan, options), own["center"])
+    volume = VolumeChoice(shape=own["volume_shape"], voxel_size=own["voxel_size"], pads=own["pad"])
+    location = None
+    if picture is not None:
+        location = outputs.picture_beside(files.absolute(picture).removesuffix(".png"))
+
+    session = Session(Control())
+    folder = Temporary(None)
+    numbers = count()
+    row = _row(whole, own["slice"])
+
+    def glimpse_of(version: Scan, session: Session) -> Glimpse:
+        return previewing.glimpse_of(version, volume, row, f"{folder.location}/{next(numbers)}", session)
+
+    try:
+        glimpse = glimpse_of(whole, session)
+        axes = np.ravel(glimpse.prepared.geometry.center)
+        center = round(float(whole.file_column(axes[min(glimpse.shown_row, len(axes) - 1)])), 2)
+        panels: dict[str | float, Panel] = {}
+        if vary == "center":
+            panels.update(previewing.by_center(glimpse, session).items())
+        elif vary == "smoothing":
+            panels.update(previewing.by_smoothing(glimpse, own["smoothing"], session).items())
+        elif vary == "paganin":
+            quiet = Session(Control())  # the notices have been given once
+            ratio = float(options["paganin"] or USUAL_PAGANIN)
+            varied = previewing.by_paganin(
+                glimpse, ratio, lambda other: glimpse_of(other, quiet), centered(whole, center)
+            )
+            panels.update(varied.items())
+        else:
+            panels.update(previewing.by_method(glimpse, own["smoothing"], session).items())
+    finally:
+        folder.cleaner()
+
+    seconds = {key: _seconds_for(whole, volume, glimpse, panel, session) for key, panel in panels.items()}
+    png = _drawn(panels, seconds, vary, f"{whole.name}, row {glimpse.file_row}")
+    if location:
+        try:
+            files.write_bytes(location, png)
+        except OSError as error:
+            raise DtomoError(f"Cannot write {location}: {error.strerror}.") from error
+
+    for_the_run: dict[str, object] = dict(options)
+    if vary == "center":
+        for_the_run["center"] = center
+    if vary == "smoothing" or "smoothing" in options:
+        for_the_run |= {"method": "tv", "smoothing": own["smoothing"]}
+    hints = [panel.inputs.tuning.hint for panel in panels.values() if panel.inputs.tuning.hint]
+    return Preview(
+        images={key: panel.image for key, panel in panels.items()},
+        iterations={key: panel.iterations for key, panel in panels.items()},
+        seconds=seconds,
+        command=command_for(scan, stem_of(scan), for_the_run),
+        picture=location,
+        row=glimpse.file_row,
+        center=center,
+        notices=session.control.notices + hints,
+        findings=glimpse.prepared.summary["findings"],
+        _png=png,
+    )
+
+
+def stem_of(scan: ScanLike) -> str:
+    """What the files that come of a scan are named after."""
+    if not isinstance(scan, str | os.PathLike):
+        return "volume"
+    stem, _ = os.path.splitext(os.path.basename(files.absolute(scan)))
+    return stem.replace("*", "") or "volume"
+
+
+def _paganin_to_vary(scan: ScanLike, options: PreviewKeywords) -> float:
+    if isinstance(scan, Scan):
+        raise DtomoError("The scan is already open, so it is too late to vary paganin. Give preview its file or array.")
+    return options.get("paganin") or USUAL_PAGANIN
+
+
+def _row(scan: Scan, file_row: int | None) -> int:
+    if file_row is None:
+        return previewing.row_to_show(scan)
+    if file_row not in scan.rows:
+        raise DtomoError(f"--slice is {file_row}, but the rows run from {scan.rows.start} to {scan.rows.stop - 1}.")
+    if isinstance(scan.geometry, ConeBeam) and scan.shape[1] > 1:
+        raise DtomoError("Only the rows that are level with a cone's source make a slice, so it takes no --slice.")
+    return (file_row - scan.rows.start) // scan.binning[0]
+
+
+def _seconds_for(scan: Scan, volume: VolumeChoice, glimpse: Glimpse, panel: Panel, session: Session) -> float | None:
+    A = volume.operator(scan.geometry, previewing.whole_layout(scan, volume, glimpse))
+    try:
+        plan = plan_for_a_scan(A, panel.inputs, session.resources(), None)
+    except DtomoError:  # it does not fit
+        return None
+    return replace(plan, iterations=panel.iterations).seconds
+
+
+def time_in_words(seconds: float | None) -> str:
+    if seconds is None:
+        return "too large for this machine"
+    return f"about {duration(seconds)} for the whole scan"
+
+
+def _drawn(
+    panels: dict[str | float, Panel], seconds: dict[str | float, float | None], vary: str | None, title: str
+) -> bytes:
+    from dtomo.plot.comparison import side_by_side
+    from dtomo.plot.style import png_of
+
+    images = {}
+    for key, panel in panels.items():
+        if isinstance(key, str):
+            images[f"{TITLES[key]}\n{time_in_words(seconds[key])}"] = panel.image
+        else:
+            images[f"--{vary} {key:g}"] = panel.image
+    in_order = list(images.values())
+    calmest = in_order[len(in_order) // 2] if vary else in_order[-1]
+    return png_of(side_by_side(images, title, calmest))
