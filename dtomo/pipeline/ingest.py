@@ -41,6 +41,7 @@ class Report:
     repaired: int
     blank_views: list[int]
     blank_rows: list[int]
+    mass: np.ndarray  # the mean of each view
 
     def require_a_signal(self, scan: Scan) -> None:
         """Zeros that a program hands over as line integrals have a solution. In a file they mean lost data."""
@@ -92,6 +93,7 @@ class _PieceReport:
 
     repaired_by_view: np.ndarray
     repaired_by_row: np.ndarray
+    sums_by_view: np.ndarray
     level_sums: np.ndarray  # like `Report.levels`, but summed over the piece's views
 
 
@@ -141,9 +143,11 @@ def _joint_report(scan: Scan, regions: list[Region], reports: list[_PieceReport]
     repaired_by_view = np.zeros(views, np.int64)
     repaired_by_row = np.zeros(rows, np.int64)
     level_sums = np.zeros((rows, 3))
+    sums_by_view = np.zeros(views)
     for (own_views, own_rows), report in zip(regions, reports, strict=True):
         repaired_by_view[own_views] += report.repaired_by_view
         repaired_by_row[own_rows] += report.repaired_by_row
+        sums_by_view[own_views] += report.sums_by_view
         level_sums[own_rows] += report.level_sums
 
     pixels_a_row = columns * prod(scan.binning)  # repairs are counted before binning
@@ -152,6 +156,7 @@ def _joint_report(scan: Scan, regions: list[Region], reports: list[_PieceReport]
         repaired=int(repaired_by_view.sum()),
         blank_views=blanks.blank_among(repaired_by_view / (rows * pixels_a_row), blanks.BLANK_VIEW),
         blank_rows=blanks.blank_among(repaired_by_row / (views * pixels_a_row), blanks.BLANK_ROW),
+        mass=sums_by_view / (rows * columns),
     )
 
 
@@ -192,6 +197,7 @@ def _store(
     return _PieceReport(
         repaired_by_view=repaired.sum(axis=1),
         repaired_by_row=repaired.sum(axis=0),
+        sums_by_view=values.sum(axis=(1, 2)),
         level_sums=np.stack([left, right, peak], axis=-1)[is_open].sum(axis=0, dtype=np.float64),
     )
 

@@ -16,15 +16,17 @@ from dtomo.operators.stack import SliceStack
 from dtomo.pipeline import grids
 from dtomo.pipeline.axis_search import Finding, search
 from dtomo.pipeline.fingerprints import described
-from dtomo.pipeline.ingest import PEAK, ingest, piece_bytes
+from dtomo.pipeline.ingest import PEAK, Report, ingest, piece_bytes
 from dtomo.pipeline.plan import room_a_task
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.workspace import Workspace
+from dtomo.scans.checks.blocked_views import has_strays
 from dtomo.scans.checks.finding import notice_of
-from dtomo.scans.checks.stage import check_scan
+from dtomo.scans.checks.stage import Checked, check_scan
 from dtomo.scans.corrections import blanks
 from dtomo.scans.left_out import Trusted, dead_boxes
 from dtomo.scans.scan import Scan
+from dtomo.store import files
 from dtomo.store.arrays import StoredArray
 from dtomo.store.records import Summary
 
@@ -105,16 +107,8 @@ def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Ses
 
 
 def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Session) -> None:
-    session.control.stage = "checking"
-    checked = check_scan(scan, session.executor)
-    for notice in checked.notices:
-        session.control.notice(notice)
+    checked, report = _check_and_read(replace(scan, angles_are_used=volume.matrix is None), workspace, session)
     scan = checked.scan
-
-    session.control.stage = "reading"
-    resources = session.resources()
-    budget = piece_bytes(scan, room_a_task(resources), resources.threads)
-    report = ingest(scan, workspace.scratch, session.executor, budget)
     report.require_a_signal(scan)
     blank = [sorted({*report.blank_views, *scan.blocked_views}), report.blank_rows]
     left_out_views = []
@@ -142,6 +136,25 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
         left_out_views=left_out_views,
         left_out_boxes=dead_boxes(scan),
     )
+
+
+def _check_and_read(
+    scan: Scan, workspace: Workspace, session: Session, views: np.ndarray | None = None
+) -> tuple[Checked, Report]:
+    """If reading shows stray views that the checks did not sample, they are checked, and the scan is read again."""
+    session.control.stage = "checking"
+    checked = check_scan(scan, session.executor, views)
+    for notice in checked.notices:
+        session.control.notice(notice)
+
+    session.control.stage = "reading"
+    resources = session.resources()
+    budget = piece_bytes(checked.scan, room_a_task(resources), resources.threads)
+    report = ingest(checked.scan, workspace.scratch, session.executor, budget)
+    if checked.saw_every_view or not has_strays(report.mass, report.levels[:, PEAK].mean(), scan.geometry.view_ranks):
+        return checked, report
+    files.remove(f"{workspace.scratch}/sinogram")
+    return _check_and_read(scan, workspace, session, np.arange(scan.shape[0]))
 
 
 def _sinogram(scan: Scan, workspace: Workspace, blank: list[list[int]]) -> ArraySource:

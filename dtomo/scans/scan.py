@@ -95,6 +95,7 @@ class Scan:
     is_prepared: bool = False  # its owner vouches for the values as line integrals
     unit: str | None = None
     geometry_is_given: bool = False
+    angles_are_used: bool = True  # and not a stored matrix in their place
     direction_is_known: bool = True
     files: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

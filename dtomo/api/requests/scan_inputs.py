@@ -19,7 +19,7 @@ from dtomo.options.scan_options import ScanOptions
 from dtomo.options.volume_options import VolumeOptions
 from dtomo.pipeline.fitted_corrections import with_fitted_corrections
 from dtomo.scans import opening
-from dtomo.scans.checks.stage import Checked, check_scan
+from dtomo.scans.checks.stage import Checked, look_over
 from dtomo.scans.scan import Scan
 
 ScanLike = Location | ArrayInput | Scan
@@ -38,7 +38,7 @@ def opened(source: ScanLike, given: Mapping[str, object], *, needs_angles: bool 
 
 def looked_over(scan: Scan) -> Checked:
     """What the checks find, without a run."""
-    return check_scan(scan, current_executor(), will_be_solved=False)
+    return look_over(scan, current_executor())
 
 
 def centered(scan: Scan, center: ArrayLike | None) -> Scan:

@@ -78,6 +78,15 @@ def check(sample: Sample) -> Iterator[Finding]:
         yield _finding(sample, is_blocked, "blocked-views", text)
 
 
+def has_strays(mass: np.ndarray, height: float, ranks: np.ndarray) -> bool:
+    """Whether a few views stand out in `mass` from their neighbours in angle. A sample of the views may miss those."""
+    from scipy.ndimage import median_filter
+
+    in_order = mass[np.argsort(ranks)]
+    excess = in_order - median_filter(in_order, 2 * (len(mass) // 40) + 5, mode="mirror")
+    return bool(abs(excess).max() > max(FAR * spread(excess), LEAST_EXCESS * height))
+
+
 def _is_no_slab(excess: np.ndarray, run: np.ndarray) -> bool:
     """A slab thickens smoothly as it turns edge-on, and has begun to long before. A rig's shadow has a beginning."""
     reach = max(2, len(run))

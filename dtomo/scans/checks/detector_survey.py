@@ -69,12 +69,12 @@ def _is_noisy(image: np.ndarray, is_constant: np.ndarray) -> bool:
 
 
 def _without_light(scan: Scan, rows: slice, lowest: np.ndarray, highest: np.ndarray, is_noisy: bool) -> np.ndarray:
-    dark = mean_dark(_first_few(scan.darks), rows)
+    dark = mean_dark(first_few(scan.darks, REFERENCES), rows)
     if dark is None:
         dark = np.full((1, 1), scan.offset, np.float32)
     gain = np.broadcast_to(scan.open_beam - dark, highest.shape)
     if scan.flats:
-        gain = usable_gain(mean_flat(_first_few(scan.flats[0][1]), rows), dark)
+        gain = usable_gain(mean_flat(first_few(scan.flats[0][1], REFERENCES), rows), dark)
     transmission = ((lowest + highest) / 2 - dark) / gain
     usual_gain = np.percentile(np.nan_to_num(gain), 75, axis=1, keepdims=True)
     is_dead = np.isnan(transmission) | ((gain < DIM * usual_gain) & (abs(transmission - 1) < 0.3))
@@ -94,9 +94,10 @@ def _wide(is_dead: np.ndarray) -> np.ndarray:
     return runs.only(runs.stops - runs.starts >= NARROWEST_GAP).mask(slice(0, len(is_dead)))
 
 
-def _first_few(series: list[Frames]) -> list[Frames]:
-    per_stack = max(1, REFERENCES // max(1, len(series)))
-    return [frames.take(slice(per_stack)) for frames in series[:REFERENCES]]
+def first_few(series: list[Frames], count: int) -> list[Frames]:
+    """At most `count` of the images in some stacks."""
+    per_stack = max(1, count // max(1, len(series)))
+    return [frames.take(slice(per_stack)) for frames in series[:count]]
 
 
 def _beside(runs: DeadPixels, image: np.ndarray, reach: int = 1) -> np.ndarray:

@@ -5,12 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from dtomo.scans.checks.finding import Finding
-from dtomo.scans.checks.measures import thinned, white_noise_in
+from dtomo.scans.checks.measures import SIGMAS_IN_A_MAD, thinned, white_noise_in
 from dtomo.scans.checks.scan_sample import Sample
 from dtomo.scans.corrections.blanks import named
 
 LEAST_SHARE = 0.01  # of the pixels
 GRAVE_SHARE = 0.05
+FEWEST_VALUES = 500  # to tell noise by
+FEWEST_VIEWS = 20
 PILE = 5  # times as many pixels at the top as at any of the values just below it
 # Those of converters of 8 to 16 bits, also where they fill the upper bits of 16.
 CEILINGS = {2**bits - 1 for bits in (8, 10, 12, 14, 15, 16)} | {2**16 - 2**spare for spare in (1, 2, 4, 6)}
@@ -67,5 +69,15 @@ def _is_a_ceiling(top: float, raw: np.ndarray) -> bool:
         return False
     if top in CEILINGS:
         return True
-    from_view_to_view = np.where(raw < top, raw, np.nan).T
-    return white_noise_in(from_view_to_view) > 0.3 * np.sqrt(abs(top))
+    # The noise of photons is as rough from view to view as along a row, and goes with the root of the counts.
+    unclipped = np.where(raw < top, raw, np.nan)
+    noise = white_noise_in(unclipped.T)
+    along_rows = abs(np.diff(unclipped - np.roll(unclipped, 1, axis=0), 4, axis=2)) / np.sqrt(140)
+    along_rows = along_rows[np.isfinite(along_rows)]
+    if (
+        len(raw) < FEWEST_VIEWS
+        or len(along_rows) < FEWEST_VALUES
+        or SIGMAS_IN_A_MAD * np.median(along_rows) < 0.4 * noise
+    ):
+        return False
+    return bool(0.3 < noise / np.sqrt(abs(top)) < 3)

@@ -7,8 +7,8 @@ from math import ceil, prod
 import numpy as np
 
 from dtomo.blocks.nodes import Node
-from dtomo.geometry import CircularGeometry, ConeBeam, Geometry
-from dtomo.scans.checks.detector_survey import survey_of
+from dtomo.geometry import CircularGeometry, ConeBeam, Geometry, VectorGeometry
+from dtomo.scans.checks.detector_survey import first_few, survey_of
 from dtomo.scans.corrections.bad_pixels import DeadPixels
 from dtomo.scans.corrections.blanks import BLANK_ROW
 from dtomo.scans.corrections.flat_field import mean_dark, mean_flat
@@ -22,6 +22,8 @@ READ_VALUES = 1 << 25  # that may be decoded for them, where a file cannot be re
 FEWEST_VIEWS = 96
 VALUES_A_TASK = 1 << 24
 COARSE_COLUMNS = 384
+FEWEST_REFERENCES = 24  # flats or darks, where they must be read whole
+BEAMS = {False: "parallel", True: "cone"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +42,11 @@ class Sample:
     def geometry(self) -> Geometry:
         """That of the sinogram, with the sampled views."""
         geometry = self.scan.geometry
-        if isinstance(geometry, CircularGeometry):
-            return geometry.take_views(self.views)
+        if not isinstance(geometry, CircularGeometry):
+            return geometry
+        geometry = geometry.take_views(self.views)
+        if not self.scan.angles_are_used:  # the checks leave the angles of this kind alone
+            return VectorGeometry(geometry.vectors(), geometry.detector_shape, beam=BEAMS[geometry.is_cone])
         return geometry
 
     @property
@@ -159,10 +164,11 @@ def _references(scan: Scan, bands: list[slice]) -> _References:
     if not _is_read_whole(scan, spans):
         darks = [mean_dark(scan.darks, span) for span in spans]
         return _References(darks, [[mean_flat(series, span) for _, series in scan.flats] for span in spans])
-    dark = mean_dark(scan.darks, slice(None))
+    affordable = max(FEWEST_REFERENCES, READ_VALUES // prod(scan.frames.shape[1:]))
+    dark = mean_dark(first_few(scan.darks, affordable), slice(None))
     flats: list[list[np.ndarray]] = [[] for _ in spans]
     for _, series in scan.flats:
-        flat = mean_flat(series, slice(None))
+        flat = mean_flat(first_few(series, max(2, affordable // len(scan.flats))), slice(None))
         for of_the_band, span in zip(flats, spans, strict=True):
             of_the_band.append(flat[span].copy())
     if dark is None:

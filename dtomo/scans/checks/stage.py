@@ -49,6 +49,7 @@ CHECKS: list[Check] = [
 class Checked:
     scan: Scan  # with its mends
     findings: list[FindingRecord]
+    saw_every_view: bool
 
     @property
     def notices(self) -> list[str]:
@@ -64,14 +65,21 @@ class Verdict:
     is_by_view: bool
 
 
-def check_scan(scan: Scan, executor: Executor, *, will_be_solved: bool = True) -> Checked:
-    """A scan that will be solved has all its views sampled, if some of them show a fault that goes view by view."""
-    every_view = np.arange(scan.shape[0])
-    views = affordable_views(scan)
+def check_scan(scan: Scan, executor: Executor, views: np.ndarray | None = None) -> Checked:
+    """For a run. It samples all views after all, if some of them show a fault that goes view by view."""
+    if views is None:
+        views = affordable_views(scan)
     verdict = _verdict_on(scan, views, executor)
-    if will_be_solved and verdict.is_by_view and len(views) < len(every_view):
-        verdict = _verdict_on(scan, every_view, executor)
-    return Checked(replace(scan, **verdict.changes), verdict.findings)  # type: ignore[arg-type]
+    saw_every_view = len(views) == scan.shape[0]
+    if verdict.is_by_view and not saw_every_view:
+        return check_scan(scan, executor, np.arange(scan.shape[0]))
+    return Checked(replace(scan, **verdict.changes), verdict.findings, saw_every_view)  # type: ignore[arg-type]
+
+
+def look_over(scan: Scan, executor: Executor) -> Checked:
+    """For a quick look, which mends nothing, and never reads more than it can afford."""
+    views = affordable_views(scan)
+    return Checked(scan, _verdict_on(scan, views, executor).findings, len(views) == scan.shape[0])
 
 
 def _verdict_on(scan: Scan, views: np.ndarray, executor: Executor) -> Verdict:
@@ -85,7 +93,7 @@ def run_checks(sample: Sample) -> Verdict:
     changes: dict[str, object] = {}
     is_by_view = False
     for check in CHECKS:
-        findings = list(check(sample))
+        findings = _findings_of(check, sample)
         for finding in findings:
             is_by_view |= finding.is_by_view
             records.append(finding.record(is_mended=may_mend and finding.mend is not None))
@@ -98,3 +106,14 @@ def run_checks(sample: Sample) -> Verdict:
         if any(finding.ends_the_checks for finding in findings):
             break
     return Verdict(records, changes, is_by_view)
+
+
+def _findings_of(check: Check, sample: Sample) -> list[Finding]:
+    """Data so odd that a check cannot measure them are still solved, and the user is told."""
+    try:
+        with np.errstate(all="ignore"):
+            return list(check(sample))
+    except (ArithmeticError, ValueError, IndexError) as error:
+        name = check.__module__.rpartition(".")[2].replace("_", " ")
+        text = f"The check on {name} could not judge this scan ({error})."
+        return [Finding(cause="unchecked", text=text, remedy="Look at the result with care.")]

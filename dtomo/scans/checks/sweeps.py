@@ -18,7 +18,7 @@ LEAST_CHANGE = 0.01  # of the object's height
 def check(sample: Sample) -> Iterator[Finding]:
     """Sweeps that agree are only more of the same views."""
     geometry = sample.scan.geometry
-    if not isinstance(geometry, CircularGeometry):
+    if not isinstance(geometry, CircularGeometry) or not sample.scan.angles_are_used:
         return
     sweeps = sweeps_of(geometry.angles_deg)
     if len(sweeps) < 2:

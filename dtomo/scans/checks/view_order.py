@@ -7,7 +7,7 @@ import numpy as np
 from dtomo.geometry import CircularGeometry
 from dtomo.scans.checks.finding import Finding
 from dtomo.scans.checks.matching import best_match
-from dtomo.scans.checks.measures import around_the_circle, height_of, in_bins, noise_of
+from dtomo.scans.checks.measures import around_the_circle, height_of, in_bins, rms
 from dtomo.scans.checks.moments import Moments
 from dtomo.scans.checks.scan_sample import Sample
 
@@ -35,8 +35,8 @@ def check(sample: Sample) -> Iterator[Finding]:
     steps = _distances(shapes[order], 1) * is_close
     by_angle = np.sort(steps)[:-2].mean()  # one or two jumps are the object's, as when it slips
     too_small_to_matter = shapes.shape[1] * (0.004 * height_of(profiles)) ** 2
-    noise = 2 * shapes.shape[1] * noise_of(profiles) ** 2
-    if by_angle < max(too_small_to_matter, 1.5 * noise):
+    noise = 2 * shapes.shape[1] * _mean_square_noise(sample.coarse)
+    if by_angle < max(too_small_to_matter, 1.5 * noise) or not _steps_are_broad(profiles[order]):
         return
 
     def is_shorter(other_steps: float) -> bool:
@@ -50,7 +50,7 @@ def check(sample: Sample) -> Iterator[Finding]:
             ends_the_checks=True,
         )
         return
-    if _distances(shapes[order], 2).mean() > SMOOTH * steps.mean():
+    if _distances(shapes[order], 2).mean() - 0.8 * noise > SMOOTH * (steps.mean() - 0.8 * noise):
         return
     views, alike = _most_alike(shapes)
     best_steps = np.sum((shapes[views] - shapes[alike]) ** 2, axis=1).mean()
@@ -70,6 +70,18 @@ def check(sample: Sample) -> Iterator[Finding]:
         remedy="List the angles in the order of the frames, or sort the frames.",
         ends_the_checks=True,
     )
+
+
+def _mean_square_noise(values: np.ndarray) -> float:
+    """That of the binned profiles. It is a mean, since the noise behind the object may be far above the usual one."""
+    roughness = rms(np.diff(np.diff(values, axis=0), 4, axis=2)) ** 2 / 140
+    return roughness / -(-values.shape[2] // COLUMNS)
+
+
+def _steps_are_broad(profiles: np.ndarray) -> bool:
+    """What turns changes neighbouring columns alike, and noise does not."""
+    steps = np.diff(profiles, axis=0)
+    return bool(np.mean(steps[..., 1:] * steps[..., :-1]) > 0.3 * np.mean(steps**2))
 
 
 def _distances(shapes: np.ndarray, apart: int) -> np.ndarray:
