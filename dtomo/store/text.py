@@ -26,11 +26,10 @@ _COMMENT = re.compile(r"(#|%|//).*")
 # What may stand before a line's numbers: a count such as "12: ", or the name of an image file.
 _LABEL = re.compile(r"""^\s*(\d+:(?=\s)|["']?[^,;\t]*\.(tiff?|png|edf|mrc)["']?\s*[,;:]?)""", re.IGNORECASE)
 _UNIT = re.compile(r"(?<=[\d.])\s*(°|º|deg(rees?)?\b|rad(ians?)?\b)", re.IGNORECASE)
-_GROUPED = re.compile(r"[+-]?\d{1,3}(?P<mark>[., '])\d{3}((?P=mark)\d{3})*(?!(?P=mark))[.,]\d+")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[., '])\d{3}((?P=mark)\d{3})*(?!(?P=mark))[.,]\d+")
 # What programs and people write for a value that they lack. A spreadsheet's would pass for a comment.
-_MISSING = re.compile(
-    r"""n/?a|n\.a\.|null|none|nil|missing|--?|[?–—]|""|#(n/a|nv|div/0!|value!|ref!|num!|name\?)""", re.IGNORECASE
-)
+_MISSING = re.compile(r"n/?a|n\.a\.|null|none|nil|missing|\?|#(n/a|nv|div/0!|value!|ref!|num!|name\?)", re.IGNORECASE)
+_EMPTY_CELL = '""'  # as a table of one column has it
 _QUOTED = re.compile(r'"[^"]*"')
 _QUOTE = re.compile(r"""["']""")
 _BRACKET = re.compile(r"[\[\]()]")
@@ -95,6 +94,7 @@ def number_rows(text: str, name: str, pairs: Pairs = "decimals") -> Table:
     suspect: _Line | None = None  # a line of words that is a fault if numbers follow
     as_written = _normalized(text).splitlines()
     separator = _separator_of(as_written)
+    as_written = _without_grouping(as_written, separator)
     of_numbers = _without_text_columns(as_written, separator, name)
     if separator == "," and of_numbers != as_written:  # commas set the text apart, and so the numbers too
         pairs = "columns"
@@ -106,10 +106,7 @@ def number_rows(text: str, name: str, pairs: Pairs = "decimals") -> Table:
         is_numbers = bool(cells) and all(_NUMBER.fullmatch(cell) for cell in cells)
         is_mistyped = not is_numbers and bool(_NEARLY_A_NUMBER.match(bare))
 
-        parts = _cells_of(whole)
-        if any(map(_MISSING.fullmatch, parts)) and all(
-            _MISSING.fullmatch(part) or _holds_numbers(part) for part in parts
-        ):
+        if _lacks_a_value(whole):
             raise DtomoError(f"Line {number} of {name} lacks a value: {whole.strip()[:60]!r}.")
         if (is_numbers and suspect) or (is_mistyped and lines) or _BRACKETED_NUMBER.search(content):
             fault = suspect or this_line
@@ -119,11 +116,11 @@ def number_rows(text: str, name: str, pairs: Pairs = "decimals") -> Table:
                 words.append(unit.group())
             lines.append(_Line(number, content))
         elif lines:  # below the table, unless more numbers follow
-            if cells and not suspect:
+            if (cells or whole.strip() == _EMPTY_CELL) and not suspect:
                 suspect = this_line
         elif whole.strip():  # above the table
             words.append(whole.strip())
-            suspect = this_line if is_mistyped else None
+            suspect = this_line if is_mistyped or whole.strip() == _EMPTY_CELL else None
 
     if not lines:
         raise DtomoError(f"{name} holds no lines of numbers.")
@@ -145,6 +142,32 @@ def _without_units_and_brackets(line: str) -> str:
 
 def _cells_of(line: str) -> list[str]:
     return [cell for cell in _SEPARATORS.split(line) if cell]
+
+
+def _lacks_a_value(line: str) -> bool:
+    """Such a line must not pass for a title, or for a remark below the table."""
+    cells = _cells_of(line)
+    others = [cell for cell in cells if not _MISSING.fullmatch(cell.strip('"'))]
+    return len(others) < len(cells) and all(map(_holds_numbers, others))
+
+
+def _without_grouping(lines: list[str], separator: str | None) -> list[str]:
+    """If a cell such as "1,234.5" or 1.234,5 shows which sign groups thousands, it does so in the whole table."""
+    cell = _QUOTED
+    if separator not in (None, ","):
+        cell = re.compile(f"[^{separator}]+")
+    groupings = (_GROUPED.fullmatch(found.strip('" ')) for line in lines for found in cell.findall(line))
+    # A space may as well lie between two numbers.
+    mark = next((grouping["mark"] for grouping in groupings if grouping and grouping["mark"] != " "), None)
+    if mark is None:
+        return lines
+    grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^\d{mark}]\d+)?")
+
+    def plain(found: re.Match[str]) -> str:
+        number = found[0].strip('" ')
+        return found[0].replace(mark, "") if grouped.fullmatch(number) else found[0]
+
+    return [cell.sub(plain, line) for line in lines]
 
 
 def _without_text_columns(lines: list[str], separator: str | None, name: str) -> list[str]:

@@ -34,7 +34,10 @@ def headers_in(folder: str) -> dict[str, LabReader]:
     headers = {}
     for name in sorted(listed(folder), key=len):
         for reader in LAB_READERS:
-            if name.lower().endswith(reader.SUFFIX) and reader.recognises(_head(f"{folder}/{name}"), 0):
+            if not name.lower().endswith(reader.SUFFIX):
+                continue
+            # Other programs write a .log or a .pca too, but an .xtekct that is not recognised is damaged.
+            if reader is nikon or reader.recognises(_head(f"{folder}/{name}"), 0):
                 headers[name] = reader
     return headers
 

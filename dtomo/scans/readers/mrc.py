@@ -76,6 +76,8 @@ def _add_mdoc(scan: RawScan, location: str) -> None:
         mdoc.Mdoc.at(location).describe(scan)
     except DtomoError as error:  # such as that of a montage. The angles may still come from elsewhere.
         scan.warn(f"{basename(location)} is not used. {error}")
+        if scan.angles is None and scan.angle_file is None:
+            scan.angle_file = location  # so that its fault is the error, unless angles are given
 
 
 def _images(location: str, header: Header) -> PlainArray:

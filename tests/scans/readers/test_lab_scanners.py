@@ -106,6 +106,14 @@ def test_nikons_leaning_axis_is_followed(tmp_path, roll, tilt, direction):
     assert relative(result.x, ball_volume(BALLS, result.x.shape, result.record["voxel_size"][0])) < 0.3
 
 
+def test_nikons_tilt_and_roll_give_the_rays_that_made_the_views(tmp_path):
+    views = leaning_views(TURN[:8], roll=3, tilt=25)
+    write_xtekct(tmp_path, views, ObjectRoll=3, ObjectTilt=25)
+    np.testing.assert_allclose(
+        ball_projections(BALLS, dtomo.open_scan(tmp_path).geometry.vectors(), SHAPE), views, atol=1e-5
+    )
+
+
 @pytest.mark.parametrize("digits", [4, 8])
 def test_skyscan_from_its_folder_or_its_log(tmp_path, digits):
     log = write_skyscan(tmp_path, FEW, prefix="bone~01", digits=digits)
