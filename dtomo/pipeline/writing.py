@@ -8,6 +8,7 @@ from math import ceil
 
 import numpy as np
 
+from dtomo import recycling
 from dtomo.array_types import Region
 from dtomo.blocks import Vector
 from dtomo.blocks.executors import Executor, Resources
@@ -94,6 +95,7 @@ def _within(outer: Region, inner: Region) -> Region:
 
 
 def _write(values: np.ndarray, target: StoredArray, region: Region) -> None:
+    recycling.let_go()  # Zarr makes copies of its own
     target[region] = values
 
 

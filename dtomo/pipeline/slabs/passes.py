@@ -31,7 +31,7 @@ from dtomo.store.arrays import StoredArray
 from dtomo.store.records import Summary
 
 TRIAL_ROWS = 4
-# The first pass must reach the stop, or be made again. So it goes a little further than a trial on a few rows did.
+# The first pass must reach the stop, or be made again. So it goes a little further than the pilot expects.
 SPARE_SHARE = 0.1
 FEWEST_SPARE_STEPS = 2
 GROWTH = 2  # of a first pass that fell short
@@ -136,13 +136,10 @@ class _Run:
         self, survey: Callable[[Slab, int], Numbers], history_of: Callable[[list[Numbers], int], History]
     ) -> tuple[Judge, Outcome, list[Numbers]]:
         """Go through the slabs, writing nothing, until the whole volume's history reaches a stop."""
-        steps = self._known_steps()
-        if steps is None:
-            expected = self._trial_steps()
-            steps = expected + max(FEWEST_SPARE_STEPS, ceil(SPARE_SHARE * expected))
+        steps = self._steps_to_survey()
         problem = self._problem_of_one_slice()
         while True:
-            steps = min(steps, self._most_steps)
+            steps = min(steps, self._known_steps() or self._most_steps)
             began = time.perf_counter()
             results = self._pass(f"survey-{steps}", steps, [partial(survey, slab, steps) for _, slab in self._all()])
             history = history_of(results, steps)
@@ -156,6 +153,16 @@ class _Run:
                 return judge, outcome, results
             steps = GROWTH * max(1, steps)
             self.slabs = replace(self.slabs, passes=self.slabs.passes + 1)
+
+    def _steps_to_survey(self) -> int:
+        known = self._known_steps()
+        expected = self.inputs.tuning.expected_iterations
+        if expected is None:
+            if known is not None:
+                return known
+            expected = self._trial_steps()
+        steps = expected + max(FEWEST_SPARE_STEPS, ceil(SPARE_SHARE * expected))
+        return min(steps, known or steps)
 
     @property
     def _most_steps(self) -> int:
@@ -173,7 +180,7 @@ class _Run:
         return None
 
     def _trial_steps(self) -> int:
-        """Where the rules stop a few rows from all over the detector."""
+        """Where the rules stop a few rows from all over the detector, for a method that the pilot does not try."""
         A = self.execution.A
         assert isinstance(A, ParallelProjector)
         nz = A.grid.shape[0]
