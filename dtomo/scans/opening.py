@@ -8,8 +8,9 @@ import numpy as np
 from dtomo.array_types import ArrayInput, Location
 from dtomo.blocks.executors import Executor
 from dtomo.errors import DtomoError
+from dtomo.geometry import CircularGeometry
 from dtomo.options.scan_options import ScanOptions
-from dtomo.scans.angles import angles_in_degrees
+from dtomo.scans.angles import angles_in_degrees, sweeps_of
 from dtomo.scans.calibration import calibration_of
 from dtomo.scans.corrections.paganin import filter_length
 from dtomo.scans.raw import Angles, RawScan
@@ -71,7 +72,9 @@ def open_scan(
         center_is_stated=raw.center is not None and not geometry_is_given,
         alignment=row_alignment(raw, options),
     )
-    if options["views"] is not None:
+    if options["views"] is None:
+        _note_the_sweeps(scan)
+    else:
         scan = with_views(scan, span_of("--views", options["views"], scan.shape[0], takes_a_step=True))
     scan = replace(scan, remove_rings=bool(options["remove_rings"]), paganin_pixels=_paganin_pixels(scan, options))
     return _cropped_and_binned(scan, options)
@@ -83,6 +86,14 @@ def _lean_deg(raw: RawScan, options: ScanOptions) -> float:
     if options["geometry"] is not None:  # which says itself how the detector stands
         return 0.0
     return raw.roll_deg or 0.0
+
+
+def _note_the_sweeps(scan: Scan) -> None:
+    if not isinstance(scan.file_geometry, CircularGeometry):
+        return
+    sweeps = sweeps_of(scan.file_geometry.angles_deg)
+    if len(sweeps) > 1:
+        scan.notes.append(f"The angles go round in {len(sweeps)} sweeps. {scan.flag_for(sweeps[0])} takes the first.")
 
 
 def _paganin_pixels(scan: Scan, options: ScanOptions) -> float:

@@ -7,11 +7,12 @@ import numpy as np
 from dtomo.geometry import CircularGeometry
 from dtomo.scans.checks.finding import Finding
 from dtomo.scans.checks.matching import best_match
-from dtomo.scans.checks.measures import height_of
+from dtomo.scans.checks.measures import height_of, in_bins, rms
 from dtomo.scans.checks.moments import Moments
 from dtomo.scans.checks.scan_sample import Sample
 
 FEWEST_VIEWS = 12
+RADIANS = 7  # a span of fewer degrees is likelier one of radians
 WIDEST_SPAN = 1100  # degrees, that is tried
 BETTER = 2.5  # times, that another span must fit
 LEAST_ERROR = 0.025  # of the span
@@ -37,6 +38,8 @@ def check(sample: Sample) -> Iterator[Finding]:
             return
     if true_span is None:
         true_span = _span_by_its_ends(sample.coarse, angles, span, is_cone=geometry.is_cone)
+    if true_span is None and span < RADIANS and _turns_far(sample.coarse[np.argsort(angles)]):
+        true_span = float(np.degrees(span))
     if true_span is None:
         return
 
@@ -115,7 +118,7 @@ def _span_by_its_ends(values: np.ndarray, angles: np.ndarray, span: float, *, is
     is_full = abs(span - 360) < 1.5 * step
     is_half = abs(span - 180) < 1.5 * step
 
-    has_another_unit = span < 7 or span > 5000
+    has_another_unit = span < RADIANS or span > 5000
     repeats = again < MEETS * neighbours and mirrored > PARTS * max(again, neighbours)
     mirrors = mirrored < MEETS * neighbours and again > PARTS * max(mirrored, neighbours)
     if repeats and (170 < span < 300 or has_another_unit):
@@ -129,6 +132,14 @@ def _span_by_its_ends(values: np.ndarray, angles: np.ndarray, span: float, *, is
     if (is_full and again > least) or (is_half and not is_cone and mirrored > least and _has_room(values)):
         return 0.0
     return None
+
+
+def _turns_far(values: np.ndarray) -> bool:
+    """Whether the views change by more than a few degrees would make them."""
+    profiles = in_bins(values, 16)
+    neighbours = rms(np.diff(profiles, axis=0))
+    change = rms(profiles - profiles.mean(axis=0))
+    return change > max(1.5 * neighbours, 0.015 * height_of(profiles))
 
 
 def _has_room(values: np.ndarray) -> bool:
