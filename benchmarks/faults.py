@@ -27,17 +27,17 @@ NEARLY_CLEAN = 1.2
 class Outcome:
     error: float
     causes: set[str]  # that were named
-    mended: set[str]
 
 
 def outcome_of(scan: Drawn, measured: Measured, **more: object) -> Outcome:
     frames, options = measured
-    options = {**options, **more}
+    options = {**options, **more, "direction": "as-given"}
     scale = options.pop("scale", 1)
     try:
-        result = dtomo.reconstruct(frames, method="cgls", **options)
+        # The axis is given, since its search would take most of the time.
+        result = dtomo.reconstruct(frames, method="cgls", center=scan.geometry.center, **options)
     except dtomo.DtomoError:
-        return Outcome(np.inf, set(), set())
+        return Outcome(np.inf, _named_on_opening(frames, options))
     volume = np.asarray(result.x)
     truth = scale * volume_of(scan.body, volume.shape)
     across = np.linspace(-1, 1, volume.shape[2])
@@ -45,10 +45,17 @@ def outcome_of(scan: Drawn, measured: Measured, **more: object) -> Outcome:
     error = np.linalg.norm((volume - truth)[:, is_seen]) / np.linalg.norm(truth[:, is_seen])
 
     findings = result.record["findings"]
-    mended = {finding["cause"] for finding in findings if finding["mended"]}
     if any(notice.startswith("The order of the axes") for notice in result.notices):
-        return Outcome(np.inf, {"axis-order"}, set())  # as it is stored, it cannot be solved at all
-    return Outcome(float(error), {finding["cause"] for finding in findings}, mended)
+        return Outcome(np.inf, {"axis-order"})  # as it is stored, it cannot be solved at all
+    return Outcome(float(error), {finding["cause"] for finding in findings})
+
+
+def _named_on_opening(frames: np.ndarray, options: dict) -> set[str]:
+    """A run that fails quotes these in its error."""
+    try:
+        return {finding["cause"] for finding in looked_over(dtomo.open_scan(frames, **options)).findings}
+    except dtomo.DtomoError:
+        return set()
 
 
 def false_findings(seed: int) -> list[str]:

@@ -109,7 +109,8 @@ def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Ses
 def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Session) -> None:
     checked, report = _check_and_read(replace(scan, angles_are_used=volume.matrix is None), workspace, session)
     scan = checked.scan
-    report.require_a_signal(scan)
+    with checked.explaining_errors():
+        report.require_a_signal(scan)
     blank = [sorted({*report.blank_views, *scan.blocked_views}), report.blank_rows]
     left_out_views = []
     if scan.may_mend:
@@ -122,7 +123,8 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
         light = replace(scan, frames=None, flats=[], darks=[], files=[])  # type: ignore[arg-type]
         read = partial(_rows_of, _sinogram(scan, workspace, blank))
         peaks = report.levels[:, PEAK]
-        finding = session.executor.call(search, light, read, peaks, name="find_axis")
+        with checked.explaining_errors():
+            finding = session.executor.call(search, light, read, peaks, name="find_axis")
 
     layout, notes = volume.layout(finding.applied_to(scan.geometry), report.levels)
     finding.column = np.asarray(finding.column).tolist()

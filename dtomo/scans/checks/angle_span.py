@@ -18,7 +18,7 @@ BETTER = 2.5  # times, that another span must fit
 LEAST_ERROR = 0.025  # of the span
 LEAST_ERROR_OF_A_CONE = 0.25
 MEETS = 2.0  # times the misfit of neighbours
-PARTS = 2.0  # times the misfit of the views that meet
+PARTS = 1.45  # times the misfit of the views that meet
 
 
 def check(sample: Sample) -> Iterator[Finding]:

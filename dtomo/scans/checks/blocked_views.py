@@ -12,7 +12,7 @@ from dtomo.scans.corrections.blanks import named
 
 FEWEST_VIEWS = 8
 STRIPS = 16
-NO_LIGHT = 0.01  # of the usual
+NO_LIGHT = 0.002  # of the usual
 NO_OBJECT = 0.1  # of the usual contrast
 TOO_DIM = 1.6  # a line integral. A view with more than that fifth of the beam is evened out, and kept.
 LEAST_EXCESS = 0.12  # of the object's height, in the mean of a view

@@ -1,12 +1,14 @@
 """The stage between reading and planning: run the checks on a sample, and mend what is certain."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dtomo.blocks.executors import Executor
 from dtomo.blocks.nodes import lazy
+from dtomo.errors import DtomoError
 from dtomo.scans.checks import (
     angle_span,
     beam_level,
@@ -54,6 +56,17 @@ class Checked:
     @property
     def notices(self) -> list[str]:
         return [notice_of(finding) for finding in self.findings]
+
+    @contextmanager
+    def explaining_errors(self) -> Iterator[None]:
+        """A fault that was not mended is the likeliest cause of what goes wrong later, so the error names it."""
+        try:
+            yield
+        except DtomoError as error:
+            warnings = [notice_of(finding) for finding in self.findings if not finding["mended"]]
+            if not warnings:
+                raise
+            raise DtomoError(" ".join([str(error), *warnings])) from error
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ def test_views_chooses_frames_and_their_angles(views, part):
 
 
 def test_views_beyond_the_scan_are_refused():
-    with pytest.raises(dtomo.DtomoError, match="--views.*0:90"):
+    with pytest.raises(dtomo.DtomoError, match=r"--views.*0:90"):
         opened(exact(), views="80:100")
 
 

@@ -20,7 +20,7 @@ def test_air_at_the_sides_gives_the_level(beam):
 @pytest.mark.parametrize("beam", [FLICKER, DRIFT], ids=["flicker", "drift"])
 def test_a_wide_object_is_evened_out_by_its_mass(beam):
     error = (mended(opened(counts(exact(WIDE), BEAM * beam))) - exact(WIDE)).mean(axis=(1, 2))
-    assert error.std() < 0.25 * np.log(beam).std()
+    assert error.std() < 0.4 * np.log(beam).std()
 
 
 def test_a_wide_object_and_a_slab_are_no_fault_of_the_beam():

@@ -85,5 +85,5 @@ def test_a_blocked_view_that_the_sample_skips_is_found_by_reading(monkeypatch):
 @pytest.mark.parametrize("options", [{}, {"flats": 1000, "darks": 100}])
 def test_a_file_of_blank_views_is_an_error(tmp_path, options):
     np.save(tmp_path / "scan.npy", np.zeros((20, 2, 16), np.uint16))
-    with pytest.raises(dtomo.DtomoError, match="All views .* are blank"):
+    with pytest.raises(dtomo.DtomoError, match=r"All views .* are blank"):
         dtomo.reconstruct(tmp_path / "scan.npy", angles="0:180", **options)
