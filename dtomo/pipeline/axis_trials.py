@@ -49,7 +49,7 @@ def axis_trials(scan: Scan, row: int | None, step: float) -> AxisTrials:
 def _read_rows(scan: Scan, rows: slice) -> np.ndarray:
     values = scan.read(slice(0, scan.shape[0]), rows)
     if scan.remove_rings:
-        return remove_stripes(values, scan.ring_axis)
+        return remove_stripes(values, scan.rotation)
     return values
 
 

@@ -11,7 +11,8 @@ from dtomo.driver.scheme import Scheme
 from dtomo.geometry import ConeBeam
 from dtomo.geometry.coverage import arc, is_offset_axis
 from dtomo.operators.choosing import make_projector
-from dtomo.scans.axis import Axis, find_axis
+from dtomo.scans.axis import find_axis
+from dtomo.scans.axis_peaks import Axis
 from dtomo.solvers.cgls import CGLS
 
 REBINNING_ROUNDS = 4
@@ -91,13 +92,17 @@ def slice_misfit(geometry: ConeBeam, sinogram: np.ndarray) -> float:
     """The share of a coarse copy of the central slice's data that CGLS cannot fit."""
     fan, coarse = _coarse_fan(geometry, sinogram)
     widening = 2 if is_offset_axis(fan) else 1.2
-    widest = int(WIDEST_TRIAL * fan.source_to_axis * fan.magnification / fan.pixel_size)
-    side = min(widest, int(fan.detector_shape[1] * widening))
+    side = min(widest_side(fan), int(fan.detector_shape[1] * widening))
     A = make_projector(fan, fan.grid((1, side, side)))
     executor = Immediate()
     solver = CGLS(A, executor.evaluate(Vector.load(A.range, coarse)))
     norms = drive(Scheme(solver, [], TRIAL_ITERATIONS), executor).history["residual_norm"]
     return float(norms[-1] / norms[0])
+
+
+def widest_side(geometry: ConeBeam) -> int:
+    """Of a grid that leaves the source outside, in voxels of the default size."""
+    return int(WIDEST_TRIAL * geometry.source_to_axis * geometry.magnification / geometry.pixel_size)
 
 
 def _coarse_fan(geometry: ConeBeam, sinogram: np.ndarray) -> tuple[ConeBeam, np.ndarray]:

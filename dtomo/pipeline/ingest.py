@@ -15,6 +15,7 @@ from dtomo.blocks.space import pieces_of
 from dtomo.errors import DtomoError
 from dtomo.scans.checks.finding import Finding
 from dtomo.scans.corrections import blanks, remove_stripes
+from dtomo.scans.corrections.broad_stripes import Rotation
 from dtomo.scans.scan import Scan, corrected_blocks
 from dtomo.store import files, header
 from dtomo.store.arrays import StoredArray
@@ -112,7 +113,7 @@ def ingest(scan: Scan, scratch: str, executor: Executor, budget: int) -> Report:
     if scan.remove_rings:
         # A stripe shows only in all the views of a row together, and a piece has just some. That takes a second pass.
         striped, report = _correct_into(f"{scratch}/striped", scan, executor, budget)
-        _destripe_into(f"{store}/0", striped, scan.ring_axis, executor, budget)
+        _destripe_into(f"{store}/0", striped, scan.rotation, executor, budget)
         files.remove(striped.location)
     else:
         _, report = _correct_into(f"{store}/0", scan, executor, budget)
@@ -131,11 +132,13 @@ def _correct_into(location: str, scan: Scan, executor: Executor, budget: int) ->
     return target, _joint_report(scan, regions, reports)
 
 
-def _destripe_into(location: str, striped: StoredArray, axis: float | None, executor: Executor, budget: int) -> None:
+def _destripe_into(
+    location: str, striped: StoredArray, rotation: Rotation | None, executor: Executor, budget: int
+) -> None:
     views, _, columns = striped.shape
     rows_a_piece = max(1, budget // (VALUE_BYTES * views * columns))
     target = _create_sinogram(location, striped.shape, (views, rows_a_piece))
-    executor.map(_destripe, pieces_of(striped.shape, target.piece), striped, axis, target, name="remove_rings")
+    executor.map(_destripe, pieces_of(striped.shape, target.piece), striped, rotation, target, name="remove_rings")
 
 
 def _joint_report(scan: Scan, regions: list[Region], reports: list[_PieceReport]) -> Report:
@@ -202,5 +205,5 @@ def _store(
     )
 
 
-def _destripe(region: Region, source: StoredArray, axis: float | None, target: StoredArray) -> None:
-    target[region] = remove_stripes(source[region], axis)
+def _destripe(region: Region, source: StoredArray, rotation: Rotation | None, target: StoredArray) -> None:
+    target[region] = remove_stripes(source[region], rotation)

@@ -1,12 +1,11 @@
-"""Finding how the stage has moved the frames of a tilt series."""
+"""A first guess of how the stage has moved the frames, from the frames alone."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from dtomo.blocks.executors import Executor
-from dtomo.errors import DtomoError
-from dtomo.geometry import CircularGeometry
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.scan import Scan
 
@@ -16,19 +15,26 @@ LIGHTEST_ROW = 0.1  # as a share of the heaviest, for its centre of mass to coun
 FEWEST_ROWS_FOR_LEAN = 16
 
 
-def find_alignment(scan: Scan, executor: Executor) -> Alignment:
-    """Cross-correlation of neighbouring tilts, whose small errors add up. Moments mend that, if all mass is in view."""
-    geometry = scan.geometry
+class Movement(NamedTuple):
+    """`shifts` (view, 2) are down and across. Besides the stage's moves, they may follow the object's swing."""
+
+    shifts: np.ndarray
+    lean_deg: float = 0.0
+    is_about_the_axis: bool = False  # moved back by the shifts, the frames have the axis in their middle
+
+
+def find_movement(scan: Scan, angles_deg: np.ndarray, executor: Executor) -> Movement:
+    """Cross-correlation of neighbouring views, whose small errors add up. Moments mend that, if all mass is in view."""
     views, _, columns = scan.shape
-    if not isinstance(geometry, CircularGeometry) or geometry.is_cone or views < 3:
-        raise DtomoError("align is for a parallel-beam series of at least three views.")
-    order = np.argsort(geometry.angles_deg).tolist()
+    order = np.argsort(angles_deg).tolist()
     steps = executor.map(_displacement, pairwise(order), scan, name="correlate")
     shifts = np.zeros((views, 2))
     shifts[order[1:]] = np.cumsum(steps, axis=0)
     shifts -= np.median(shifts, axis=0)
+    if scan.geometry.is_cone:
+        return Movement(shifts)
     moments = np.array(executor.map(_row_moments, range(views), scan, Alignment(shifts), name="moments"))
-    return _refined(shifts, np.radians(geometry.angles_deg), moments, columns)
+    return _refined(shifts, np.radians(angles_deg), moments, columns)
 
 
 def _frame(scan: Scan, view: int) -> np.ndarray:
@@ -86,14 +92,14 @@ def _row_moments(view: int, scan: Scan, alignment: Alignment) -> np.ndarray:
     return np.array([mass, first_moment, np.maximum(left, right)])
 
 
-def _refined(shifts: np.ndarray, radians: np.ndarray, moments: np.ndarray, columns: int) -> Alignment:
+def _refined(shifts: np.ndarray, radians: np.ndarray, moments: np.ndarray, columns: int) -> Movement:
     """`moments` holds the `_row_moments` of each view."""
     mass, first_moment, sides = moments.swapaxes(0, 1)  # each of (view, row)
     frame_mass = mass.sum(axis=1)
     if not (frame_mass > 0).all() or sides.mean() * columns > HIGHEST_SIDES * mass.mean():
-        return Alignment(shifts)
+        return Movement(shifts)
 
-    # The centre of mass may be taken to lie on the axis, since moving the object is only a change of origin.
+    # For now the centre of mass is taken to lie on the axis, which is only a change of origin.
     frame_centers = first_moment.sum(axis=1) / frame_mass
     shifts = shifts + np.stack([_along_axis(mass), frame_centers], axis=1)
 
@@ -101,13 +107,13 @@ def _refined(shifts: np.ndarray, radians: np.ndarray, moments: np.ndarray, colum
     weights = mass.min(axis=0).clip(0)
     rows = np.flatnonzero(weights > LIGHTEST_ROW * weights.max())
     if len(rows) < FEWEST_ROWS_FOR_LEAN:
-        return Alignment(shifts)
+        return Movement(shifts, is_about_the_axis=True)
     slice_centers = first_moment[:, rows] / mass[:, rows] - frame_centers[:, None]
     basis = np.stack([np.ones_like(radians), np.cos(radians), np.sin(radians)], axis=1)
     axis_columns, _, _ = np.linalg.lstsq(basis, slice_centers, rcond=None)[0]
     middle_row = (mass.shape[1] - 1) / 2
     slope, at_middle = np.polyfit(rows - middle_row, axis_columns, 1, w=weights[rows])
-    return Alignment(shifts + np.array([0, at_middle]), float(np.arctan(slope)))
+    return Movement(shifts + np.array([0, at_middle]), float(np.degrees(np.arctan(slope))), is_about_the_axis=True)
 
 
 def _along_axis(mass: np.ndarray) -> np.ndarray:

@@ -4,38 +4,29 @@ Half a turn later a view is its own mirror image about the axis. A full turn is 
 turn is joined to its mirror, and the seams must be as smooth as the rest. With less, only the centre of mass tells.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from dtomo.geometry.coverage import arc
+from dtomo.geometry.coverage import FULL_TURN_DEG, arc
+from dtomo.scans.axis_by_mirror import axis_of_a_full_turn
+from dtomo.scans.axis_by_seam import axis_of_half_a_turn
+from dtomo.scans.axis_peaks import Axis, confidence_of, roughness
+from dtomo.scans.corrections.stripes import narrow_offsets
+from dtomo.scans.jitter import jitter_among_neighbours
+from dtomo.scans.moments import harmonics
 
-FULL_TURN = 350  # degrees that count as one
-UPSAMPLING = 16
 MOST_VIEWS = 720  # in each half of a full turn
-NEARBY = 4.0  # columns that one round of refinement may move
-MOST_ROUNDS = 8
-SETTLED = 0.01  # columns
-TINY = 1e-300  # keeps a divisor from being zero
+JITTER_AT_THE_SEAM = 0.4  # the error that jitter causes in the axis, as a share of its own size
+LARGEST_ERROR = 2  # columns, for the centre of mass to tell anything
 
 
-@dataclass(frozen=True)
-class Axis:
-    """`confidence` runs from 0 to 1. It is the share of the tested signal that this axis explains."""
+class _Swing(NamedTuple):
+    """The column about which the centre of mass swings."""
 
     column: float
-    confidence: float
-    method: str
-
-
-class _Peak(NamedTuple):
-    place: float
-    height: float
-
-    @property
-    def confidence(self) -> float:
-        return float(np.clip(self.height, 0, 1))
+    error: float
 
 
 def has_structure(sinograms: np.ndarray) -> bool:
@@ -54,14 +45,28 @@ def find_axis(sinograms: np.ndarray, angles_deg: np.ndarray) -> Axis | None:
     if len(angles_deg) < 3 or sinograms.shape[2] < 8:
         return None
     along_arc = (angles_deg - begin) % 360
-    sinograms = sinograms.astype(np.float64)
-    if span >= FULL_TURN:
-        first_half, second_half = np.split(_even_full_turn(sinograms, along_arc, step), 2)
-        return _by_mirror(first_half, second_half)
+    sinograms = sinograms.astype(np.float32)
+    if span >= FULL_TURN_DEG:
+        return axis_of_a_full_turn(_even_full_turn(sinograms, along_arc, step))
+
+    sinograms -= narrow_offsets(sinograms)
+    swing = _swing(sinograms, angles_deg)
     # The seam needs the last view to be nearly opposite the first, and neighbouring views to be alike.
     if span >= 180 - min(1.5 * step, 2.5) and step < 10:
-        return _by_seam(_even_half_turn(sinograms, along_arc, step))
-    return _by_moments(sinograms, np.radians(angles_deg))
+        axis = axis_of_half_a_turn(_even_half_turn(sinograms, along_arc, step))
+        return _confirmed(axis, swing, jitter_among_neighbours(sinograms, along_arc), sinograms.shape[2])
+    if swing is None:
+        return None
+    return Axis(swing.column, confidence_of(1.0, swing.error, sinograms.shape[2]), "the swing of the centre of mass")
+
+
+def _confirmed(axis: Axis, swing: _Swing | None, jitter: float, columns: int) -> Axis:
+    """A seam rests on the views at the two ends. If those have moved, it is smooth about a wrong axis."""
+    error = JITTER_AT_THE_SEAM * jitter
+    if swing is not None:  # which all views have a part in
+        disagreement = abs(axis.column - swing.column)
+        error = max(min(error, np.hypot(disagreement, swing.error)), disagreement - 2 * swing.error)
+    return replace(axis, confidence=confidence_of(axis.confidence, error, columns))
 
 
 def _even_full_turn(sinograms: np.ndarray, angles_deg: np.ndarray, step: float) -> np.ndarray:
@@ -93,126 +98,10 @@ def _interpolated(sinograms: np.ndarray, order: np.ndarray, measured: np.ndarray
     return views
 
 
-def _peak(score: np.ndarray, allowed: np.ndarray) -> _Peak:
-    """The highest allowed score, placed between the samples by a parabola."""
-    best = int(np.argmax(np.where(allowed, score, -np.inf)))
-    before, at, after = score.take([best - 1, best, best + 1], mode="clip")
-    curvature = before - 2 * at + after
-    fraction = 0.0
-    if curvature < 0:
-        fraction = float(np.clip((before - after) / (2 * curvature), -0.5, 0.5))
-    return _Peak(best + fraction, float(at))
-
-
-def _by_mirror(first: np.ndarray, second: np.ndarray) -> Axis:
-    """The mismatch of opposite views where they overlap, as a share of their variation.
-
-    A mirror about the axis c takes column j to 2c − j, so one convolution gives it for every doubled column 2c.
-    """
-    from scipy.ndimage import gaussian_filter1d
-
-    columns = first.shape[2]
-    first = gaussian_filter1d(first, 1.0, axis=2, mode="nearest").reshape(-1, columns)
-    second = gaussian_filter1d(second, 1.0, axis=2, mode="nearest").reshape(-1, columns)
-    doubled = np.arange(2 * columns - 1)
-    overlap_start = np.maximum(0, doubled - columns + 1)
-    overlap_stop = np.minimum(doubled, columns - 1) + 1
-    overlap = overlap_stop - overlap_start
-
-    def over_overlap(values: np.ndarray) -> np.ndarray:
-        running = np.concatenate([[0], np.cumsum(values.sum(axis=0))])
-        return running[overlap_stop] - running[overlap_start]
-
-    spectrum = (np.fft.rfft(first, 2 * columns) * np.fft.rfft(second, 2 * columns)).sum(axis=0)
-    products = np.fft.irfft(spectrum)[:-1]
-    squares = over_overlap(first**2 + second**2)
-    count = overlap * len(first)
-    mismatch = squares - 2 * products
-    variation = squares - over_overlap(first + second) ** 2 / (2 * count)
-    floor = 1e-7 * variation.max() + TINY  # air against air is no match
-    score = 1 - (mismatch + floor) / (variation + floor)
-    peak = _peak(score, allowed=overlap >= max(6, columns // 50))
-    return Axis(peak.place / 2, peak.confidence, "matching opposite views")
-
-
-def _by_seam(half_turn: np.ndarray) -> Axis:
-    columns = half_turn.shape[2]
-    slopes = _slopes(half_turn)
-    # Two first guesses, since the seam misleads if the object is wider than the view, and two views if they are noisy.
-    from_seam = _smoothest_seam(slopes, (columns - 1) / 2, within=0.45 * columns).place
-    from_end_views = _by_mirror(half_turn[:1], half_turn[-1:]).column
-    if abs(from_seam - from_end_views) < NEARBY / 2:
-        return _refined_seam(slopes, from_seam)
-
-    def doubt(axis: Axis) -> float:
-        """A narrow overlap matches by chance more easily."""
-        to_nearer_side = min(axis.column, columns - 1 - axis.column)
-        return (1.001 - axis.confidence) / (1 + to_nearer_side) ** 2
-
-    return min(_refined_seam(slopes, from_seam), _refined_seam(slopes, from_end_views), key=doubt)
-
-
-def _slopes(sinograms: np.ndarray) -> np.ndarray:
-    """Smoothed slopes along the columns. They ignore an offset of the flats, and an object that runs off the sides."""
-    from scipy.ndimage import gaussian_filter1d
-
-    return gaussian_filter1d(sinograms, 1.5, axis=2, order=1, mode="nearest")
-
-
-def _refined_seam(slopes: np.ndarray, guess: float) -> Axis:
-    """The columns that are compared depend on the guess, so the search is repeated until it stays."""
-    for _ in range(MOST_ROUNDS):
-        peak = _smoothest_seam(slopes, guess, within=NEARBY)
-        if abs(peak.place - guess) < SETTLED:
-            break
-        guess = peak.place
-    return Axis(peak.place, peak.confidence, "joining the half turn to its mirror")
-
-
-def _smoothest_seam(slopes: np.ndarray, guess: float, within: float) -> _Peak:
-    """A true sinogram has nothing outside a double wedge of its spectrum (Vo and others, 2014), and a seam has.
-
-    The energy out there is a constant less a correlation of the half turn with its mirror, so one transform gives it
-    for every axis. The columns that the mirror about `guess` does not share are faded out.
-    """
-    from scipy.fft import fft, rfft
-
-    views, _, columns = slopes.shape
-    turns = np.fft.fftfreq(2 * views, 1 / (2 * views))[:, None]  # cycles in a full turn
-    frequency = 2 * np.pi * np.fft.rfftfreq(2 * columns)  # radians a column
-
-    reach = max(1.0, min(guess, columns - 1 - guess) + 0.5)
-    depth_inside = reach - abs(np.arange(columns) - guess)
-    window = np.sin(np.pi / 2 * np.clip(depth_inside / (0.1 * reach + 1), 0, 1)) ** 2
-
-    is_outside_wedge = abs(turns) > 2 + 1.15 * reach * frequency
-    # A seam's share falls as 1 / turns, and weighting by that keeps out the noise of the other views.
-    weight = np.where(is_outside_wedge, 1 / np.maximum(turns**2, 1), 0.0)
-    used = max(2, int(np.count_nonzero(weight.any(axis=0))))  # at higher frequencies the wedge covers everything
-    weight = weight[:, :used]
-
-    weight_half_a_turn_later = weight * (-1.0) ** turns
-    product = np.zeros(used, complex)
-    energy = TINY
-    for row in slopes.swapaxes(0, 1):
-        along_columns = rfft((row * window).astype(np.float32), 2 * columns)[:, :used]
-        spectrum = fft(along_columns, 2 * views, axis=0)
-        at_opposite_turns = np.roll(spectrum[::-1], 1, axis=0)
-        product += (weight_half_a_turn_later * (spectrum * at_opposite_turns)).sum(axis=0)
-        energy += (weight * abs(spectrum) ** 2).sum()
-    product[0] *= 2  # which the inverse transform counts once, and the others twice
-
-    trials_in_a_column = 2 * UPSAMPLING
-    trials = np.arange(columns * trials_in_a_column) / trials_in_a_column
-    score = np.fft.irfft(product, len(trials)) * len(trials) / 2 / energy
-    peak = _peak(score, allowed=(abs(trials - guess) < within) & (trials <= columns - 1))
-    return _Peak(peak.place / trials_in_a_column, peak.height)
-
-
-def _by_moments(sinograms: np.ndarray, radians: np.ndarray) -> Axis | None:
+def _swing(sinograms: np.ndarray, angles_deg: np.ndarray) -> _Swing | None:
     """The centre of mass swings about the axis as a sine. That holds only while all mass is in view."""
     views, _, columns = sinograms.shape
-    values = sinograms.sum(axis=1)
+    values = sinograms.sum(axis=1, dtype=np.float64)
     width = max(1, columns // 32)
     sides = [np.median(values[:, :width]), np.median(values[:, -width:])]
     values = values - np.mean(sides)
@@ -224,15 +113,26 @@ def _by_moments(sinograms: np.ndarray, radians: np.ndarray) -> Axis | None:
         return None
 
     centers = values @ np.arange(columns) / mass
-    basis = np.stack([np.ones_like(radians), np.cos(radians), np.sin(radians)], axis=1)
+    basis = harmonics(angles_deg, 1)
     fit, _, rank, _ = np.linalg.lstsq(basis, centers, rcond=1e-6)
     if rank < 3:
         return None
-    column = fit[0]
+    column = float(fit[0])
     scatter = np.sqrt(((centers - basis @ fit) ** 2).sum() / max(1, views - 3))
     # Its errors are not independent from view to view, so they count as if there were only a few views.
     dependence = max(1, views / 10)
     error = scatter * np.sqrt(np.linalg.inv(basis.T @ basis)[0, 0] * dependence)  # in columns
-    if error > 2 or not 0 <= column <= columns - 1:
+    if error > LARGEST_ERROR or not 0 <= column <= columns - 1:
         return None
-    return Axis(float(column), float(1 / (1 + (2 * error) ** 2)), "the swing of the centre of mass")
+
+    # What stands still pulls all views alike, and so leaves no scatter: stripes, and air that is not level.
+    levers = np.arange(columns) - column
+    by_stripes = roughness(values.mean(axis=0)) * np.linalg.norm(levers)
+    by_air = abs(sides[1] - sides[0]) * columns**2 / 24
+    # Broad stripes in the air look like mass, but unlike the object they are the same in every view.
+    spread = values.std(axis=0)
+    sways = spread > 2 * max(spread[0], spread[-1])
+    outside = np.clip(abs(levers) - abs(levers[sways]).max(initial=0), 0, columns / 16) / (columns / 16)
+    by_broad_stripes = abs(values.mean(axis=0) @ (levers * outside))
+    bias = np.linalg.norm([by_stripes, by_air, by_broad_stripes]) / mass.mean()
+    return _Swing(column, float(np.hypot(error, bias)))

@@ -14,6 +14,7 @@ from dtomo.geometry import CircularGeometry, ConeBeam, Geometry
 from dtomo.scans.corrections import bad_pixels, flat_field, hardening, outliers, paganin
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.corrections.binning import binned
+from dtomo.scans.corrections.broad_stripes import Rotation
 from dtomo.scans.corrections.flat_field import FlatSeries, mean_dark, mean_flat
 from dtomo.scans.corrections.roll import Roll
 from dtomo.scans.frames import Frames
@@ -90,7 +91,7 @@ class Scan:
     roll: float | None = None  # as the option was given
     lean_deg: float = 0.0  # the roll that is undone: given, stated by a header, or found
     beam_hardening: tuple[float, ...] | None = None  # the coefficients of p, p², …
-    ring_axis: float | None = None  # the column of the sinogram about which the object's own rings are mirrored
+    ring_axis: float | None = None  # the axis's rough column in the sinogram, for `remove_rings`
     mend: bool | None = None  # as the option was given
     is_prepared: bool = False  # its owner vouches for the values as line integrals
     unit: str | None = None
@@ -126,7 +127,7 @@ class Scan:
         piece = self.piece()
         sinogram = sinogram_of(corrected_blocks(self, self.regions(piece)), self.shape, piece)
         if self.remove_rings:
-            return without_stripes(sinogram, self.ring_axis, PIECE_BYTES)
+            return without_stripes(sinogram, self.rotation, PIECE_BYTES)
         return sinogram
 
     # Between the sinogram and the file
@@ -161,6 +162,16 @@ class Scan:
             wanted = self.lean.rows_for(wanted)
         reach = outliers.REACH if self.remove_outliers else 0
         return slice(max(0, wanted.start - reach), min(height, wanted.stop + reach))
+
+    @property
+    def rotation(self) -> Rotation | None:
+        """What the removal of stripes needs to know, so as to spare the object's own rings."""
+        geometry = self.geometry
+        if self.ring_axis is None or not isinstance(geometry, CircularGeometry):
+            return None
+        if geometry.center_given and not self.center_is_stated:
+            return Rotation(float(np.mean(geometry.center)), geometry.angles_deg)
+        return Rotation(self.ring_axis, geometry.angles_deg)
 
     @property
     def lean(self) -> Roll:

@@ -11,11 +11,14 @@ from dtomo.blocks.nodes import lazy
 from dtomo.errors import DtomoError
 from dtomo.scans.checks import (
     angle_span,
+    axis_lean,
     beam_level,
     blocked_views,
+    cupping,
     dead_regions,
     impossible_values,
     kind_of_values,
+    movement,
     saturation,
     stack_order,
     starvation,
@@ -44,6 +47,9 @@ CHECKS: list[Check] = [
     sweeps.check,
     view_order.check,
     angle_span.check,
+    movement.check,
+    axis_lean.check,
+    cupping.check,
 ]
 
 

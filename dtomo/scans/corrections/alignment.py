@@ -1,28 +1,38 @@
-"""Moving the frames of a tilt series back to where a steady stage would have put them. It needs whole frames."""
+"""Moving the frames back to where a steady stage would have put them. It needs whole frames."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from dtomo.scans.corrections.cubic import moved_back
+
 
 @dataclass(frozen=True)
 class Alignment:
-    """`shifts` (view, 2) says where in each frame, down and across, the aligned frame's middle lies.
+    """`shifts` (view, 2) says how far each of the file's frames lies down and across from its place.
 
-    `rotation`, in radians, is the tilt axis's lean from the vertical.
+    `axis` is the column that the axis has in the aligned frames, if the alignment has shown that.
     """
 
     shifts: np.ndarray
-    rotation: float = 0.0
+    axis: float | None = None
 
     def apply(self, frames: np.ndarray, views: slice) -> None:
         """Align, in place, the `frames` of these `views`."""
-        from scipy.ndimage import affine_transform
+        for frame, (down, across) in zip(frames, self.shifts[views], strict=True):
+            frame[:] = moved_back(frame, down, across)
 
-        cos = np.cos(self.rotation)
-        sin = np.sin(self.rotation)
-        turn = np.array([[cos, -sin], [sin, cos]])
-        middle = (np.array(frames.shape[1:]) - 1) / 2
-        for frame, shift in zip(frames, self.shifts[views], strict=True):
-            offset = middle + shift - turn @ middle  # so that it turns about the middle, and not about a corner
-            frame[:] = affine_transform(frame, turn, offset, order=1, mode="nearest")
+    def about(self, axis: float, angles_deg: np.ndarray) -> "Alignment":
+        """The one that puts the axis into another column."""
+        if self.axis is None:
+            return self
+        shifts = self.shifts.copy()
+        shifts[:, 1] += without_swing(np.full(len(shifts), self.axis - axis), angles_deg)
+        return Alignment(shifts, axis)
+
+
+def without_swing(across: np.ndarray, angles_deg: np.ndarray) -> np.ndarray:
+    """Shifts that swing as a sine of the angle align nothing. They only move the object within its slices."""
+    theta = np.radians(angles_deg)
+    swings = np.stack([np.cos(theta), np.sin(theta)], axis=1)
+    return across - swings @ np.linalg.lstsq(swings, across, rcond=None)[0]

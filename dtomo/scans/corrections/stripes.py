@@ -1,43 +1,87 @@
 """Stripes in sinograms, which become rings. Their removal needs all views of a row."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dtomo.scans.corrections.bad_pixels import repair
+from dtomo.scans.corrections.broad_stripes import Rotation, smooth_offsets, stepped_offsets
+from dtomo.scans.corrections.standing_profile import standing_profile
 
-STRIPE_REACH = 7  # columns to either side; wider stripes stay
+STRIPE_REACH = 7  # columns to either side; wider stripes are broad ones
+ENOUGH_VIEWS = 128
+STEEP_ENOUGH = 0.5  # of the object's steepest step nearby, for a stripe to be certain
+PARTS = 4  # of the turn
 NEAR = 3  # the columns to either side that count as the nearest
 UNRESTFUL = 2.5  # times its neighbours, for a column to be replaced
 LARGE_OFFSET = 5  # times the usual one, from where on an offset may be the object's edge
 
 
-def remove_stripes(sinograms: np.ndarray, axis: float | None = None) -> np.ndarray:
+def remove_stripes(sinograms: np.ndarray, rotation: Rotation | None) -> np.ndarray:
     """The object moves from column to column and a stripe stays.
 
-    So a stripe is what sets a column apart from its neighbours in most views. A column that still differs after that
-    answers wrongly, and is replaced.
+    So a narrow stripe is what sets a column apart from its neighbours in most views. A column that still differs
+    after that answers wrongly, and is replaced. Broad stripes are looked for only if the `rotation` is known.
     """
-    _, rows, columns = sinograms.shape
-    reach = max(2, min(STRIPE_REACH, columns // 24))
-    result = np.empty_like(sinograms)
-    for row in range(rows):
-        values = sinograms[:, row] - _offsets(sinograms[:, row], reach)
-        answers_wrongly = _unrestful_columns(values, reach)
-        repair(values, np.broadcast_to(answers_wrongly, values.shape), otherwise=0.0)
-        result[:, row] = values
+    result = sinograms.copy()
+    for sinogram in result.swapaxes(0, 1):
+        if rotation is None:
+            _remove_narrow(sinogram, axis=None)
+            continue
+        # Steps are looked for twice: narrow stripes may hide them, and the removal of those may blunt them.
+        sinogram -= stepped_offsets(sinogram, rotation)
+        _remove_narrow(sinogram, rotation.axis)
+        sinogram -= stepped_offsets(sinogram, rotation)
+        sinogram -= smooth_offsets(sinogram, rotation)
     return result
 
 
-def _unrestful_columns(sinogram: np.ndarray, reach: int) -> np.ndarray:
+def _remove_narrow(sinogram: np.ndarray, axis: float | None) -> None:
+    reach = _reach(sinogram.shape[1])
+    values = sinogram - _offsets(sinogram, reach, axis).astype(sinogram.dtype)
+    answers_wrongly = _unrestful_columns(values, reach, axis)
+    repair(values, np.broadcast_to(answers_wrongly, values.shape), otherwise=0.0)
+    sinogram[:] = values
+
+
+def narrow_offsets(sinograms: np.ndarray) -> np.ndarray:
+    """What narrow stripes add to each (row, column), as told from some of the views."""
+    views, _, columns = sinograms.shape
+    some_views = sinograms[:: max(1, views // ENOUGH_VIEWS)]
+    return np.array([_offsets(sinogram, _reach(columns), None) for sinogram in some_views.swapaxes(0, 1)])
+
+
+def certain_offsets(sinogram: np.ndarray, rotation: Rotation) -> np.ndarray:
+    """The part of each column's stripe that every part of the turn shows. It errs towards zero."""
+    broad = stepped_offsets(sinogram, rotation)
+    parts = np.array_split(sinogram[np.argsort(rotation.angles_deg)] - broad, PARTS)
+    narrow = np.array([_offsets(part, _reach(len(broad)), rotation.axis) for part in parts])
+    offsets = np.where(np.ptp(narrow, axis=0) < abs(narrow.mean(axis=0)), narrow.mean(axis=0), _smallest(*narrow))
+    offsets[abs(np.arange(len(offsets)) - rotation.axis) <= NEAR] = 0  # where the object hardly moves
+
+    # The rim of a round object stands still too, and its corner is not quite told from a stripe.
+    steps = abs(np.diff(sinogram.mean(axis=0) - broad - narrow.mean(axis=0)))
+    steepest = sliding_window_view(np.pad(steps, NEAR), 2 * NEAR).max(axis=1)
+    offsets[abs(offsets) < STEEP_ENOUGH * steepest] = 0
+    return broad + offsets + smooth_offsets(sinogram - broad - narrow.mean(axis=0), rotation)
+
+
+def _reach(columns: int) -> int:
+    return max(2, min(STRIPE_REACH, columns // 24))
+
+
+def _unrestful_columns(sinogram: np.ndarray, reach: int, axis: float | None) -> np.ndarray:
     """Those that stray from their neighbours, over all views, much further than the columns about them do."""
     unrest = np.sqrt((_apart(sinogram, 2) ** 2).mean(axis=0, keepdims=True))
     usual = unrest - _apart(unrest, reach)
-    return (unrest > UNRESTFUL * usual) & (usual > 0)
+    strays = (unrest > UNRESTFUL * usual) & (usual > 0)
+    if axis is not None:
+        strays &= ~_is_mirrored((unrest - usual)[0], axis)
+    return strays
 
 
-def _offsets(sinogram: np.ndarray, reach: int) -> np.ndarray:
+def _offsets(sinogram: np.ndarray, reach: int, axis: float | None) -> np.ndarray:
     """How far each column of the part that stands still lies from the straight lines through its neighbours."""
-    steps_between_columns = np.diff(sinogram, axis=1, prepend=sinogram[:, :1])
-    profile = np.cumsum(np.median(steps_between_columns, axis=0))
+    profile = standing_profile(sinogram)
     padded = np.pad(profile, 2 * reach, "reflect")
     places = np.arange(len(profile)) + 2 * reach  # of the columns in `padded`
     distances = np.arange(1, reach + 1)[:, None]
@@ -55,7 +99,18 @@ def _offsets(sinogram: np.ndarray, reach: int) -> np.ndarray:
     from_left = from_one_side(-distances[:NEAR])
     from_right = from_one_side(distances[:NEAR])
     is_small = abs(between) < LARGE_OFFSET * np.median(abs(between))
-    return np.where(is_small, between, _smallest(from_left, from_right, between))
+    large = _smallest(from_left, from_right, between)
+    if axis is not None:
+        large[_is_mirrored(from_all_pairs, axis)] = 0
+    return np.where(is_small, between, large)
+
+
+def _is_mirrored(offsets: np.ndarray, axis: float) -> np.ndarray:
+    """Whether each has its like on the other side of the axis, as a tube's wall has."""
+    columns = np.arange(len(offsets))
+    mirrored = round(2 * axis) - columns + np.array([[-1], [0], [1]])
+    there = np.where((mirrored >= 0) & (mirrored < len(offsets)), offsets.take(mirrored, mode="clip"), 0)
+    return (there * offsets > 0.3 * offsets**2).any(axis=0) & (abs(columns - axis) > 2)
 
 
 def _smallest(*estimates: np.ndarray) -> np.ndarray:

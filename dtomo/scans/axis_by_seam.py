@@ -1,0 +1,111 @@
+"""The axis of half a turn. Joined to its mirror image, it must be as smooth at the seams as elsewhere."""
+
+import numpy as np
+
+from dtomo.scans.axis_by_mirror import mirror_of_two_views
+from dtomo.scans.axis_peaks import TINY, Axis, Peak, confidence_of, peak_of
+
+UPSAMPLING = 16
+NEARBY = 4.0  # columns that one round of refinement may move
+MOST_ROUNDS = 8
+SETTLED = 0.01  # columns
+SMOOTH_SEAM = 0.85  # a score above which the seam is trusted over the end views
+ENDS_THAT_MEET = 0.6  # a confidence
+
+# The error of the axis as a share of the misfit, as seen on simulated scans. The seam averages over more views.
+SEAM_ERROR = 0.05
+ENDS_ERROR = 0.35
+
+
+def axis_of_half_a_turn(half_turn: np.ndarray) -> Axis:
+    """The views are evenly spaced."""
+    columns = half_turn.shape[2]
+    slopes = _slopes(half_turn)
+
+    def doubt(peak: Peak) -> float:
+        """A narrow overlap matches by chance more easily."""
+        to_nearer_side = min(peak.column, columns - 1 - peak.column)
+        return (1.001 - np.clip(peak.height, 0, 1)) / (1 + to_nearer_side) ** 2
+
+    # Two first guesses, since the seam misleads if the object is wider than the view, and two views if they are noisy.
+    guesses = [_smoothest_seam(slopes, (columns - 1) / 2, within=0.45 * columns).column]
+    ends = _meeting_ends(slopes)
+    if abs(guesses[0] - ends.column) >= NEARBY / 2:
+        guesses.append(ends.column)
+    peak = min((_refined_seam(slopes, guess) for guess in guesses), key=doubt)
+
+    by_seam = confidence_of(peak.height, SEAM_ERROR * peak.misfit, columns)
+    by_ends = confidence_of(ends.height, ENDS_ERROR * ends.misfit, columns)
+    if peak.height < SMOOTH_SEAM and by_ends > max(by_seam, ENDS_THAT_MEET):
+        return Axis(ends.column, by_ends, "matching the two ends of the half turn")
+    return Axis(peak.column, by_seam, "joining the half turn to its mirror")
+
+
+def _meeting_ends(slopes: np.ndarray) -> Peak:
+    """Both ends of the half turn, each continued by half a step, must mirror each other.
+
+    That uses few views. But unlike the wedge it holds for what lies outside the view, and sweeps through it quickly.
+    """
+    views, _, columns = slopes.shape
+    count = min(views // 2, max(2, round(2 * views / columns)))  # in which the view's rim turns by three columns
+    line = np.vander(np.arange(count) + 0.5, 2)
+    weights = np.linalg.pinv(line)[1]
+    before_the_first = np.tensordot(weights, slopes[:count], 1)
+    after_the_last = np.tensordot(weights, slopes[::-1][:count], 1)
+    return mirror_of_two_views(before_the_first, -after_the_last)  # a mirror turns the slopes' signs
+
+
+def _slopes(sinograms: np.ndarray) -> np.ndarray:
+    """Smoothed slopes along the columns. They ignore an offset of the flats, and an object that runs off the sides."""
+    from scipy.ndimage import gaussian_filter1d
+
+    return gaussian_filter1d(sinograms, 1.5, axis=2, order=1, mode="nearest")
+
+
+def _refined_seam(slopes: np.ndarray, guess: float) -> Peak:
+    """The columns that are compared depend on the guess, so the search is repeated until it stays."""
+    for _ in range(MOST_ROUNDS):
+        peak = _smoothest_seam(slopes, guess, within=NEARBY)
+        if abs(peak.column - guess) < SETTLED:
+            break
+        guess = peak.column
+    return peak
+
+
+def _smoothest_seam(slopes: np.ndarray, guess: float, within: float) -> Peak:
+    """A true sinogram has nothing outside a double wedge of its spectrum (Vo and others, 2014), and a seam has.
+
+    The energy out there is a constant less a correlation of the half turn with its mirror, so one transform gives it
+    for every axis. The columns that the mirror about `guess` does not share are faded out.
+    """
+    from scipy.fft import fft, rfft
+
+    views, _, columns = slopes.shape
+    turns = np.fft.ifftshift(np.arange(-views, views))[:, None]  # cycles in a full turn
+    frequency = 2 * np.pi * np.fft.rfftfreq(2 * columns)  # radians a column
+
+    reach = max(1.0, min(guess, columns - 1 - guess) + 0.5)
+    depth_inside = reach - abs(np.arange(columns) - guess)
+    window = np.sin(np.pi / 2 * np.clip(depth_inside / (0.1 * reach + 1), 0, 1)) ** 2
+
+    is_outside_wedge = abs(turns) > 2 + 1.15 * reach * frequency
+    # A seam's share falls as 1 / turns, and weighting by that keeps out the noise of the other views.
+    weight = np.where(is_outside_wedge, 1 / np.maximum(turns**2, 1), 0.0)
+    used = max(2, int(np.count_nonzero(weight.any(axis=0))))  # at higher frequencies the wedge covers everything
+    weight = weight[:, :used]
+
+    weight_half_a_turn_later = weight * (-1.0) ** turns
+    product = np.zeros(used, complex)
+    energy = TINY
+    for row in slopes.swapaxes(0, 1):
+        along_columns = rfft((row * window).astype(np.float32), 2 * columns)[:, :used]
+        spectrum = fft(along_columns, 2 * views, axis=0)
+        at_opposite_turns = np.roll(spectrum[::-1], 1, axis=0)
+        product += (weight_half_a_turn_later * (spectrum * at_opposite_turns)).sum(axis=0)
+        energy += (weight * abs(spectrum) ** 2).sum()
+    product[0] *= 2  # which the inverse transform counts once, and the others twice
+
+    trials_in_a_column = 2 * UPSAMPLING
+    trials = np.arange(columns * trials_in_a_column) / trials_in_a_column
+    score = np.fft.irfft(product, len(trials)) * len(trials) / 2 / energy
+    return peak_of(score, (abs(trials - guess) < within) & (trials <= columns - 1), trials_in_a_column)

@@ -1,0 +1,77 @@
+"""Stripes that are strong enough for their rings to show in the slices."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dtomo.geometry import CircularGeometry
+from dtomo.scans.checks.finding import Finding
+from dtomo.scans.checks.rough_axis import rough_axis
+from dtomo.scans.checks.scan_sample import Sample
+from dtomo.scans.corrections.broad_stripes import Rotation
+from dtomo.scans.corrections.stripes import certain_offsets
+from dtomo.scans.frames import count_of
+
+FEWEST_VIEWS = 12
+FEWEST_COLUMNS = 24
+MOST_VIEWS = 128
+MOST_BANDS = 3
+LEAST_ERROR = 0.06  # of a slice, as a share of its norm
+NOISE_OF_A_SLICE = 0.4  # times columns over views, in units of the noise's energy
+BY_CHANCE = 4  # times the energy of the noise's mean over the views
+BEYOND_THE_FLATS = 1.5  # times the stripes that the flats' own noise leaves
+MOST_NAMED_COLUMNS = 20
+
+
+def check(sample: Sample) -> Iterator[Finding]:
+    scan = sample.scan
+    geometry = sample.geometry
+    views, _, columns = sample.values.shape
+    if scan.remove_rings or not isinstance(geometry, CircularGeometry):
+        return
+    if views < FEWEST_VIEWS or columns < FEWEST_COLUMNS:
+        return
+    chosen = np.argsort(geometry.angles_deg, kind="stable")[:: -(-views // MOST_VIEWS)]
+    strongest = np.argsort(abs(sample.coarse).mean(axis=(0, 2)))[-MOST_BANDS:]
+    striped = sample.values[chosen][:, strongest]
+    rotation = Rotation(rough_axis(sample), geometry.angles_deg[chosen])
+    offsets = np.array([certain_offsets(sinogram, rotation) for sinogram in striped.swapaxes(0, 1)], np.float32)
+    cleaned = striped - offsets
+
+    rings = _ramp_energy(offsets)
+    noise = _noise_energy(cleaned)
+    signal = _ramp_energy(cleaned) - noise
+    usual = NOISE_OF_A_SLICE * noise * columns / scan.shape[0]
+    usual = max(usual, BY_CHANCE * noise / len(chosen))
+    if scan.flats:
+        flats = min(count_of(series) for _, series in scan.flats)
+        usual = max(usual, BEYOND_THE_FLATS * noise / flats)
+    if signal <= 0 or rings < max(usual, LEAST_ERROR**2 * signal):
+        return
+
+    size = abs(offsets).max(axis=0)
+    worst = np.argsort(size)[::-1][:MOST_NAMED_COLUMNS]
+    yield Finding(
+        cause="stripes",
+        text=(
+            f"The sinograms have stripes, the strongest in column {scan.file_column(int(worst[0])):g}. They become "
+            f"rings with about {np.sqrt(rings / signal):.0%} of the object's strength."
+        ),
+        remedy="Give --remove-rings.",
+        columns=sorted(worst[size[worst] > size.max() / 3].tolist()),
+    )
+
+
+def _ramp_energy(profiles: np.ndarray) -> float:
+    """By the projection-slice theorem, that of the slice that these views make, up to a constant."""
+    columns = profiles.shape[-1]
+    power = abs(np.fft.rfft(profiles, 2 * columns)) ** 2
+    return float(np.mean(power @ np.fft.rfftfreq(2 * columns)))
+
+
+def _noise_energy(sinograms: np.ndarray) -> float:
+    """From what neither neighbouring views nor neighbouring columns share."""
+    bends = np.diff(np.diff(sinograms, 2, axis=0), 2, axis=2) / 6
+    deviation = np.median(abs(bends), axis=0) / 0.6745  # the median size of normal noise
+    columns = sinograms.shape[2]
+    return float(np.mean(deviation**2) * columns * np.fft.rfftfreq(2 * columns).sum())
