@@ -58,6 +58,9 @@ def finish(output: str) -> None:
         )
 
     stored = header.peek(output)
+    if stored == new and not waiting:  # a power cut in the last move has left the header in both places
+        discard(output)
+        return
     arriving = stored.get("arriving") if stored else None
     if arriving is None:
         arriving = waiting

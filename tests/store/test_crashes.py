@@ -141,6 +141,15 @@ def test_after_any_crash_the_output_is_whole_or_says_so_and_the_run_resumes(scan
         assert (out / "notes.txt").exists() == overwrite
 
 
+def test_a_header_that_is_left_in_both_places_is_no_new_replacement(scan, disk):
+    out = disk / "out.zarr"
+    in_one_pass(scan, out)
+    wanted = content_of(out)
+    files.write_bytes(f"{replacing.folder_in(str(out))}/zarr.json", (out / "zarr.json").read_bytes())
+    in_one_pass(scan, out, resume=True)
+    assert content_of(out) == wanted
+
+
 def test_a_matrix_is_replaced_whole_or_not_at_all(disk):
     out = disk / "A.zarr"
     dtomo.save_matrix(dtomo.matrix(np.eye(4), block_rows=2), out)
