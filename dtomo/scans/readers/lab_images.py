@@ -70,8 +70,9 @@ class Binning:
     def of(cls, scan: RawScan, stated_shape: tuple[int, int]) -> "Binning | None":
         """None if the images are neither of the stated shape nor binned from it."""
         _, rows, columns = scan.frames.shape
-        factor = stated_shape[1] // columns
-        if factor < 1 or (stated_shape[0] // factor, stated_shape[1] // factor) != (rows, columns):
+        factor = round(stated_shape[1] / columns)
+        # What does not fill a last bin may have been dropped, or kept.
+        if factor < 1 or abs(np.array(stated_shape) / factor - (rows, columns)).max() >= 1:
             return None
         if factor > 1:
             scan.notes.append(f"The images are taken as binned by {factor}: the header has {stated_shape[1]} columns.")
