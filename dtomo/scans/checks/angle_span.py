@@ -13,6 +13,7 @@ from dtomo.scans.checks.scan_sample import Sample
 
 FEWEST_VIEWS = 12
 RADIANS = 7  # a span of fewer degrees is likelier one of radians
+SYMMETRIC_SPAN = 130
 WIDEST_SPAN = 1100  # degrees, that is tried
 BETTER = 2.5  # times, that another span must fit
 LEAST_ERROR = 0.025  # of the span
@@ -36,9 +37,10 @@ def check(sample: Sample) -> Iterator[Finding]:
         true_span = _span_by_moments(moments, angles, span, is_cone=geometry.is_cone)
         if true_span is None and _confirm(moments, angles):
             return
+    by_angle = sample.coarse[np.argsort(angles, kind="stable")]
     if true_span is None:
-        true_span = _span_by_its_ends(sample.coarse, angles, span, is_cone=geometry.is_cone)
-    if true_span is None and span < RADIANS and _turns_far(sample.coarse[np.argsort(angles)]):
+        true_span = _span_by_its_ends(by_angle, span, is_cone=geometry.is_cone)
+    if true_span is None and span < RADIANS and _turns_far(by_angle):
         true_span = float(np.degrees(span))
     if true_span is None:
         return
@@ -98,14 +100,11 @@ def _span_by_moments(moments: Moments, angles: np.ndarray, span: float, *, is_co
     return float(best)
 
 
-def _span_by_its_ends(values: np.ndarray, angles: np.ndarray, span: float, *, is_cone: bool) -> float | None:
+def _span_by_its_ends(values: np.ndarray, span: float, *, is_cone: bool) -> float | None:
     """After a full turn the views are the first again, and after half a turn their mirror images.
 
     Zero if the ends should meet and do not, and None if nothing speaks against the angles.
     """
-    steps = np.diff(angles)
-    if not ((steps >= 0).all() or (steps <= 0).all()):
-        return None
     views = len(values)
     first = values[0]
     last = values[-1]
@@ -121,9 +120,14 @@ def _span_by_its_ends(values: np.ndarray, angles: np.ndarray, span: float, *, is
     has_another_unit = span < RADIANS or span > 5000
     repeats = again < MEETS * neighbours and mirrored > PARTS * max(again, neighbours)
     mirrors = mirrored < MEETS * neighbours and again > PARTS * max(mirrored, neighbours)
-    if repeats and (170 < span < 300 or has_another_unit):
+    # An object with a symmetry repeats itself sooner, at a whole share of a turn.
+    is_far_from_whole_turns = span > SYMMETRIC_SPAN and abs((span + 180) % 360 - 180) > max(10, 5 * step)
+    if repeats and (is_far_from_whole_turns or has_another_unit):
         return 360.0
     if mirrors and (is_full or has_another_unit):
+        return 180.0
+    is_far_from_half = 100 < span < 500 and abs(span - 180) > max(10, 5 * step)
+    if mirrors and is_far_from_half and not is_cone and _only_the_ends_mirror(values, mirrored, neighbours):
         return 180.0
     # A specimen that shrinks or creeps also keeps the ends apart, but not by as much as turning does.
     others = values[(np.linspace(0.2, 0.8, 5) * views).astype(int)]
@@ -132,6 +136,13 @@ def _span_by_its_ends(values: np.ndarray, angles: np.ndarray, span: float, *, is
     if (is_full and again > least) or (is_half and not is_cone and mirrored > least and _has_room(values)):
         return 0.0
     return None
+
+
+def _only_the_ends_mirror(values: np.ndarray, of_the_ends: float, neighbours: float) -> bool:
+    """If the object has a plane of symmetry, the views to either side of it mirror each other all along."""
+    quarter = len(values) // 4
+    inner = best_match(values[quarter], values[-1 - quarter], is_mirrored=True).misfit
+    return of_the_ends < 1.2 * neighbours and inner > MEETS * neighbours
 
 
 def _turns_far(values: np.ndarray) -> bool:

@@ -13,6 +13,7 @@ from dtomo.scans.corrections.bad_pixels import DeadPixels
 from dtomo.scans.corrections.blanks import BLANK_ROW
 from dtomo.scans.corrections.flat_field import mean_dark, mean_flat
 from dtomo.scans.scan import Scan
+from dtomo.store import files
 
 FEWEST_BANDS = 3
 MOST_BANDS = 8
@@ -20,6 +21,7 @@ MOST_BAND_ROWS = 4
 SAMPLED_VALUES = 1 << 23  # of the file, in all bands, unless the fewest bands hold more
 READ_VALUES = 1 << 25  # that may be decoded for them, where a file cannot be read by rows
 FEWEST_VIEWS = 96
+FEWEST_REMOTE_VIEWS = 24
 VALUES_A_TASK = 1 << 24
 COARSE_COLUMNS = 384
 FEWEST_REFERENCES = 24  # flats or darks, where they must be read whole
@@ -108,6 +110,9 @@ def affordable_views(scan: Scan) -> np.ndarray:
     """All views, unless a few rows of each cost as much to read as the whole scan does."""
     views = scan.shape[0]
     wanted = max(FEWEST_VIEWS, READ_VALUES // _values_read_a_view(scan))
+    if any(map(files.is_url, scan.files[:1])):  # where each byte is paid for
+        a_quarter = views * scan.shape[1] * scan.binning[0] * scan.frames.shape[2] // 4
+        wanted = min(wanted, max(FEWEST_REMOTE_VIEWS, a_quarter // _values_read_a_view(scan)))
     chunk_views = scan.frames.chunks[0]
     if 1.5 * wanted >= views or chunk_views * wanted >= 2 * views:  # to skip views would then skip no chunk
         return np.arange(views)
