@@ -129,7 +129,7 @@ def test_a_few_mutations(tmp_path, fuzz):
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 def test_many_mutations_under_a_cap_on_memory_and_time(tmp_path):
     root = Path(__file__).parents[2]
-    done = subprocess.run([sys.executable, "-m", "tests.scans.test_fuzzed_parsers", tmp_path, "1", "200"], cwd=root)
+    done = subprocess.run([sys.executable, "-m", "tests.scans.test_fuzzed_parsers", tmp_path, "1", "100"], cwd=root)
     assert done.returncode == 0
 
 

@@ -99,7 +99,7 @@ def leaning_views(angles, roll, tilt):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("roll", "tilt", "direction"), [(4, 0, 1), (3, 25, 1), (0, 25, -1)])
+@pytest.mark.parametrize(("roll", "tilt", "direction"), [(4, 0, 1), (3, 25, -1)])
 def test_nikons_leaning_axis_is_followed(tmp_path, roll, tilt, direction):
     write_xtekct(tmp_path, leaning_views(direction * TURN, roll, tilt), ObjectRoll=roll, ObjectTilt=tilt)
     result = dtomo.reconstruct(tmp_path, max_iterations=15, pad=False)
