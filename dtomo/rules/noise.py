@@ -103,7 +103,7 @@ def _row_variances(
     for system in range(sinograms.shape[-1]):
         values = sinograms[by_angle, :, system]
         weights = scales[by_angle, :, system]
-        noise = _noise_variance(values, weights, thinning)
+        noise = white_variance(values, weights, thinning)
         # Masked rays would put edges of their own into the spectrum.
         unresolved = _unresolved_variance(values, weights, noise) if weights.all() else 0.0
         variances.append((noise, unresolved))
@@ -114,7 +114,7 @@ def _row_variances(
     return np.array(variances[0])
 
 
-def _noise_variance(values: np.ndarray, scale: np.ndarray, thinning: int) -> float:
+def white_variance(values: np.ndarray, scale: np.ndarray, thinning: int) -> float:
     """Second differences along columns and views cancel what is smooth, and the median then ignores the edges."""
     noisy_share = np.count_nonzero((scale != 0) & (values != 0)) / values.size
     values = _three_neighbouring_views(values, thinning).astype(np.float64)

@@ -93,7 +93,8 @@ class TotalVariation(Method[State]):
     @classmethod
     def apart(cls, A: Operator, options: SolveOptions) -> Apart | None:
         if cls.asks_the_pilot(A, options):
-            return Apart("stationary", cls.halo)
+            reaches_further = options["strength"] is not None or options["smoothing"] > 1
+            return Apart("stationary", 2 * cls.halo if reaches_further else cls.halo)
         return None
 
     @classmethod

@@ -10,6 +10,7 @@ from dtomo.geometry import CircularGeometry
 from dtomo.geometry.coverage import is_offset_axis
 from dtomo.pipeline.grids import AT_THE_SIDE, seen_radius
 from dtomo.pipeline.pilot.rays import Rays
+from dtomo.rules.shared_noise import AirNoise, noise_in_the_air, spread_of
 
 MOST_ROWS = 32
 SHOWS_THE_OBJECT = 0.2  # of the most that any row shows
@@ -19,13 +20,6 @@ PATCHES_ALONG_COLUMNS = 64
 THIN_TIP = 0.01  # of the peak: what comes and goes at a side is the object, even if it is as faint as this
 BEYOND_CHANCE = 5.0  # times a patch's noise
 
-# For noise that neighbouring columns share.
-APART = 4  # columns, which share none
-FEWEST_DIFFERENCES = 200
-CLEARLY_SHARED = 1.25  # a smaller spread may be chance
-MOST_SPREAD = 3.0
-FITTED_SHARE = 0.95  # shared noise is smooth, so a good iterate fits more of it than of white noise
-
 
 @dataclass(frozen=True)
 class Survey:
@@ -34,15 +28,7 @@ class Survey:
     peak: float
     at_the_sides: np.ndarray  # the most that any view shows at the left, and at the right
     passing_the_sides: np.ndarray  # the most that only some views show there
-    air: np.ndarray  # how many differences were taken in the air, and their sum by each of two measures
-
-    @property
-    def noise_spread(self) -> float:
-        """The noise against the one that is read off neighbouring columns, which takes it for white."""
-        count, of_neighbours, of_distant_columns = self.air
-        if count < FEWEST_DIFFERENCES or not 0 < CLEARLY_SHARED * of_neighbours < of_distant_columns:
-            return 1.0
-        return float(FITTED_SHARE * min(of_distant_columns / of_neighbours, MOST_SPREAD))
+    noise_spread: float  # the noise against the one that is read, which takes it for white
 
     @property
     def rows_with_the_object(self) -> np.ndarray:
@@ -71,7 +57,7 @@ class _Row(NamedTuple):
     peak: float
     at_the_sides: np.ndarray
     passing_the_sides: np.ndarray
-    air: tuple[int, float, float]
+    air: AirNoise
 
 
 def surveyed(geometry: CircularGeometry, rays: Rays, executor: Executor) -> Survey:
@@ -86,7 +72,7 @@ def surveyed(geometry: CircularGeometry, rays: Rays, executor: Executor) -> Surv
         peak=max(row.peak for row in found),
         at_the_sides=np.max([row.at_the_sides for row in found], axis=0),
         passing_the_sides=np.max([row.passing_the_sides for row in found], axis=0),
-        air=np.sum([row.air for row in found], axis=0),
+        noise_spread=spread_of([row.air for row in found]),
     )
 
 
@@ -104,7 +90,9 @@ def _look_at(row: Rays, view_ranks: np.ndarray) -> _Row:
     patch_of_column = _patch_of_each(sinogram.shape[1], PATCHES_ALONG_COLUMNS)
     passing = [_passing(sinogram[:, patch_of_column == patch_of_column[end]], means[:, end]) for end in (0, -1)]
     is_air = (abs(means).max(axis=0) < AT_THE_SIDE * peak)[patch_of_column] & is_seen.all(axis=0)
-    return _Row(float(means.std(axis=1).mean()), peak, at_the_sides, np.array(passing), _noise_in(sinogram, is_air))
+    return _Row(
+        float(means.std(axis=1).mean()), peak, at_the_sides, np.array(passing), noise_in_the_air(sinogram, is_air)
+    )
 
 
 def _passing(side: np.ndarray, means: np.ndarray) -> float:
@@ -116,18 +104,6 @@ def _passing(side: np.ndarray, means: np.ndarray) -> float:
     noise_of_a_view = np.median(abs(np.diff(side.mean(axis=1))))
     noise = noise_of_a_view / np.sqrt(len(side) // len(means))
     return float(abs(means - drift).max() - BEYOND_CHANCE * noise)
-
-
-def _noise_in(sinogram: np.ndarray, is_air: np.ndarray) -> tuple[int, float, float]:
-    """Both sums are scaled so that they agree for white noise."""
-    if len(is_air) <= APART or len(sinogram) < 3:
-        return 0, 0.0, 0.0
-    firsts = np.flatnonzero(np.lib.stride_tricks.sliding_window_view(is_air, APART + 1).all(axis=1))
-    changes = np.diff(sinogram, 2, axis=0)  # which leaves out the stripes
-    middles = firsts + APART // 2
-    of_neighbours = abs(changes[:, middles - 1] - 2 * changes[:, middles] + changes[:, middles + 1]) / np.sqrt(6)
-    of_distant_columns = abs(changes[:, firsts + APART] - changes[:, firsts]) / np.sqrt(2)
-    return of_neighbours.size, float(of_neighbours.sum()), float(of_distant_columns.sum())
 
 
 def _patch_starts(length: int, patches: int) -> np.ndarray:
