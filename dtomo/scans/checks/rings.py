@@ -8,8 +8,8 @@ from dtomo.geometry import CircularGeometry
 from dtomo.scans.checks.finding import Finding
 from dtomo.scans.checks.rough_axis import rough_axis
 from dtomo.scans.checks.scan_sample import Sample
-from dtomo.scans.corrections.broad_stripes import Rotation
-from dtomo.scans.corrections.stripes import certain_offsets
+from dtomo.scans.corrections.broad_stripes import LEAST_ARC, Rotation
+from dtomo.scans.corrections.stripes import certain_offsets, narrow_offsets
 from dtomo.scans.frames import count_of
 
 FEWEST_VIEWS = 12
@@ -17,9 +17,11 @@ FEWEST_COLUMNS = 24
 MOST_VIEWS = 128
 MOST_BANDS = 3
 LEAST_ERROR = 0.06  # of a slice, as a share of its norm
+ERROR_OF_THE_PIXELS = 0.7  # likewise, times the root of the columns: what a coarse slice is off by in any case
 NOISE_OF_A_SLICE = 0.4  # times columns over views, in units of the noise's energy
 BY_CHANCE = 4  # times the energy of the noise's mean over the views
 BEYOND_THE_FLATS = 1.5  # times the stripes that the flats' own noise leaves
+CORNER_COLUMNS = 12  # those that the two sides of a tube take
 MOST_NAMED_COLUMNS = 20
 
 
@@ -39,6 +41,9 @@ def check(sample: Sample) -> Iterator[Finding]:
     cleaned = striped - offsets
 
     rings = _ramp_energy(offsets)
+    if np.ptp(rotation.angles_deg) < LEAST_ARC:  # in which a thin part of the object may stand still too
+        rings /= 4
+    rings = max(rings, _energy_of_many(striped))
     noise = _noise_energy(cleaned)
     signal = _ramp_energy(cleaned) - noise
     usual = NOISE_OF_A_SLICE * noise * columns / scan.shape[0]
@@ -46,10 +51,13 @@ def check(sample: Sample) -> Iterator[Finding]:
     if scan.flats:
         flats = min(count_of(series) for _, series in scan.flats)
         usual = max(usual, BEYOND_THE_FLATS * noise / flats)
-    if signal <= 0 or rings < max(usual, LEAST_ERROR**2 * signal):
+    least_error = max(LEAST_ERROR, ERROR_OF_THE_PIXELS / np.sqrt(columns))
+    if signal <= 0 or rings < max(usual, least_error**2 * signal):
         return
 
     size = abs(offsets).max(axis=0)
+    if not size.any():
+        size = abs(narrow_offsets(striped)).max(axis=0)
     worst = np.argsort(size)[::-1][:MOST_NAMED_COLUMNS]
     yield Finding(
         cause="stripes",
@@ -69,9 +77,21 @@ def _ramp_energy(profiles: np.ndarray) -> float:
     return float(np.mean(power @ np.fft.rfftfreq(2 * columns)))
 
 
+def _energy_of_many(sinograms: np.ndarray) -> float:
+    """Stripes that lie close hide each other. But the object has few sharp corners that stand still."""
+    parts = np.array_split(np.diff(sinograms, 2, axis=2), 4)
+    bends = np.array([np.median(part, axis=0) for part in parts])
+    in_all_parts = np.clip(0, bends.min(axis=0), bends.max(axis=0))
+    squares = np.sort(in_all_parts**2, axis=1)[:, :-CORNER_COLUMNS]
+    return _energy_if_white(float(squares.mean()) / 6, sinograms.shape[2])
+
+
+def _energy_if_white(variance: float, columns: int) -> float:
+    return variance * columns * float(np.fft.rfftfreq(2 * columns).sum())
+
+
 def _noise_energy(sinograms: np.ndarray) -> float:
     """From what neither neighbouring views nor neighbouring columns share."""
     bends = np.diff(np.diff(sinograms, 2, axis=0), 2, axis=2) / 6
     deviation = np.median(abs(bends), axis=0) / 0.6745  # the median size of normal noise
-    columns = sinograms.shape[2]
-    return float(np.mean(deviation**2) * columns * np.fft.rfftfreq(2 * columns).sum())
+    return _energy_if_white(float(np.mean(deviation**2)), sinograms.shape[2])

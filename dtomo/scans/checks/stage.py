@@ -19,6 +19,7 @@ from dtomo.scans.checks import (
     impossible_values,
     kind_of_values,
     movement,
+    rings,
     saturation,
     stack_order,
     starvation,
@@ -49,6 +50,7 @@ CHECKS: list[Check] = [
     angle_span.check,
     movement.check,
     axis_lean.check,
+    rings.check,
     cupping.check,
 ]
 

@@ -22,6 +22,8 @@ STANDS_OUT = 3.5  # times the roughness of its flanks, for a bump to count
 SHARP = 6  # times the usual step, for a step to be a stripe's edge
 LEAST_ARC = 150  # degrees. In less, a smooth part of the object may hardly move.
 LARGEST_SWAY = 0.1  # of a stripe's width
+AIR = 0.1  # of the strongest shadow
+HIGHEST = 0.4  # likewise. A smooth bump that is higher is left to the object.
 ROUNDS = 2  # since a stripe may hide another by lying in its flank
 
 
@@ -50,8 +52,9 @@ def stepped_offsets(sinogram: np.ndarray, rotation: Rotation) -> np.ndarray:
     """What broad stripes with a step at either end add to each column of a sinogram of (view, column)."""
     groups = _groups(sinogram, rotation)
     profile = standing_profile(groups)
-    off_the_axis = (bump for bump in _between_edges(profile, groups) if abs(bump.middle - rotation.axis) > 2)
-    return _joined(off_the_axis, len(profile))
+    is_air = _is_air(groups)
+    bumps = [bump for bump in _between_edges(profile, groups) if not _is_on_the_rim(bump, is_air)]
+    return _joined([bump for bump in bumps if abs(bump.middle - rotation.axis) > 2], len(profile))
 
 
 def smooth_offsets(sinogram: np.ndarray, rotation: Rotation) -> np.ndarray:
@@ -60,10 +63,12 @@ def smooth_offsets(sinogram: np.ndarray, rotation: Rotation) -> np.ndarray:
     if np.ptp(rotation.angles_deg) < LEAST_ARC:
         return offsets
     groups = _groups(sinogram, rotation)
+    is_air = _is_air(groups)
     for _ in range(ROUNDS):
         cleaned = groups - offsets
         profile = standing_profile(cleaned)
-        bumps = [bump for bump in _between_flanks(profile, cleaned) if not _is_of_the_object(bump, profile, rotation)]
+        bumps = [bump for bump in _between_flanks(profile, cleaned) if not _is_on_the_rim(bump, is_air)]
+        bumps = [bump for bump in bumps if not _is_of_the_object(bump, profile, rotation)]
         if not bumps:
             break
         offsets += _joined(bumps, len(profile))
@@ -171,19 +176,31 @@ def _polynomials(length: int, flank: int, degree: int) -> tuple[np.ndarray, np.n
     return powers, np.linalg.pinv(np.concatenate([powers[:flank], powers[-flank:]]))
 
 
+def _is_air(groups: np.ndarray) -> np.ndarray:
+    level = abs(np.median(groups, axis=0))
+    return level < AIR * level.max()
+
+
+def _is_on_the_rim(bump: _Bump, is_air: np.ndarray) -> bool:
+    """With air on one side only, it may as well be a wall or a coating."""
+    before = is_air[max(0, bump.start - SHORTEST_FLANK) : bump.start]
+    after = is_air[bump.columns.stop : bump.columns.stop + SHORTEST_FLANK]
+    return bool(before.any() != after.any())
+
+
 def _is_of_the_object(bump: _Bump, profile: np.ndarray, rotation: Rotation) -> bool:
     """Whether it lies on the axis, or has its like on the other side. A tube may be a little off the axis."""
     width = len(bump.offsets)
-    leeway = 2 + width // 4
-    if abs(bump.middle - rotation.axis) < width / 2 + 2:
+    height = abs(bump.offsets).max()
+    if abs(bump.middle - rotation.axis) < width / 2 + 2 or height > HIGHEST * np.ptp(profile):
         return True
+    leeway = 2 + width // 8
     flank = max(SHORTEST_FLANK, width // 2)
     mirrored = round(2 * rotation.axis) - (bump.start + width - 1)
-    beside = profile[max(0, mirrored - flank - leeway) : max(0, mirrored + width + flank + leeway)]
-    if len(beside) < width + 2 * flank:
-        return False
+    if not 0 <= mirrored <= len(profile) - width:
+        # There is no other side to look at. But a wall, unlike a stripe, has more behind it than in front.
+        return bool(abs(profile[bump.columns.stop] - profile[bump.start - 1]) > 0.3 * height)
+    beside = profile.take(np.arange(mirrored - flank - leeway, mirrored + width + flank + leeway), mode="clip")
     rest = _off_the_curve(sliding_window_view(beside, width + 2 * flank), flank, degree=2)
     shape = bump.offsets[::-1]
-    likeness = rest[:, flank:-flank] @ shape / (shape @ shape)
-    difference = ((rest - np.pad(shape, flank)) ** 2).sum(axis=1) / (shape @ shape)
-    return bool(((likeness > 0.5) & (difference < 0.5)).any())
+    return bool((rest[:, flank:-flank] @ shape).max() > 0.5 * (shape @ shape))
