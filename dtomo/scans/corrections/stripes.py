@@ -62,7 +62,9 @@ def certain_offsets(sinogram: np.ndarray, rotation: Rotation) -> np.ndarray:
     steps = abs(np.diff(sinogram.mean(axis=0) - broad - narrow.mean(axis=0)))
     steepest = sliding_window_view(np.pad(steps, NEAR), 2 * NEAR).max(axis=1)
     offsets[abs(offsets) < STEEP_ENOUGH * steepest] = 0
-    mirrored = np.interp(2 * rotation.axis - np.arange(len(offsets)), np.arange(len(offsets)), narrow.mean(axis=0), 0, 0)
+    mirrored = np.interp(
+        2 * rotation.axis - np.arange(len(offsets)), np.arange(len(offsets)), narrow.mean(axis=0), 0, 0
+    )
     offsets[mirrored * offsets > 0.5 * offsets**2] = 0
     return broad + offsets + smooth_offsets(sinogram - broad - narrow.mean(axis=0), rotation)
 
