@@ -13,7 +13,7 @@ from dtomo.scans.checks.scan_sample import Sample
 
 FEWEST_VIEWS = 12
 RADIANS = 7  # a span of fewer degrees is likelier one of radians
-SYMMETRIC_SPAN = 130
+SYMMETRIC_SPAN = 165
 WIDEST_SPAN = 1100  # degrees, that is tried
 BETTER = 2.5  # times, that another span must fit
 LEAST_ERROR = 0.025  # of the span
@@ -120,7 +120,7 @@ def _span_by_its_ends(values: np.ndarray, span: float, *, is_cone: bool) -> floa
     has_another_unit = span < RADIANS or span > 5000
     repeats = again < MEETS * neighbours and mirrored > PARTS * max(again, neighbours)
     mirrors = mirrored < MEETS * neighbours and again > PARTS * max(mirrored, neighbours)
-    # An object with a symmetry repeats itself sooner, at a whole share of a turn.
+    # An object with a symmetry repeats itself sooner, and the two ends of a tilt series can be alike too.
     is_far_from_whole_turns = span > SYMMETRIC_SPAN and abs((span + 180) % 360 - 180) > max(10, 5 * step)
     if repeats and (is_far_from_whole_turns or has_another_unit):
         return 360.0

@@ -73,7 +73,10 @@ def check(sample: Sample) -> Iterator[Finding]:
 
     least_level = LEAST_LEVEL * (sample.scan.signal != "line-integrals")
     changes_matter = rms(changes) > max(LEAST_CHANGE * height, least_level)
-    if not changes_matter and abs(offset) < max(LEAST_OFFSET * height, least_level):
+    least_offset = LEAST_OFFSET * height
+    if sample.scan.signal == "counts" and not sample.scan.flats:  # the open beam was itself read off the sides
+        least_offset *= 1.5
+    if not changes_matter and abs(offset) < max(least_offset, least_level):
         return
     if sample.scan.signal == "line-integrals" and source != "the air at the sides" and not changes_matter:
         return
