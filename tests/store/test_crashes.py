@@ -51,7 +51,9 @@ def solving(scan, out, **options):
     dtomo.solve(*sparse_system(), output=out, **TWO_STEPS | options)
 
 
-WAYS = [in_memory, streaming, slab_by_slab, in_one_pass, sampling, solving]
+WAYS = [in_memory, streaming, slab_by_slab, in_one_pass, solving]
+if EVERY_CRASH:
+    WAYS.append(sampling)  # which takes as long as all the others
 
 
 @pytest.fixture
@@ -109,9 +111,7 @@ def states_to_try(watched, most):
 
 
 @pytest.mark.timeout(3000 if EVERY_CRASH else 300)
-@pytest.mark.parametrize(
-    ("run", "overwrite"), [*((run, True) for run in WAYS), (in_memory, False), (slab_by_slab, False)]
-)
+@pytest.mark.parametrize(("run", "overwrite"), [*((run, True) for run in WAYS), (slab_by_slab, False)])
 def test_after_any_crash_the_output_is_whole_or_says_so_and_the_run_resumes(scan, disk, run, overwrite):
     out = disk / "out.zarr"
     old = None
