@@ -87,6 +87,8 @@ def guess_signal(sample: np.ndarray, levels: Levels, name: str) -> Guess:
         return Guess("counts", "the sides are bright and even")
     if (guess is None or guess.signal == "line-integrals") and _is_bright_beside_a_dead_side(sample):
         return Guess("counts", "the sides are bright, beyond a dead stretch")
+    if guess is None and _is_bright_when_evened(sample):
+        return Guess("counts", "the sides are the bright part of each view")
     if guess is None:
         raise DtomoError(
             f"{name} has no flats, and its values ({levels.low:.4g} to {levels.high:.4g}, "
@@ -128,6 +130,16 @@ def _is_bright_beside_a_dead_side(sample: np.ndarray) -> bool:
     levels = Levels.of(sample[..., live[0] : live[-1] + 1])
     is_large = levels.high > max(levels.low, LARGEST_LINE_INTEGRAL)
     return is_large and levels.place(min(levels.sides)) > BRIGHT
+
+
+def _is_bright_when_evened(sample: np.ndarray) -> bool:
+    """A beam that changes by more than the object absorbs hides it in the levels of all views together."""
+    width = max(1, sample.shape[2] // 32)
+    sides = np.nan_to_num(sample[..., np.r_[:width, -width:0]]).mean(axis=(1, 2))
+    if sides.min() <= 0:
+        return False
+    levels = Levels.of(sample / sides[:, None, None])
+    return levels.high > levels.low > -0.1 and levels.place(min(levels.sides)) > BRIGHT
 
 
 def _plain_guess(levels: Levels) -> Guess | None:

@@ -83,6 +83,8 @@ def _widest_even_strip(sinogram: np.ndarray, height: float) -> _Strip | None:
         texture = np.sqrt(max(0.0, rises.var() - noise**2) + noise**2 / np.sqrt(views))
         most_slope = (abs(rises.mean()) + doubt + texture) / half
         is_sure = most_slope * columns / 2 < SURELY_LEVEL * height
+        if 8 * width >= columns:
+            is_sure |= (abs(rises.mean()) + doubt) / half * columns / 2 < SURELY_LEVEL * height
         if is_sure or _slope_behind(sinogram, width, noise / np.sqrt(2)) > BEND * most_slope:
             return _Strip(values, float(rises.mean()) / half, doubt / half)
     return None

@@ -10,6 +10,7 @@ from dtomo.scans.checks.matching import best_match
 from dtomo.scans.checks.measures import height_of, in_bins, rms
 from dtomo.scans.checks.moments import Moments
 from dtomo.scans.checks.scan_sample import Sample
+from dtomo.scans.checks.view_order import moves_along_the_axis, steps_are_broad
 
 FEWEST_VIEWS = 12
 RADIANS = 7  # a span of fewer degrees is likelier one of radians
@@ -31,10 +32,12 @@ def check(sample: Sample) -> Iterator[Finding]:
     span = np.ptp(all_angles) * len(all_angles) / (len(all_angles) - 1)
     if not span:
         return
-    moments = Moments.of(sample.coarse)
+    moments = _moments_of(sample)
     true_span = None
     if moments is not None:
         true_span = _span_by_moments(moments, angles, span, is_cone=geometry.is_cone)
+        if true_span is None:
+            true_span = _turn_by_fine_moments(moments, angles, span)
         if true_span is None and _confirm(moments, angles):
             return
     by_angle = sample.coarse[np.argsort(angles, kind="stable")]
@@ -43,6 +46,13 @@ def check(sample: Sample) -> Iterator[Finding]:
     if true_span is None and span < RADIANS and _turns_far(by_angle):
         true_span = float(np.degrees(span))
     if true_span is None:
+        if moments is not None and _contradict(moments, angles, sample):
+            yield Finding(
+                cause="angle-order",
+                text="The shapes of the views do not follow their angles, as they would for any rigid object.",
+                remedy="Check that the angles are those of this scan, and are listed in the order of the frames.",
+                ends_the_checks=True,
+            )
         return
 
     text = f"The angles span {span:.4g}°, but the views do not fit that"
@@ -51,6 +61,35 @@ def check(sample: Sample) -> Iterator[Finding]:
         text += f", and turn by about {true_span:.0f}°"
         remedy = _remedy(span, true_span)
     yield Finding(cause="angle-span", text=f"{text}.", remedy=remedy, ends_the_checks=True)
+
+
+def _moments_of(sample: Sample) -> Moments | None:
+    if sample.is_dead.any():  # what stands in for those pixels is too rough for them
+        return None
+    return Moments.of(sample.coarse)
+
+
+def _turn_by_fine_moments(moments: Moments, angles: np.ndarray, span: float) -> float | None:
+    """A short span fits anything that is smooth, so only the usual ones are tried."""
+    given = moments.fine_misfit(angles)
+    for turn in (360.0, 180.0):
+        spans = (turn, turn * len(angles) / (len(angles) - 1))  # without the end, and with it
+        left = min(moments.fine_misfit(angles * trial / span) for trial in spans)
+        is_explained = left < max(0.3 * moments.fine_variation, 1.3)
+        if abs(turn / span - 1) > 0.2 and is_explained and given > 1.7 * max(left, 0.8):
+            return turn
+    return None
+
+
+def _contradict(moments: Moments, angles: np.ndarray, sample: Sample) -> bool:
+    """A cone, a hardened beam and a creeping specimen bend the moments too, but smoothly and by less."""
+    if moves_along_the_axis(sample.coarse) or not steps_are_broad(in_bins(sample.coarse, 32)[np.argsort(angles)]):
+        return False
+    in_order = moments.fine[:, np.argsort(angles)]
+    roughness = rms(np.diff(in_order, 2, axis=1)) / np.sqrt(6)
+    misfit = moments.fine_misfit(angles)
+    least_share = 0.25 + 0.25 * sample.geometry.is_cone
+    return misfit > max(2.5, least_share * moments.fine_variation) and roughness > 0.3 * misfit
 
 
 def _remedy(span: float, true_span: float) -> str:

@@ -98,14 +98,14 @@ def _is_felt_all_across(air: Air, values: np.ndarray) -> bool:
 
 def _is_a_slab(air: Air, angles_deg: np.ndarray | None) -> bool:
     """An even slab, as under a tilt series, is as level as air. But it thickens as one over the tilt's cosine."""
-    if angles_deg is None or np.ptp(angles_deg) >= 175 or air.levels.std() < SIGMAS * air.noise:
+    if angles_deg is None or np.ptp(angles_deg) >= 175 or not np.ptp(air.levels):
         return False
     middle = (angles_deg.min() + angles_deg.max()) / 2
     room = 89 - np.ptp(angles_deg) / 2
     for face_on in middle + np.linspace(-1, 1, 21) * min(room, 30):
         thickness = 1 / np.cos(np.radians(angles_deg - face_on))
         # Flicker on top of it should not hide it.
-        if np.corrcoef(thickness, air.levels)[0, 1] > max(0.5, 3.3 / np.sqrt(len(thickness) + 3)):
+        if np.corrcoef(thickness, air.levels)[0, 1] > max(0.4, 3 / np.sqrt(len(thickness) + 3)):
             is_a_bowl = np.corrcoef(angles_deg, air.levels)[0, 1] ** 2 < 0.95
             if is_a_bowl:
                 return True

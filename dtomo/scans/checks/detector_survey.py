@@ -3,6 +3,7 @@
 import numpy as np
 
 from dtomo.blocks.nodes import Node
+from dtomo.geometry.coverage import is_full_turn
 from dtomo.scans.checks.measures import thinned, white_noise_in
 from dtomo.scans.corrections.bad_pixels import DeadPixels
 from dtomo.scans.corrections.flat_field import mean_dark, mean_flat, usable_gain
@@ -80,7 +81,7 @@ def _without_light(scan: Scan, rows: slice, lowest: np.ndarray, highest: np.ndar
     is_dead = np.isnan(transmission) | ((gain < DIM * usual_gain) & (abs(transmission - 1) < 0.3))
 
     brightest = (highest - dark) / gain
-    is_dead |= _in_a_fixed_shadow(brightest, is_dead)
+    is_dead |= _in_a_fixed_shadow(brightest, is_dead, is_full_turn(scan.geometry))
     is_constant = (lowest == highest) & (brightest > DARK)
     is_wrong = _out_of_place(is_constant, -np.log(transmission.clip(DARK)), is_dead, is_noisy)
     if is_noisy:
@@ -106,7 +107,7 @@ def _beside(runs: DeadPixels, image: np.ndarray, reach: int = 1) -> np.ndarray:
     return np.array([padded[runs.rows, runs.starts], padded[runs.rows, runs.stops + 2 * reach - 1]])
 
 
-def _in_a_fixed_shadow(brightest: np.ndarray, is_dead: np.ndarray) -> np.ndarray:
+def _in_a_fixed_shadow(brightest: np.ndarray, is_dead: np.ndarray, may_be_a_half_fan: bool) -> np.ndarray:
     """Dark in every view, beside pixels that are lit. The core of a thick object darkens by degrees."""
     runs = DeadPixels.of((brightest < DARK) & ~is_dead)
     next_to_it = _beside(runs, brightest)
@@ -115,6 +116,8 @@ def _in_a_fixed_shadow(brightest: np.ndarray, is_dead: np.ndarray) -> np.ndarray
     is_lit = further > 2 * DARK
     is_hard = is_lit & (next_to_it > 0.7 * further) & (_ends(runs, brightest) < 0.15 * further)
     is_at_a_side = is_outside.any(axis=0) & (further > SHADOW * DARK).any(axis=0)
+    if may_be_a_half_fan:  # which has the object's core at one side
+        is_at_a_side &= (brightest[:, [0, -1]] < DARK).all(axis=1)[runs.rows]
     # What is opaque in every view and is no shadow must stand on the axis, as a wire may.
     width = runs.width
     may_be_on_the_axis = (runs.starts < 0.62 * width) & (runs.stops > 0.38 * width)

@@ -2,6 +2,7 @@
 
 The centre of mass is a sinusoid of the angle, the variance about it one of twice the angle, and the third moment one
 of the angle and of three times it (the conditions of Helgason and Ludwig). The last two do not feel a stage's jitter.
+The finer ones that follow, with Chebyshev's polynomials for powers, feel the small parts of an object that is round.
 """
 
 from dataclasses import dataclass
@@ -11,7 +12,8 @@ import numpy as np
 from dtomo.scans.checks.measures import height_of, in_bins, noise_of, rms
 
 COLUMNS = 192
-HARMONICS = ((0, 1), (0, 2), (1, 3))  # of each moment
+HIGHEST_ORDER = 7
+VIEWS_AN_ORDER = 4
 EMPTY_SIDE = 0.02  # of the object's height
 # How far real views depart from the conditions, in units of the object's radius: by hardening, scatter and sampling.
 TOLERANCE = 0.002
@@ -20,6 +22,7 @@ TOLERANCE = 0.002
 @dataclass(frozen=True)
 class Moments:
     values: np.ndarray  # (3, view, band), each in units of its own noise and tolerance
+    fine: np.ndarray  # likewise, of the orders from two on
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Moments | None":
@@ -51,19 +54,46 @@ class Moments:
                 moment = centre / radius
             own_noise = relative_noise * np.sqrt(np.sum(powers**2, axis=2).mean(axis=0))
             moments.append(moment / np.hypot(own_noise, power * TOLERANCE))
-        return cls(np.array(moments))
+        return cls(np.array(moments), _fine_moments(shares, away, relative_noise))
 
     def misfits(self, angles_deg: np.ndarray) -> np.ndarray:
         """For each moment, what these angles leave unexplained."""
-        theta = np.radians(angles_deg)
-        misfits = []
-        for moment, harmonics in zip(self.values, HARMONICS, strict=True):
-            basis = np.column_stack([wave(k * theta) for k in harmonics for wave in (np.cos, np.sin)])
-            fit = basis @ np.linalg.lstsq(basis, moment, rcond=1e-9)[0]
-            misfits.append(rms(moment - fit))
-        return np.array(misfits)
+        centre, *others = self.values
+        return np.array([_misfit(centre, angles_deg, range(2)), *_shape_misfits(others, angles_deg)])
+
+    def fine_misfit(self, angles_deg: np.ndarray) -> float:
+        return rms(np.array(_shape_misfits(list(self.fine), angles_deg)))
 
     @property
     def variations(self) -> np.ndarray:
         """What there is to explain."""
         return np.sqrt(self.values.var(axis=1).mean(axis=1))
+
+    @property
+    def fine_variation(self) -> float:
+        return float(np.sqrt(self.fine.var(axis=1).mean()))
+
+
+def _fine_moments(shares: np.ndarray, away: np.ndarray, relative_noise: np.ndarray) -> np.ndarray:
+    from scipy.special import eval_chebyu
+
+    is_object = shares > np.maximum(0.03 * shares.max(), 5 * relative_noise[:, None])
+    place = away / (1.05 * abs(away[is_object]).max(initial=1.0))
+    moments = []
+    for order in range(2, min(HIGHEST_ORDER, len(shares) // VIEWS_AN_ORDER) + 1):
+        weights = np.where(abs(place) < 1.05, eval_chebyu(order, place), 0)
+        own_noise = relative_noise * np.sqrt(np.sum(weights**2, axis=2).mean(axis=0))
+        moments.append(np.sum(shares * weights, axis=2) / np.hypot(own_noise, order * TOLERANCE / 2))
+    return np.array(moments)
+
+
+def _shape_misfits(moments: list[np.ndarray], angles_deg: np.ndarray) -> list[float]:
+    """Of the orders from two on. Each has every second harmonic, up to its order."""
+    return [_misfit(moment, angles_deg, range(order, -1, -2)) for order, moment in enumerate(moments, 2)]
+
+
+def _misfit(moment: np.ndarray, angles_deg: np.ndarray, harmonics: range) -> float:
+    theta = np.radians(angles_deg)
+    basis = np.column_stack([wave(k * theta) for k in harmonics for wave in (np.cos, np.sin)])
+    fit = basis @ np.linalg.lstsq(basis, moment, rcond=1e-9)[0]
+    return rms(moment - fit)

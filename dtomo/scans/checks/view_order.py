@@ -36,7 +36,7 @@ def check(sample: Sample) -> Iterator[Finding]:
     by_angle = np.sort(steps)[:-2].mean()  # one or two jumps are the object's, as when it slips
     too_small_to_matter = shapes.shape[1] * (0.004 * height_of(profiles)) ** 2
     noise = 2 * shapes.shape[1] * _mean_square_noise(sample.coarse)
-    if by_angle < max(too_small_to_matter, 1.5 * noise) or not _steps_are_broad(profiles[order]):
+    if by_angle < max(too_small_to_matter, 1.5 * noise) or not steps_are_broad(profiles[order]):
         return
 
     def is_shorter(other_steps: float) -> bool:
@@ -54,7 +54,7 @@ def check(sample: Sample) -> Iterator[Finding]:
         return
     views, alike = _most_alike(shapes)
     best_steps = np.sum((shapes[views] - shapes[alike]) ** 2, axis=1).mean()
-    if not is_shorter(best_steps) or _moves_along_the_axis(sample.coarse):
+    if not is_shorter(best_steps) or moves_along_the_axis(sample.coarse):
         return
     largest = np.argsort(steps)[-min(MOST_MATCHED, max(3, len(steps) // 10)) :]
     some = np.linspace(0, len(views) - 1, MOST_MATCHED).astype(int)
@@ -78,7 +78,7 @@ def _mean_square_noise(values: np.ndarray) -> float:
     return roughness / -(-values.shape[2] // COLUMNS)
 
 
-def _steps_are_broad(profiles: np.ndarray) -> bool:
+def steps_are_broad(profiles: np.ndarray) -> bool:
     """What turns changes neighbouring columns alike, and noise does not."""
     steps = np.diff(profiles, axis=0)
     return bool(np.mean(steps[..., 1:] * steps[..., :-1]) > 0.3 * np.mean(steps**2))
@@ -96,7 +96,7 @@ def _most_alike(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return views, np.argpartition(distances, 2, axis=1)[:, 2]
 
 
-def _moves_along_the_axis(values: np.ndarray) -> bool:
+def moves_along_the_axis(values: np.ndarray) -> bool:
     """Then a band holds another slice in each view, and its mass jumps. No order of the views would do that."""
     mass = values.mean(axis=2)
     sides_are_empty = abs(values[..., [0, -1]].mean(axis=0)).mean() < 0.05 * height_of(values)
