@@ -3,8 +3,10 @@
 import os
 from typing import TypedDict
 
+from dtomo.blocks.cluster import current_executor
 from dtomo.errors import DtomoError
 from dtomo.pipeline.axis_trials import axis_trials
+from dtomo.scans.checks.stage import check_scan
 from dtomo.scans.scan import Scan
 from dtomo.store import files, outputs
 
@@ -32,7 +34,8 @@ def draw_axes(scan: Scan, picture: str, file_row: int | None, step: float) -> Ax
         wanted_row = (file_row - scan.rows.start) // scan.binning[0]
     location = outputs.picture_beside(files.absolute(picture).removesuffix(".png"))
 
-    finding, row, images = axis_trials(scan, wanted_row, step)
+    checked = check_scan(scan, current_executor())  # so that the axis is that of the frames which a run would solve
+    finding, row, images = axis_trials(checked.scan, wanted_row, step)
     assert isinstance(finding.column, float | int)
     center = float(scan.file_column(finding.column))
     title = f"{scan.name}, row {scan.rows.start + row * scan.binning[0]}"
@@ -44,5 +47,5 @@ def draw_axes(scan: Scan, picture: str, file_row: int | None, step: float) -> Ax
         "center": center,
         "confidence": finding.confidence,
         "picture": location,
-        "notices": scan.notes + finding.notes,
+        "notices": scan.notes + checked.notices + finding.notes,
     }

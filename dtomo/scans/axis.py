@@ -14,11 +14,11 @@ from dtomo.scans.axis_by_mirror import axis_of_a_full_turn
 from dtomo.scans.axis_by_seam import axis_of_half_a_turn
 from dtomo.scans.axis_peaks import Axis, confidence_of, roughness
 from dtomo.scans.corrections.stripes import narrow_offsets
-from dtomo.scans.jitter import jitter_among_neighbours
+from dtomo.scans.jitter import jitter_among_neighbours, straying_of_the_mass
 from dtomo.scans.moments import harmonics
 
 MOST_VIEWS = 720  # in each half of a full turn
-JITTER_AT_THE_SEAM = 0.4  # the error that jitter causes in the axis, as a share of its own size
+JITTER_AT_THE_SEAM = 0.15  # the usual error that jitter causes in the axis, as a share of its own size
 LARGEST_ERROR = 2  # columns, for the centre of mass to tell anything
 
 
@@ -53,20 +53,26 @@ def find_axis(sinograms: np.ndarray, angles_deg: np.ndarray) -> Axis | None:
     swing = _swing(sinograms, angles_deg)
     # The seam needs the last view to be nearly opposite the first, and neighbouring views to be alike.
     if span >= 180 - min(1.5 * step, 2.5) and step < 10:
-        axis = axis_of_half_a_turn(_even_half_turn(sinograms, along_arc, step))
-        return _confirmed(axis, swing, jitter_among_neighbours(sinograms, along_arc), sinograms.shape[2])
+        jitter = jitter_among_neighbours(sinograms, along_arc)
+        return _by_seam(_even_half_turn(sinograms, along_arc, step), swing, jitter)
     if swing is None:
         return None
     return Axis(swing.column, confidence_of(1.0, swing.error, sinograms.shape[2]), "the swing of the centre of mass")
 
 
-def _confirmed(axis: Axis, swing: _Swing | None, jitter: float, columns: int) -> Axis:
+def _by_seam(half_turn: np.ndarray, swing: _Swing | None, jitter: float) -> Axis:
     """A seam rests on the views at the two ends. If those have moved, it is smooth about a wrong axis."""
-    error = JITTER_AT_THE_SEAM * jitter
+    axis = axis_of_half_a_turn(half_turn)
+    error = 0.0
+    if jitter:
+        of_even_views, of_odd_views = (axis_of_half_a_turn(half_turn[first::2]).column for first in (0, 1))
+        error = max(JITTER_AT_THE_SEAM * jitter, abs(of_even_views - of_odd_views) / 2)
     if swing is not None:  # which all views have a part in
         disagreement = abs(axis.column - swing.column)
         error = max(min(error, np.hypot(disagreement, swing.error)), disagreement - 2 * swing.error)
-    return replace(axis, confidence=confidence_of(axis.confidence, error, columns))
+    even_angles = np.arange(len(half_turn)) * 180 / len(half_turn)
+    error = max(error, straying_of_the_mass(half_turn, even_angles, is_fan=False))
+    return replace(axis, confidence=axis.confidence * confidence_of(1.0, error, half_turn.shape[2]))
 
 
 def _even_full_turn(sinograms: np.ndarray, angles_deg: np.ndarray, step: float) -> np.ndarray:

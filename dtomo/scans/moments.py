@@ -29,6 +29,8 @@ def air_level(values: np.ndarray) -> np.ndarray:
 
 def is_in_view(values: np.ndarray) -> bool:
     """Whether both sides of all views are near zero, beside the object."""
+    if len(values) < 2:
+        return False
     profiles = values.mean(axis=1)
     level = np.quantile(profiles.max(axis=1), 0.5)
     sides = _sides(values)

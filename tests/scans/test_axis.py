@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import dtomo
+from dtomo.scans.axis import find_axis
+from tests.scans.turning_bodies import HALF, views_of
 from tests.support import HALF_TURN, LUMPY, M, disc_sinogram, noisy
 
 
@@ -34,3 +36,28 @@ def test_wrong_angles_draw_a_warning():
     right, wrong = (dtomo.reconstruct(b, angles=angles, center=31.5).notices for angles in ("0:180", "0:360"))
     assert any("Check the angles" in note for note in wrong)
     assert not any("Warning" in note for note in right)
+
+
+@pytest.mark.parametrize("discs", [[(0, 0, 70, 0.008)], [(0, 0, 70, 0.008), (30, 10, 14, 0.008)]])
+def test_stripes_do_not_attract_the_search(discs):
+    angles = np.arange(0, 360, 6.0)
+    clean = disc_sinogram(discs, angles, 200, 101.2).reshape(len(angles), 1, 200)
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        axis = find_axis(clean + random.normal(0, 0.35, 200) + random.normal(0, 0.1, clean.shape), angles)
+        assert abs(axis.column - 101.2) < 6
+        assert abs(axis.column - 101.2) < 1 or axis.confidence < 0.5
+
+
+def test_a_seam_between_views_that_have_moved_is_doubted():
+    shifts = np.zeros((len(HALF), 2))
+    shifts[-8:, 1] = 4
+    axis = find_axis(views_of(shape=(1, 64), shifts=shifts), HALF)
+    assert abs(axis.column - 31.5) > 1
+    assert axis.confidence < 0.5
+
+
+@pytest.mark.parametrize("views", [49, 97, 98])
+def test_the_number_of_views_does_not_matter(views):
+    angles = np.arange(views) * 180 / views
+    assert find_axis(views_of(angles=angles, shape=(1, 64), off=3.2), angles).column == pytest.approx(34.7, abs=0.2)

@@ -1,8 +1,11 @@
 import numpy as np
+import pytest
 
 import dtomo
 from dtomo.scans.corrections.alignment import Alignment
+from dtomo.scans.moments import harmonics, unexplained
 from tests.scans.examples import TILTS, bead_series
+from tests.scans.turning_bodies import BODY, FULL, HALF, WIDE, findings_in, measured, views_of
 
 
 def test_a_shaken_series_is_aligned(random):
@@ -29,3 +32,26 @@ def test_the_shifts_are_found_up_to_a_move_of_the_object(random):
     swings = np.stack([np.cos(radians), np.sin(radians)], axis=1)
     move = np.linalg.lstsq(swings, error_across, rcond=None)[0]
     assert abs(error_across - swings @ move).max() < 0.3
+
+
+@pytest.mark.parametrize(("body", "size"), [(BODY, (0, 0.8)), (WIDE, (0, 0.8)), (BODY, (0.8, 0))])
+def test_jitter_is_named(random, body, size):
+    shaken = views_of(body, shifts=random.normal(0, size, (len(HALF), 2)))
+    assert "--align" in findings_in(measured(shaken))["jitter"]["remedy"]
+
+
+def test_a_jump_of_the_stage_is_named():
+    shifts = np.outer(HALF > 100, [0, 3.0])
+    assert "jitter" in findings_in(measured(views_of(shape=(2, 56), shifts=shifts)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("body", "source", "tolerance"), [(BODY, None, 0.1), (WIDE, None, 0.3), (BODY, 150, 0.15)])
+def test_the_object_is_not_moved(random, body, source, tolerance):
+    off_the_axis = [(x + 4, y - 3, *rest) for x, y, *rest in body]
+    shifts = np.zeros((len(FULL), 2))
+    shifts[:, 1] = unexplained(random.normal(0, 1.2, len(FULL)), harmonics(FULL, 1))
+    views = views_of(off_the_axis, FULL, (2, 64), off=2.4, shifts=shifts, source=source or 1e7)
+    scan = measured(views, FULL, align=True, source_to_axis=source, source_to_detector=source)
+    assert np.sqrt(np.mean((scan.alignment.shifts - shifts) ** 2)) < tolerance
+    assert scan.alignment.axis == pytest.approx(31.5 + 2.4, abs=0.15)

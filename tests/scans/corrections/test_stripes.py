@@ -3,6 +3,7 @@ import pytest
 
 import dtomo
 from tests.scans.examples import assert_reads
+from tests.scans.turning_bodies import BODY, HALF, TUBE, findings_in, measured, views_of
 from tests.support import HALF_TURN, LUMPY, disc_sinogram, relative
 
 
@@ -21,3 +22,29 @@ def test_an_offset_is_taken_off_and_a_column_that_flickers_is_replaced(random):
     striped[..., 20] += 0.3
     striped[..., 60] += random.normal(0, 0.3, (90, 1))
     assert_reads(dtomo.open_scan(striped, angles=HALF_TURN, remove_rings=True), clean, tolerance=0.01)
+
+
+def large(body):
+    return views_of([(3 * x, 3 * y, z, 3 * r, h, v / 3) for x, y, z, r, h, v in body], HALF, (1, 192), off=4.3)
+
+
+@pytest.mark.parametrize("body", [BODY, TUBE])
+@pytest.mark.parametrize(
+    "stripe", [lambda column: abs(column - 130) < 8, lambda column: np.exp(-((column - 13) ** 2) / 8)]
+)
+def test_broad_stripes_go(body, stripe):
+    offsets = 0.08 * stripe(np.arange(192))
+    plain, striped = (measured(large(body) + by, remove_rings=True).sinogram.compute() for by in (0, offsets))
+    assert np.linalg.norm((striped - plain).mean(axis=0)) < 0.35 * np.linalg.norm(offsets)
+
+
+def test_a_tube_and_a_pin_on_the_axis_are_no_stripes():
+    assert relative(measured(large(TUBE), dose=1e6, remove_rings=True).sinogram, large(TUBE)) < 0.015
+    assert not findings_in(measured(large(TUBE)))
+
+
+def test_stripes_are_named_unless_they_are_removed():
+    striped = large(BODY)
+    striped[..., [70, 120]] += 0.2
+    assert findings_in(measured(striped))["stripes"]["columns"] == [70, 120]
+    assert "stripes" not in findings_in(measured(striped, remove_rings=True))
