@@ -69,6 +69,18 @@ def test_larger_values_give_calmer_pictures(vary):
 
 
 @pytest.mark.slow
+def test_paganins_filter_reads_only_the_rows_within_its_reach():
+    counts = 2000 * np.exp(-np.tile(foam_scan(GEOMETRY), (1, 25, 1)))
+    options = {"angles": "0:180", "flats": 2000, "center": 22, "pixel_size": 2, "unit": "um"}
+    options |= {"paganin": 100, "energy": 20, "propagation_distance": 0.01}
+    source = Watched(counts)
+    seen = dtomo.preview(source, **options)
+    full = dtomo.reconstruct(counts, method="fbp", **options)
+    assert relative(seen.images["fbp"], np.asarray(full.x[seen.row])) < 0.005
+    assert len(source.rows) < 40
+
+
+@pytest.mark.slow
 def test_a_cone_shows_the_slice_that_is_level_with_its_source():
     cone = dtomo.ConeBeam(np.arange(0, 360, 6), (21, 48), source_to_axis=150, source_to_detector=300, pixel_size=2)
     b = foam_scan(cone)

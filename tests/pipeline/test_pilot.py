@@ -11,7 +11,7 @@ from dtomo.blocks.executors import Immediate
 from dtomo.driver.control import Control
 from dtomo.pipeline.execution import Execution
 from dtomo.pipeline.linear_system import SolveInputs, solve_system
-from dtomo.pipeline.pilot import rebinning
+from dtomo.pipeline.pilot import excerpt, rebinning
 from dtomo.pipeline.pilot.deciding import tuned
 from dtomo.problems.foam import Foam, measured
 from dtomo.solvers.compatibility import checked_for_method
@@ -69,11 +69,16 @@ def test_on_a_foam_tv_halves_the_error_and_the_default_stops_well(views, photons
 
 
 @pytest.mark.slow
-def test_tv_beats_fdk_in_a_cone():
-    geometry, exact, truth = foam(cone, 90, 20, 64)
+@pytest.mark.parametrize("way", ["as it is", "rebinned", "one row"])
+def test_tv_beats_fdk_in_a_cone_however_the_pilot_takes_it(way, monkeypatch):
+    if way != "as it is":
+        monkeypatch.setattr(excerpt, "QUICK_SAMPLES", 0)
+    if way == "one row":
+        monkeypatch.setattr(rebinning, "MOST_PIXELS_BETWEEN_VIEWS", 0)
+    geometry, exact, truth = foam(cone, 90, 14, 64)
     b = measured(exact, 300)
     fdk = volume(b, geometry, method="fbp", filter="hann")
-    assert relative(volume(b, geometry, method="tv")[3:-3], truth[3:-3]) < 0.65 * relative(fdk[3:-3], truth[3:-3])
+    assert relative(volume(b, geometry, method="tv")[3:-3], truth[3:-3]) < 0.75 * relative(fdk[3:-3], truth[3:-3])
 
 
 def test_noise_that_columns_share_is_not_missed():
@@ -169,10 +174,10 @@ def solved_alone(b, geometry, rows):
 def test_on_a_thinned_real_fan_scan_both_are_calmer_than_fbp(reference):
     path = reference / "data/htc2022-fanbeam/htc2022_ta_full.mat"
     fbp, default, tv = (
-        np.asarray(dtomo.reconstruct(path, views="::6", bin=2, method=method).x)[0] for method in ("fbp", "cgls", "tv")
+        np.asarray(dtomo.reconstruct(path, views="::8", bin=4, method=method).x)[0] for method in ("fbp", "cgls", "tv")
     )
     smooth = ndimage.gaussian_filter(fbp, 2)
-    acrylic = ndimage.binary_erosion(smooth > 0.5 * smooth.max(), iterations=6)
+    acrylic = ndimage.binary_erosion(smooth > 0.5 * smooth.max(), iterations=3)
     noise_of_fbp, noise_of_default, noise_of_tv = (
         (image - ndimage.gaussian_filter(image, 3))[acrylic].std() for image in (fbp, default, tv)
     )

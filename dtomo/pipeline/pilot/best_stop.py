@@ -51,7 +51,8 @@ def with_best_stop(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
             if rule.fires(history):
                 stopped_at.setdefault(rule.reason, steps)
                 last = min(last, int(BEYOND_THE_NOISE_LEVEL * steps) + 2)
-        if steps >= min(last, best + PATIENCE):
+        is_at_the_noise = steps >= stopped_at.get("discrepancy", MOST_STEPS) + 1 and best == steps
+        if steps >= min(last, best + PATIENCE) or is_at_the_noise:
             break
         before = state.x
         state = problem.evaluate(solver.step(state, 1.0))
@@ -66,7 +67,7 @@ def with_best_stop(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
         stopped_at.pop("plateau", None)
     return replace(
         inputs.tuning,
-        iterations=max(1, best),
+        iterations=last if is_at_the_noise else max(1, best),  # then the whole scan's residual is trusted too
         expected_iterations=max(1, min([best, *stopped_at.values()])),
         has_seen_a_turn=has_seen_a_turn,
         hint=_hint(excerpt, float(ray_noise)),

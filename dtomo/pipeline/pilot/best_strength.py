@@ -22,7 +22,7 @@ MOST_TRIALS = 8
 STEPS_A_TRIAL = 5  # from the neighbouring trial's image
 LEAST_NOISE = 1e-3  # of the data, which exact data are taken to have
 UNSEEN_STREAKS = 1.15  # held-out views miss some of the noise, and choose a strength that is this much too low
-WITH_NEIGHBOURS_IN_Z = 0.75  # a volume needs this share of the strength that one of its slices needs alone
+WITH_NEIGHBOURS_IN_Z = {1: 0.75, 2: 0.87}  # a volume needs this share of the strength that so few slices need
 
 # The step length τ, as a multiple of 1 / ‖one view‖².
 BOLDNESS = 0.8  # with enough views. Fewer leave more to the penalty, which longer steps let it do sooner.
@@ -49,8 +49,8 @@ def with_best_strength(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
         _, steps = trials.until_still(strength, PICTURE_IS_STILL, _most_steps(excerpt))
     else:
         strength, steps = _searched(excerpt, inputs)
-    if len(excerpt.rows) == 1 and excerpt.all_rows > 1:
-        strength *= WITH_NEIGHBOURS_IN_Z
+    if len(excerpt.rows) < excerpt.all_rows:
+        strength *= WITH_NEIGHBOURS_IN_Z.get(len(excerpt.rows), 1.0)
     strength *= options["smoothing"]
     return replace(inputs.tuning, iterations=steps, strength=strength, step_length=step_length(excerpt, strength))
 

@@ -11,9 +11,9 @@ from dtomo.operators.projector import Projector
 from dtomo.pipeline.pilot import rebinning
 from dtomo.pipeline.pilot.rays import Rays
 
-MOST_ROWS = 8
-FEWEST_ROWS = 4  # that show what a voxel's neighbours in z are worth
-MOST_VOXELS = 1 << 21  # beyond which the fewest rows are taken
+ROWS_BY_PIXELS = ((512**2, 8), (1448**2, 4))  # the rows to take of slices that have up to so many pixels
+ROWS_OF_LARGE_SLICES = 2  # the fewest in which a voxel has a neighbour in z
+MOST_SPREAD_ROWS = 4
 QUICK_SECONDS = 0.01  # a product by Joseph's model that takes less is not worth replacing
 QUICK_SAMPLES = 6e7  # pixels of a slice times views: up to this, a thin cone is solved as it is
 
@@ -32,6 +32,19 @@ class Excerpt:
     def projector(self) -> Projector:
         """In one block. Its model follows from the shapes, so that the workers do not bear on what is decided."""
         return make_projector(self.geometry, self.grid, self.grid.shape[0], quickest_model(self.geometry, self.grid))
+
+    def of_row(self, row: int) -> "Excerpt":
+        """Of a parallel beam. `row` counts from the excerpt's first."""
+        span = slice(row, row + 1)
+        columns = self.geometry.detector_shape[1]
+        return replace(
+            self,
+            rows=self.rows[span],
+            geometry=self.geometry.windowed(range(row, row + 1), range(columns), (1, 1)),
+            grid=replace(self.grid, shape=(1, *self.grid.shape[1:])),
+            sinogram=self.sinogram[:, span],
+            weights=None if self.weights is None else self.weights[:, span],
+        )
 
     def of_views(self, views: np.ndarray) -> "Excerpt":
         weights = None if self.weights is None else self.weights[views]
@@ -106,7 +119,7 @@ def row_count(geometry: CircularGeometry, grid: Grid) -> int:
     """How many rows the pilot takes."""
     if isinstance(geometry, ConeBeam) and _is_slow(geometry, grid) and not rebinning.has_enough_views(geometry):
         return 1  # a fan, whose kernels are quicker
-    wanted = MOST_ROWS if MOST_ROWS * prod(grid.shape[1:]) <= MOST_VOXELS else FEWEST_ROWS
+    wanted = next((rows for most, rows in ROWS_BY_PIXELS if prod(grid.shape[1:]) <= most), ROWS_OF_LARGE_SLICES)
     return min(wanted, geometry.detector_shape[0])
 
 
@@ -129,5 +142,6 @@ def spread_rows(geometry: CircularGeometry, grid: Grid, with_the_object: np.ndar
     """All over the object, where slices are independent."""
     if isinstance(geometry, ConeBeam):
         return neighbouring_rows(geometry, grid, with_the_object)
-    positions = (np.arange(FEWEST_ROWS) + 0.5) * len(with_the_object) / FEWEST_ROWS
+    count = min(MOST_SPREAD_ROWS, row_count(geometry, grid))
+    positions = (np.arange(count) + 0.5) * len(with_the_object) / count
     return np.unique(with_the_object[positions.astype(int)]).tolist()

@@ -1,8 +1,9 @@
 """The pilot with its pictures kept: one slice of a scan, by several methods or for several values of an option."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
+from math import ceil
 from operator import call
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from dtomo.pipeline.grids import Layout, kept_grid
 from dtomo.pipeline.linear_system import SolveInputs, solve_system
 from dtomo.pipeline.pilot.best_strength import step_length
 from dtomo.pipeline.pilot.deciding import decided, first_tuning, suited_to
-from dtomo.pipeline.pilot.excerpt import Excerpt, Selection, row_count, rows_around
+from dtomo.pipeline.pilot.excerpt import ROWS_OF_LARGE_SLICES, Excerpt, Selection, row_count, rows_around
 from dtomo.pipeline.pilot.held_out import execution_for, inputs_for, without_arrays
 from dtomo.pipeline.pilot.rays import Rays
 from dtomo.pipeline.pilot.survey import surveyed
@@ -29,6 +30,7 @@ METHODS = ("fbp", "cgls", "tv")
 CENTER_STEPS = (-3.0, -1.0, 0.0, 1.0, 3.0)  # pixels of the sinogram
 SMOOTHINGS = (0.25, 0.5, 1.0, 2.0, 4.0)
 PAGANIN_FACTORS = (0.1, 0.3, 1.0, 3.0, 10.0)
+PAGANIN_REACH = 6  # times its length, over which the filter fades by a factor of e
 
 # Where to look for the object if the middle row shows none.
 OTHER_HEIGHTS = (0.35, 0.65, 0.2, 0.8, 0.1, 0.9, 0.03, 0.97)
@@ -45,6 +47,24 @@ class Panel(NamedTuple):
     iterations: int
 
 
+class _FewRows(Scan):
+    """A whole run gives Paganin's filter whole frames. For a few rows, those within its reach will do."""
+
+    def file_rows(self, rows: slice) -> slice:
+        if not self.paganin_pixels:
+            return super().file_rows(rows)
+        unfiltered = replace(self, paganin_pixels=0.0).file_rows(rows)
+        reach = ceil(PAGANIN_REACH * (self.paganin_pixels + 1))
+        return slice(max(0, unfiltered.start - reach), min(self.frames.shape[1], unfiltered.stop + reach))
+
+
+def _narrowed(scan: Scan, rows: list[int]) -> Scan:
+    """To some neighbouring rows of its sinogram."""
+    binning = scan.binning[0]
+    own = {field.name: getattr(scan, field.name) for field in fields(scan)}
+    return replace(_FewRows(**own), rows=scan.rows[rows[0] * binning : (rows[-1] + 1) * binning])
+
+
 @dataclass(frozen=True)
 class Glimpse:
     """A few rows of a scan, read and made ready as a whole run would."""
@@ -58,6 +78,12 @@ class Glimpse:
     @property
     def file_row(self) -> int:
         return self.scan.rows.start + self.shown_row * self.scan.binning[0]
+
+    def without_neighbours(self) -> "Glimpse":
+        """For a method that needs none, and only where slices are so large that it saves a wait."""
+        if isinstance(self.excerpt.geometry, ConeBeam) or len(self.excerpt.rows) != ROWS_OF_LARGE_SLICES:
+            return self
+        return replace(self, excerpt=self.excerpt.of_row(self.shown_row), shown_row=0)
 
     def piloted(self, method: str, **options: object) -> SolveInputs:
         given = SolveInputs(options=checked_for_method({"method": method, **options}))
@@ -83,8 +109,7 @@ def glimpse_of(scan: Scan, volume: VolumeChoice, row: int, scratch: str, session
     whole = _circular(scan)
     grid = kept_grid(whole, volume.shape, volume.voxel_size)
     rows = rows_around(row, row_count(whole, grid), whole.detector_shape[0])
-    binning = scan.binning[0]
-    few = replace(scan, rows=scan.rows[rows[0] * binning : (rows[-1] + 1) * binning])
+    few = _narrowed(scan, rows)
     if volume.shape is not None:
         volume = replace(volume, shape=grid.shape[1:])
 
@@ -113,7 +138,7 @@ def row_to_show(scan: Scan) -> int:
 
 def _shows_something(scan: Scan, row: int) -> bool:
     view = scan.shape[0] // 2
-    line = scan.read(slice(view, view + 1), slice(row, row + 1))[0, 0]
+    line = replace(scan, paganin_pixels=0.0).read(slice(view, view + 1), slice(row, row + 1))[0, 0]
     patches = len(line) // PATCH_COLUMNS
     if patches < 4:
         return True
@@ -134,8 +159,10 @@ def _circular(scan: Scan) -> CircularGeometry:
 
 def by_method(glimpse: Glimpse, smoothing: float, session: Session) -> dict[str, Panel]:
     def panel(method: str) -> Panel:
-        options = {"smoothing": smoothing} if method == "tv" else {}
-        return glimpse.solved(glimpse.piloted(method, **options))
+        if method == "tv":
+            return glimpse.solved(glimpse.piloted(method, smoothing=smoothing))
+        alone = glimpse.without_neighbours()
+        return alone.solved(alone.piloted(method))
 
     return dict(zip(METHODS, _side_by_side([partial(panel, method) for method in METHODS], session), strict=True))
 
