@@ -19,7 +19,7 @@ from dtomo.solvers.tv import NOT_NEGATIVE
 # The search.
 FACTOR = 1.7  # between neighbouring trials
 MOST_TRIALS = 8
-STEPS_A_TRIAL = 5  # from the neighbouring trial's image
+STEPS_A_TRIAL = 4  # from the neighbouring trial's image
 LEAST_NOISE = 1e-3  # of the data, which exact data are taken to have
 UNSEEN_STREAKS = 1.15  # held-out views miss some of the noise, and choose a strength that is this much too low
 WITH_NEIGHBOURS_IN_Z = {1: 0.75, 2: 0.87}  # a volume needs this share of the strength that so few slices need
@@ -32,7 +32,7 @@ MOST_SMOOTHING_A_STEP = 0.2  # τ times the strength, against the object's value
 # When to stop: a step's length against the image's.
 PICTURE_IS_STILL = 0.004
 MINIMISER_IS_REACHED = 2e-4
-FEWEST_STEPS = 10
+FEWEST_STEPS = 8
 MOST_STEPS_WITH_ENOUGH_VIEWS = 20
 MOST_STEPS_WITH_FEW_VIEWS = 40
 MOST_STEPS_WITH_A_WEDGE = 100

@@ -26,7 +26,8 @@ def as_parallel(
     pixel = cone.pixel_size / cone.magnification
     outermost = np.arctan((np.array([0, columns - 1]) - cone.center) * cone.pixel_size / cone.source_to_detector)
     first, last = cone.source_to_axis * np.sin(outermost) / pixel
-    offsets = first + np.arange(int(last - first) + 1)
+    offsets = np.arange(columns) - cone.center  # so that near the axis they are the measured ones
+    offsets = offsets[(first <= offsets) & (offsets <= last)]
     fan_angles = np.arcsin(offsets * pixel / cone.source_to_axis)
 
     covered = arc(cone.angles_deg)
@@ -53,5 +54,5 @@ def as_parallel(
         counts = np.broadcast_to(was_measured[kept, None], sinogram.shape).astype(np.float32)
         sinogram *= counts
         weights = counts if weights is None else weights * counts
-    parallel = ParallelBeam(cone.angles_deg[by_angle[kept]], (rows, len(offsets)), center=-first, pixel_size=pixel)
+    parallel = ParallelBeam(cone.angles_deg[by_angle[kept]], (rows, len(offsets)), center=-offsets[0], pixel_size=pixel)
     return parallel, sinogram, weights
