@@ -16,7 +16,7 @@ CLEARLY_SHARED = 1.25  # a smaller ratio may be chance
 LARGEST_RATIO = 3.0
 # What is read inside the object is partly its edges, and stopping early costs more than stopping late. So the ratio
 # that the air shows counts only to this power.
-CAUTION = 0.7
+CAUTION = 0.78
 THICKEST = 5.0  # line integral, beyond which a ray's noise is not taken to grow
 MEAN_SIZE = np.sqrt(2 / np.pi)  # of unit normal noise
 VIEWS_TO_READ = 256

@@ -62,12 +62,14 @@ def with_best_stop(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
     if residual_norms[best] > 0.9 * problem.evaluate(problem.b.norm()).value or best == MOST_STEPS:
         return inputs.tuning  # these rows show nothing, or nothing that more steps would spoil
     ray_noise = residual_norms[best] / np.sqrt(seen.sinogram.size * typical_weight(seen))
+    # The whole scan may take longer to reach the noise level. But that of shared noise may be too low to be reached.
+    may_go_on = is_at_the_noise and inputs.tuning.noise_spread == 1
     has_seen_a_turn = steps == best + PATIENCE
     if has_seen_a_turn:
         stopped_at.pop("plateau", None)
     return replace(
         inputs.tuning,
-        iterations=last if is_at_the_noise else max(1, best),  # then the whole scan's residual is trusted too
+        iterations=last if may_go_on else max(1, best),
         expected_iterations=max(1, min([best, *stopped_at.values()])),
         has_seen_a_turn=has_seen_a_turn,
         hint=_hint(excerpt, float(ray_noise)),
