@@ -1,6 +1,8 @@
 """Blocks that have a size and no values, and calls that wait for as long as the real ones would work."""
 
+import threading
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,7 +13,7 @@ import numpy as np
 from distributed import get_worker
 
 from dtomo.blocks import program, regions, vector
-from dtomo.kernels import cone
+from dtomo.kernels import cone, team
 from dtomo.operators import banded
 
 NETWORK = 12.5e9  # bytes a second into a node: 100 Gbit/s
@@ -86,6 +88,19 @@ class Node:
         return np.float64(1)
 
 
+class _LockOfTheWorker:
+    """These workers share one process, and each needs the lock that a process of its own would have."""
+
+    def __init__(self) -> None:
+        self.locks = defaultdict(threading.RLock)
+
+    def __enter__(self) -> None:
+        self.locks[get_worker().address].acquire()
+
+    def __exit__(self, *_) -> None:
+        self.locks[get_worker().address].release()
+
+
 @contextmanager
 def in_the_place_of_blocks(node: Node) -> Iterator[None]:
     """Tasks are built as ever, and only the functions that they call on blocks are exchanged."""
@@ -108,5 +123,8 @@ def in_the_place_of_blocks(node: Node) -> Iterator[None]:
         build(self, *arguments, **keywords)
         self.calls = [(stand_ins.get(function, function), given) for function, given in self.calls]
 
-    with patch.object(program.Program, "__init__", build_with_stand_ins):
+    with (
+        patch.object(program.Program, "__init__", build_with_stand_ins),
+        patch.object(team, "_whole_process", _LockOfTheWorker()),
+    ):
         yield

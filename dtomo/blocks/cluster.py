@@ -85,10 +85,9 @@ class Cluster(Executor):
                     )
                     future.add_done_callback(ended.put)
                     running[future] = number, worker
-                with suppress(Empty):
-                    future = ended.get(timeout=POLL_SECONDS)
-                    self._wait([future])  # its worker may have been lost since
-                    value = future.result()
+                futures = _all_that_have(ended)
+                self._wait(futures)  # a worker may have been lost since
+                for future, value in zip(futures, self.client.gather(futures, direct=False), strict=True):
                     future.release()
                     number, _ = running.pop(future)
                     yield number, value
@@ -169,6 +168,16 @@ class Cluster(Executor):
 
         with self.client.as_current():
             await wait(futures)
+
+
+def _all_that_have(ended: "SimpleQueue[Future]") -> list["Future"]:
+    """Waits a moment for the first. They are fetched together, since a thousand may end at once."""
+    futures = []
+    with suppress(Empty):
+        futures.append(ended.get(timeout=POLL_SECONDS))
+        while True:
+            futures.append(ended.get_nowait())
+    return futures
 
 
 def _worker_for(workers: list[str], key: tuple[str, int | str]) -> list[str]:

@@ -3,9 +3,11 @@
 import time
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import ceil, sqrt
+
+import numpy as np
 
 from dtomo.array_types import ArraySource, Region
 from dtomo.blocks.executors import Immediate
@@ -75,6 +77,7 @@ class _Run:
     volume: StoredArray
     ledger: Ledger
     passes_made: int = 0
+    projectors: dict[int, ParallelProjector] = field(default_factory=dict)
 
     # The three kinds of method.
 
@@ -226,7 +229,7 @@ class _Run:
         halo = self.slabs.halo
         rows = slice(max(0, slices.start - halo), min(A.grid.shape[0], slices.stop + halo))
         return Slab(
-            A=with_halo(A, rows, self.plan.team),
+            A=self._projector(A, rows),
             sinogram=window(self.sinogram, ROWS, rows),
             inputs=self.inputs.for_rows(rows),
             kept=(slice(slices.start - rows.start, slices.stop - rows.start), *self.kept[1:]),
@@ -234,6 +237,15 @@ class _Run:
             threads=self.plan.team,
             ledger=self.ledger,
         )
+
+    def _projector(self, A: ParallelProjector, rows: slice) -> ParallelProjector:
+        """Slabs of one thickness share theirs, which spares a large cluster some seconds of waiting."""
+        if np.ndim(A.geometry.center):  # each row has an axis of its own
+            return with_halo(A, rows, self.plan.team)
+        thickness = rows.stop - rows.start
+        if thickness not in self.projectors:
+            self.projectors[thickness] = replace(with_halo(A, rows, self.plan.team))  # without its cached tables
+        return self.projectors[thickness]
 
     def _slab_if_seen(self, slices: slice) -> Slab | None:
         """In a cone, a slab's data are a band of rows."""
