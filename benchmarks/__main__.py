@@ -10,6 +10,8 @@ from benchmarks.measuring import processor
 
 NAMES = (
     "wide",
+    "quality",
+    "faults",
     "fourier",
     "parallel",
     "cone",
@@ -19,6 +21,7 @@ NAMES = (
     "memory",
     "full_size",
     "ingest",
+    "reading",
     "syncing",
     "sampling",
     "commands",

@@ -135,7 +135,7 @@ def _parallel(session: Session, cores: int, node: ghosts.Node) -> str:
 
     everything = tuple(slice(0, length) for length in A.domain.shape)
     with (
-        tempfile.TemporaryDirectory() as folder,
+        tempfile.TemporaryDirectory(dir="/dev/shm") as folder,  # one disk cannot stand for those of all nodes
         ledger.opened(folder) as opened,
         patch.object(slab_tasks, "condense", partial(_condense, reading + ITERATIONS * a_step)),
         patch.object(slab_tasks, "expand", partial(_expand, reading + ITERATIONS * a_step + writing)),

@@ -9,6 +9,7 @@ from dtomo.options.cluster_options import ClusterOptions
 from dtomo.options.matrix_options import MatrixOptions
 from dtomo.options.option import Option, options_in
 from dtomo.options.output_options import ExportOptions, OutputOptions
+from dtomo.options.preview_options import PreviewOptions
 from dtomo.options.run_options import CallbackOption
 from dtomo.options.sample_options import NonlinearOptions, SampleOptions
 from dtomo.options.scan_options import ScanOptions
@@ -22,6 +23,7 @@ GROUPS = {
     "[The volume](scans.md#the-grid)": VolumeOptions,
     "[The solver](methods.md)": SolveOptions,
     "[The sampler](methods.md#error-bars)": SampleOptions,
+    "A preview": PreviewOptions,
     "A nonlinear model": NonlinearOptions,
     "[The cluster](clusters.md)": ClusterOptions,
     "The output": OutputOptions,

@@ -9,7 +9,9 @@ from math import ceil, prod
 from dtomo.driver.control import Control
 from dtomo.errors import DtomoError, byte_size
 from dtomo.geometry import Geometry
+from dtomo.operators.projector import Projector
 from dtomo.pipeline import ingest, writing
+from dtomo.pipeline.pilot.excerpt import row_count
 from dtomo.pipeline.plan import Plan, room_a_task
 from dtomo.pipeline.planning import DISK_BYTES_A_SECOND, NoRoom
 from dtomo.scans.scan import Scan
@@ -22,7 +24,6 @@ WRITING_SECONDS_A_VOXEL = 3e-8
 FIXED_SECONDS = 5.0  # the checks, the axis and the picture
 PILOT_SECONDS_A_VOXEL = 1e-6
 
-PILOT_SLICES = 4
 PILOT_VECTORS = Vectors(x=5, b=4)  # beside the method's own
 WITH_SMALLER_LEVELS = 8 / 7
 BINNINGS = 2, 3, 4, 6, 8, 16
@@ -30,9 +31,10 @@ BINNINGS = 2, 3, 4, 6, 8, 16
 
 def with_the_pilot(plan: Plan, needs: Needs) -> Plan:
     """It is one task, which solves a few slices as a parallel beam."""
+    assert isinstance(plan.operator, Projector)
     slices, ny, nx = plan.operator.domain.shape
     views, _, columns = plan.operator.range.shape
-    slices = min(slices, PILOT_SLICES)
+    slices = min(slices, row_count(plan.operator.grid))
     vectors = needs.alive + PILOT_VECTORS
     pilot_bytes = int(writing.VOXEL_BYTES * slices * (vectors.x * ny * nx + vectors.b * views * columns))
     return replace(plan, around_bytes=pilot_bytes, around_seconds=PILOT_SECONDS_A_VOXEL * slices * ny * nx)
