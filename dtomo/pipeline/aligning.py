@@ -10,7 +10,7 @@ from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, ConeBeam
 from dtomo.geometry.coverage import arc
 from dtomo.pipeline.axis_search import search
-from dtomo.pipeline.projection_matching import Match, matched
+from dtomo.pipeline.projection_matching import FEWEST_ROWS, Match, matched
 from dtomo.scans.alignment_search import Movement, find_movement
 from dtomo.scans.corrections.alignment import Alignment, without_swing
 from dtomo.scans.moments import harmonics, unexplained
@@ -40,6 +40,8 @@ def aligned(scan: Scan, executor: Executor) -> Scan:
 
     movement = find_movement(whole, angles, executor)
     shifts, axis = _least_shifts(movement, angles, width)
+    if height < FEWEST_ROWS:  # a few sinograms cannot show a move along the axis
+        shifts[:, 0] = 0
     guessed = _turned(_moved(whole, shifts), movement.lean_deg)
     if min(views, width) < FEWEST_TO_MATCH:
         whole = guessed

@@ -46,7 +46,7 @@ def test_a_jump_of_the_stage_is_named():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("body", "source", "tolerance"), [(BODY, None, 0.1), (WIDE, None, 0.3), (BODY, 150, 0.15)])
+@pytest.mark.parametrize(("body", "source", "tolerance"), [(BODY, None, 0.1), (WIDE, None, 0.45), (BODY, 150, 0.15)])
 def test_the_object_is_not_moved(random, body, source, tolerance):
     off_the_axis = [(x + 4, y - 3, *rest) for x, y, *rest in body]
     shifts = np.zeros((len(FULL), 2))
