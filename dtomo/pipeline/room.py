@@ -9,6 +9,7 @@ from math import ceil, prod
 from dtomo.driver.control import Control
 from dtomo.errors import DtomoError, byte_size
 from dtomo.geometry import Geometry
+from dtomo.operators.filtering import require_circular
 from dtomo.operators.projector import Projector
 from dtomo.pipeline import ingest, writing
 from dtomo.pipeline.pilot.excerpt import row_count
@@ -34,7 +35,7 @@ def with_the_pilot(plan: Plan, needs: Needs) -> Plan:
     assert isinstance(plan.operator, Projector)
     slices, ny, nx = plan.operator.domain.shape
     views, _, columns = plan.operator.range.shape
-    slices = min(slices, row_count(plan.operator.grid))
+    slices = min(slices, row_count(require_circular(plan.operator), plan.operator.grid))
     vectors = needs.alive + PILOT_VECTORS
     pilot_bytes = int(writing.VOXEL_BYTES * slices * (vectors.x * ny * nx + vectors.b * views * columns))
     return replace(plan, around_bytes=pilot_bytes, around_seconds=PILOT_SECONDS_A_VOXEL * slices * ny * nx)
