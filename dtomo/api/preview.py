@@ -115,7 +115,7 @@ def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[P
 
     try:
         glimpse = glimpse_of(whole, session)
-        axes = np.ravel(glimpse.prepared.geometry.center)
+        axes = glimpse.axes
         center = round(float(whole.file_column(axes[min(glimpse.shown_row, len(axes) - 1)])), 2)
         panels: dict[str | float, Panel] = {}
         if vary == "center":

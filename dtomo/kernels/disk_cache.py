@@ -5,7 +5,6 @@ code would be run. So a file that does not match its digest is deleted, and the 
 """
 
 import hashlib
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from types import FunctionType
@@ -14,7 +13,7 @@ from typing import Any
 import numba
 
 
-def compiled(loop: FunctionType, signature: tuple[numba.types.Type, ...]) -> Callable[..., Any]:
+def compiled(loop: FunctionType, signature: tuple[numba.types.Type, ...]) -> Any:
     """`loop` for this one signature. Its qualified name must be that of no other variant."""
     try:
         dispatcher = numba.njit(nogil=True, cache=True, error_model="numpy")(loop)

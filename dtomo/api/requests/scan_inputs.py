@@ -50,9 +50,10 @@ def centered(scan: Scan, center: ArrayLike | None) -> Scan:
     columns = scan.frames.shape[2]
     if given.min() < -0.5 or given.max() > columns - 0.5:
         raise DtomoError(f"center is {center!s}, but the file's columns run from 0 to {columns - 1}.")
+    geometry = scan.file_geometry
     if scan.alignment is not None:
-        scan = replace(scan, alignment=scan.alignment.about(float(given.mean()), scan.file_geometry.angles_deg))
-    return replace(scan, file_geometry=scan.file_geometry.replace(center=given), center_is_stated=False)
+        scan = replace(scan, alignment=scan.alignment.about(float(given.mean()), geometry.angles_deg))
+    return replace(scan, file_geometry=geometry.replace(center=given), center_is_stated=False)
 
 
 def slice_matrix(options: VolumeOptions, scan: Scan) -> Matrix | None:

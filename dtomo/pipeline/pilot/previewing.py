@@ -76,6 +76,12 @@ class Glimpse:
     shown_row: int  # of those
 
     @property
+    def axes(self) -> np.ndarray:
+        """The column of the axis: one for all rows, or one for each."""
+        assert isinstance(self.prepared.geometry, CircularGeometry)
+        return np.ravel(self.prepared.geometry.center)
+
+    @property
     def file_row(self) -> int:
         return self.scan.rows.start + self.shown_row * self.scan.binning[0]
 
@@ -187,7 +193,7 @@ def by_center(glimpse: Glimpse, session: Session) -> dict[float, Panel]:
     for step in CENTER_STEPS:
         moved = replace(excerpt, geometry=excerpt.geometry.replace(center=excerpt.geometry.center + step))
         solves.append(partial(glimpse.solved, inputs, moved))
-    center = float(np.mean(glimpse.prepared.geometry.center))
+    center = float(np.mean(glimpse.axes))
     columns = [round(float(glimpse.scan.file_column(center + step)), 2) for step in CENTER_STEPS]
     return dict(zip(columns, _side_by_side(solves, session), strict=True))
 
@@ -203,12 +209,12 @@ def by_paganin(glimpse: Glimpse, ratio: float, again: Callable[[Scan], Glimpse],
     return panels
 
 
-def _side_by_side(solves: list[Callable[[], Panel]], session: Session) -> list[Panel]:
+def _side_by_side(solves: list[partial[Panel]], session: Session) -> list[Panel]:
     return session.executor.map(call, solves, name="preview")
 
 
 def whole_layout(scan: Scan, volume: VolumeChoice, glimpse: Glimpse) -> Layout:
     """The grid of the full run, as far as these rows tell."""
-    geometry = _circular(scan).replace(center=float(np.mean(glimpse.prepared.geometry.center)))
+    geometry = _circular(scan).replace(center=float(np.mean(glimpse.axes)))
     layout, _ = volume.layout(geometry)
     return replace(layout, margins=(layout.margins[0], glimpse.prepared.layout.margins[1]))

@@ -117,7 +117,7 @@ def _in_a_fixed_shadow(brightest: np.ndarray, is_dead: np.ndarray, may_be_a_half
     is_hard = is_lit & (next_to_it > 0.7 * further) & (_ends(runs, brightest) < 0.15 * further)
     is_at_a_side = is_outside.any(axis=0) & (further > SHADOW * DARK).any(axis=0)
     if may_be_a_half_fan:  # which has the object's core at one side
-        is_at_a_side &= (brightest[:, [0, -1]] < DARK).all(axis=1)[runs.rows]
+        is_at_a_side &= (brightest[runs.rows][:, [0, -1]] < DARK).all(axis=1)
     # What is opaque in every view and is no shadow must stand on the axis, as a wire may.
     width = runs.width
     may_be_on_the_axis = (runs.starts < 0.62 * width) & (runs.stops > 0.38 * width)

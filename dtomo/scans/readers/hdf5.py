@@ -80,7 +80,7 @@ class _Walk:
         """At a URL, HDF5 cannot follow a link to another file, so links are followed here."""
         group, (location, path) = parent
         link = group.get(name, getlink=True) if files.is_url(location) else None
-        if not hasattr(link, "path"):
+        if link is None or not hasattr(link, "path"):
             return _Item(group[name], _Place(location, f"{path}/{name}"))
         if not hops_left:
             raise KeyError(name)

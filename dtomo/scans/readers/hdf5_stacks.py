@@ -1,6 +1,6 @@
 """A dataset of an HDF5 file, by name, so that it can travel to a worker and be read there."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import product
@@ -106,7 +106,7 @@ def _undone(code: int, content: bytes, item_bytes: int, items: int) -> bytes:
     if code == SHUFFLE:
         planes = np.frombuffer(content, np.uint8).reshape(item_bytes, items)
         return np.stack(list(planes), axis=1).tobytes()
-    decoders = {
+    decoders: dict[int, Callable[..., bytes]] = {
         DEFLATE: imagecodecs.deflate_decode,
         LZF: imagecodecs.lzf_decode,
         BLOSC: imagecodecs.blosc_decode,

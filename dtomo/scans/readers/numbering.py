@@ -108,7 +108,7 @@ def _skipped(values: np.ndarray) -> list[float]:
         step, repeats = Counter(steps.tolist()).most_common(1)[0]
     else:
         step = float(np.sort(steps)[(len(steps) - 1) // 2])
-        repeats = np.count_nonzero(abs(steps - step) <= ROUNDING * step)
+        repeats = int(np.count_nonzero(abs(steps - step) <= ROUNDING * step))
     if step <= 0 or 2 * repeats < len(steps) or np.ptp(values) > 10 * step * len(values):
         return []
     missing: list[float] = []

@@ -44,7 +44,7 @@ def place_flats(scan: RawScan, fields: Fields) -> None:
     flats = scan.flats[0].frames
     count = flats.shape[0]
     views = scan.frames.shape[0]
-    places = np.zeros(count)
+    places: np.ndarray = np.zeros(count)
     origin = "flat_field_mode"
     if fields.text("flat_field_mode") == "both" and count % 2 == 0:
         places = np.repeat([-0.5, views - 0.5], count // 2)
