@@ -10,6 +10,7 @@ from dtomo.scans.corrections.standing_profile import standing_profile
 STRIPE_REACH = 7  # columns to either side; wider stripes are broad ones
 ENOUGH_VIEWS = 128
 STEEP_ENOUGH = 0.5  # of the object's steepest step nearby, for a stripe to be certain
+MIRROR_LEEWAY = 2  # columns
 PARTS = 4  # of the turn
 NEAR = 3  # the columns to either side that count as the nearest
 UNRESTFUL = 2.5  # times its neighbours, for a column to be replaced
@@ -62,10 +63,14 @@ def certain_offsets(sinogram: np.ndarray, rotation: Rotation) -> np.ndarray:
     steps = abs(np.diff(sinogram.mean(axis=0) - broad - narrow.mean(axis=0)))
     steepest = sliding_window_view(np.pad(steps, NEAR), 2 * NEAR).max(axis=1)
     offsets[abs(offsets) < STEEP_ENOUGH * steepest] = 0
-    mirrored = np.interp(
-        2 * rotation.axis - np.arange(len(offsets)), np.arange(len(offsets)), narrow.mean(axis=0), 0, 0
-    )
+    # The two sides of a wall fall differently on the pixels, so any corner near the mirrored column counts.
+    bends = np.pad(abs(np.diff(standing_profile(sinogram - broad), 2)), 1 + MIRROR_LEEWAY)
+    sharpest = sliding_window_view(bends, 2 * MIRROR_LEEWAY + 1).max(axis=1)
+    sharpest[sharpest < LARGE_OFFSET * np.quantile(bends, 0.75)] = 0  # amid many stripes, it is just another
+    columns = np.arange(len(offsets))
+    mirrored = np.interp(2 * rotation.axis - columns, columns, narrow.mean(axis=0), left=0, right=0)
     offsets[mirrored * offsets > 0.5 * offsets**2] = 0
+    offsets[np.interp(2 * rotation.axis - columns, columns, sharpest, left=0, right=0) > abs(offsets)] = 0
     return broad + offsets + smooth_offsets(sinogram - broad - narrow.mean(axis=0), rotation)
 
 
