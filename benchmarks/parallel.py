@@ -33,14 +33,14 @@ def run() -> Rows:
             lambda: astra.create_backprojection(y[:, 0], peer), lambda: A.T @ y, lambda: one.T @ y[:, :1]
         )
         for name, (their, our, single) in {"A·x": forward, "Aᵀ·y": back}.items():
-            yield f"{name}, 64 slices of 512², 360 views", _beside_astra(their, our, 1), "70×"
+            yield f"{name}, 64 slices of 512², 360 views", _beside_astra(their, our, 1), ""
             yield f"{name}, one slice", f"{their / single:.1f}× ASTRA", "1×"
         their, our = fastest_in_turn(
             lambda: astra.create_reconstruction("CGLS", peer, y[:, 0], ITERATIONS),
             lambda: dtomo.solve(A, y, stop=None, max_iterations=ITERATIONS),
             repeats=3,
         )
-        yield "A whole solve, 10 CGLS iterations", _beside_astra(their, our, 2 * ITERATIONS), "50×"
+        yield "A whole solve, 10 CGLS iterations", _beside_astra(their, our, 2 * ITERATIONS), ""
         for name, times in (("svmbir", _svmbir), ("mbirjax", _mbirjax)):
             figure = "not installed"
             if find_spec(name):

@@ -168,4 +168,4 @@ def _match(coarse: Scan, frames: np.ndarray, axis: float | None, roughly: bool) 
     assert coarse.alignment is not None
     made = coarse.alignment.shifts / coarse.binning
     made[:, 0] *= len(coarse.rows) > coarse.file_geometry.shape[1] / 2  # a band's neighbours fill its rim
-    return matched(frames, found, made, roughly=roughly), float(coarse.file_column(np.mean(found.center)))
+    return matched(frames, found, made, roughly=roughly), float(coarse.file_column(float(np.mean(found.center))))

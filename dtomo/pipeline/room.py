@@ -55,8 +55,10 @@ def with_reading_and_writing(plan: Plan, scan: Scan) -> Plan:
     computing = READING_SECONDS_A_VALUE * b.size * prod(scan.binning) / readers
     computing += WRITING_SECONDS_A_VOXEL * x.size / writers
     moving = 2 * (b.nbytes + x.nbytes) / DISK_BYTES_A_SECOND / have.workers  # each is written once and read again
+    sinograms = 2 if scan.remove_rings else 1  # that with the stripes stays until the other is whole
     return replace(
         plan,
+        scratch_bytes=max(plan.scratch_bytes, sinograms * b.nbytes),
         around_bytes=max(plan.around_bytes, reading_bytes, writing_bytes),
         around_seconds=plan.around_seconds + FIXED_SECONDS + max(computing, moving),
     )
