@@ -10,6 +10,8 @@ from tests.support import two_workers
 settings.register_profile("quick", max_examples=12, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
+OF_PICTURES = {"plot", "cli", "store", "service", "test_manual", "test_notebooks"}  # folders and files of tests
+
 
 @pytest.fixture(scope="session")
 def reference():
@@ -17,6 +19,16 @@ def reference():
     if not (folder := os.environ.get("DTOMO_REFERENCE_DIR")):
         pytest.skip("DTOMO_REFERENCE_DIR is not set")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def blank_pictures(request, monkeypatch):
+    """Drawing a run's picture takes longer than a small run. Tests of the numbers get an empty figure instead."""
+    if request.path.stem in OF_PICTURES or request.path.parent.name in OF_PICTURES:
+        return
+    from matplotlib.figure import Figure
+
+    monkeypatch.setattr("dtomo.plot.reports.reconstruction_report", lambda *_: Figure((0.1, 0.1)))
 
 
 @pytest.fixture

@@ -51,6 +51,15 @@ class Preview:
         The column of the file that the axis falls in, in that row.
     notices, findings : list
         What was assumed, and what the checks found in the rows that were read.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dtomo
+    >>> geometry = dtomo.ParallelBeam(np.arange(0, 180, 4), (1, 32))
+    >>> seen = dtomo.preview(dtomo.problems.shepp_logan_projections(geometry), geometry=geometry, vary="center")
+    >>> len(seen.images)
+    5
     """
 
     images: dict[str | float, np.ndarray] = field(repr=False)

@@ -164,10 +164,10 @@ class Cluster(Executor):
             waiting.result()
 
     async def _all_ended(self, futures: list["Future"]) -> None:
-        from distributed import wait
+        # The public `wait` needs a current client, and making ours that would redirect every `compute` of the process.
+        from distributed.client import _wait
 
-        with self.client.as_current():
-            await wait(futures)
+        await _wait(futures)
 
 
 def _all_that_have(ended: "SimpleQueue[Future]") -> list["Future"]:

@@ -69,7 +69,7 @@ def test_the_sampler_gives_the_same_posterior():
     inside = radii(64) < 28
     assert fourier.record["model"] == "fourier"
     assert relative(fourier.map, disc_image(LUMPY)) < 1.1 * relative(joseph.map, disc_image(LUMPY))
-    assert fourier.std[0][inside].mean() == pytest.approx(joseph.std[0][inside].mean(), rel=0.15)
+    assert float(fourier.std[0][inside].mean()) == pytest.approx(float(joseph.std[0][inside].mean()), rel=0.15)
 
 
 @pytest.mark.parametrize(

@@ -288,7 +288,7 @@ def test_the_plan_counts_in_64_bits_and_keeps_files_few(tmp_path):
 
     assert plan(1300).unknowns == 2_197_000_000
     assert "2,197,000,000 voxels" in str(plan(1300))
-    assert plan(2048).streaming
+    assert plan(2048).as_dict()["way"] == "slab by slab"
     assert plan(2048).as_dict()["files"] <= 4096
     assert not list(tmp_path.iterdir())
 

@@ -10,7 +10,7 @@ from tests.release.snapshots import assert_none_lost, assert_same_values, record
 # These give a better volume than the release did: tv takes other steps to the same minimiser, and the default leaves
 # the corners outside the view empty. All else of them is as it was.
 IMPROVED = ["reconstruct-tv", "reconstruct_a_file_without_options"]
-PLAIN = [name for name, case in CASES.items() if not case.needs and name not in IMPROVED]
+PLAIN = [name for name, case in CASES.items() if not case.needs and name not in [*IMPROVED, "open_scan-cleaned"]]
 OPTIONAL = [name for name, case in CASES.items() if case.needs]
 
 
@@ -27,6 +27,17 @@ def test_an_improved_case_gives_values_of_the_same_kind_and_the_same_object(name
     assert_none_lost(today, released)
     assert (today["x"].shape, today["x"].dtype) == (released["x"].shape, released["x"].dtype)
     assert np.corrcoef(today["x"].ravel(), released["x"].ravel())[0, 1] > 0.8
+
+
+def test_removing_rings_harms_a_scan_without_any_no_more_than_it_did():
+    today = CASES["open_scan-cleaned"].compute()
+    released = recorded_values("open_scan-cleaned")
+    plain = recorded_values("open_scan-plain")["some views"]
+    harm_today, harm_then = (
+        np.linalg.norm(np.asarray(values.pop("some views")) - plain) for values in (today, released)
+    )
+    assert harm_today <= harm_then
+    assert_same_values(today, released, CASES["open_scan-cleaned"].tolerance)
 
 
 @pytest.mark.slow  # those packages take seconds to load

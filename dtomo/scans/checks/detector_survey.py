@@ -76,7 +76,8 @@ def _without_light(scan: Scan, rows: slice, lowest: np.ndarray, highest: np.ndar
     gain = np.broadcast_to(scan.open_beam - dark, highest.shape)
     if scan.flats:
         gain = usable_gain(mean_flat(first_few(scan.flats[0][1], REFERENCES), rows), dark)
-    transmission = ((lowest + highest) / 2 - dark) / gain
+    usual = np.where(lowest > dark, (lowest + highest) / 2, highest)  # one bad count must not stand for its pixel
+    transmission = (usual - dark) / gain
     usual_gain = np.percentile(np.nan_to_num(gain), 75, axis=1, keepdims=True)
     is_dead = np.isnan(transmission) | ((gain < DIM * usual_gain) & (abs(transmission - 1) < 0.3))
 
