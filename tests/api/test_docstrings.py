@@ -39,6 +39,7 @@ def test_all_that_is_public_has_an_example():
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+@pytest.mark.slow
 def test_an_example_prints_what_it_shows(example, tmp_path, monkeypatch):
     if library := NEEDS.get(example.name.rpartition(".")[2]):
         pytest.importorskip(library)

@@ -35,6 +35,7 @@ class Watched:
         return self.values[index]
 
 
+@pytest.mark.slow
 def test_the_three_pictures_are_those_of_the_full_runs(tmp_path):
     b = foam_scan(GEOMETRY)
     seen = dtomo.preview(b, tmp_path / "look.png", geometry=GEOMETRY)

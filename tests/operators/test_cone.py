@@ -47,6 +47,7 @@ FREE = ["helical", "tilted detector", "laminography"]
 
 
 @pytest.mark.parametrize("kind", FREE)
+@pytest.mark.slow
 def test_per_view_geometry_matches_exact_balls(kind):
     vectors, beam = free_vectors(kind, TURN)
     A = dtomo.projector(

@@ -73,6 +73,7 @@ grids = {
 
 
 @given(**grids)
+@pytest.mark.slow
 def test_the_transpose_is_exact_on_any_grid(ny, nx, slices, voxel, views, seed):
     random = np.random.default_rng(seed)
     geometry = dtomo.ParallelBeam(random.uniform(-400, 400, views), (slices, 41), center=random.uniform(0, 40))
@@ -103,6 +104,7 @@ def test_each_view_may_be_shifted(random):
     assert relative(found, disc_sinogram(M, center=31.5 + shifts)) < 0.015
 
 
+@pytest.mark.slow
 def test_slices_and_systems_do_not_mix_whatever_the_cut(random):
     geometry = dtomo.ParallelBeam(HALF_TURN, (3, 24))
     x = random.random((3, 24, 24, 5), np.float32)

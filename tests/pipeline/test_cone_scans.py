@@ -19,6 +19,7 @@ def projections(angles, rows, center=31.5, balls=BALLS):
 @pytest.mark.parametrize("rows", [1, 12])
 @pytest.mark.parametrize("angles", [TURN, np.arange(0, 222, 2.0)], ids=["full", "short"])
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_the_axis_and_the_direction_are_found(rows, angles, sign):
     result = dtomo.reconstruct(noisy(projections(sign * angles, rows, 34.3), 0.005), angles=angles, **CONE)
     assert result.center == pytest.approx(34.3, abs=0.25)
@@ -27,6 +28,7 @@ def test_the_axis_and_the_direction_are_found(rows, angles, sign):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_half_a_turn_of_a_fan_is_enough_to_find_them(sign):
     angles = np.arange(0, 180, 2.0)
     result = dtomo.reconstruct(noisy(projections(sign * angles, 1, 34.3), 0.005), angles=angles, **CONE)
@@ -65,6 +67,7 @@ def test_a_tall_cylinder_has_no_bright_end_slices(rows, count):
 
 
 @pytest.mark.parametrize("method", ["cgls", "sirt", "block-kaczmarz", "carp", "tv", "lbas"])
+@pytest.mark.slow
 def test_methods_stream_and_distribute_unchanged(method, client):
     A, b = dtomo.projector(dtomo.ConeBeam(TURN[::4], (12, 64), **CONE), block_slices=5), projections(TURN[::4], 12)
     options = {"method": method, "stop": None, "max_iterations": 3}

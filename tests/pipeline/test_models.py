@@ -53,6 +53,7 @@ def awkward_scans():
 
 @pytest.mark.parametrize("method", ["sirt", "cimmino", "cav", "drop"])
 @pytest.mark.parametrize("name", awkward_scans())
+@pytest.mark.slow
 def test_methods_that_divide_by_sums_converge_on_awkward_scans(name, method):
     sinogram, geometry, options = awkward_scans()[name]
     joseph, fourier = both(sinogram, geometry, method=method, stop=None, max_iterations=80, **options)
@@ -61,6 +62,7 @@ def test_methods_that_divide_by_sums_converge_on_awkward_scans(name, method):
     assert relative(fourier.x, joseph.x) < 0.1
 
 
+@pytest.mark.slow
 def test_the_sampler_gives_the_same_posterior():
     joseph, fourier = (
         dtomo.sample_scan(SINOGRAM[:, :1], geometry=geometry_of(SINOGRAM[:, :1], center=31.5), samples=32, model=model)

@@ -30,6 +30,7 @@ def test_the_tooth_is_astras_picture(reference):
     assert np.corrcoef(np.asarray(result.x[0]).ravel(), wanted.ravel())[0, 1] > 0.99
 
 
+@pytest.mark.slow
 def test_a_tiff_folder_with_too_many_angles(reference):
     folder = reference / "data/dls-savu-tiff"
     for path in (folder, folder / "tiffs"):

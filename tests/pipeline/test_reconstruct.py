@@ -87,6 +87,7 @@ def test_unseen_voxels_keep_their_start(method, side):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_blocks_threads_workers_and_streaming_change_nothing(method, client):
     b = unlike_slices()
     g = geometry_of(b, center=31.5)
@@ -103,6 +104,7 @@ def test_blocks_threads_workers_and_streaming_change_nothing(method, client):
         assert relative(np.asarray(found.x), np.asarray(wanted.x)) < 1e-6
 
 
+@pytest.mark.slow
 def test_all_kinds_of_array_give_the_same(tmp_path, client):
     b = unlike_slices(3)
     zarr.create_array(tmp_path / "b.zarr", data=b, chunks=(10, 1, 64))
@@ -222,6 +224,7 @@ def test_a_source_of_single_projections_is_read_once_after_its_check(tmp_path, m
 
 
 @pytest.mark.parametrize("method", ["cgls", "sirt", "block-kaczmarz", "kaczmarz"])
+@pytest.mark.slow
 def test_one_stored_slice_serves_a_stack(method, tmp_path):
     b = unlike_slices(5)
     one_slice = dtomo.projector(dtomo.ParallelBeam(HALF_TURN, (1, 64)))

@@ -21,6 +21,7 @@ def phantom(name):
 
 @pytest.mark.parametrize("name", ["discs", "head"])
 @pytest.mark.parametrize("level", [0.005, 0.02, 0.05])
+@pytest.mark.slow
 def test_auto_stops_near_the_best_iterate(name, level):
     exact, truth, angles = phantom(name)
     b, best = noisy(exact, level), {}

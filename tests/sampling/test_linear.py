@@ -52,6 +52,7 @@ def test_intervals_cover_truths_from_the_prior(random):
 @pytest.mark.parametrize(
     "options", [{"noise_precision": 30, "prior_precision": 5}, {"warmup": 1}, {"nonnegative": True, "warmup": 1}]
 )
+@pytest.mark.slow
 def test_the_seed_decides_and_not_the_blocks_or_workers(options, client):
     options = {"samples": 8, "keep_draws": True, "tolerance": 1e-10, **options}
     wanted, blocked = dtomo.sample(CT.A, CT.b, **options), dtomo.matrix(CT.A, block_rows=70, block_columns=40)
@@ -69,6 +70,7 @@ def test_the_seed_decides_and_not_the_blocks_or_workers(options, client):
             )
 
 
+@pytest.mark.slow
 def test_gibbs_agrees_with_quadrature():
     p = problems.deblurring(80, dimensions=1, boundary="periodic").with_noise(0.05)
     posterior = dtomo.sample(p.A, p.b, samples=4000, boundary="periodic")
@@ -93,6 +95,7 @@ def test_gibbs_agrees_with_quadrature():
         assert posterior.r_hat[name] < 1.1
 
 
+@pytest.mark.slow
 def test_gibbs_recovers_the_noise_precision_and_opens_in_arviz():
     p = problems.parallel_beam(16, np.arange(0, 180, 2)).with_noise(0.03)
     posterior = dtomo.sample(p.A, p.b)
@@ -123,6 +126,7 @@ def test_the_non_negative_mode_is_that_of_nnls():
 
 
 @pytest.mark.parametrize("background", [0.0, 2.0])
+@pytest.mark.slow
 def test_poisson_data(background):
     p = problems.pet(12, counts=2e4, background=background)
     dense, L = p.A.to_scipy().toarray(), laplacian((12, 12), ["dirichlet"] * 2)

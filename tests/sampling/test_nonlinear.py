@@ -13,6 +13,7 @@ from dtomo import problems
         (problems.exponential(sigma=0.04), ((0.7, 2.2), (0.02, 0.2))),
     ],
 )
+@pytest.mark.slow
 def test_weighted_samples_match_quadrature(problem, ranges):
     posterior = dtomo.sample(problem.model, problem.b, samples=3000, **problem.options)
     grid = np.stack(np.meshgrid(*(np.linspace(*ends, 200) for ends in ranges)), axis=-1).reshape(-1, 2)
@@ -43,6 +44,7 @@ def test_workers_draw_the_same(client):
     np.testing.assert_allclose(there.draws, here.draws)
 
 
+@pytest.mark.slow
 def test_impedance_tomography(random):
     pytest.importorskip("skfem")
     p = problems.impedance(5)

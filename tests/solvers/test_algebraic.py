@@ -41,6 +41,7 @@ def test_all_runs_of_air_tools_on_workers(reference, client, part):
 
 
 @pytest.mark.parametrize(("name", "norm"), [("well1033", 10278.822), ("illc1033", 10302.315)])
+@pytest.mark.slow
 def test_harwell_boeing_systems_reach_least_squares(reference, tmp_path, name, norm):
     folder = reference / "data/mtx-lsq"
     A = dtomo.save_matrix(dtomo.matrix(folder / f"{name}.mtx.gz", block_rows=400), tmp_path / "A.zarr")

@@ -128,6 +128,7 @@ def best_error(problem, level, method, count=30, **options):
         (problems.spectrum(), 1e-5, 2),
     ],
 )
+@pytest.mark.slow
 def test_the_right_extra_vectors_beat_cgls(problem, level, gain):
     assert gain * best_error(problem, level, "lbas", 15, augment=problem.augment) < best_error(
         problem, level, "cgls", 100
@@ -146,6 +147,7 @@ def test_the_right_extra_vectors_beat_cgls(problem, level, gain):
         (lambda: problems.Problem(dtomo.projector(geometry_of(DISCS)), DISCS, disc_image(LUMPY)), 0.02),
     ],
 )
+@pytest.mark.slow
 def test_hybrids_do_not_rise_again(make, level):
     p = make().with_noise(level)
     errors = run(p.A, p.b, "cgls", 80, truth=p.x).history["error"]

@@ -8,6 +8,7 @@ from tests.scans.examples import TILTS, bead_series
 from tests.scans.turning_bodies import BODY, FULL, HALF, WIDE, findings_in, measured, views_of
 
 
+@pytest.mark.slow
 def test_a_shaken_series_is_aligned(random):
     shaken, options = bead_series(random.uniform(-4, 4, (61, 2))), {"angles": TILTS, "stop": None, "max_iterations": 15}
     still, aligned = dtomo.reconstruct(bead_series(), **options), dtomo.reconstruct(shaken, align=True, **options)
