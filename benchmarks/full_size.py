@@ -92,7 +92,6 @@ def _parallel_slab(method: str) -> str:
 
 
 def _writing_seconds(A) -> float:
-
     return slowness() * WRITING_SECONDS_A_VOXEL * A.domain.size
 
 
@@ -140,5 +139,4 @@ def _cone_piece(method: str) -> str:
 
 
 def _without_streaming(plan: Plan) -> float:
-
     return in_memory(plan.operator, Needs(CGLS.vectors, CGLS.vectors), MACHINE, plan.team).iteration_seconds

@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
-REFERENCE_SECONDS = 1.0e-3  # of the trial, on one core of an AMD Zen 3
-TRIAL_SHAPE = 256, 1024
-TRIALS = 5
+REFERENCE_SECONDS = 1.85e-4  # of the trial, on one core of an AMD Zen 3
+TRIAL_SHAPE = 64, 1024
+TRIALS = 100
 
 
 @cache
@@ -18,10 +18,11 @@ def slowness() -> float:
     """
     from scipy import fft
 
-    values = np.ones(TRIAL_SHAPE, np.complex64)
+    # In place and in the cache, since the cost of fresh memory varies from call to call.
+    values = np.zeros(TRIAL_SHAPE, np.complex64)
     times = []
     for _ in range(TRIALS):
         began = time.perf_counter()
-        fft.fft(values, workers=1)
+        fft.fft(values, workers=1, overwrite_x=True)
         times.append(time.perf_counter() - began)
     return min(times) / REFERENCE_SECONDS
