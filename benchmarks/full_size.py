@@ -56,9 +56,22 @@ def run() -> Rows:
         ("Cone 2000² × 3,142, `fbp`: a slab, from two pieces of its band", _cone_piece, "fbp"),
         ("The same, `cgls`: A·x and Aᵀ·y of a slab and two pieces", _cone_piece, "cgls"),
     ]
+    _in_a_process(_compile)
     for name, task, method in tasks:
-        with ProcessPoolExecutor(1, get_context("spawn")) as process:
-            yield name, process.submit(task, method).result(), "1.3× + 300 MiB; within 1.5×"
+        yield name, _in_a_process(task, method), "1.3× + 300 MiB; within 1.5×"
+
+
+def _in_a_process(task, *arguments):
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        return process.submit(task, *arguments).result()
+
+
+def _compile() -> None:
+    for method in "fbp", "cgls":
+        _parallel_slab(method)
+        geometry = cone_scan(64, 8)
+        sinogram = np.ones((8, 64, 64), np.float32)
+        dtomo.solve(dtomo.projector(geometry), sinogram, method=method)
 
 
 def _plan(geometry, method: str) -> tuple[Plan, SolveInputs]:
