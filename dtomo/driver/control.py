@@ -1,7 +1,9 @@
 """The two wires between a run and whoever watches it: requests in, and progress out."""
 
 import threading
+import time
 from dataclasses import dataclass, field
+from math import inf
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from dtomo.array_types import PerSystem
 from dtomo.driver.events import Callback, Event, asks_to_stop
 
 WARNING = "Warning: "  # how a notice that is a warning begins
+PICTURE_SECONDS = 10.0  # between the pictures of a run that nobody watches
 
 
 class Cancelled(Exception):
@@ -27,6 +30,7 @@ class Control:
     """
 
     callback: Callback | None = None
+    keeps_a_picture: bool = False  # for whoever may look later, as on a scheduler's dashboard
     stop: threading.Event = field(default_factory=threading.Event)
     pause: threading.Event = field(default_factory=threading.Event)
     cancel: threading.Event = field(default_factory=threading.Event)
@@ -39,7 +43,9 @@ class Control:
     noise_norm: float | None = None
     events: list[Event] = field(default_factory=list)
     picture: np.ndarray | None = None
+    pictured_at: float = -inf  # on the monotonic clock
     notices: list[str] = field(default_factory=list)
+    findings: dict[str, str] | None = None  # the cause of each notice that tells of a fault. None until a check.
     delays_a_pause: bool = False  # until the checkpoint after this iteration
 
     def check(self) -> None:
@@ -55,6 +61,15 @@ class Control:
         self.events.append(event)
         if self.callback is not None and asks_to_stop(self.callback, event):
             self.stop.set()
+
+    def wants_a_picture(self) -> bool:
+        is_stale = time.monotonic() - self.pictured_at > PICTURE_SECONDS
+        return self.watched.is_set() or (self.keeps_a_picture and is_stale)
+
+    def show(self, picture: np.ndarray) -> None:
+        self.watched.clear()
+        self.picture = picture
+        self.pictured_at = time.monotonic()
 
     def notice(self, text: str) -> None:
         if text not in self.notices:

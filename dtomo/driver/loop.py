@@ -101,7 +101,7 @@ class _Run(Run[Snapshot]):
         self.now = replace(self.now, state=step.state)
         self.control.iteration = iterations(history)
         if step.picture is not None:
-            self.control.picture = step.picture.value
+            self.control.show(step.picture.value)
 
     def event(self) -> Event:
         history = self.now.history
@@ -131,8 +131,7 @@ class _Run(Run[Snapshot]):
             measures |= rule.measure(previous, solver.residual(state))
 
         picture = None
-        if self.control.watched.is_set():
-            self.control.watched.clear()
+        if old is not None and self.control.wants_a_picture():  # the start is mostly blank
             picture = middle_slice(solver.A.as_image(solver.solution(state)))
         return _Step(state, measures, picture)
 

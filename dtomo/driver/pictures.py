@@ -22,10 +22,10 @@ def middle_slice(image: Vector) -> Scalar:
     # It is thinned beside the first block that it touches, so that only the small picture travels.
     home = next(home for home, block in enumerate(image.space.regions) if block[0].stop > region[0].start)
     values = array_in(image, region, home)
-    return Scalar(lazy(_thinned, values, len(shape), small=True))
+    return Scalar(lazy(thinned, values, len(shape), small=True))
 
 
-def _thinned(values: np.ndarray, image_axes: int) -> np.ndarray:
+def thinned(values: np.ndarray, image_axes: int) -> np.ndarray:
     if values.ndim > image_axes:  # the last axis is that of the systems
         values = values[..., 0]
     if image_axes == 3:

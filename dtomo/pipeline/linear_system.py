@@ -10,6 +10,7 @@ from dtomo.blocks import Vector
 from dtomo.blocks.executors import Executor, Resources
 from dtomo.driver.control import one_number
 from dtomo.driver.loop import drive
+from dtomo.driver.pictures import middle_slice
 from dtomo.driver.scheme import scheme_for
 from dtomo.operators import Operator
 from dtomo.operators.confined import Confined, FieldOfView
@@ -115,7 +116,10 @@ def solve_system(execution: Execution, data: ArraySource, inputs: SolveInputs) -
     outcome = drive(scheme, execution.executor, execution.checkpoints, control)
     if warning := warning_about(outcome, problem, method):
         control.warn(warning)
-    return outcome.x.clip(problem.bounds), summary_of(outcome, problem)
+    x = outcome.x.clip(problem.bounds)
+    if control.keeps_a_picture:
+        control.show(execution.executor.evaluate(middle_slice(execution.A.as_image(x))).value)
+    return x, summary_of(outcome, problem)
 
 
 def problem_of(execution: Execution, source: ArraySource, inputs: SolveInputs) -> Problem:

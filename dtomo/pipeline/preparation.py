@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dtomo.array_types import ArraySource, ShapeLike
+from dtomo.driver.control import Control
 from dtomo.geometry import Geometry
 from dtomo.operators import Operator
 from dtomo.operators.choosing import make_projector, quicker_model
@@ -28,7 +29,7 @@ from dtomo.scans.left_out import Trusted, dead_boxes
 from dtomo.scans.scan import Scan
 from dtomo.store import files
 from dtomo.store.arrays import StoredArray
-from dtomo.store.records import Summary
+from dtomo.store.records import FindingRecord, Summary
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +80,8 @@ def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Ses
     decisions = workspace.decisions
     finding = Finding(**cast(dict[str, Any], decisions["finding"]))
     faults = decisions.get("findings", [])
-    for note in [*map(notice_of, faults), *finding.notes]:
+    _tell(faults, session.control)
+    for note in finding.notes:
         session.control.notice(note)
 
     geometry = finding.applied_to(scan.geometry)
@@ -146,8 +148,7 @@ def _check_and_read(
     """If reading shows stray views that the checks did not sample, they are checked, and the scan is read again."""
     session.control.stage = "checking"
     checked = check_scan(scan, session.executor, views)
-    for notice in checked.notices:
-        session.control.notice(notice)
+    _tell(checked.findings, session.control)
 
     session.control.stage = "reading"
     resources = session.resources()
@@ -157,6 +158,12 @@ def _check_and_read(
         return checked, report
     files.remove(f"{workspace.scratch}/sinogram")
     return _check_and_read(scan, workspace, session, np.arange(scan.shape[0]))
+
+
+def _tell(faults: list[FindingRecord], control: Control) -> None:
+    control.findings = {notice_of(fault): fault["cause"] for fault in faults}
+    for notice in control.findings:
+        control.notice(notice)
 
 
 def _sinogram(scan: Scan, workspace: Workspace, blank: list[list[int]]) -> ArraySource:

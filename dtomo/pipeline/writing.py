@@ -122,6 +122,13 @@ def write_slice_picture(location: str, source: StoredArray, index: int) -> None:
     files.write_bytes(location, png.getvalue())
 
 
+def read_slice_picture(location: str) -> np.ndarray:
+    """Its greys from 0 to 1, as (y, x, colour)."""
+    from matplotlib.image import imread
+
+    return imread(BytesIO(files.filesystem(location).cat_file(location)))
+
+
 def write_preview(location: str, image: str, name: str, summary: Summary) -> None:
     from dtomo.plot.reports import reconstruction_report
     from dtomo.plot.style import png_of

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from dtomo.legibility import encodable
 from dtomo.plot.images import blocks
-from dtomo.plot.style import BLUE, DOTS_PER_INCH, GREY, Window, grey_range, new_figure, png_of
+from dtomo.plot.style import BLUE, DOTS_PER_INCH, GREY, ORANGE, Window, grey_range, new_figure, png_of
 
 if TYPE_CHECKING:
     from dtomo.operators import Operator
@@ -29,21 +29,35 @@ MOST_POINTS = 4000  # of a curve
 MOST_VALUES_A_PIXEL = 3  # along a side of an image
 
 # Where the residual's curve lies in its picture, in pixels. The rest is room for the numbers.
-CURVE_LEFT = 52
-CURVE_TOP = 10
-CURVE_WIDTH = 280
-CURVE_HEIGHT = SIDE - 42
+CURVE_LEFT = 72  # enough for 1.23e+308
+CURVE_TOP = 18  # enough for the noise level's label above the highest line
+CURVE_WIDTH = 260
+CURVE_HEIGHT = SIDE - 50
 
-_CARD = "border:1px solid #8885;border-radius:8px;padding:12px 16px;margin:8px 0;font:14px/1.45 system-ui,sans-serif"
+_CARD = (
+    "border:1px solid #8885;border-radius:8px;padding:12px 16px;margin:8px 0;"
+    "font:14px/1.45 system-ui,sans-serif;overflow-wrap:anywhere"
+)
 _ROW = "display:flex;flex-wrap:wrap;gap:20px;align-items:flex-start;margin-top:8px"
-_TABLE = "border-collapse:collapse;margin:0;width:330px;font:inherit"
-_CELL = "text-align:left;padding:1px 12px 1px 0;background:none;overflow-wrap:anywhere"
+_TABLE = "border-collapse:collapse;margin:0;width:330px;max-width:100%;font:inherit"
+_CELL = "text-align:left;padding:1px 12px 1px 0;background:none;vertical-align:top"
 _NAME_CELL = f"{_CELL};opacity:.65;white-space:nowrap"
-_NOTE = "opacity:.75;font-size:13px;overflow-wrap:anywhere"
+_NOTE = "opacity:.75;font-size:13px"
+_FINDING = f"border-left:3px solid {ORANGE};padding-left:8px;margin:6px 0"
 
 
-def card(title: str, facts: Mapping[str, Any], pictures: Sequence[str] = (), notes: Sequence[str] = ()) -> str:
-    """`pictures` is HTML from this module. Everything else is text, and a fact is shown as `str` gives it."""
+def card(
+    title: str,
+    facts: Mapping[str, Any],
+    pictures: Sequence[str] = (),
+    notes: Sequence[str] = (),
+    findings: Mapping[str, str] | None = None,
+) -> str:
+    """`pictures` is HTML from this module. Everything else is text, and a fact is shown as `str` gives it.
+
+    `findings` gives the cause of each note that tells of a scan's fault. Those stand out, above the other notes.
+    """
+    findings = findings or {}
     rows = []
     for name, value in facts.items():
         name_cell = f'<td style="{_NAME_CELL}">{escape(name)}</td>'
@@ -53,7 +67,10 @@ def card(title: str, facts: Mapping[str, Any], pictures: Sequence[str] = (), not
 
     heading = f"<b>{escape(title)}</b>"
     body = f'<div style="{_ROW}">{table}{"".join(pictures)}</div>'
-    footer = "".join(f'<div style="{_NOTE}">{escape(note)}</div>' for note in notes)
+    footer = ""
+    for note, cause in findings.items():
+        footer += f'<div class="dtomo-finding" style="{_FINDING}"><b>{escape(cause)}</b><br>{escape(note)}</div>'
+    footer += "".join(f'<div style="{_NOTE}">{escape(note)}</div>' for note in notes if note not in findings)
     # The last two classes keep Jupyter from reading a $ in a name as the start of a formula.
     classes = "dtomo-card tex2jax_ignore mathjax_ignore"
     return encodable(f'<div class="{classes}" style="{_CARD}">{heading}{body}{footer}</div>')
@@ -138,7 +155,9 @@ def curve_tag(points: Sequence[tuple[int, float]], level: float | None) -> str:
     line = " ".join(f"{x_of(iteration):.1f},{y_of(log_norm):.1f}" for iteration, log_norm in log_points)
     parts.append(f'<polyline class="dtomo-curve" points="{line}" fill="none" stroke="{BLUE}" stroke-width="2"/>')
     drawing = "".join(parts)
-    return f'<svg width="{right + 6}" height="{SIDE}" role="img" aria-label="residual by iteration">{drawing}</svg>'
+    width = right + 6
+    size = f'width="{width}" height="{SIDE}" viewBox="0 0 {width} {SIDE}" style="max-width:100%"'
+    return f'<svg {size} role="img" aria-label="residual by iteration">{drawing}</svg>'
 
 
 def _has_logarithm(norm: float | None) -> bool:
@@ -174,14 +193,25 @@ def job_card(view: LiveView) -> str:
         "Noise level": _number(status.noise_norm),
         "Relaxation": _number(status.relaxation),
         "Speed": _number(status.seconds_per_iteration, " s an iteration"),
+        "Scan's check": _count_of(view.findings),
         "Output": status.output,
         "Error": status.error,
     }
     pictures = [curve_tag(view.curve, status.noise_norm)]
     if view.picture is not None:
-        pictures.append(image_tag(view.picture, "a current slice"))
+        pictures.append(image_tag(view.picture, "the middle slice"))
     shown = {name: value for name, value in facts.items() if value is not None}
-    return card(f"Job {status.id}: {status.name}", shown, pictures, status.notices)
+    return card(f"Job {status.id}: {status.name}", shown, pictures, status.notices, view.findings)
+
+
+def _count_of(findings: Mapping[str, str] | None) -> str | None:
+    if findings is None:
+        return None
+    if not findings:
+        return "no fault found"
+    if len(findings) == 1:
+        return "1 finding"
+    return f"{len(findings)} findings"
 
 
 def _number(value: float | None, unit: str = "") -> str | None:

@@ -89,11 +89,12 @@ class _Rounds(Run[Progress]):
         now = draw(drawer, self.now)
         now = replace(now, rounds=now.rounds + 1, iterations=drawer.iterations, missed=drawer.missed)
         picture = None
-        if now.moments.count and drawer.control.watched.is_set():
+        is_last = now.rounds == self.rounds
+        if now.moments.count and (drawer.control.wants_a_picture() or (is_last and drawer.control.keeps_a_picture)):
             picture = middle_slice(drawer.model.A.as_image(now.moments.results()["mean"]))
         self.now, picture = drawer.executor.evaluate((now, picture))
         if picture is not None:
-            drawer.control.picture = picture.value
+            drawer.control.show(picture.value)
         drawer.control.iteration = now.moments.count
         self.seconds = time.perf_counter() - began
 

@@ -42,6 +42,7 @@ class JobRecord:
 
     def __post_init__(self) -> None:
         self.control.callback = self._wait_for_the_listener
+        self.control.keeps_a_picture = True
 
     def _wait_for_the_listener(self, event: Event) -> None:
         """So that a callback stops a job on a cluster at the same iterate as it would without one."""
@@ -97,7 +98,7 @@ class JobRecord:
         events = self.control.events
         shown = events[:: 1 + len(events) // MOST_CURVE_POINTS]
         curve = [(event.iteration, event.residual_norm) for event in shown if event.samples is None]
-        return LiveView(self.status(), curve, self.control.picture)
+        return LiveView(self.status(), curve, self.control.picture, self.control.findings)
 
 
 class JobQueue:

@@ -71,3 +71,4 @@ class LiveView:
     status: Status
     curve: list[tuple[int, float]]  # iteration and residual norm, of some of its events
     picture: np.ndarray | None
+    findings: dict[str, str] | None  # as `Control` has them

@@ -1,19 +1,26 @@
 """The dashboard's page and a job's card in a real browser."""
 
+import io
 import os
 import shutil
 import socket
 import subprocess
 import sys
 import urllib.error
+import urllib.parse
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import numpy as np
 import pytest
+import zarr
 from distributed import Client
+from matplotlib.image import imread
 
 import dtomo
+from dtomo.pipeline.slabs import slab_plans
+from dtomo.plot.cards import card, curve_tag
 from tests.support import unlike_slices, wait_until, write_exchange
 
 pytestmark = pytest.mark.slow
@@ -21,6 +28,17 @@ ENDLESS = {"method": "sirt", "relaxation": 0.01, "stop": None, "max_iterations":
 QUIET = (
     "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
 )
+# The labels that reach out of their drawing, and whatever reaches out of its card.
+CLIPPED = """
+const outside = (part, whole) => {
+  const [inner, outer] = [part, whole].map(element => element.getBoundingClientRect());
+  return inner.left < outer.left || inner.right > outer.right || inner.top < outer.top || inner.bottom > outer.bottom;
+};
+return [
+  ...[...document.querySelectorAll('svg text')].filter(label => outside(label, label.closest('svg'))),
+  ...[...document.querySelectorAll('.dtomo-card *')].filter(part => outside(part, part.closest('.dtomo-card'))),
+].map(part => part.textContent);
+"""
 
 
 @pytest.fixture
@@ -76,6 +94,51 @@ def test_the_page_is_live_behind_a_prefix_and_shows_names_as_text(browser, clien
             job.cancel()
     with pytest.raises(urllib.error.HTTPError, match=r"40[35]"):
         urllib.request.urlopen(f"{base}/dtomo", data=b"")
+
+
+def test_jobs_that_nobody_watched_have_their_picture_and_their_findings(browser, tmp_path, monkeypatch):
+    flicker = np.random.default_rng(0).uniform(-0.2, 0.2, (len(unlike_slices(1)), 1, 1))
+    faulty = write_exchange(tmp_path / "flickering.h5", unlike_slices(4) + flicker)
+    sound = write_exchange(tmp_path / "sound.h5", unlike_slices(4))
+    with Client(processes=False, dashboard_address="127.0.0.1:0", set_as_default=False) as client:
+        dtomo.submit(faulty, tmp_path / "fbp.zarr", method="fbp", client=client).result()
+        dtomo.submit(sound, tmp_path / "cgls.zarr", client=client).result()
+        monkeypatch.setattr(slab_plans, "LARGEST_HELD_STATE", 0)
+        by_slabs = dtomo.submit(sound, tmp_path / "slabs.zarr", block_slices=1, client=client).result()
+        assert by_slabs.record["plan"]["way"] == "slab by slab"
+
+        browser.get(client.dashboard_link.removesuffix("status") + "dtomo")
+        browser.save_screenshot(tmp_path / "unwatched.png")
+        cards = browser.execute_script(
+            "return [...document.querySelectorAll('.dtomo-card')]"
+            ".map(card => [card.innerText, card.querySelector('img').src])"
+        )
+        assert browser.execute_script(CLIPPED) == []
+
+    for (_, source), name in zip(cards, ("slabs", "cgls", "fbp"), strict=True):
+        with urllib.request.urlopen(source) as inline:
+            shown = imread(io.BytesIO(inline.read()))[..., 0]
+        middle = zarr.open_array(tmp_path / f"{name}.zarr/0")[2]
+        assert np.corrcoef(shown.ravel(), middle.ravel())[0, 1] > 0.99
+    assert ["no fault found" in text for text, _ in cards] == [True, True, False]
+    assert "beam-level\nMended: " in cards[2][0]
+    assert cards[2][0].count("Mended: ") == 1
+
+
+def test_no_label_is_clipped_and_a_finding_is_text(browser):
+    markup = "<img src=x onerror=window.struck=1>"
+    curves = [
+        curve_tag([(1, 8.88e300), (100_000, 8.88e-300)], None),
+        curve_tag([(1, 5.0), (2, 4.0)], level=88_888.0),  # the noise level lies above all
+        curve_tag([(1, 0.000888)], level=0.000888),
+    ]
+    page = card("long" * 80, {"Output": "long" * 80}, curves, [markup], findings={markup: markup})
+    browser.get("data:text/html;charset=utf-8," + urllib.parse.quote(f"<!doctype html>{page}"))
+    for width in 1000, 300:
+        browser.execute_script(f"document.body.style.width = '{width}px'")
+        assert browser.execute_script(CLIPPED) == []
+    assert browser.execute_script("return document.body.innerText").count(markup) == 2
+    assert browser.execute_script("return [document.images.length, window.struck]") == [0, None]
 
 
 def test_jobs_run_without_the_page(tmp_path, monkeypatch):

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import ceil, sqrt
@@ -14,6 +14,7 @@ from dtomo.blocks.executors import Immediate
 from dtomo.blocks.space import edges_by_size, extent, slices_between
 from dtomo.driver.control import Paused, one_number
 from dtomo.driver.loop import Outcome
+from dtomo.driver.pictures import thinned
 from dtomo.operators.banded import BandedProjector
 from dtomo.operators.parallel_beam import ParallelProjector
 from dtomo.pipeline.execution import Execution
@@ -25,6 +26,7 @@ from dtomo.pipeline.slabs.slab_plans import apart_for, with_halo
 from dtomo.pipeline.slabs.slab_tasks import Slab, Target
 from dtomo.pipeline.slabs.verdict import Judge, joint_history, solve_condensed
 from dtomo.pipeline.windows import window
+from dtomo.pipeline.writing import read_slice_picture
 from dtomo.rules import History
 from dtomo.rules.noise import Noise
 from dtomo.solvers.method import Problem
@@ -283,12 +285,20 @@ class _Run:
                 results[order[position]] = numbers
                 control.slabs = self.passes_made * count + len(results), self.slabs.passes * count
                 if name == "solve" and position == 0:
-                    control.notice(
-                        f"Finished slices appear in {self.volume.location} as they come, from the middle outwards. "
-                        f"Until the run ends, {self._picture} shows one."
-                    )
+                    self._show_the_first_slab()
         self.passes_made += 1
         return [results[number] for number in range(count)]
+
+    def _show_the_first_slab(self) -> None:
+        control = self.execution.control
+        control.notice(
+            f"Finished slices appear in {self.volume.location} as they come, from the middle outwards. "
+            f"Until the run ends, {self._picture} shows one."
+        )
+        if control.keeps_a_picture:
+            # From the file, since a task would have to wait for another slab.
+            with suppress(Exception):  # a glimpse, to which no run may be lost
+                control.show(thinned(read_slice_picture(self._picture), image_axes=2))
 
     def _heed_requests(self) -> None:
         """There is no iterate of the whole volume to end with, so an interrupted cell can only pause."""
