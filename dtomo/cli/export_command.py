@@ -24,5 +24,6 @@ def export(
         return
     facts = {"Output": f"{written['output']} ({written['format']}, {written['dtype']})"}
     if written["dtype"] != "float32":
-        facts["Value"] = f"stored × {written['scale']:.9g} + {written['offset']:.9g}"
+        sign = "-" if written["offset"] < 0 else "+"
+        facts["Value"] = f"stored × {written['scale']:.9g} {sign} {abs(written['offset']):.9g}"
     output.show(facts)
