@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 import h5py
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -19,7 +20,8 @@ from dtomo.plot.style import BLUE, GREY, ORANGE, Window, new_figure, png_of, sho
 
 FOLDER = Path(__file__).with_name("pictures")
 WIDTH = 9.0  # inches, of 100 pixels
-COLOURS = 96  # in a stored picture, which keeps it small
+GREY_LEVELS = 64  # in a stored picture, which keeps it small
+TINTS = 12
 COLUMNS = 96
 GREYS = Window(-0.1, 0.6)  # the skull is white, so that the faint parts inside it show
 
@@ -45,6 +47,7 @@ class Head:
 
 def panels(*widths: float, height: float = 2.6) -> tuple[Figure, list[Axes]]:
     figure = new_figure(WIDTH, height)
+    figure.set_layout_engine("constrained", h_pad=0.1)
     return figure, list(figure.subplots(1, len(widths), width_ratios=widths))
 
 
@@ -57,8 +60,8 @@ def draw_errors(ax: Axes, results: dict[str, dtomo.Result]) -> None:
     for (label, result), colour in zip(results.items(), (BLUE, ORANGE), strict=False):
         errors = result.history["error"]
         ax.semilogx(np.arange(1, len(errors) + 1), errors, color=colour, label=label)
-    ax.set(xlabel="iteration", ylabel="relative error", ylim=(0, 1))
-    ax.legend(frameon=False)
+    ax.set(xlabel="iteration", ylabel="relative error", ylim=(0, 1.3))
+    ax.legend(frameon=False, loc="upper left", fontsize=9)
 
 
 def semi_convergence() -> Figure:
@@ -168,7 +171,7 @@ def sampling() -> Figure:
     A, b, truth = problems.deblurring(128, dimensions=1).with_noise(0.02)
     posterior = dtomo.sample(A, b, samples=256, hierarchical=False, keep_draws=True)
     figure, (draws, band) = panels(1, 1, height=2.8)
-    draws.plot(np.asarray(posterior.draws)[:, :5], color=BLUE, linewidth=0.6, alpha=0.7)
+    draws.plot(np.transpose(posterior.draws[:5]), color=BLUE, linewidth=0.6, alpha=0.7)
     draws.set_title("five samples", fontsize=10)
     band.fill_between(np.arange(len(truth)), *posterior.interval(0.95), color=BLUE, alpha=0.25, linewidth=0)
     band.plot(posterior.mean, color=BLUE)
@@ -177,7 +180,7 @@ def sampling() -> Figure:
     for ax in draws, band:
         ax.plot(truth, color=ORANGE, linewidth=1, label="truth")
         ax.set(xlabel="position")
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, loc="upper left")
     return figure
 
 
@@ -204,14 +207,32 @@ def tutorial() -> None:
 def store(name: str, png: bytes) -> None:
     image = Image.open(BytesIO(png)).convert("RGB")
     image.thumbnail((900, 720))
-    image.quantize(COLOURS, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
-        FOLDER / f"{name}.png", optimize=True
-    )
+    palette = Image.new("P", (1, 1))
+    palette.putpalette(_palette().tobytes())
+    image.quantize(palette=palette, dither=Image.Dither.NONE).save(FOLDER / f"{name}.png", optimize=True)
+
+
+def _palette() -> np.ndarray:
+    """Greys, and the two colours as they fade to white. One that is fitted to a picture would tint its greys."""
+    greys = np.linspace((0, 0, 0), (1, 1, 1), GREY_LEVELS)
+    greys = np.delete(greys, -2, axis=0)  # Pillow's coarse search would take it for white
+    tints = [np.linspace(to_rgb(colour), (1, 1, 1), TINTS, endpoint=False) for colour in (BLUE, ORANGE)]
+    return np.round(255 * np.vstack([greys, *tints])).astype(np.uint8)
 
 
 FIGURES: dict[str, Callable[[], Figure]] = {
     draw.__name__.replace("_", "-"): draw
-    for draw in (semi_convergence, fbp, simultaneous, row_action, krylov, augmented, tikhonov, total_variation, sampling)
+    for draw in (
+        semi_convergence,
+        fbp,
+        simultaneous,
+        row_action,
+        krylov,
+        augmented,
+        tikhonov,
+        total_variation,
+        sampling,
+    )
 }
 
 if __name__ == "__main__":

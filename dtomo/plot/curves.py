@@ -148,7 +148,7 @@ def _errors_of(run: Result | ArrayLike) -> np.ndarray:
 
 
 def picard(singular_values: ArrayLike, coefficients: ArrayLike, *, ax: Axes | None = None) -> Figure:
-    """The Picard plot: σᵢ, |uᵢᵀb| and their ratio. Noise begins where the coefficients stop falling.
+    """The Picard plot: σᵢ, the size of uᵢᵀb, and their ratio. Noise begins where the coefficients stop falling.
 
     Parameters
     ----------

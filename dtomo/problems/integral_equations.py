@@ -73,7 +73,7 @@ def shaw(n: int = 64) -> Problem[np.ndarray]:
 def phillips(n: int = 64) -> Problem[np.ndarray]:
     """A raised cosine, blurred by itself.
 
-    The solution is f(t) = 1 + cos(π t / 3) for |t| < 3, and zero elsewhere. K(s, t) = f(s − t), and both s and t run
+    The solution is f(t) = 1 + cos(π t / 3) for −3 < t < 3, and zero elsewhere. K(s, t) = f(s − t), and both s and t run
     from −6 to 6.
 
     Parameters

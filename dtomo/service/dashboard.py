@@ -22,10 +22,15 @@ PAGE = """<!doctype html>
 <span id="lost" hidden>· not connected</span>
 <div id="jobs">%s</div>
 <script>
+let shown;
+function show(cards) {
+  if (cards === shown) return;  // so that text can be selected, and copied
+  document.getElementById("jobs").innerHTML = shown = cards;
+}
 async function refresh() {
   try {
     const answer = await fetch("?cards=1", {cache: "no-store"});
-    if (answer.ok) document.getElementById("jobs").innerHTML = await answer.text();
+    if (answer.ok) show(await answer.text());
     document.getElementById("lost").hidden = answer.ok;
   } catch (error) {
     document.getElementById("lost").hidden = false;

@@ -21,6 +21,7 @@ from matplotlib.image import imread
 import dtomo
 from dtomo.pipeline.slabs import slab_plans
 from dtomo.plot.cards import card, curve_tag
+from dtomo.service.dashboard import page_address
 from tests.support import unlike_slices, wait_until, write_exchange
 
 pytestmark = pytest.mark.slow
@@ -81,12 +82,16 @@ def test_the_page_is_live_behind_a_prefix_and_shows_names_as_text(browser, clien
 
     scan = write_exchange(tmp_path / "<img src=x onerror=window.struck=1>.h5", unlike_slices(2))
     job = dtomo.submit(scan, tmp_path / "out.zarr", client=client, **ENDLESS)
+    wait_until(lambda: job.status().iteration > 1)
+    with urllib.request.urlopen(f"{base}/dtomo") as first_look:
+        has_a_picture_at_once = b'alt="the middle slice"' in first_look.read()
     with ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy, ThreadPoolExecutor(1) as pool:
         pool.submit(proxy.serve_forever)
         try:
             browser.get(f"http://127.0.0.1:{proxy.server_port}/proxy/8787/dtomo")
             watch_the_curve_grow(browser)
             browser.save_screenshot(tmp_path / "dashboard.png")
+            assert has_a_picture_at_once
             assert scan.name in browser.execute_script("return document.body.innerText")
             assert browser.execute_script("return window.struck") is None
         finally:
@@ -107,7 +112,8 @@ def test_jobs_that_nobody_watched_have_their_picture_and_their_findings(browser,
         by_slabs = dtomo.submit(sound, tmp_path / "slabs.zarr", block_slices=1, client=client).result()
         assert by_slabs.record["plan"]["way"] == "slab by slab"
 
-        browser.get(client.dashboard_link.removesuffix("status") + "dtomo")
+        browser.get(page_address(client))
+        browser.set_window_size(1200, 1700)
         browser.save_screenshot(tmp_path / "unwatched.png")
         cards = browser.execute_script(
             "return [...document.querySelectorAll('.dtomo-card')]"
