@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 GUIDES = [ROOT / "docs/tutorial.md", *sorted(ROOT.glob("docs/how-to/*.md"))]  # whose `sh` blocks are run too
+OTHER_FLAGS = {"--help", "--mem", "--damping"}  # Typer's, Slurm's, and that of the recipe for a new option
 
 
 def blocks_of(page):
@@ -61,7 +62,7 @@ def test_the_pages_name_only_commands_and_flags_that_exist():
         for name, *arguments in (command for _, block in blocks_of(page) for command in commands_in(block)):
             assert {word for word in arguments if word.startswith("--")} <= flags[name], page
         in_the_text = set(re.findall(r"`(--[a-z-]+)", page.read_text(encoding="utf-8")))
-        assert in_the_text <= {"--help", "--mem"}.union(*flags.values()), page  # the second is Slurm's
+        assert in_the_text <= OTHER_FLAGS.union(*flags.values()), page
 
 
 def test_the_reference_names_all_that_is_public():
