@@ -32,6 +32,7 @@ SUFFIXES = {
 }
 SLAB_BYTES = 1 << 27
 VOXEL_BYTES = 4  # a stored volume is float32
+SLICES_FOR_GREYS = 5
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ def export(source: str, target: str, options: ExportOptions) -> ExportRecord:
         scale=volume.scale,
         offset=volume.offset,
         start=tuple(span.start for span in part.box),
+        greys=_greys_of(part) if (kind, dtype) == ("tiff", "float32") else None,
     )
 
     # It is written under a hidden name first, so that an export that fails leaves nothing that looks whole.
@@ -198,6 +200,21 @@ def _value_range(volume: Scaled) -> tuple[float, float]:
     extremes = np.array([(np.nanmin(values), np.nanmax(values)) for values in volume], np.float64)
     lows, highs = extremes.T
     return lows.min(), highs.max()
+
+
+def _greys_of(part: Part) -> tuple[float, float] | None:
+    """The range of a few slices from all over the part."""
+    slices, *plane = part.box
+    middles = {slices[len(slices) * (2 * k + 1) // (2 * SLICES_FOR_GREYS)] for k in range(SLICES_FOR_GREYS)}
+    lows = []
+    highs = []
+    for z in sorted(middles):
+        (values,) = Part(part.array, [range(z, z + 1), *plane])
+        lows.append(float(values.min()))
+        highs.append(float(values.max()))
+    if np.isfinite([lows, highs]).all() and min(lows) < max(highs):
+        return min(lows), max(highs)
+    return None
 
 
 def _checked_window(window: Window) -> tuple[float, float]:

@@ -39,6 +39,7 @@ class About:
     scale: float
     offset: float
     start: tuple[int, ...] = (0, 0, 0)  # of a part of a volume, in voxels from the corner of the whole
+    greys: tuple[float, float] | None = None  # the floats that a viewer should first show as black and as white
 
     @property
     def formula(self) -> str:
@@ -100,6 +101,11 @@ def write_tiff(target: str, slices: Iterator[np.ndarray], about: About) -> None:
 
     tags = _tiff_tags(about, pages=about.shape[0])
     tags["metadata"]["axes"] = "ZYX"
+    # Or else ImageJ takes its greys from the first slice, which mostly shows air, and the object comes out white.
+    if about.dtype.kind != "f":
+        tags["metadata"].update(min=0, max=256**about.dtype.itemsize - 1)  # it counts signed types from zero too
+    elif about.greys:
+        tags["metadata"].update(min=about.greys[0], max=about.greys[1])
     tifffile.imwrite(target, slices, shape=about.shape, dtype=about.dtype, **tags)
 
 

@@ -83,3 +83,14 @@ def test_a_tiff_of_over_4_gib(tmp_path):
         assert (stack.shape, stack[-1, -1, -1]) == ((1030, 2048, 2048), 29)
     finally:
         (tmp_path / "a.tif").unlink(missing_ok=True)
+
+
+def test_a_tiff_opens_with_the_greys_of_the_object_and_not_of_its_first_slice(tmp_path):
+    geometry = dtomo.ParallelBeam(np.arange(0, 180, 6), (12, 24))
+    result = dtomo.reconstruct(dtomo.problems.shepp_logan_projections(geometry), geometry=geometry, method="fbp")
+    for dtype in "float32", "uint16":
+        dtomo.export(result, tmp_path / f"{dtype}.tif", dtype=dtype)
+        with tifffile.TiffFile(tmp_path / f"{dtype}.tif") as file:
+            values = file.asarray()
+            white = file.imagej_metadata["max"]
+        assert values[0].max() < 0.5 * values.max() < white <= values.max()
