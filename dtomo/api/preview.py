@@ -20,6 +20,7 @@ from dtomo.options.signatures import with_options
 from dtomo.pipeline.pilot import previewing
 from dtomo.pipeline.pilot.previewing import Glimpse, Panel
 from dtomo.pipeline.preparation import VolumeChoice
+from dtomo.pipeline.room import with_reading_and_writing
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.slabs.slab_plans import plan_for_a_scan
 from dtomo.scans.scan import Scan
@@ -201,7 +202,7 @@ def _seconds_for(scan: Scan, volume: VolumeChoice, glimpse: Glimpse, panel: Pane
         plan = plan_for_a_scan(A, panel.inputs, session.resources(), None)
     except DtomoError:  # it does not fit
         return None
-    return replace(plan, iterations=panel.iterations).seconds
+    return replace(with_reading_and_writing(plan, scan), iterations=panel.iterations).seconds
 
 
 def time_in_words(seconds: float | None) -> str:
