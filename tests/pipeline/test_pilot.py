@@ -177,7 +177,8 @@ def test_on_a_thinned_real_fan_scan_both_are_calmer_than_fbp(reference):
         np.asarray(dtomo.reconstruct(path, views="::6", bin=2, method=method).x)[0] for method in ("fbp", "cgls", "tv")
     )
     smooth = ndimage.gaussian_filter(fbp, 2)
-    acrylic = ndimage.binary_erosion(smooth > 0.5 * smooth.max(), iterations=3)
+    # Beyond the reach of the blur below, which would count an edge as noise.
+    acrylic = ndimage.binary_erosion(smooth > 0.5 * smooth.max(), iterations=8)
     noise_of_fbp, noise_of_default, noise_of_tv = (
         (image - ndimage.gaussian_filter(image, 3))[acrylic].std() for image in (fbp, default, tv)
     )

@@ -134,5 +134,7 @@ def test_jobs():
         endless.cancel()
         assert endless.status().state == "cancelled"
 
-    released = recorded_values("reconstruct_a_file_without_options")
-    assert_same_values(runs.values_of(result), released, runs.SEARCHED)
+    # The default's picture has improved, so a job is held to today's call, and that to the release elsewhere.
+    today = runs.values_of(result)
+    assert_none_lost(today, recorded_values("reconstruct_a_file_without_options"))
+    assert_same_values(today, runs.values_of(dtomo.reconstruct(scan, "direct.zarr")), runs.SEARCHED)

@@ -98,7 +98,7 @@ def _read_by_chunks(dataset: "h5py.Dataset", region: Region, filters: list[int])
     return values
 
 
-def _undone(code: int, content: bytes, item_bytes: int, items: int) -> bytes:
+def _undone(code: int, content: bytes | bytearray, item_bytes: int, items: int) -> bytes | bytearray:
     """These all let other threads run meanwhile."""
     import imagecodecs
 
@@ -106,7 +106,7 @@ def _undone(code: int, content: bytes, item_bytes: int, items: int) -> bytes:
     if code == SHUFFLE:
         planes = np.frombuffer(content, np.uint8).reshape(item_bytes, items)
         return np.stack(list(planes), axis=1).tobytes()
-    decoders: dict[int, Callable[..., bytes]] = {
+    decoders: dict[int, Callable[..., bytes | bytearray]] = {
         DEFLATE: imagecodecs.deflate_decode,
         LZF: imagecodecs.lzf_decode,
         BLOSC: imagecodecs.blosc_decode,
