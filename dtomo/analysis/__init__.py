@@ -1,6 +1,7 @@
 """For small problems: what the singular values say about a solution, and parameters trained on a known one."""
 
-from dtomo.analysis.iterates import error_split, iterates
+from dtomo.analysis.iterates import error_split, iterates, row_iterates
+from dtomo.analysis.krylov import krylov_basis
 from dtomo.analysis.svd import dct_basis, filter_factors, picard, solve_in_basis, tsvd
 from dtomo.analysis.training import train_relaxation, train_tau
 
@@ -9,7 +10,9 @@ __all__ = [
     "error_split",
     "filter_factors",
     "iterates",
+    "krylov_basis",
     "picard",
+    "row_iterates",
     "solve_in_basis",
     "train_relaxation",
     "train_tau",

@@ -5,8 +5,11 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtomo.analysis.svd import flat
+from dtomo.analysis.svd import SmallMatrix, dense, flat
 from dtomo.analysis.trial import KnownMatrix, Trial
+from dtomo.blocks import Vector
+from dtomo.errors import positive_number, whole_number
+from dtomo.operators import Sweep
 from dtomo.operators.matrix_sources import OperatorLike
 from dtomo.options.keywords import IteratesKeywords
 from dtomo.options.option import checked
@@ -29,7 +32,7 @@ def iterates(
 
     Parameters
     ----------
-    A : matrix or Operator
+    A : matrix, LinearOperator or Operator
         A small system's matrix.
     b : array_like
         Its data.
@@ -54,6 +57,46 @@ def iterates(
     return np.array(trial.run(iterations, np.array, callback=callback))
 
 
+def row_iterates(A: SmallMatrix, b: ArrayLike, sweeps: int = 1, *, relaxation: float = 1.0) -> np.ndarray:
+    """Kaczmarz's iterate after each row, in cyclic order and from zero: the path that zigzags between hyperplanes.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix, LinearOperator or Operator
+        The matrix, of shape (m, n). It is made dense, and may have up to 2²⁷ entries.
+    b : array_like
+        Its data.
+    sweeps : int, default 1
+        How many times to go through the rows.
+    relaxation : float, default 1.0
+        The share of the way to a row's hyperplane that a step goes.
+
+    Returns
+    -------
+    ndarray
+        Of shape (sweeps · m, n). Every m-th row is an iterate of `method="kaczmarz"`.
+
+    Examples
+    --------
+    >>> from dtomo import analysis
+    >>> analysis.row_iterates([[1, 0], [1, 1]], [1, 3])
+    array([[1., 0.],
+           [2., 1.]])
+    """
+    matrix = dense(A)
+    data = flat("b", b, len(matrix))
+    sweep = Sweep(positive_number("relaxation", relaxation), "forward", None, key=(0, 0))
+    equations = [Trial(row[None], value, {"method": "kaczmarz"}) for row, value in zip(matrix, data, strict=True)]
+
+    x = np.zeros(matrix.shape[1])
+    path = []
+    for equation in equations * whole_number("sweeps", sweeps):
+        start = Vector.load(equation.A.domain, x.copy())
+        x = equation.executor.to_numpy(equation.A.sweep(start, equation.method.b, sweep))
+        path.append(x)
+    return np.array(path)
+
+
 @with_options
 def error_split(
     A: KnownMatrix,
@@ -69,7 +112,7 @@ def error_split(
 
     Parameters
     ----------
-    A : matrix or Operator
+    A : matrix, LinearOperator or Operator
         A small system's matrix.
     b : array_like
         Its noisy data.

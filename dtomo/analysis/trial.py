@@ -17,7 +17,7 @@ from dtomo.driver.loop import drive
 from dtomo.driver.scheme import scheme_for
 from dtomo.errors import DtomoError, whole_number
 from dtomo.operators import Operator
-from dtomo.operators.matrix_sources import OperatorLike, make_matrix
+from dtomo.operators.matrix_sources import OperatorLike, make_operator
 from dtomo.rules.automatic import NoiseLevel
 from dtomo.rules.noise import Noise
 from dtomo.rules.relaxation import Fixed
@@ -28,8 +28,9 @@ from dtomo.solvers.registry import method_named
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray, spmatrix
+    from scipy.sparse.linalg import LinearOperator
 
-KnownMatrix: TypeAlias = "np.ndarray | sparray | spmatrix | Operator"  # which can make data of a known x
+KnownMatrix: TypeAlias = "np.ndarray | sparray | spmatrix | LinearOperator | Operator"  # which can make data of an x
 Seen = TypeVar("Seen")
 
 
@@ -42,7 +43,7 @@ class Trial:
             )
         self.executor = Immediate()
         evaluate = self.executor.evaluate
-        operator = A if isinstance(A, Operator) else make_matrix(A, Immediate)
+        operator = make_operator(A, Immediate)
         self.A = operator.for_systems(None, "float64").resident(evaluate)
         data = flat("b", b, self.A.shape[0]).reshape(self.A.range.shape)
         bounds: Bounds | None = None

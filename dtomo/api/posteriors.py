@@ -75,6 +75,45 @@ class Posterior:
     _skewness: "ResultArray | None"
     _owner: Temporary | None
 
+    @property
+    def median(self) -> ResultArray:
+        """Each unknown's median: from the draws if they were kept, and else from their moments.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import dtomo
+        >>> posterior = dtomo.sample(np.eye(5), np.ones(5), noise_precision=1e6, prior_precision=1)
+        >>> posterior.median.round(2).tolist()
+        [1.0, 1.0, 1.0, 1.0, 1.0]
+        """
+        if self.draws is not None:
+            return self._quantiles([0.5])[0]
+        if self._skewness is None:  # a symmetric distribution
+            return self.mean
+        # Cornish and Fisher's first correction, as for an interval.
+        lean = self._skewness.clip(-LARGEST_SKEWNESS, LARGEST_SKEWNESS) / 6
+        return (self.mean - lean * self.std).clip(0)
+
+    @property
+    def precision_ratio(self) -> np.ndarray | None:
+        """The chain of δ / λ as (chain, draw), or None unless there are both and one of them was sampled.
+
+        It is the strength of the regularisation: the square of the α of `tikhonov` with `regularizer="gradient"`.
+
+        Examples
+        --------
+        >>> import dtomo
+        >>> problem = dtomo.problems.deblurring(16, dimensions=1, boundary="periodic").with_noise(0.01)
+        >>> dtomo.sample(problem.A, problem.b, samples=40, boundary="periodic").precision_ratio.shape
+        (4, 10)
+        """
+        prior = self.chains.get("prior_precision", self.prior_precision)
+        noise = self.chains.get("noise_precision", self.noise_precision)
+        if not self.chains or prior is None or noise is None:
+            return None
+        return np.asarray(prior / noise)
+
     def interval(self, level: float = 0.95) -> tuple[ResultArray, ResultArray]:
         """Each unknown's credible interval: from the draws if they were kept, and else from their moments.
 
@@ -101,13 +140,14 @@ class Posterior:
             raise DtomoError(f"level must lie between 0 and 1, not {level!r}.")
         if self.draws is None:
             return self._interval_by_moments(level)
-        draws = np.asarray(self.draws)
-        tails = [(1 - level) / 2, (1 + level) / 2]
-        if self.weights is None:
-            low, high = np.quantile(draws, tails, axis=0, method="weibull")
-        else:
-            low, high = np.quantile(draws, tails, axis=0, method="inverted_cdf", weights=self.weights)
+        low, high = self._quantiles([(1 - level) / 2, (1 + level) / 2])
         return low, high
+
+    def _quantiles(self, levels: list[float]) -> np.ndarray:
+        draws = np.asarray(self.draws)
+        if self.weights is None:
+            return np.quantile(draws, levels, axis=0, method="weibull")
+        return np.quantile(draws, levels, axis=0, method="inverted_cdf", weights=self.weights)
 
     def _interval_by_moments(self, level: float) -> tuple[ResultArray, ResultArray]:
         from scipy.stats import t

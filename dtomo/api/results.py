@@ -25,8 +25,8 @@ class Result:
     iterations : int
         How many steps were taken.
     stop_reason : str
-        discrepancy, monotone, ncp, plateau, converged, max_iterations, stopped, diverged or direct. `message` says it
-        in words.
+        discrepancy, monotone, ncp, plateau, blow-up, converged, max_iterations, stopped, diverged or direct. `message`
+        says it in words.
     noise_norm : float, ndarray or None
         The norm of the noise, as given or as read off the data.
     center : float, list of float or None

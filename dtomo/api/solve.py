@@ -45,7 +45,8 @@ def solve(
 ) -> Result | Plan:
     """Solve A x = b, or make ‖A x − b‖ small, by any of the methods.
 
-    The run stops at the noise level if that is given or can be read off `b`, and else when it has converged.
+    The run stops at the noise level if that is given or can be read off `b`, and else when it has converged. If
+    the solution then blows up, as that of an ill-posed problem does, an earlier iterate is returned with a warning.
 
     Parameters
     ----------

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -130,6 +131,21 @@ def reshape(vector: Vector, space: Space) -> Vector:
     for home, (part, region) in enumerate(zip(flat.blocks, space.regions, strict=True)):
         blocks.append(lazy(_unflattened, part, space, region, home=home))
     return Vector(space, blocks)
+
+
+def converted(vector: Vector, space: Space) -> Vector:
+    """The same values in C order, in any space of their number: of another shape, cut or type."""
+    planes = recut(vector, _cut_into_planes(vector.space))
+    target = _cut_into_planes(space)
+    moved = reshape(planes, replace(target, dtype=vector.space.dtype))
+    if moved.space.dtype != space.dtype:
+        moved = Vector(target, moved.map(np.asarray, space.dtype).blocks)
+    return recut(moved, space)
+
+
+def _cut_into_planes(space: Space) -> Space:
+    """`space`, cut along its first axis alone."""
+    return replace(space, edges=(space.edges[0], *((0, length) for length in space.shape[1:])))
 
 
 def reshaped_space(space: Space, shape: tuple[int, ...], lane_axis: int | None = None) -> Space:

@@ -1,7 +1,7 @@
 """From a problem and its options to what the driver runs: a solver, its relaxation, and its rules for stopping."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -28,6 +28,13 @@ class Scheme:
     schedule: Schedule | None = None
     parameter: str = "relaxation"
     watch: Callable[[Vector], dict[str, Scalar]] | None = None  # more numbers to record of each iterate
+
+    def watching(self, more: Callable[[Vector], dict[str, Scalar]]) -> "Scheme":
+        """The same, which records `more` as well."""
+        so_far = self.watch
+        if so_far is None:
+            return replace(self, watch=more)
+        return replace(self, watch=lambda x: so_far(x) | more(x))
 
 
 def scheme_for(problem: Problem, control: Control) -> tuple[Scheme, Method[Any]]:

@@ -1,4 +1,4 @@
-"""Operators made of others: rows weighted, and one stacked under another."""
+"""Operators made of others: rows weighted, one put on another's images, and one stacked under another."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from dtomo.blocks import Space, SpaceOrStack, StackedSpace, Vector
-from dtomo.blocks.regions import reshape
+from dtomo.blocks.regions import converted, reshape
 from dtomo.blocks.space import parts_of
 from dtomo.operators.confined import Confined
 from dtomo.operators.linear_operator import Operator, Restriction
@@ -76,6 +76,33 @@ def projector_in(A: Operator) -> Projector | None:
 
 def _raised(scale: np.ndarray, power: int) -> np.ndarray:
     return np.where(scale != 0, abs(scale) ** power, 0)  # 0 ** 0 is one, and would bring a ray back
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OnImages(Operator):
+    """`inner` for the images in `space`, however it numbers and cuts its own unknowns."""
+
+    inner: Operator
+    space: Space
+
+    @property
+    def domain(self) -> Space:
+        return self.space
+
+    @property
+    def range(self) -> Space:
+        return self.inner.range
+
+    def forward(self, x: Vector) -> Vector:
+        return self.inner.forward(converted(x, self.inner.domain))
+
+    def back(self, y: Vector[SpaceOrStack]) -> Vector:
+        rows = Vector(self.range, y.blocks)  # `y` may be a stack of one part
+        return converted(self.inner.back(rows), self.space)
+
+    def for_systems(self, systems: int | None, dtype: str | None = None) -> Self:
+        space = replace(self.space, systems=systems, dtype=dtype or self.space.dtype)
+        return replace(self, inner=self.inner.for_systems(systems, dtype), space=space)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,11 +8,13 @@ import numpy as np
 from dtomo import recycling
 from dtomo.blocks import Vector, ratio
 from dtomo.blocks.nodes import lazy
+from dtomo.blocks.regions import converted
 from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, ConeBeam
 from dtomo.geometry.coverage import is_offset_axis, ray_weights
 from dtomo.kernels import team
 from dtomo.operators.banded import BandedProjector
+from dtomo.operators.choosing import grid_for, make_projector
 from dtomo.operators.linear_operator import Operator
 from dtomo.operators.parallel_beam import ParallelProjector
 from dtomo.operators.projector import Projector
@@ -53,7 +55,10 @@ def cost_in_products(A: Operator) -> float:
 def filtered_backprojection(A: Operator, b: Vector, window: str) -> Vector:
     """`window` is one of `FILTERS`, or "coarse" for only the broad shape of the object."""
     geometry = require_circular(A)
-    assert isinstance(A, Projector)
+    if not isinstance(A, Projector):  # a matrix that knows its rays, which are a cell apart
+        grid = grid_for(geometry, (1, *A.image_shape), None)
+        same_rays = make_projector(geometry, grid, None, "joseph").for_systems(A.domain.systems)
+        return converted(filtered_backprojection(same_rays, converted(b, same_rays.range), window), A.domain)
     rows, columns = geometry.detector_shape
     radius = A.grid.radius * geometry.magnification / geometry.pixel_size  # in pixels
 

@@ -1,7 +1,7 @@
 """An explicit sparse matrix. Each block is read by one worker and stays there, and its tasks come to it."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from math import prod
@@ -17,6 +17,7 @@ from dtomo.blocks.regions import add_overlaps, region_of, reshape, reshaped_spac
 from dtomo.blocks.space import Edges
 from dtomo.blocks.vector import add
 from dtomo.errors import DtomoError, shape_of, whole_number
+from dtomo.geometry import ParallelBeam
 from dtomo.kernels.sparse import Rows
 from dtomo.operators.linear_operator import Operator, Restriction, RowBlock
 from dtomo.operators.sweeps import Sweep
@@ -45,6 +46,8 @@ class Matrix(Operator):
     systems: int | None = None
     power: int | None = None  # that the entries' magnitudes are raised to, or None for the entries themselves
     chosen: tuple[int, int] | None = None  # a subset's index, and the number of subsets
+    # The scan of one slice that its rows are the rays of, if that is known. Filtered back-projection needs it.
+    geometry: ParallelBeam | None = field(default=None, metadata={"described": False})
 
     def _space(self, edges: Edges) -> Space:
         return Space((edges[-1],), (edges,), self.vector_dtype or self.entry_dtype, systems=self.systems)
@@ -246,10 +249,11 @@ def with_meaning(matrix: Matrix, rays_per_view: int | None, image_shape: ShapeLi
         rays = whole_number("rays_per_view", rays_per_view)
         if m % rays:
             raise DtomoError(f"rays_per_view is {rays_per_view}, which does not divide the matrix's {m} rows.")
-        matrix = replace(matrix, rays_per_view=rays, ranks=None)  # the ranks were those of other views
+        matrix = replace(matrix, rays_per_view=rays, ranks=None, geometry=None)  # they were of other views
     if image_shape is not None:
         sides = shape_of("image_shape", image_shape, (1, 2, 3))
         if prod(sides) != n:
             raise DtomoError(f"image_shape {sides} holds {prod(sides)} unknowns, but the matrix has {n}.")
-        matrix = replace(matrix, given_image_shape=sides)
+        if sides != matrix.given_image_shape:
+            matrix = replace(matrix, given_image_shape=sides, geometry=None)
     return matrix

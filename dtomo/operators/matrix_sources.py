@@ -1,26 +1,47 @@
-"""Making a `Matrix` of whatever a user has."""
+"""Making an operator of whatever a user has."""
 
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeAlias
+from typing import TypeAlias, cast
+
+import numpy as np
 
 from dtomo.array_types import Location, ShapeLike
 from dtomo.blocks.executors import Executor
 from dtomo.errors import DtomoError, shape_of, whole_number
+from dtomo.geometry import Geometry
 from dtomo.operators.clean_matrices import clean_csr
-from dtomo.operators.functions import LinearOperatorLike
+from dtomo.operators.functions import Functions, LinearOperatorLike
 from dtomo.operators.linear_operator import Operator, Transposed
 from dtomo.operators.matrix import Matrix, with_meaning
 from dtomo.operators.matrix_cuts import cut_csr, recut_matrix
 from dtomo.operators.matrix_files import read_matrix
 from dtomo.operators.matrix_recipes import RowsSource, fetched, from_recipes, has_recipes, is_persisted, surveyed
+from dtomo.operators.products import working_dtype
 from dtomo.operators.stored_matrices import open_store
 from dtomo.store import files
 
 # A file or a store; a matrix of ours; one of SciPy, NumPy or Dask; or functions that build its rows.
 MatrixSource: TypeAlias = Location | Matrix | RowsSource
 OperatorLike: TypeAlias = MatrixSource | Operator | LinearOperatorLike  # whatever a user may give for A
+
+
+def make_operator(A: OperatorLike, executor: Callable[[], Executor]) -> Operator:
+    """An operator stays as it is, a black box gives its products, and all else becomes a `Matrix`."""
+    if isinstance(A, Operator):
+        return A
+    if hasattr(A, "matvec"):
+        return _of_functions(cast(LinearOperatorLike, A))
+    if isinstance(A, Geometry):
+        raise DtomoError("A is a geometry. Make an operator of it with dtomo.projector.")
+    return make_matrix(A, executor)
+
+
+def _of_functions(A: LinearOperatorLike) -> Operator:
+    if np.dtype(A.dtype).kind == "c":
+        raise DtomoError("The LinearOperator is complex, and dtomo solves real systems.")
+    return Functions(A, working_dtype(A.dtype))
 
 
 def make_matrix(

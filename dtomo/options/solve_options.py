@@ -60,6 +60,18 @@ def _tikhonov(name: str, value: str | float) -> str | float:
     return not_negative(name, value)
 
 
+def _regularizer(name: str, value: "OperatorLike") -> "OperatorLike":
+    if isinstance(value, str) and not any(mark in value for mark in "./\\"):  # a file's name has one of those
+        return one_of(name, value, REGULARIZERS)
+    return value
+
+
+def has_own_regularizer(options: "SolveOptions") -> bool:
+    """Whether L is a matrix or its file, and not one of the names."""
+    L = options["regularizer"]
+    return L is not None and not (isinstance(L, str) and L in REGULARIZERS)
+
+
 def _bounds(name: str, value: Sequence["ArrayInput | None"]) -> tuple["ArraySource | float | None", ...]:
     if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
         raise DtomoError(f"{name} must be (low, high), each a number, an array or None, not {value!r}.")
@@ -187,11 +199,11 @@ class SolveOptions(IterationOptions, StreamingOption, total=False):
         ),
     ]
     regularizer: Annotated[
-        str | None,
+        "OperatorLike | None",
         Option(
-            "Tikhonov's L: identity, which is the default, gradient or laplacian.",
-            check=among(REGULARIZERS),
-            flag=Flag("L"),
+            "Tikhonov's L: identity, which is the default, gradient, laplacian, or a matrix of your own.",
+            check=_regularizer,
+            flag=Flag("L|FILE"),
         ),
     ]
     boundary: Annotated[

@@ -17,6 +17,7 @@ from dtomo.operators.filtering import filtered_backprojection, require_circular
 from dtomo.operators.projector import Projector
 from dtomo.options.solve_options import SolveOptions
 from dtomo.pipeline.execution import Execution
+from dtomo.pipeline.guarding import drive_guarded
 from dtomo.pipeline.loading import Bound, Weights, data_by_rows, finite, load_bounds, load_data
 from dtomo.pipeline.outcomes import summary_of, warning_about
 from dtomo.pipeline.plan import Cut, Plan
@@ -57,6 +58,7 @@ class SolveInputs:
     weights: tuple[Weights, ...] = ()  # which multiply each other
     augment: tuple[ArraySource, ...] = ()
     preconditioner: Operator | None = None
+    regularizer: Operator | None = None  # the user's own L
     noise: Noise | None = None  # the whole problem's, where it is not to be read off these data
     tuning: Tuning = UNTUNED
 
@@ -82,10 +84,19 @@ class SolveInputs:
         return option in method_named(self.options["method"]).takes
 
     def needs(self, A: Operator) -> Needs:
-        return method_named(self.options["method"]).needs(A, self.options, self._vectors())
+        return method_named(self.options["method"]).needs(
+            A, self.options, self._vectors() + self._for_the_regularizer(A)
+        )
 
     def plan(self, A: Operator, resources: Resources, cut: Cut | None) -> Plan:
         return make_plan(A, self.needs(A), resources, streaming=self.options["streaming"], cut=cut)
+
+    def _for_the_regularizer(self, A: Operator) -> Vectors:
+        """Its entries, its rows of the residual and of two products, and x cut as it wants it."""
+        L = self.regularizer
+        if L is None:
+            return Vectors()
+        return Vectors(x=L.resident_bytes / A.domain.nbytes + 3 * L.shape[0] / A.shape[1] + 2)
 
     def _vectors(self) -> Vectors:
         """What the arrays hold through a run."""
@@ -108,11 +119,14 @@ def solve_system(execution: Execution, data: ArraySource, inputs: SolveInputs) -
     scheme = replace(scheme, x0=start_of(execution, data, inputs.x0))
     if inputs.truth is not None:
         truth = finite("truth", Vector.load(execution.A.domain, inputs.truth), execution.evaluate)
-        scheme = replace(scheme, watch=lambda x: {"error": (x - truth).norm() / truth.norm()})
+        scheme = scheme.watching(lambda x: {"error": (x - truth).norm() / truth.norm()})
 
     control.stage = "solving"
     control.total = inputs.options["max_iterations"]
-    outcome = drive(scheme, execution.executor, execution.checkpoints, control)
+    if method.may_fit_the_noise(problem):
+        outcome = drive_guarded(scheme, problem, execution)
+    else:
+        outcome = drive(scheme, execution.executor, execution.checkpoints, control)
     if warning := warning_about(outcome, problem, method):
         control.warn(warning)
     return outcome.x.clip(problem.bounds), summary_of(outcome, problem)
@@ -131,12 +145,17 @@ def problem_of(execution: Execution, source: ArraySource, inputs: SolveInputs) -
     preconditioner = None
     if inputs.preconditioner is not None:
         preconditioner = inputs.preconditioner.for_systems(A.domain.systems, A.dtype.name)
+    L = inputs.regularizer
+    if L is not None:
+        L = L.for_systems(A.domain.systems, A.dtype.name)
+        if not execution.executor.spill:
+            L = L.resident(evaluate)
     augment = [Vector.load(A.domain, vector) for vector in inputs.augment]
     if field := field_of_view(A, inputs.tuning):
         A = Confined(A, field)
     A, b = data.weighted(A, evaluate)
     level = NoiseLevel(noise, options["tau"])
-    return Problem(A, b, evaluate, options, level, bounds, augment, preconditioner, inputs.tuning)
+    return Problem(A, b, evaluate, options, level, bounds, augment, preconditioner, inputs.tuning, L)
 
 
 def field_of_view(A: Operator, tuning: Tuning) -> FieldOfView | None:

@@ -14,6 +14,7 @@ REASONS = {
     "monotone": "the error could no longer be shown to fall",
     "ncp": "the residual was as white as it would get",
     "plateau": "the residual levelled off",
+    "blow-up": "later iterates blew up",
     "converged": "it converged",
     "max_iterations": "it reached max_iterations",
     "stopped": "it was asked to stop",

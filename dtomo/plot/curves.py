@@ -266,7 +266,7 @@ def _cumulative_power(residual: ArrayLike) -> np.ndarray:
 
 
 def chains(posterior: Posterior | Mapping[str, ArrayLike]) -> Figure:
-    """The trace and the histogram of each precision that was sampled.
+    """The trace and the histogram of each precision that was sampled, and of their ratio δ / λ if both were.
 
     Parameters
     ----------
@@ -276,7 +276,7 @@ def chains(posterior: Posterior | Mapping[str, ArrayLike]) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
-        A new figure, with a row for each precision.
+        A new figure, with a row for each chain.
 
     Examples
     --------
@@ -285,11 +285,13 @@ def chains(posterior: Posterior | Mapping[str, ArrayLike]) -> Figure:
     >>> A, b, x = problems.deblurring(32, dimensions=1).with_noise(0.02)
     >>> figure = plot.chains(dtomo.sample(A, b, samples=16))
     >>> [ax.get_ylabel() for ax in figure.axes]
-    ['noise precision', 'draws', 'prior precision', 'draws']
+    ['noise precision', 'draws', 'prior precision', 'draws', 'δ / λ', 'draws']
     """
     traces = posterior if isinstance(posterior, Mapping) else posterior.chains
     if not traces:
         raise DtomoError("Both precisions were given, so there are no chains to draw.")
+    if not isinstance(posterior, Mapping) and len(traces) > 1 and posterior.precision_ratio is not None:
+        traces = {**traces, "δ / λ": posterior.precision_ratio}
     figure = new_figure(9, 2.6 * len(traces))
     rows = figure.subplots(len(traces), 2, squeeze=False, width_ratios=(2, 1))
     for (left, right), (name, draws) in zip(rows, traces.items(), strict=True):

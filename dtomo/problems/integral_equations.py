@@ -222,7 +222,7 @@ def boundary(n: int = 32, *, rectangular: bool = False) -> Problem[np.ndarray]:
     return replace(problem, augment=_constant_and_ramp(n))
 
 
-def spectrum(n: int = 100, thicknesses: int = 60) -> Problem[np.ndarray]:
+def spectrum(n: int = 100, thicknesses: int = 60, *, subspace: str = "exact") -> Problem[np.ndarray]:
     """An X-ray tube's spectrum from its attenuation by many thicknesses. The model is our own.
 
     K(s, t) = exp(−0.1 s / t³) is the share that passes a thickness s at the energy t, which runs from 0.15 to 1. In
@@ -234,11 +234,14 @@ def spectrum(n: int = 100, thicknesses: int = 60) -> Problem[np.ndarray]:
         The number of energies, which are the unknowns.
     thicknesses : int, default 60
         The number of data. The thicknesses grow geometrically from 0.005 to 20.
+    subspace : {"exact", "gauss", "delta"}, default "exact"
+        What `augment` holds for each line: its true shape, a Gaussian half as wide again, or a one at the nearest
+        energy. The last two know only where the lines are, as a user would.
 
     Returns
     -------
     Problem
-        With a dense `A` of shape (thicknesses, n), and exact data. `augment` holds a narrow Gaussian at each line.
+        With a dense `A` of shape (thicknesses, n), and exact data. `augment` has a column for each line.
 
     Examples
     --------
@@ -247,13 +250,20 @@ def spectrum(n: int = 100, thicknesses: int = 60) -> Problem[np.ndarray]:
     >>> problem.A.shape, problem.augment.shape
     ((20, 50), (50, 2))
     """
+    one_of("subspace", subspace, ("exact", "gauss", "delta"))
     lowest_energy = 0.15
     line_energies = [0.45, 0.62]
     line_heights = [3.0, 1.5]
     line_width = 0.012
 
     energies = _midpoints(n, lowest_energy, 1)
-    lines = np.exp(-(((energies[:, None] - line_energies) / line_width) ** 2))  # a column for each
+    distances = abs(energies[:, None] - line_energies)  # a column for each line
+    lines = np.exp(-((distances / line_width) ** 2))
+    subspaces = {
+        "exact": lines,
+        "gauss": np.exp(-((distances / (1.5 * line_width)) ** 2)),
+        "delta": (np.arange(n)[:, None] == distances.argmin(axis=0)).astype(float),
+    }
 
     def transmission(thickness: np.ndarray, energy: np.ndarray) -> np.ndarray:
         return np.exp(-thickness * 0.1 / energy**3)
@@ -264,4 +274,4 @@ def spectrum(n: int = 100, thicknesses: int = 60) -> Problem[np.ndarray]:
 
     s = np.geomspace(0.005, 20, whole_number("thicknesses", thicknesses))
     problem = _discretised(transmission, intensity, n, lowest_energy, 1, s)
-    return replace(problem, augment=lines)
+    return replace(problem, augment=subspaces[subspace])

@@ -3,18 +3,23 @@
 Points are (x, y), in cells, with the origin in the middle of the image.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dtomo.array_checks import finite_array
 from dtomo.errors import DtomoError, positive_number, whole_number
+from dtomo.geometry import ParallelBeam
 from dtomo.operators import Operator
 from dtomo.operators.line_lengths import line_length_matrix
 from dtomo.problems.phantoms import shepp_logan
 from dtomo.problems.problem import Problem
 
 
-def _problem_of_rays(starts: np.ndarray, ends: np.ndarray, n: int, image: ArrayLike | None) -> Problem[Operator]:
+def _problem_of_rays(
+    starts: np.ndarray, ends: np.ndarray, n: int, image: ArrayLike | None, geometry: ParallelBeam | None = None
+) -> Problem[Operator]:
     """`starts` and `ends` broadcast to (view, ray, 2). Without an `image`, the solution is the head phantom."""
     starts, ends = np.broadcast_arrays(starts, ends)
     A = line_length_matrix(starts.reshape(-1, 2), ends.reshape(-1, 2), (n, n), rays_per_view=starts.shape[1])
@@ -22,7 +27,7 @@ def _problem_of_rays(starts: np.ndarray, ends: np.ndarray, n: int, image: ArrayL
     if x.shape != (n, n):
         raise DtomoError(f"image must have the shape {(n, n)}, not {x.shape}.")
     b = A.to_scipy() @ x.ravel()
-    return Problem(A, b, x)
+    return Problem(replace(A, geometry=geometry), b, x)
 
 
 def _along_detector(degrees: np.ndarray) -> np.ndarray:
@@ -48,7 +53,7 @@ def _ray_count(n: int, rays: int | None) -> int:
 def parallel_beam(
     n: int = 64, angles_deg: ArrayLike | None = None, rays: int | None = None, *, image: ArrayLike | None = None
 ) -> Problem[Operator]:
-    """Parallel rays, one cell apart, at each angle.
+    """Parallel rays, one cell apart, at each angle. The matrix knows them, so `method="fbp"` works on it too.
 
     Parameters
     ----------
@@ -80,7 +85,7 @@ def parallel_beam(
     offsets = np.arange(rays) - (rays - 1) / 2
     middles = _along_detector(view_angles) * offsets[:, None]
     half_ray = n * _along_rays(view_angles)  # long enough to leave the image at any angle
-    return _problem_of_rays(middles - half_ray, middles + half_ray, n, image)
+    return _problem_of_rays(middles - half_ray, middles + half_ray, n, image, ParallelBeam(angles, (1, rays)))
 
 
 def fan_beam(

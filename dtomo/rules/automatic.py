@@ -63,7 +63,7 @@ def at_the_noise_level(level: NoiseLevel, data_norm: PerSystem, pace: int) -> Au
 
     target = level.with_fine_detail("stop='auto'")
     notices = []
-    if not noise.is_given and noise.unresolved is None:
+    if not noise.is_given and not noise.is_checked and noise.unresolved is None:
         notices.append(
             "The noise level is read off b, where a coarse sinogram's detail passes for noise. "
             "Give noise_norm if you know it."

@@ -33,6 +33,7 @@ class Noise:
     norm: PerSystem | None = None
     unresolved: PerSystem | None = None
     is_given: bool = False
+    is_checked: bool = False  # against rays that a solve had not seen
 
     def times(self, factor: float) -> "Noise":
         if self.norm is None:

@@ -124,6 +124,7 @@ class Plateau(Rule):
     least_gain: float
     noise: PerSystem = 0.0
     ceiling: PerSystem = np.inf
+    earliest: int = 0  # iteration
 
     reason = "plateau"
 
@@ -134,7 +135,7 @@ class Plateau(Rule):
         # The iterations at which the resolution was a half and a quarter of what it is now.
         doubling = 2 ** (1 / self.pace)
         half = min(k - SHORTEST_SPAN, int(k / doubling))
-        if half < 2:
+        if half < 2 or k < self.earliest:
             return False
         quarter = min(half - 1, int(half / doubling))
 
@@ -161,11 +162,21 @@ class Plateau(Rule):
 class After(Rule):
     """The run has taken as many steps as the pilot found to be best."""
 
-    count: int
+    count: int | np.ndarray
     reason: str
 
     def fires(self, history: History) -> Verdict:
         return iterations(history) >= self.count
+
+
+@dataclass(frozen=True)
+class HasEnough(Rule):
+    """Hybrid LBAS has all the Krylov vectors that it will use."""
+
+    reason: str
+
+    def fires(self, history: History) -> Verdict:
+        return history["has_enough"][-1] > 0
 
 
 @dataclass(frozen=True)

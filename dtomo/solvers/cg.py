@@ -42,6 +42,9 @@ class CG(Method[State]):
         require_symmetric(problem, "cg")
         return cls(problem.A, problem.b, problem.preconditioner)
 
+    def may_fit_the_noise(self, problem: Problem) -> bool:
+        return False  # it is for well-posed systems, and its residual may rise as x grows
+
     def start(self, x0: Vector | None) -> State:
         x, residual = self.origin(x0)
         residual = reshape(residual, self.A.domain)

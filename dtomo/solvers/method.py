@@ -34,6 +34,7 @@ class Problem:
     augment: Sequence[Vector] = ()
     preconditioner: Operator | None = None
     tuning: Tuning = UNTUNED
+    regularizer: Operator | None = None  # the user's own L
 
     @property
     def seed(self) -> int:
@@ -109,10 +110,14 @@ class Method(Solver[StateT]):
         stop = at_the_noise_level(problem.level, data_norm, self.pace)
         if problem.tuning.iterations is None:
             return stop
-        rules = stop.rules
+        rules = [] if problem.tuning.replaces_the_level else stop.rules
         if problem.tuning.has_seen_a_turn:  # which says more than a residual that levels off
             rules = [rule for rule in rules if not isinstance(rule, Plateau)]
         return replace(stop, rules=[*rules, After(problem.tuning.iterations, "plateau")])
+
+    def may_fit_the_noise(self, problem: Problem) -> bool:
+        """Whether nothing regularises the run, although the user has left its stop to us."""
+        return self.semi_converges and problem.options["stop"] == "auto" and problem.level.noise.norm is None
 
     def convergence(self, problem: Problem) -> Rule:
         """When no further step can change the iterate. It holds whatever the stop."""

@@ -14,6 +14,9 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dtomo.rules.enough_steps import EnoughSteps
+from dtomo.rules.hybrid_alpha import DiscrepancyAlpha
+
 # Gives α from the singular values, the data's coefficients on them, the norm of the rest, and the system's number.
 Regulariser = Callable[[np.ndarray, np.ndarray, float, int], float]
 
@@ -25,16 +28,19 @@ class ProjectedSolution(TypedDict):
     residual_norm: np.ndarray
     last_residual: np.ndarray  # the size of the residual's part along the newest vector of U
     alpha: np.ndarray  # the strength of Tikhonov's penalty
+    has_enough: np.ndarray  # one if no further Krylov vector would be used, and else zero
 
 
 class _Fit(NamedTuple):
     y: np.ndarray
     residual: np.ndarray
     alpha: float
+    has_enough: bool = False
 
 
 def solve_projected(
     choose: Regulariser | None,
+    enough: EnoughSteps | None,
     eps: float,
     counts: tuple[int, int],
     image_triangle: np.ndarray,
@@ -44,6 +50,7 @@ def solve_projected(
     """`rows` holds H's columns, then the rows of [G, g], then those of C. `counts` tells the first two apart.
 
     `image_triangle` is [F, f], and `search_triangle` is S, or None without W. Both have the systems first.
+    With the rule `enough`, the penalty spares W. Without it, the penalty is on ‖x‖.
     """
     steps, images = counts
     has_systems = np.ndim(rows[steps]) == 2
@@ -54,6 +61,9 @@ def solve_projected(
         g_rows = own[steps : steps + images]
         c_rows = own[steps + images :]
         matrix, data = _assembled(h_columns, g_rows, image_triangle[system])
+        if enough:
+            fits.append(_sparing_the_extras(matrix, data, steps, choose, enough, system, eps))
+            continue
 
         # The penalty is on ‖x‖, which is the norm of the coefficients only in an orthonormal basis.
         if search_triangle is None:
@@ -76,6 +86,7 @@ def solve_projected(
         residual_norm=joined([np.linalg.norm(fit.residual) for fit in fits]),
         last_residual=joined([abs(fit.residual[images - 1]) for fit in fits]),
         alpha=joined([fit.alpha for fit in fits]),
+        has_enough=joined([float(fit.has_enough) for fit in fits]),
     )
 
 
@@ -104,6 +115,40 @@ def _orthonormal_coordinates(overlap: np.ndarray, triangle: np.ndarray, eps: flo
     on_v = -overlap @ on_w  # takes out of the new vectors what lies in V
     steps, extras = overlap.shape
     return np.block([[np.eye(steps), on_v], [np.zeros((extras, steps)), on_w]])
+
+
+def _sparing_the_extras(
+    matrix: np.ndarray,
+    data: np.ndarray,
+    steps: int,
+    choose: Regulariser | None,
+    enough: EnoughSteps,
+    system: int,
+    eps: float,
+) -> _Fit:
+    """The penalty is on the coefficients of V alone, and only as many of V are used as are `enough`."""
+    on_v = matrix[:, :steps]
+    on_w = matrix[:, steps:]
+
+    # W fits what it can at no cost, so V is left with what lies outside the range of A W.
+    inverse = np.linalg.pinv(on_w, eps * len(matrix))
+    outside = np.eye(len(matrix)) - on_w @ inverse
+    reduced = outside @ on_v
+    rest = outside @ data
+
+    # The last column of R holds what each vector in turn takes out of the residual, and then what remains.
+    triangle = np.linalg.qr(np.column_stack([reduced, rest]), mode="r")
+    least_residuals = np.sqrt(np.cumsum(triangle[::-1, -1] ** 2))[::-1]
+    found = enough(least_residuals, on_w.shape[1], system)
+    used = steps
+    if found is not None:
+        used = found.steps
+        choose = DiscrepancyAlpha(found.residual_norm)
+
+    fit = _tikhonov(reduced[:, :used], rest, choose, system, eps)
+    y = np.pad(fit.y, (0, steps - used))
+    coefficients = np.concatenate([y, inverse @ (data - on_v @ y)])
+    return _Fit(coefficients, data - matrix @ coefficients, fit.alpha, has_enough=found is not None)
 
 
 def _tikhonov(matrix: np.ndarray, data: np.ndarray, choose: Regulariser | None, system: int, eps: float) -> _Fit:

@@ -20,6 +20,7 @@ from dtomo.solvers.lsqr import LSQR
 from dtomo.solvers.method import Method
 from dtomo.solvers.mr2 import MR2
 from dtomo.solvers.sirt import SIRT
+from dtomo.solvers.steepest_descent import SteepestDescent
 from dtomo.solvers.tv import TotalVariation
 
 METHODS: dict[str, type[Method[Any]]] = {
@@ -27,6 +28,7 @@ METHODS: dict[str, type[Method[Any]]] = {
     "lsqr": LSQR,
     "sirt": SIRT,
     "landweber": Landweber,
+    "steepest": SteepestDescent,
     "cimmino": Cimmino,
     "cav": CAV,
     "drop": DROP,
@@ -44,6 +46,8 @@ METHODS: dict[str, type[Method[Any]]] = {
     "tv": TotalVariation,
     "fbp": FBP,
     # Other names for some of those.
+    "art": Kaczmarz,
+    "steepest-descent": SteepestDescent,
     "sart": SIRT,
     "os-sart": BlockKaczmarz,
 }

@@ -14,6 +14,7 @@ from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
 from dtomo.operators import Operator
 from dtomo.options.solve_options import SolveOptions
+from dtomo.rules.enough_steps import EnoughSteps
 from dtomo.solvers.bases import Basis, Remainders, combined
 from dtomo.solvers.memory import Needs, Vectors
 from dtomo.solvers.method import Method
@@ -44,6 +45,7 @@ class State:
 class Subspace(Method[State]):
     W: Basis = ()
     choose_alpha: Regulariser | None = None
+    enough: EnoughSteps | None = None
 
     max_iterations = 300  # few, since the basis grows
     pace = 2
@@ -96,7 +98,8 @@ class Subspace(Method[State]):
             counts = len(s.columns), len(s.images.inside)
             triangles = s.image_triangle, s.extra_triangle
             rows = *s.columns, *s.images.inside, *s.extras.inside
-            s.solved.append(Scalar.of(solve_projected, self.choose_alpha, self.rounding, counts, *triangles, *rows))
+            rules = self.choose_alpha, self.enough
+            s.solved.append(Scalar.of(solve_projected, *rules, self.rounding, counts, *triangles, *rows))
         return s.solved[0]
 
     def solution(self, s: State) -> Vector:
@@ -112,4 +115,6 @@ class Subspace(Method[State]):
         numbers = {"residual_norm": self.projected(s)["residual_norm"], "progress": self.progress(s)}
         if self.choose_alpha:
             numbers["tikhonov"] = self.projected(s)["alpha"]
+        if self.enough:
+            numbers["has_enough"] = self.projected(s)["has_enough"]
         return numbers

@@ -7,11 +7,12 @@ import numpy as np
 
 from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, SpaceOrStack, Vector
+from dtomo.blocks.random import normal
 from dtomo.errors import DtomoError, one_of
 from dtomo.operators import Operator
-from dtomo.operators.composed import Stacked
+from dtomo.operators.composed import OnImages, Stacked
 from dtomo.operators.differences import REGULARIZERS
-from dtomo.options.solve_options import SolveOptions
+from dtomo.options.solve_options import SolveOptions, has_own_regularizer
 from dtomo.rules import Schedule
 from dtomo.rules.automatic import AutomaticStop
 from dtomo.rules.relaxation import Fixed
@@ -37,9 +38,9 @@ class LeastSquares(Method[StateT]):
     @classmethod
     def check(cls, options: SolveOptions) -> SolveOptions:
         alpha = options["tikhonov"]
-        if alpha is None and (options["regularizer"] or options["boundary"]):
+        if alpha is None and (options["regularizer"] is not None or options["boundary"]):
             raise DtomoError("regularizer and boundary go with tikhonov: give it a number, or 'discrepancy'.")
-        if options["boundary"] and options["regularizer"] in (None, "identity"):
+        if options["boundary"] and (has_own_regularizer(options) or options["regularizer"] in (None, "identity")):
             raise DtomoError("boundary goes with regularizer='gradient' or 'laplacian'.")
         if isinstance(alpha, str):
             one_of("tikhonov", alpha, ("discrepancy",))
@@ -73,7 +74,7 @@ class LeastSquares(Method[StateT]):
         alpha = options["tikhonov"]
         if alpha is None:
             return cls(problem.A, problem.b)
-        L = REGULARIZERS[options["regularizer"] or "identity"].on(problem.A, options["boundary"] or "dirichlet")
+        L = _regularizer(problem)
         if isinstance(alpha, str):
             search = _search(problem)
             return Tikhonov(problem.A, problem.b, L, cls, search.first, search)
@@ -105,6 +106,9 @@ class Tikhonov(Method[State[StateT]]):
         if self.search is None:  # the penalty regularises, so the problem is solved to the end
             return AutomaticStop()
         return AutomaticStop([SearchFound(self.search), SearchStalled(self.search)])
+
+    def may_fit_the_noise(self, problem: Problem) -> bool:
+        return False
 
     def convergence(self, problem: Problem) -> Rule:
         if self.search and problem.options["stop"] == "auto":
@@ -146,6 +150,15 @@ class Tikhonov(Method[State[StateT]]):
         return self._stacked(s.alpha).solution(s.inner)
 
 
+def _regularizer(problem: Problem) -> Operator[SpaceOrStack]:
+    options = problem.options
+    name = str(options["regularizer"] or "identity")
+    named = REGULARIZERS[name].on(problem.A, options["boundary"] or "dirichlet")
+    if problem.regularizer is None:
+        return named
+    return OnImages(problem.regularizer, named.domain)
+
+
 def _search(problem: Problem) -> TikhonovSearch:
     A = problem.A
     b = problem.b
@@ -156,6 +169,9 @@ def _search(problem: Problem) -> TikhonovSearch:
     operator_norm, data_norm = problem.evaluate(((A.T @ b).norm() / b.norm(), b.norm()))
     noise_share = Scalar(level) / data_norm
     first = float(operator_norm.value * noise_share.sqrt().value)
+    if problem.regularizer is not None:  # the named ones have entries near one, and this may have any
+        probe = normal(problem.regularizer.domain, (problem.seed,))
+        first /= float(problem.evaluate((problem.regularizer @ probe).norm() / probe.norm()).value) or 1.0
     if first == 0:  # exact data
         first = float(operator_norm.value) * 1e-6
     return TikhonovSearch(max(level, 1e-300), first)

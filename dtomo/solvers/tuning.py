@@ -15,6 +15,7 @@ class Tuning:
     iterations: int | None = None  # at which stop="auto" ends a run at the latest
     expected_iterations: int | None = None  # at which it will probably end, which the residual may make sooner
     has_seen_a_turn: bool = False  # held-out views got worse after those iterations, and not merely no better
+    replaces_the_level: bool = False  # the run takes those iterations, even if it passes the noise level before
     noise_spread: float = 1.0  # the noise against what is read, which is less if neighbouring columns share it
     object_reach: Sequence[float] | None = None  # the pixels left and right of the axis that hold all of the object
     hint: str | None = None  # for the user, if another method would do better

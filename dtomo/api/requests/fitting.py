@@ -12,14 +12,14 @@ from dtomo.array_types import ArrayInput, ArraySource
 from dtomo.blocks import Space
 from dtomo.blocks.cluster import current_executor
 from dtomo.errors import DtomoError, one_of
-from dtomo.geometry import Geometry
 from dtomo.operators import Operator
 from dtomo.operators.filtering import require_circular
-from dtomo.operators.functions import Functions, LinearOperatorLike
-from dtomo.operators.matrix_sources import OperatorLike, make_matrix
+from dtomo.operators.matrix import Matrix
+from dtomo.operators.matrix_sources import OperatorLike, make_operator
 from dtomo.operators.products import systems_in, working_dtype
 from dtomo.operators.projector import Projector
-from dtomo.options.solve_options import SolveOptions
+from dtomo.options.solve_options import SolveOptions, has_own_regularizer
+from dtomo.pipeline.fingerprints import digest_of, files_digest
 from dtomo.pipeline.linear_system import FilteredStart, SolveInputs
 from dtomo.pipeline.loading import Bound, Weights
 from dtomo.solvers.compatibility import model_for
@@ -39,19 +39,7 @@ WITHOUT_ARRAYS: SolveOptions = {
 
 
 def as_operator(A: OperatorLike) -> Operator:
-    if isinstance(A, Operator):
-        return A
-    if hasattr(A, "matvec"):
-        return _of_functions(cast(LinearOperatorLike, A))
-    if isinstance(A, Geometry):
-        raise DtomoError("A is a geometry. Make an operator of it with dtomo.projector.")
-    return make_matrix(A, current_executor)
-
-
-def _of_functions(A: LinearOperatorLike) -> Operator:
-    if np.dtype(A.dtype).kind == "c":
-        raise DtomoError("The LinearOperator is complex, and dtomo solves real systems.")
-    return Functions(A, working_dtype(A.dtype))
+    return make_operator(A, current_executor)
 
 
 def fitted_system(A: OperatorLike, b: ArrayInput) -> tuple[Operator, ArraySource]:
@@ -87,7 +75,9 @@ def _conformed(name: str, values: ArrayInput, space: Space, other_shape: tuple[i
 
 
 def fixes_the_grid(options: SolveOptions) -> bool:
-    """Whether an option is an array of the volume's shape."""
+    """Whether an option is an array of the volume's shape, or a matrix with a column for each voxel."""
+    if has_own_regularizer(options):
+        return True
     values = [options["x0"], options["truth"], options["augment"]]
     if options["bounds"] is not None:
         values += options["bounds"]
@@ -105,6 +95,9 @@ def fitted_inputs(options: SolveOptions, A: Operator, preconditioner: Operator |
         raise DtomoError(f"noise_norm has {len(noise_norm)} values, but b has {A.domain.systems} columns.")
 
     inputs = SolveInputs(options=options | WITHOUT_ARRAYS, preconditioner=preconditioner)
+    if has_own_regularizer(options):
+        L = _regularizer(options["regularizer"], A)
+        inputs = replace(inputs, options=inputs.options | {"regularizer": None}, regularizer=L)
     if options["x0"] is not None:
         inputs = replace(inputs, x0=_start(options["x0"], options["filter"], A))
     if options["truth"] is not None:
@@ -137,7 +130,34 @@ def staged_inputs(inputs: SolveInputs, staging: Staging) -> SolveInputs:
         weights=tuple(staged(weights) for weights in inputs.weights),
         augment=tuple(staged(vector) for vector in inputs.augment),
         preconditioner=inputs.preconditioner and staging.operator(inputs.preconditioner),
+        regularizer=inputs.regularizer and staging.operator(inputs.regularizer),
     )
+
+
+def stores_behind(*operators: Operator | None) -> tuple[str, ...]:
+    return tuple(A.location for A in operators if isinstance(A, Matrix) and A.location)
+
+
+def recorded_regularizer(inputs: SolveInputs) -> dict[str, str]:
+    """What stands for the user's own L among a run's choices."""
+    L = inputs.regularizer
+    if L is None:
+        return {}
+    return {"regularizer": f"matrix {L.shape} {digest_of([L, files_digest(list(stores_behind(L)))])}"}
+
+
+def _regularizer(given: OperatorLike | None, A: Operator) -> Operator:
+    assert given is not None
+    try:
+        L = as_operator(given)
+    except DtomoError as error:
+        raise DtomoError(f"regularizer is neither identity, gradient, laplacian nor a usable matrix. {error}") from None
+    if L.shape[1] != A.shape[1]:
+        raise DtomoError(
+            f"regularizer has the shape {L.shape}, and needs a column for each of the {A.shape[1]} unknowns, "
+            f"which have the shape {A.image_shape}."
+        )
+    return L
 
 
 def _start(x0: ArrayInput, window: str | None, A: Operator) -> ArraySource | FilteredStart | float:

@@ -1,6 +1,8 @@
 """The one way through: every checked call is planned, run here, or submitted to a cluster, by this."""
 
+import inspect
 import logging
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -57,7 +59,7 @@ class Request(Generic[Returned]):
                 answer = wait_interruptibly(job, job.answer)
         for notice in answer.summary["notices"]:
             if notice.startswith(WARNING) and not quietly:
-                logger.warning(notice.removeprefix(WARNING))
+                _warn(notice.removeprefix(WARNING))
         return self.result_of(answer)
 
     def submit(self, client: "Client") -> RemoteJob:
@@ -87,6 +89,18 @@ class Request(Generic[Returned]):
         staging = ScratchStaging(folder, client)
         work = self.build(staging)
         return replace(work, temporary=staging.used, min_workers=self.connection.options["min_workers"] or 1), staging
+
+
+def _warn(text: str) -> None:
+    """A Python warning that points at the user's own line, and a record for a program that has set up logging."""
+    if logger.hasHandlers():
+        logger.warning(text)
+    level = 1
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("dtomo."):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(text, stacklevel=level)
 
 
 def callback_in(given: Mapping[str, object]) -> Callback | None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from dtomo.api.posteriors import Posterior, posterior_of
 from dtomo.api.requests.connection import Connection
 from dtomo.api.requests.destinations import store_at
-from dtomo.api.requests.fitting import fitted_inputs, fixes_the_grid, staged_inputs
+from dtomo.api.requests.fitting import fitted_inputs, fixes_the_grid, recorded_regularizer, staged_inputs, stores_behind
 from dtomo.api.requests.request import Request, callback_in
 from dtomo.api.requests.scan_inputs import ScanLike, arrays_among_the_references, centered, opened, slice_matrix
 from dtomo.api.requests.staging import Staging
@@ -57,6 +57,7 @@ class ScanAndVolume:
         self.name = self.scan.name.partition(":/")[0]  # without the path of its dataset
         self.matrix = slice_matrix(self.options, self.scan)
         self.model = self.options["model"]
+        self.other_sources: tuple[str, ...] = ()  # stores that the run reads, and so must not overwrite
         if self.matrix is not None:
             self.fix_the_grid(self.matrix.image_shape)
 
@@ -94,7 +95,7 @@ class ScanAndVolume:
         choices |= choices_of({name: getattr(self.scan, name) for name in CORRECTIONS})
         if not dry_run:  # which should not wait for large arrays to be read
             choices |= self._digests_of_the_scan()
-        sources = [*self.scan.files, *stores]
+        sources = [*self.scan.files, *stores, *self.other_sources]
         return store_at(output, self.given, scratch=scratch, sources=sources, choices=choices, dry_run=dry_run), owner
 
     def _digest_of_the_matrix(self, stores: list[str]) -> str | None:
@@ -130,7 +131,8 @@ def reconstruct_request(
     if fixes_the_grid(options):
         asked.fix_the_grid(A.domain.shape)
     inputs = fitted_inputs(options, A)
-    destination, owner = asked.destination(output, options, dry_run)
+    asked.other_sources = stores_behind(inputs.regularizer)
+    destination, owner = asked.destination(output, {**options, **recorded_regularizer(inputs)}, dry_run)
 
     def build(staging: Staging) -> Reconstruct:
         return Reconstruct(

@@ -6,7 +6,14 @@ from dataclasses import replace
 from dtomo.api.posteriors import Posterior, posterior_of
 from dtomo.api.requests.connection import Connection
 from dtomo.api.requests.destinations import store_at
-from dtomo.api.requests.fitting import fitted_inputs, fitted_system, like_b, staged_inputs
+from dtomo.api.requests.fitting import (
+    fitted_inputs,
+    fitted_system,
+    like_b,
+    recorded_regularizer,
+    staged_inputs,
+    stores_behind,
+)
 from dtomo.api.requests.preconditioners import preconditioner_for
 from dtomo.api.requests.request import Request, callback_in
 from dtomo.api.requests.staging import Staging
@@ -14,8 +21,6 @@ from dtomo.api.results import Result, result_of
 from dtomo.api.temporary import Temporary
 from dtomo.array_types import ArrayInput, Location
 from dtomo.errors import DtomoError
-from dtomo.operators import Operator
-from dtomo.operators.matrix import Matrix
 from dtomo.operators.matrix_sources import OperatorLike
 from dtomo.options.option import those_of
 from dtomo.options.sample_options import NonlinearOptions
@@ -37,7 +42,7 @@ class System:
         self.A, self.b_as_given = fitted_system(A, b)
         self.b = like_b("b", self.b_as_given, self.A)
         self.name = repr(self.A).strip("<>")
-        self.sources = _stores_behind(self.A)
+        self.sources = stores_behind(self.A)
 
     def destination(
         self, output: Location | None, options: Mapping[str, object], dry_run: bool
@@ -57,12 +62,6 @@ class System:
         ), None
 
 
-def _stores_behind(A: Operator) -> tuple[str, ...]:
-    if isinstance(A, Matrix) and A.location:
-        return (A.location,)
-    return ()
-
-
 def solve_request(
     A: OperatorLike, b: ArrayInput, output: Location | None, given: Mapping[str, object], *, dry_run: bool = False
 ) -> Request[Result]:
@@ -72,7 +71,9 @@ def solve_request(
     if options["preconditioner"] is not None:
         preconditioner = preconditioner_for(system.A, options["preconditioner"])
     inputs = fitted_inputs(options, system.A, preconditioner)
-    destination, owner = system.destination(output, options | {"preconditioner": preconditioner}, dry_run)
+    system.sources += stores_behind(inputs.regularizer)
+    recorded = {**options, "preconditioner": preconditioner, **recorded_regularizer(inputs)}
+    destination, owner = system.destination(output, recorded, dry_run)
 
     def build(staging: Staging) -> Solve:
         return Solve(

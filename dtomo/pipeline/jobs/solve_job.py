@@ -9,6 +9,7 @@ from dtomo.pipeline.execution import Execution
 from dtomo.pipeline.jobs.operator_job import OperatorWork
 from dtomo.pipeline.linear_system import SolveInputs, solve_system
 from dtomo.pipeline.pilot import deciding
+from dtomo.pipeline.pilot.cross_validation import cross_validated, suits_cross_validation
 from dtomo.pipeline.plan import Cut, Plan
 from dtomo.pipeline.workspace import Workspace
 from dtomo.store.records import Summary
@@ -24,6 +25,8 @@ class Solve(OperatorWork):
         return self.given.plan(self.A, resources, cut)
 
     def tuned(self, execution: Execution, workspace: Workspace | None) -> Self:
+        if suits_cross_validation(execution.A, self.given):
+            return replace(self, given=cross_validated(self.given, self.b, execution))
         # The system is the user's own, so no voxel is taken out of it.
         return replace(self, given=deciding.tuned(self.given, self.b, execution, workspace, may_confine=False))
 
