@@ -68,7 +68,8 @@ def drive_guarded(scheme: Scheme, problem: Problem, execution: Execution) -> Out
 def _again(scheme: Scheme, execution: Execution, stops: np.ndarray, first: Outcome) -> Outcome:
     """The same run, up to each system's stop. To keep every iterate on the way would cost each run their memory."""
     shorter = replace(scheme, rules=[After(stops, BlownUp.reason)], max_iterations=int(stops.max()))
-    second = drive(shorter, execution.executor, control=InnerControl(execution.control))
+    checkpoints = execution.checkpoints and execution.checkpoints.for_inner_solve()
+    second = drive(shorter, execution.executor, checkpoints, InnerControl(execution.control))
     reasons = np.where(stops < first.stopped_at, BlownUp.reason, first.reasons)
     return replace(second, reasons=reasons.tolist())
 

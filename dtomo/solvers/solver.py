@@ -72,9 +72,10 @@ def least_squares_progress(
     """At the rounding level once the residual has gone, or is as orthogonal to the range as it can get.
 
     Rounding leaves a gradient of a few ε ‖A‖ ‖r‖. Against ‖b‖ alone a consistent system would stop with an error of
-    ε times the square of its condition number.
+    ε times the square of its condition number. Where little of b can be fitted, ε ‖b‖ is below what rounding
+    leaves, and a run that waited for that would blow up.
     """
-    scale = Scalar.of(np.minimum, data_norm, 100 * residual_norm)
+    scale = Scalar.of(np.clip, data_norm, 16 * residual_norm, 100 * residual_norm)
     slope = gradient_norm / (scale * operator_norm)
     return Scalar.of(np.minimum, slope, residual_norm / data_norm)
 

@@ -33,7 +33,7 @@ def test_it_penalises_only_the_krylov_coefficients(random):
     noise = 0.1 * random.standard_normal(60)
     b = A @ random.standard_normal(20) + noise
     plain = dtomo.solve(A, b, method="lbas", augment=W, stop=None, max_iterations=3).history["residual_norm"]
-    level = np.sqrt(plain[1] * plain[2])
+    level = 0.97 * plain[1]
     result = dtomo.solve(dtomo.matrix(A, block_rows=25), b, method="hybrid-lbas", augment=W, noise_norm=level)
     k = result.iterations
     alpha = result.history["tikhonov"][-1]

@@ -189,3 +189,12 @@ def test_mr2_keeps_its_solution_however_long_it_runs(random, condition):
     basis = np.linalg.qr(random.standard_normal((120, 120)))[0]
     A, x = basis * np.geomspace(1, condition, 120) @ basis.T, random.standard_normal(120)
     assert relative(run((A + A.T) / 2, A @ x, "mr2", 3000).x, x) < 1e-6
+
+
+@pytest.mark.parametrize("method", ["cgls", "lsqr"])
+def test_data_that_mostly_cannot_be_fitted_still_converge(method, random):
+    A = random.standard_normal((900, 300))
+    b = random.standard_normal(900)
+    result = dtomo.solve(A, b, method=method)
+    assert result.stop_reason == "converged"
+    assert relative(result.x, np.linalg.lstsq(A, b)[0]) < 1e-12

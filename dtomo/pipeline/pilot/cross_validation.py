@@ -27,7 +27,7 @@ FEWEST_RAYS = 10 * FOLDS
 MOST_VALUES = 1 << 18  # of x and b together. The plan does not count the copies, so they must be small.
 MOST_STEPS = 500
 PATIENCE = 10  # steps without a gain, beyond half as many again as the best one took
-SMOOTH_SINOGRAM = 0.97  # a level that is read below this share of the validated one holds no detail
+SMOOTH_SINOGRAM = 1.05  # a level that is read below this many times the validated one holds no detail
 
 
 def suits_cross_validation(A: Operator, inputs: SolveInputs) -> bool:
@@ -57,12 +57,18 @@ def cross_validated(inputs: SolveInputs, source: ArraySource, execution: Executi
 
     # A fit lowers the noise in its own rays by the factor by which it raises it in the others.
     validated = float(np.sqrt(fitted[best] * predicted[best]))
+    norm = min(float(noise.norm), validated)
+    if noise.norm < SMOOTH_SINOGRAM * validated:
+        # The data hardly see the noise that late steps put into a smooth image, so held-out rays stop too late for
+        # it. The discrepancy rule stops early.
+        at_the_noise = np.flatnonzero(fitted <= inputs.options["tau"] * norm).min(initial=best)
+        best = max(1, round((at_the_noise * best) ** 0.5))
+
     tuning = inputs.tuning
     takes_the_same_steps = issubclass(method_named(inputs.options["method"]), LeastSquares) and inputs.x0 is None
     if takes_the_same_steps:
-        is_smooth = bool(noise.norm < SMOOTH_SINOGRAM * validated)
-        tuning = replace(tuning, iterations=best, has_seen_a_turn=True, replaces_the_level=not is_smooth)
-    return replace(inputs, noise=replace(noise, norm=min(float(noise.norm), validated), is_checked=True), tuning=tuning)
+        tuning = replace(tuning, iterations=best, has_seen_a_turn=True, replaces_the_level=True)
+    return replace(inputs, noise=replace(noise, norm=norm, is_checked=True), tuning=tuning)
 
 
 def _misfits(b: np.ndarray, scale: np.ndarray, seed: int, execution: Execution) -> tuple[np.ndarray, np.ndarray]:
