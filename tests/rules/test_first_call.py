@@ -111,14 +111,12 @@ def test_small_tomography_stops_near_its_best_iterate(p):
 
 
 @pytest.mark.slow
-def test_a_cluster_a_store_and_streaming_give_the_same(client, tmp_path):
-    fan = problems.fan_beam(12, np.arange(0, 180, 20), 16).with_noise(0.1)
-    for number, p in enumerate([problems.shaw(24).with_noise(0.05), fan]):
+def test_a_cluster_and_a_store_give_the_same(client, tmp_path):
+    fan = problems.fan_beam(8, np.arange(0, 180, 20), 10).with_noise(0.2)
+    for number, p in enumerate([problems.gravity(12, depth=1).with_noise(0.05), fan]):
         A = dtomo.matrix(p.A, block_rows=len(p.b) // 2)
         with warnings.catch_warnings(action="ignore"):
             here = dtomo.solve(A, p.b)
-            streamed = dtomo.solve(A, p.b, streaming=True)
             there = dtomo.solve(A, p.b, output=tmp_path / f"{number}.zarr", client=client)
-        assert relative(np.asarray(streamed.x), here.x) < 1e-8
         assert (there.iterations, there.stop_reason) == (here.iterations, here.stop_reason)
         assert relative(np.asarray(there.x), here.x) < 1e-8

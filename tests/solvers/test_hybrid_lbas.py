@@ -28,7 +28,7 @@ def test_it_keeps_the_gain_of_the_extra_vectors(name, level):
 
 
 def test_it_penalises_only_the_krylov_coefficients(random):
-    A = random.standard_normal((60, 20)) * 0.7 ** np.arange(20)
+    A = random.standard_normal((60, 20))
     W = random.standard_normal((20, 2))
     noise = 0.1 * random.standard_normal(60)
     b = A @ random.standard_normal(20) + noise

@@ -85,7 +85,10 @@ def test_on_a_cluster(client, tmp_path):
     wanted = dtomo.solve(A, B, tikhonov=3.0, regularizer=TALL, max_iterations=5).x
     for L in (stored, aslinearoperator(TALL)):
         cut = dtomo.matrix(A, block_rows=11)
-        assert relative(dtomo.solve(cut, B, tikhonov=3.0, regularizer=L, max_iterations=5, client=client).x, wanted) < 1e-10
+        assert (
+            relative(dtomo.solve(cut, B, tikhonov=3.0, regularizer=L, max_iterations=5, client=client).x, wanted)
+            < 1e-10
+        )
 
 
 @pytest.mark.parametrize(
