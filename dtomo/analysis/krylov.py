@@ -45,7 +45,7 @@ def krylov_basis(A: OperatorLike, b: ArrayLike, k: int, *, method: str = "cgls")
     solver = trial.method
     assert isinstance(solver, Subspace)
     process, _ = solver.begin(solver.b)
-    columns = []
+    columns: list[np.ndarray] = []
     for _ in range(whole_number("k", k)):
         process, _ = trial.executor.evaluate(process.expand(solver.A))
         column = trial.executor.to_numpy(process.search[-1]).ravel()

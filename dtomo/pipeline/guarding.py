@@ -1,7 +1,8 @@
 """Driving a run that has no noise level to stop at, so that amplified noise is never returned in silence.
 
-Only certain ruin sends the run back to its good iterate. A doubt gets a warning, and only if A smooths, as a blur or
-an integral equation does. Without that sign, noise cannot be told from the solution of a well-posed system.
+Only certain ruin sends the run back to its good iterate. A doubt gets a warning. A slight one counts only if A smooths,
+as a blur or an integral equation does. Without that sign, a little noise cannot be told from the solution of a
+well-posed system.
 """
 
 from dataclasses import replace
@@ -17,6 +18,10 @@ from dtomo.pipeline.execution import Execution
 from dtomo.rules.blow_up import BlownUp, Corner, has_a_corner
 from dtomo.rules.stopping import After
 from dtomo.solvers.method import Problem
+
+# More is asked of an A that does not smooth.
+MOSTLY_KEPT = 0.5  # of the corner's residual
+BEYOND_ANY_SCALING = 1e6  # x may grow by less than this merely because A's columns have different units
 
 FEWEST_VALUES = 9  # that can show whether a vector is smooth
 PROBES = 4
@@ -36,24 +41,22 @@ def drive_guarded(scheme: Scheme, problem: Problem, execution: Execution) -> Out
     control = execution.control
     smooths = _smooths(problem)
     may_go_back = problem.options["max_iterations"] is None  # else the user has chosen the iterate
-    rules = [*scheme.rules, BlownUp()] if may_go_back and smooths.all() else scheme.rules
+    rules = [*scheme.rules, BlownUp(problem.A.shape)] if may_go_back and smooths.all() else scheme.rules
     watched = replace(scheme.watching(lambda x: {"solution_norm": x.norm()}), rules=rules)
     outcome = drive(watched, execution.executor, execution.checkpoints, control)
     if not has_a_corner(outcome.history) or {"diverged", "stopped"} & set(outcome.reasons):
         return outcome
 
     corner = Corner.of(outcome.history)
-    is_ruined = corner.is_ruined
-    is_suspect = smooths & corner.is_suspect
-    if may_go_back and is_ruined.any():
+    has_blown_up = corner.is_ruined(problem.A.shape) & (smooths | (corner.residual_kept > MOSTLY_KEPT))
+    is_ruined = has_blown_up & (smooths | (corner.growth > BEYOND_ANY_SCALING)) & may_go_back
+    is_suspect = (has_blown_up | (smooths & corner.is_suspect)) & ~is_ruined
+    if is_ruined.any():
         control.warn(
             "The problem is ill-posed: the solution blew up while the residual stood still. "
             f"Iterate {_listed(corner.iteration, is_ruined)}, from before that, is returned instead. {REMEDY}"
         )
         outcome = _again(scheme, execution, np.where(is_ruined, corner.iteration, outcome.stopped_at), outcome)
-        is_suspect &= ~is_ruined
-    else:
-        is_suspect |= is_ruined
 
     if is_suspect.any():
         control.warn(

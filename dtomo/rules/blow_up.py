@@ -14,6 +14,7 @@ from dtomo.rules.stopping import Rule
 
 FITS_THE_DATA = 0.4  # an iterate that leaves more of the first residual than this is no solution
 STANDS_STILL = 0.1  # a residual that keeps this share of itself
+CHANCE = 3  # noise may lower a residual by this many times what is expected of it
 # How many times the norm at the corner ‖x‖ must reach.
 SUSPECT_GROWTH = 1.5
 RUINOUS_GROWTH = 100
@@ -38,8 +39,8 @@ class Corner:
     @classmethod
     def of(cls, history: History) -> "Corner":
         count = len(history["residual_norm"])
-        residuals = np.reshape(history["residual_norm"], (count, -1))
-        norms = np.reshape(history["solution_norm"], (count, -1))
+        residuals = np.array(history["residual_norm"]).reshape(count, -1)
+        norms = np.array(history["solution_norm"]).reshape(count, -1)
         systems = np.arange(residuals.shape[1])
 
         products = (residuals * norms)[1:]  # the start may be zero
@@ -59,19 +60,23 @@ class Corner:
         """x has grown faster than the residual fell. A well-posed system can do that too."""
         return self.fits_the_data & (self.rise > SUSPECT_GROWTH**0.5) & (self.growth > SUSPECT_GROWTH)
 
-    @property
-    def is_ruined(self) -> np.ndarray:
-        """x has blown up, and the residual has hardly gained by it."""
-        return self.fits_the_data & (self.growth > RUINOUS_GROWTH) & (self.residual_kept > STANDS_STILL)
+    def is_ruined(self, shape: tuple[int, int]) -> np.ndarray:
+        """x has blown up, and the residual has gained no more by it than by fitting noise, for an A of this shape."""
+        rows, unknowns = shape
+        fits_only_noise = 1 - self.residual_kept**2 < CHANCE * (unknowns + 1) / rows
+        stands_still = fits_only_noise & (self.residual_kept > STANDS_STILL)
+        return self.fits_the_data & stands_still & (self.growth > RUINOUS_GROWTH)
 
 
 @dataclass(frozen=True)
 class BlownUp(Rule):
     """No later iterate can be of use. Only for an A that smooths: another may yet solve its system exactly."""
 
+    shape: tuple[int, int]  # of A
+
     reason = "blow-up"
 
     def fires(self, history: History) -> Verdict:
         if iterations(history) % CHECKED_EVERY or not has_a_corner(history):
             return False
-        return Corner.of(history).is_ruined
+        return Corner.of(history).is_ruined(self.shape)

@@ -137,7 +137,7 @@ def _sparing_the_extras(
     rest = outside @ data
 
     # The last column of R holds what each vector in turn takes out of the residual, and then what remains.
-    triangle = np.linalg.qr(np.column_stack([reduced, rest]), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.column_stack([reduced, rest]), mode="r"))
     least_residuals = np.sqrt(np.cumsum(triangle[::-1, -1] ** 2))[::-1]
     found = enough(least_residuals, on_w.shape[1], system)
     used = steps

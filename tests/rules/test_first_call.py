@@ -81,6 +81,14 @@ def test_well_posed_systems_are_solved_to_the_end_in_silence(n, random):
             assert relative(result.x, np.linalg.lstsq(A, b)[0]) < 1e-7
 
 
+@pytest.mark.parametrize("unit", [1e3, 1e5])
+def test_a_regression_whose_columns_have_different_units_is_solved(unit, random):
+    A = random.random((200, 3)) * [unit, unit, 1]
+    b = A @ [1 / unit, 2 / unit, 0.5] + 0.15 * random.standard_normal(200)
+    with warnings.catch_warnings(action="error"):
+        assert relative(dtomo.solve(A, b).x, np.linalg.lstsq(A, b)[0]) < 1e-6
+
+
 @pytest.mark.parametrize("p", [problems.shaw(), problems.deriv2(), problems.deblurring(dimensions=1, sigma=1.0)])
 def test_exact_data_get_no_warning(p):
     with warnings.catch_warnings(action="error"):
