@@ -6,6 +6,8 @@ import numpy as np
 
 from dtomo.blocks import Scalar
 from dtomo.driver.loop import Outcome
+from dtomo.operators.blur import Blur
+from dtomo.rules.noise import detail_passes_for_noise
 from dtomo.solvers.method import Method, Problem
 from dtomo.store.records import Summary
 
@@ -24,6 +26,7 @@ REASONS = {
 RECORDED = ("residual_norm", "relaxation", "seconds", "tikhonov", "strength", "error", "ncp")
 FAR_ABOVE_THE_NOISE = 10  # real scans level off at up to eight times theirs
 POOR_FIT = 0.04  # of the data
+SMALLEST_SIDE = 8  # of an image whose differences say anything
 
 
 def warning_about(outcome: Outcome, problem: Problem, method: Method[Any]) -> str | None:
@@ -32,9 +35,25 @@ def warning_about(outcome: Outcome, problem: Problem, method: Method[Any]) -> st
         return f"The run diverged and was stopped at iteration {max(outcome.stopped_at)}. {remedy}"
     if "max_iterations" in outcome.reasons and problem.options["max_iterations"] is None:
         return f"The run ended at the default limit of {method.max_iterations} iterations, with no rule met."
+    if _stopped_at_a_blurs_detail(problem, method):
+        return (
+            "The image's detail passes for noise, so the run may have stopped too early. "
+            "Give noise_norm, or stop=None and max_iterations."
+        )
     if "plateau" in outcome.reasons:
         return _poor_fit(outcome, problem)
     return None
+
+
+def _stopped_at_a_blurs_detail(problem: Problem, method: Method[Any]) -> bool:
+    A = problem.A
+    options = problem.options
+    noise = problem.level.noise
+    if not isinstance(A, Blur) or noise.norm is None or noise.is_given or min(A.sides) < SMALLEST_SIDE:
+        return False
+    if options["stop"] != "auto" or not method.semi_converges or options["tikhonov"] is not None:
+        return False
+    return bool(problem.evaluate(problem.b.reduce(detail_passes_for_noise, A.sides)).value.any())
 
 
 def _poor_fit(outcome: Outcome, problem: Problem) -> str | None:

@@ -19,6 +19,8 @@ VIEWS_FOR_A_SPECTRUM = 256  # more than these are thinned out
 # For unit normal noise: the median of its size is 0.6745, and each of two second differences scales it by √6.
 MEDIAN_OF_DIFFERENCES = 0.6745 * 6
 
+MORE_THAN_NOISE = 1.25  # the level of second differences over that of fourth ones
+
 # Fitted on ellipse phantoms, so that the stop falls near the best iterate. Frequencies are in cycles a pixel.
 FINE_BAND = (0.42, 0.5)
 MIDDLE_BAND = (0.18, 0.3)
@@ -166,3 +168,16 @@ def _unresolved_variance(values: np.ndarray, scale: np.ndarray, noise_variance: 
         sharpness = min(1.0, fine / middle / SHARP_EDGES)
         return float(ALIASED_SHARE * fine * sharpness**2)
     return 0.0
+
+
+def detail_passes_for_noise(block: np.ndarray, sides: tuple[int, ...]) -> np.ndarray:
+    """For each system of a blurred image, whether its second differences hold more than noise.
+
+    Fourth differences cancel more of what is smooth, and give the same level only if that level is white noise.
+    """
+    images = block.reshape(*sides, -1).astype(np.float64)
+    levels = []
+    for order, gain in ((2, 6), (4, 70)):  # along both axes, they scale white noise by the gain
+        differences = np.diff(np.diff(images, order, axis=0), order, axis=1)
+        levels.append(np.median(abs(differences), axis=(0, 1)) / gain)
+    return np.asarray(levels[0] > MORE_THAN_NOISE * levels[1])

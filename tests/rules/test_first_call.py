@@ -95,6 +95,15 @@ def test_exact_data_get_no_warning(p):
         assert relative(dtomo.solve(p.A, p.b).x, p.x) < 1e-3
 
 
+def test_a_blurs_detail_that_passes_for_noise_gets_a_warning():
+    sharp = problems.deblurring(32, sigma=1.0).with_noise(1e-3)
+    with pytest.warns(UserWarning, match="detail passes for noise"):
+        dtomo.solve(sharp.A, sharp.b)
+    soft = problems.deblurring(32).with_noise(1e-2)
+    with warnings.catch_warnings(action="error"):
+        assert relative(dtomo.solve(soft.A, soft.b).x, soft.x) < 1.1 * errors_of(soft, 80).min()
+
+
 def test_a_coarse_sinograms_detail_is_not_taken_for_noise():
     p = problems.fan_beam(24, np.arange(10, 190, 10), 32).with_noise(0.05)
     result = dtomo.solve(p.A, p.b)
