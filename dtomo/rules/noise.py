@@ -19,6 +19,7 @@ VIEWS_FOR_A_SPECTRUM = 256  # more than these are thinned out
 # For unit normal noise: the median of its size is 0.6745, and each of two second differences scales it by √6.
 MEDIAN_OF_DIFFERENCES = 0.6745 * 6
 
+QUARTILE_OF_FOURTH_DIFFERENCES = 0.3186 * 70  # likewise, for the lower quartile
 MORE_THAN_NOISE = 1.25  # the level of second differences over that of fourth ones
 
 # Fitted on ellipse phantoms, so that the stop falls near the best iterate. Frequencies are in cycles a pixel.
@@ -176,8 +177,8 @@ def detail_passes_for_noise(block: np.ndarray, sides: tuple[int, ...]) -> np.nda
     Fourth differences cancel more of what is smooth, and give the same level only if that level is white noise.
     """
     images = block.reshape(*sides, -1).astype(np.float64)
-    levels = []
-    for order, gain in ((2, 6), (4, 70)):  # along both axes, they scale white noise by the gain
-        differences = np.diff(np.diff(images, order, axis=0), order, axis=1)
-        levels.append(np.median(abs(differences), axis=(0, 1)) / gain)
-    return np.asarray(levels[0] > MORE_THAN_NOISE * levels[1])
+    second, fourth = (abs(np.diff(np.diff(images, order, axis=0), order, axis=1)) for order in (2, 4))
+    as_read = np.median(second, axis=(0, 1)) / MEDIAN_OF_DIFFERENCES
+    # They spread an edge further, so only their smallest quarter is sure to lie clear of the edges.
+    finer = np.quantile(fourth, 0.25, axis=(0, 1)) / QUARTILE_OF_FOURTH_DIFFERENCES
+    return np.asarray(as_read > MORE_THAN_NOISE * finer)
