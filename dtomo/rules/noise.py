@@ -19,6 +19,9 @@ VIEWS_FOR_A_SPECTRUM = 256  # more than these are thinned out
 # For unit normal noise: the median of its size is 0.6745, and each of two second differences scales it by √6.
 MEDIAN_OF_DIFFERENCES = 0.6745 * 6
 
+QUARTILE_OF_FOURTH_DIFFERENCES = 0.3186 * 70  # likewise, for the lower quartile
+MORE_THAN_NOISE = 1.25  # the level of second differences over that of fourth ones
+
 # Fitted on ellipse phantoms, so that the stop falls near the best iterate. Frequencies are in cycles a pixel.
 FINE_BAND = (0.42, 0.5)
 MIDDLE_BAND = (0.18, 0.3)
@@ -33,6 +36,7 @@ class Noise:
     norm: PerSystem | None = None
     unresolved: PerSystem | None = None
     is_given: bool = False
+    is_checked: bool = False  # against rays that a solve had not seen
 
     def times(self, factor: float) -> "Noise":
         if self.norm is None:
@@ -165,3 +169,16 @@ def _unresolved_variance(values: np.ndarray, scale: np.ndarray, noise_variance: 
         sharpness = min(1.0, fine / middle / SHARP_EDGES)
         return float(ALIASED_SHARE * fine * sharpness**2)
     return 0.0
+
+
+def detail_passes_for_noise(block: np.ndarray, sides: tuple[int, ...]) -> np.ndarray:
+    """For each system of a blurred image, whether its second differences hold more than noise.
+
+    Fourth differences cancel more of what is smooth, and give the same level only if that level is white noise.
+    """
+    images = block.reshape(*sides, -1).astype(np.float64)
+    second, fourth = (abs(np.diff(np.diff(images, order, axis=0), order, axis=1)) for order in (2, 4))
+    as_read = np.median(second, axis=(0, 1)) / MEDIAN_OF_DIFFERENCES
+    # They spread an edge further, so only their smallest quarter is sure to lie clear of the edges.
+    finer = np.quantile(fourth, 0.25, axis=(0, 1)) / QUARTILE_OF_FOURTH_DIFFERENCES
+    return np.asarray(as_read > MORE_THAN_NOISE * finer)
