@@ -27,20 +27,20 @@ def edit(path, old, new):
 
 def add_the_method(package):
     method, line = code_under("Adding a method")
-    (package / "solvers/steepest_descent.py").write_text(method)
+    (package / "solvers/minimal_error.py").write_text(method)
     registry = package / "solvers/registry.py"
-    edit(registry, "\nMETHODS:", "from dtomo.solvers.steepest_descent import SteepestDescent\n\nMETHODS:")
+    edit(registry, "\nMETHODS:", "from dtomo.solvers.minimal_error import MinimalError\n\nMETHODS:")
     edit(registry, '    "fbp": FBP,\n', f'    "fbp": FBP,\n{line}')
 
 
 def add_the_option(package):
     declaration, field = code_under("Adding an option")
     edit(package / "options/solve_options.py", "    method: MethodName\n", f"    method: MethodName\n{declaration}")
-    method = package / "solvers/steepest_descent.py"
+    method = package / "solvers/minimal_error.py"
     edit(method, "import Method\n", "import Method, Problem\nfrom typing import Self\n")
     edit(method, '"mask"}', '"mask", "damping"}')
     edit(method, "    def start(", f"{field}\n    def start(")
-    edit(method, "length = gradient.norm2()", "length = self.damping * gradient.norm2()")
+    edit(method, "length = s.residual.norm2()", "length = self.damping * s.residual.norm2()")
 
 
 @pytest.mark.slow
@@ -49,7 +49,7 @@ def test_a_method_and_an_option_each_take_two_files(tmp_path):
     add_the_method(tmp_path / "dtomo")
     add_the_option(tmp_path / "dtomo")
     A = np.array([[1.0, 0.5], [0.0, 2.0], [1.0, 1.0]])
-    b = np.ones(3)
+    b = A @ np.ones(2)
     np.save(tmp_path / "A.npy", A)
     np.save(tmp_path / "b.npy", b)
 
@@ -58,13 +58,13 @@ def test_a_method_and_an_option_each_take_two_files(tmp_path):
         environment = os.environ | {"PYTHONPATH": str(tmp_path)}
         return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
 
-    assert json.loads(solve("--method", "steepest").stdout)["stop_reason"] == "converged"
+    assert json.loads(solve("--method", "minimal-error").stdout)["stop_reason"] == "converged"
     np.testing.assert_allclose(np.load(tmp_path / "x.npy"), np.linalg.lstsq(A, b)[0])
 
-    solve("--method", "steepest", "--damping", "0.5", "--max-iterations", "1")
+    solve("--method", "minimal-error", "--damping", "0.5", "--max-iterations", "1")
     gradient = A.T @ b
-    best = gradient @ gradient / np.sum((A @ gradient) ** 2)
+    best = np.ones(2) @ gradient / (gradient @ gradient)  # which projects the solution onto the gradient
     np.testing.assert_allclose(np.load(tmp_path / "x.npy"), 0.5 * best * gradient)
 
-    assert "'cgls' cannot honour damping. These can: steepest." in solve("--damping", "0.5").stderr
-    assert "damping must be a positive number" in solve("--method", "steepest", "--damping", "-1").stderr
+    assert "'cgls' cannot honour damping. These can: minimal-error." in solve("--damping", "0.5").stderr
+    assert "damping must be a positive number" in solve("--method", "minimal-error", "--damping", "-1").stderr
