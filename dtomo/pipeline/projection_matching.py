@@ -13,13 +13,13 @@ import numpy as np
 from dtomo.blocks import Vector
 from dtomo.blocks.executors import Immediate
 from dtomo.geometry import CircularGeometry, ConeBeam
+from dtomo.geometry.coverage import arc
 from dtomo.operators import Operator
 from dtomo.operators.choosing import make_projector
 from dtomo.pipeline.fan_axis import widest_side
-from dtomo.scans.corrections.alignment import without_swing
 from dtomo.scans.corrections.binning import binned
 from dtomo.scans.corrections.cubic import moved_back
-from dtomo.scans.moments import is_in_view
+from dtomo.scans.moments import harmonics, is_in_view, unexplained
 
 COARSEST = 40  # columns, at least, in which the match begins
 MOST_ROUNDS = 5  # at each binning
@@ -31,6 +31,8 @@ BLUR = 1.0  # bins
 WIDENING = 1.5  # of the grid, for an object that is wider than the view
 FEWEST_ROWS = 6  # for a shift along the axis to show
 DAMPING = 0.01  # holds a view still in a direction in which it looks the same
+VIEWS_A_COLUMN = 2  # in half a turn, for the volume to be fixed
+VIEWS_A_SLOW_WAVE = 12  # at least, in half of its period
 TINY = 1e-30
 
 
@@ -47,6 +49,7 @@ def matched(frames: np.ndarray, geometry: CircularGeometry, made: np.ndarray, *,
     factors = [2**power for power in range(doublings, -1, -1)]
     if roughly:
         factors = factors[:1]
+    views_in_half_a_turn = views * 180 / max(arc(geometry.angles_deg).span, 90)
     match = Match(np.zeros((views, 2)), 0.0, np.inf)
     for factor in factors:
         binning = (min(factor, rows), factor)
@@ -54,12 +57,19 @@ def matched(frames: np.ndarray, geometry: CircularGeometry, made: np.ndarray, *,
         used_columns = range(columns - columns % factor)
         coarse = binned(frames[:, : len(used_rows), : len(used_columns)], binning)
         window = geometry.windowed(used_rows, used_columns, binning)
-        match = _matched_once(coarse, window, match.shifts / binning, made / binning)
+        held = harmonics(geometry.angles_deg, 1)[:, 1:]  # which would only move the object
+        # Where the views are too few to fix the volume, a deformed one explains any slow shift. Coarser copies tell it.
+        if factor < factors[0] and VIEWS_A_COLUMN * coarse.shape[2] > views_in_half_a_turn:
+            held = harmonics(geometry.angles_deg, ceil(views_in_half_a_turn / VIEWS_A_SLOW_WAVE))
+        match = _matched_once(coarse, window, match.shifts / binning, made / binning, held)
         match = match._replace(shifts=match.shifts * binning)
     return match
 
 
-def _matched_once(frames: np.ndarray, geometry: CircularGeometry, shifts: np.ndarray, made: np.ndarray) -> Match:
+def _matched_once(
+    frames: np.ndarray, geometry: CircularGeometry, shifts: np.ndarray, made: np.ndarray, held: np.ndarray
+) -> Match:
+    """`held` is (view, function): the sideways shifts that are not to be made."""
     A = _projector(geometry, is_in_view(frames))
     volume = np.zeros(A.domain.shape, np.float32)
     iterations = FIRST_ITERATIONS  # since what the volume still lacks could pass for a shift
@@ -71,7 +81,7 @@ def _matched_once(frames: np.ndarray, geometry: CircularGeometry, shifts: np.nda
         step, roll = misfit.moves(difference)
         step = np.clip(step, -LONGEST_STEP, LONGEST_STEP)
         step[:, 0] -= step[:, 0].mean()
-        step[:, 1] = without_swing(step[:, 1], geometry.angles_deg)
+        step[:, 1] = unexplained(step[:, 1], held)
         shifts = shifts + step
         iterations = ITERATIONS
         if np.sqrt(np.mean(step**2)) < SETTLED:
@@ -147,16 +157,16 @@ class _Misfit:
         self.turned_energy = float(np.vdot(self.turned, self.turned)) + TINY
 
     def unexplained(self, difference: np.ndarray) -> np.ndarray:
-        return self._without_roll(self._without_shifts(self._weighed(difference)))
+        return self._without_roll(self._without_shifts(self._weighed(self._without_standing(difference))))
 
     def transposed(self, rest: np.ndarray) -> np.ndarray:
         """The transpose of `unexplained`."""
         frames = self._without_shifts(self._without_roll(rest)).reshape(self.is_measured.shape)
-        return self._filtered(frames) * self.is_measured
+        return self._without_standing(self._without_levels(self._filtered(frames)))
 
     def moves(self, difference: np.ndarray) -> tuple[np.ndarray, float]:
         """The shifts and the roll that would undo most of it."""
-        weighed = self._weighed(difference)
+        weighed = self._weighed(self._without_standing(difference))
         return -self._amounts(weighed)[..., 0], -float(np.vdot(self.turned, weighed)) / self.turned_energy
 
     def _filtered(self, frames: np.ndarray) -> np.ndarray:
@@ -167,7 +177,15 @@ class _Misfit:
 
     def _weighed(self, frames: np.ndarray) -> np.ndarray:
         """As (view, pixel)."""
-        return self._filtered(frames * self.is_measured).reshape(len(frames), -1)
+        return self._filtered(self._without_levels(frames)).reshape(len(frames), -1)
+
+    def _without_levels(self, frames: np.ndarray) -> np.ndarray:
+        """A beam that flickers adds a level to each view, which must not pass for a shift."""
+        return _less_the_mean(frames, self.is_measured, (1, 2))
+
+    def _without_standing(self, frames: np.ndarray) -> np.ndarray:
+        """An uneven beam adds one picture to all views. No volume casts that, and slow shifts would stand in for it."""
+        return _less_the_mean(frames, self.is_measured, (0,))
 
     def _amounts(self, weighed: np.ndarray) -> np.ndarray:
         return self.inverse @ (self.slopes @ weighed[..., None])
@@ -177,3 +195,9 @@ class _Misfit:
 
     def _without_roll(self, weighed: np.ndarray) -> np.ndarray:
         return weighed - self.turned * (float(np.vdot(self.turned, weighed)) / self.turned_energy)
+
+
+def _less_the_mean(frames: np.ndarray, is_measured: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """It is zero where nothing was measured."""
+    count = is_measured.sum(axis=axes, keepdims=True, dtype=np.float32).clip(1)
+    return (frames - (frames * is_measured).sum(axis=axes, keepdims=True) / count) * is_measured

@@ -9,6 +9,7 @@ from dtomo.scans.checks.finding import Finding
 from dtomo.scans.checks.matching import best_match
 from dtomo.scans.checks.measures import height_of, in_bins, rms
 from dtomo.scans.checks.moments import Moments
+from dtomo.scans.checks.opposite_rays import OppositeRays
 from dtomo.scans.checks.scan_sample import Sample
 from dtomo.scans.checks.view_order import moves_along_the_axis, steps_are_broad
 
@@ -21,6 +22,10 @@ LEAST_ERROR = 0.025  # of the span
 LEAST_ERROR_OF_A_CONE = 0.25
 MEETS = 2.0  # times the misfit of neighbours
 PARTS = 1.45  # times the misfit of the views that meet
+TRIAL_ARCS = np.arange(204.0, 370, 3)  # degrees, in which enough rays have an opposite
+SHORTEST_ARC = 200  # in which the given angles can be confirmed
+CONFIRMED = 0.4  # an agreement of opposite rays
+LONG_ARC = 235  # in less, one part of the object at the start may mirror another at the end by chance
 
 
 def check(sample: Sample) -> Iterator[Finding]:
@@ -41,8 +46,16 @@ def check(sample: Sample) -> Iterator[Finding]:
         if true_span is None and _confirm(moments, angles):
             return
     by_angle = sample.coarse[np.argsort(angles, kind="stable")]
+    rays = OppositeRays.of(sample)
+    as_given = np.nan
+    if rays is not None and SHORTEST_ARC < np.ptp(angles) < WIDEST_SPAN:
+        as_given = rays.agreement(float(np.ptp(angles)))
+    if true_span is None and as_given > CONFIRMED:
+        return
     if true_span is None:
         true_span = _span_by_its_ends(by_angle, span, is_cone=geometry.is_cone)
+    if true_span is None and rays and (geometry.is_cone or not _may_be_half_a_turn(by_angle, span)):
+        true_span = _span_by_opposite_rays(rays, as_given, sample, span)
     if true_span is None and span < RADIANS and _turns_far(by_angle):
         true_span = float(np.degrees(span))
     if true_span is None:
@@ -161,6 +174,8 @@ def _span_by_its_ends(values: np.ndarray, span: float, *, is_cone: bool) -> floa
     mirrors = mirrored < MEETS * neighbours and again > PARTS * max(mirrored, neighbours)
     # An object with a symmetry repeats itself sooner, and the two ends of a tilt series can be alike too.
     is_far_from_whole_turns = span > SYMMETRIC_SPAN and abs((span + 180) % 360 - 180) > max(10, 5 * step)
+    if is_cone and not has_another_unit:  # the ends of its short scans may be roughly alike too
+        repeats &= again < 1.2 * neighbours
     if repeats and (is_far_from_whole_turns or has_another_unit):
         return 360.0
     if mirrors and (is_full or has_another_unit):
@@ -177,6 +192,34 @@ def _span_by_its_ends(values: np.ndarray, span: float, *, is_cone: bool) -> floa
     return None
 
 
+def _may_be_half_a_turn(values: np.ndarray, span: float) -> bool:
+    """Or a part of one, as the angles say. A ring of rods mirrors itself within that, and would pass for more."""
+    if RADIANS < span < SYMMETRIC_SPAN:
+        return True
+    if not SYMMETRIC_SPAN <= span < TRIAL_ARCS[0] or not _has_room(values):
+        return False
+    again = best_match(values[0], values[-1]).misfit
+    return best_match(values[0], values[-1], is_mirrored=True).misfit < PARTS * again
+
+
+def _span_by_opposite_rays(rays: OppositeRays, as_given: float, sample: Sample, span: float) -> float | None:
+    """For a scan that truly covers well over half a turn. `as_given` is the agreement under the given angles."""
+    arc = float(np.ptp(sample.angles_deg))
+    agreements = np.nan_to_num([rays.agreement(trial) for trial in TRIAL_ARCS])
+    best = TRIAL_ARCS[agreements.argmax()]
+    least = 0.85
+    if sample.geometry.is_cone and best >= LONG_ARC and arc > SYMMETRIC_SPAN:
+        least = 0.5
+    if as_given < 0.15 and arc >= TRIAL_ARCS[0]:  # so the angles are wrong in any case
+        least = 0.45
+    if agreements.max() < least or abs(best / arc - 1) < 0.2:
+        return None
+    # An object with a symmetry mirrors itself more than once.
+    if agreements[abs(TRIAL_ARCS / best - 1) > 0.2].max(initial=0) > 0.8 * agreements.max():
+        return None
+    return float(best * span / arc)
+
+
 def _only_the_ends_mirror(values: np.ndarray, of_the_ends: float, neighbours: float) -> bool:
     """If the object has a plane of symmetry, the views to either side of it mirror each other all along."""
     quarter = len(values) // 4
@@ -189,7 +232,7 @@ def _turns_far(values: np.ndarray) -> bool:
     profiles = in_bins(values, 16)
     neighbours = rms(np.diff(profiles, axis=0))
     change = rms(profiles - profiles.mean(axis=0))
-    return change > max(1.5 * neighbours, 0.015 * height_of(profiles))
+    return change > max(neighbours, 0.015 * height_of(profiles))
 
 
 def _has_room(values: np.ndarray) -> bool:

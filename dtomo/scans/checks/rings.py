@@ -17,11 +17,12 @@ FEWEST_COLUMNS = 24
 MOST_VIEWS = 128
 MOST_BANDS = 3
 LEAST_ERROR = 0.06  # of a slice, as a share of its norm
-ERROR_OF_THE_PIXELS = 0.7  # likewise, times the root of the columns: what a coarse slice is off by in any case
+ERROR_OF_THE_PIXELS = 0.85  # likewise, times the root of the columns: what a coarse slice is off by in any case
 NOISE_OF_A_SLICE = 0.4  # times columns over views, in units of the noise's energy
 BY_CHANCE = 4  # times the energy of the noise's mean over the views
 BEYOND_THE_FLATS = 1.5  # times the stripes that the flats' own noise leaves
 CORNER_COLUMNS = 12  # those that the two sides of a tube take
+NEAR_THE_AXIS = 0.1  # of the columns
 MOST_NAMED_COLUMNS = 20
 
 
@@ -38,10 +39,14 @@ def check(sample: Sample) -> Iterator[Finding]:
     striped = sample.values[chosen][:, strongest]
     rotation = Rotation(rough_axis(sample), geometry.angles_deg[chosen])
     offsets = np.array([certain_offsets(sinogram, rotation) for sinogram in striped.swapaxes(0, 1)], np.float32)
+    is_short = np.ptp(rotation.angles_deg) < LEAST_ARC  # so that a thin part of the object may stand still too
+    offsets[:, [0, -1]] = 0  # with neighbours at one side only, a slope passes for a stripe
+    if is_short:  # most of all near the axis, which is then hardly known
+        offsets[:, abs(np.arange(columns) - rotation.axis) < NEAR_THE_AXIS * columns] = 0
     cleaned = striped - offsets
 
     rings = _ramp_energy(offsets)
-    if np.ptp(rotation.angles_deg) < LEAST_ARC:  # in which a thin part of the object may stand still too
+    if is_short:
         rings /= 4
     rings = max(rings, _energy_of_many(striped))
     noise = _noise_energy(cleaned)

@@ -13,6 +13,7 @@ LEAST_SHARE = 0.01  # of the pixels
 GRAVE_SHARE = 0.05
 FEWEST_VALUES = 500  # to tell noise by
 FEWEST_VIEWS = 20
+UNEVEN_MASS = 0.06  # its standard deviation over the views, as a share of its mean
 PILE = 5  # times as many pixels at the top as at any of the values just below it
 # Those of converters of 8 to 16 bits, also where they fill the upper bits of 16.
 CEILINGS = {2**bits - 1 for bits in (8, 10, 12, 14, 15, 16)} | {2**16 - 2**spare for spare in (1, 2, 4, 6)}
@@ -31,7 +32,7 @@ def check(sample: Sample) -> Iterator[Finding]:
     top = float(np.nanmax(raw))
     flat_top = float(np.nan_to_num(flats).max())
     share = np.mean(raw == top)
-    is_clipped = share > LEAST_SHARE and _is_a_ceiling(top, raw)
+    is_clipped = share > LEAST_SHARE and _is_a_ceiling(top, raw, is_parallel=not sample.geometry.is_cone)
     if is_clipped:
         flat_top = top
     flat_share = np.mean(flats == flat_top)
@@ -59,7 +60,7 @@ def check(sample: Sample) -> Iterator[Finding]:
     )
 
 
-def _is_a_ceiling(top: float, raw: np.ndarray) -> bool:
+def _is_a_ceiling(top: float, raw: np.ndarray, *, is_parallel: bool) -> bool:
     """In a simulation without noise all air has one value too, and at a low dose there are few values at all."""
     below = raw[raw < top]
     if not len(below):
@@ -67,7 +68,7 @@ def _is_a_ceiling(top: float, raw: np.ndarray) -> bool:
     _, counts = np.unique(below, return_counts=True)
     if np.count_nonzero(raw == top) < PILE * counts[-3:].max():
         return False
-    if top in CEILINGS:
+    if top in CEILINGS or (is_parallel and _loses_mass(top, raw)):
         return True
     # The noise of photons is as rough from view to view as along a row, and goes with the root of the counts.
     unclipped = np.where(raw < top, raw, np.nan)
@@ -81,3 +82,11 @@ def _is_a_ceiling(top: float, raw: np.ndarray) -> bool:
     ):
         return False
     return bool(0.3 < noise / np.sqrt(abs(top)) < 3)
+
+
+def _loses_mass(top: float, raw: np.ndarray) -> bool:
+    """Were the top air, with the object between, every parallel view would have the same mass."""
+    if top <= 0 or not (raw[..., [0, -1]] == top).all():
+        return False
+    mass = np.nansum(-np.log((raw / top).clip(1e-4)), axis=(1, 2))
+    return bool(mass.std() > UNEVEN_MASS * mass.mean())

@@ -16,10 +16,13 @@ COLUMNS = 32
 MOST_COMPARED = 256  # views, each with all the others
 MOST_MATCHED = 12  # pairs
 # Ratios of squared distances between views.
-SHORTER = 2.2  # the steps along another order, against those along the angles
+SHORTER_AS_STORED = 1.3  # the steps along the frames, against those along the angles
+SHORTER = 1.5  # likewise, along the best order. It is twice that for steps that may be noise.
 SMOOTH = 2.6  # two steps against one. On a smooth path it is 4, and on a random one 1.
 SHIFTED = 2.0  # a step after the best shift, against the steps of the best order
+UNDONE = 0.08  # and against the same step without the shift
 WIDE_STEP = 6  # degrees
+WIDEST_STEP = 10
 
 
 def check(sample: Sample) -> Iterator[Finding]:
@@ -35,14 +38,9 @@ def check(sample: Sample) -> Iterator[Finding]:
     steps = _distances(shapes[order], 1) * is_close
     by_angle = np.sort(steps)[:-2].mean()  # one or two jumps are the object's, as when it slips
     too_small_to_matter = shapes.shape[1] * (0.004 * height_of(profiles)) ** 2
-    noise = 2 * shapes.shape[1] * _mean_square_noise(sample.coarse)
-    if by_angle < max(too_small_to_matter, 1.5 * noise) or not steps_are_broad(profiles[order]):
+    if by_angle < too_small_to_matter:
         return
-
-    def is_shorter(other_steps: float) -> bool:
-        return by_angle - 0.8 * noise > SHORTER * max(other_steps - 0.8 * noise, 0.3 * noise)
-
-    if is_shorter(_distances(shapes, 1).mean()):
+    if by_angle > SHORTER_AS_STORED * np.sort(_distances(shapes, 1))[:-2].mean():
         yield Finding(
             cause="angle-order",
             text="The views follow each other smoothly as they are stored, but not in the order of their angles.",
@@ -50,11 +48,16 @@ def check(sample: Sample) -> Iterator[Finding]:
             ends_the_checks=True,
         )
         return
+
+    noise = 2 * shapes.shape[1] * _mean_square_noise(sample.coarse)
+    if by_angle < 1.5 * noise:
+        return
     if _distances(shapes[order], 2).mean() - 0.8 * noise > SMOOTH * (steps.mean() - 0.8 * noise):
         return
     views, alike = _most_alike(shapes)
     best_steps = np.sum((shapes[views] - shapes[alike]) ** 2, axis=1).mean()
-    if not is_shorter(best_steps) or moves_along_the_axis(sample.coarse):
+    are_broad = steps_are_broad(profiles[order])
+    if by_angle < SHORTER * best_steps * (2 - are_broad) or moves_along_the_axis(sample.coarse):
         return
     largest = np.argsort(steps)[-min(MOST_MATCHED, max(3, len(steps) // 10)) :]
     some = np.linspace(0, len(views) - 1, MOST_MATCHED).astype(int)
@@ -62,7 +65,13 @@ def check(sample: Sample) -> Iterator[Finding]:
     when_shifted = _misfit(sample.coarse, order[largest], order[largest + 1], least_overlap=0.8)
     if when_shifted < SHIFTED * _misfit(sample.coarse, views[some], alike[some], least_overlap=1):
         return
-    if gaps.mean() > WIDE_STEP and not _moments_object(sample):  # few views of a gear are alike in any order
+    if when_shifted < UNDONE * _misfit(sample.coarse, order[largest], order[largest + 1], least_overlap=1):
+        return
+    # Few views of a gear are alike in any order, and so are more if its teeth are fine.
+    may_be_a_gear = gaps.mean() > WIDE_STEP or not are_broad
+    if gaps.mean() < WIDEST_STEP and not _repeats(shapes[order], by_angle / SHORTER):
+        may_be_a_gear = False
+    if may_be_a_gear and not _moments_object(sample):
         return
     yield Finding(
         cause="angle-order",
@@ -87,6 +96,12 @@ def steps_are_broad(profiles: np.ndarray) -> bool:
 def _distances(shapes: np.ndarray, apart: int) -> np.ndarray:
     """The squared ones, between views that are so many places apart."""
     return np.sum((shapes[apart:] - shapes[:-apart]) ** 2, axis=1)
+
+
+def _repeats(shapes: np.ndarray, within: float) -> bool:
+    """Whether the views come again after a fixed number of steps, as those of an object with a symmetry do."""
+    lags = range(3, min(len(shapes) // 2, MOST_COMPARED) + 1)
+    return any(_distances(shapes, lag).mean() < within for lag in lags)
 
 
 def _most_alike(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
