@@ -67,7 +67,7 @@ class Prepared:
     layout: grids.Layout
     sinogram: ArraySource
     summary: Summary
-    trusted: ArraySource | None = None  # weights, which are small for the rays that `sinogram` only fills in
+    trusted: Trusted | None = None  # weights, which are small for the rays that `sinogram` only fills in
 
 
 def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Session) -> Prepared:

@@ -12,6 +12,8 @@ NARROWEST_GAP = 3  # columns. Across fewer, the line between the neighbours is a
 # What was measured in those rays is gone. What stands in for it keeps a little weight, since with none at all the
 # volume is free there, and shows streaks or a ring.
 LEFT_OUT = 0.25
+VIEW_LEFT_OUT = 0.5  # its stand-in follows the edges, and is nearer to the truth
+VIEW_LEFT_TO_A_PRIOR = 0.03  # total variation fills a gap in the angles better still
 
 Box = list[int]  # of the sinogram: first row, end of the rows, first column, end of the columns
 
@@ -57,13 +59,14 @@ class Trusted:
     shape: tuple[int, ...]
     views: list[int]
     boxes: list[Box]
+    view_weight: float = VIEW_LEFT_OUT
 
     dtype = np.dtype(np.float32)
 
     def __getitem__(self, region: Region) -> np.ndarray:
         view_part, row_part, column_part = (*region, slice(None), slice(None))[:3]
         of_views = np.ones(self.shape[0], self.dtype)
-        of_views[self.views] = LEFT_OUT
+        of_views[self.views] = self.view_weight
         of_pixels = np.ones(self.shape[1:], self.dtype)
         for first_row, end_row, first_column, end_column in self.boxes:
             of_pixels[first_row:end_row, first_column:end_column] = LEFT_OUT

@@ -22,6 +22,7 @@ from dtomo.pipeline.pilot.rays import Rays
 from dtomo.pipeline.pilot.survey import Survey, surveyed
 from dtomo.pipeline.preparation import Prepared
 from dtomo.pipeline.workspace import Workspace
+from dtomo.scans.left_out import VIEW_LEFT_TO_A_PRIOR
 from dtomo.solvers.registry import method_named
 from dtomo.solvers.tuning import UNTUNED, Tuning
 from dtomo.store import files
@@ -44,7 +45,10 @@ def suited_to(prepared: Prepared, given: SolveInputs, *, has_a_projector: bool =
         overlap = OverlapWeights(geometry.shape, float(np.mean(geometry.center)))
         given = replace(given, weights=(overlap, *given.weights))
     if may_be_weighted and prepared.trusted is not None:
-        given = replace(given, weights=(prepared.trusted, *given.weights))
+        trusted = prepared.trusted
+        if given.options["method"] == "tv":
+            trusted = replace(trusted, view_weight=VIEW_LEFT_TO_A_PRIOR)
+        given = replace(given, weights=(trusted, *given.weights))
     is_padded = any(prepared.layout.margins)
     if is_padded and given.x0 is None and given.mask is None and given.takes("x0"):
         # The rays leave the padding undetermined, and a start from zero would push its share into a bright rim.

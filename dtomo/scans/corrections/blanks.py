@@ -9,6 +9,7 @@ import numpy as np
 
 from dtomo.array_types import ArraySource, Region
 from dtomo.geometry import CircularGeometry, Geometry
+from dtomo.scans.corrections.in_between import in_between
 
 # Shares of bad pixels, beyond the usual one. Half of the noise about the dark is bad, but in a row that may be a dense
 # layer of the object. A dead row has bad flats too.
@@ -73,13 +74,14 @@ def _neighbours(places: np.ndarray, blanks: list[int]) -> dict[int, Neighbours]:
     return found
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Filled:
     """Reads like `source`, a sinogram of (view, row, column), with blanks along `axis` interpolated."""
 
     source: ArraySource
     axis: int
     neighbours: dict[int, Neighbours]
+    angles_deg: np.ndarray | None = None  # if the blanks are views of something that turns
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -98,21 +100,26 @@ class Filled:
         planes = {index: self._plane(index, region) for index in needed}
         along_axis = values.swapaxes(0, self.axis)
         for blank, good in blanks.items():
-            along_axis[span.index(blank)] = (1 - good.share) * planes[good.before] + good.share * planes[good.after]
+            gap_deg = 0.0
+            if self.angles_deg is not None:
+                gap_deg = self.angles_deg[good.after] - self.angles_deg[good.before]
+            plane = in_between(planes[good.before], planes[good.after], good.share, gap_deg)
+            along_axis[span.index(blank)] = plane[(slice(None), *region[2:])]
         return values
 
     def _plane(self, index: int, region: Region) -> np.ndarray:
-        """One view or row, as far as it lies in `region` along the other axes."""
-        box = list(region)
+        """One view or row with all its columns, as far as it lies in `region` along the other axis."""
+        box = list(region[:2])
         box[self.axis] = slice(index, index + 1)
         return self.source[tuple(box)].squeeze(self.axis)
 
 
 def filled(sinogram: ArraySource, geometry: Geometry, views: list[int], rows: list[int]) -> ArraySource:
     """`sinogram` with its blank `views` and `rows` interpolated wherever it is read."""
-    if views:
-        places = geometry.angles_deg if isinstance(geometry, CircularGeometry) else np.arange(geometry.views)
-        sinogram = Filled(sinogram, 0, _neighbours(places, views))
+    if views and isinstance(geometry, CircularGeometry):
+        sinogram = Filled(sinogram, 0, _neighbours(geometry.angles_deg, views), geometry.angles_deg)
+    elif views:
+        sinogram = Filled(sinogram, 0, _neighbours(np.arange(geometry.views), views))
     if dead_rows := narrow(rows):
         sinogram = Filled(sinogram, 1, _neighbours(np.arange(geometry.shape[1]), dead_rows))
     return sinogram
