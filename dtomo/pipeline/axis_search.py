@@ -53,8 +53,8 @@ class Finding:
         return geometry.replace(center=self.column, angles_deg=_angles(geometry, self.is_reversed))
 
 
-def search(scan: Scan, read: Reader, strengths: np.ndarray | None = None) -> Finding:
-    """`strengths` says how much each row shows of the object."""
+def search(scan: Scan, read: Reader, strengths: np.ndarray | None = None, angles_are_wrong: bool = False) -> Finding:
+    """`strengths` says how much each row shows of the object. `angles_are_wrong` is what the checks have found."""
     geometry = scan.geometry
     if not isinstance(geometry, CircularGeometry):
         if scan.direction_is_known:
@@ -77,11 +77,11 @@ def search(scan: Scan, read: Reader, strengths: np.ndarray | None = None) -> Fin
             f"Cannot find the rotation axis: {scan.name} shows only noise. Check the flats, or give --center."
         )
 
-    as_given = _search_one_direction(scan, geometry, sinograms, is_reversed=False)
+    as_given = _search_one_direction(scan, geometry, sinograms, angles_are_wrong, is_reversed=False)
     if scan.direction_is_known:
         return as_given
     assert isinstance(geometry, ConeBeam)  # in parallel beam the other direction only mirrors the volume
-    as_reversed = _search_one_direction(scan, geometry, sinograms, is_reversed=True)
+    as_reversed = _search_one_direction(scan, geometry, sinograms, angles_are_wrong, is_reversed=True)
     return _better_direction(geometry, sinograms[:, 0], as_given, as_reversed)
 
 
@@ -134,7 +134,9 @@ def _unshifted(sinograms: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     return np.stack(views)
 
 
-def _search_one_direction(scan: Scan, geometry: CircularGeometry, sinograms: np.ndarray, is_reversed: bool) -> Finding:
+def _search_one_direction(
+    scan: Scan, geometry: CircularGeometry, sinograms: np.ndarray, angles_are_wrong: bool, *, is_reversed: bool
+) -> Finding:
     assumed = _assumed_column(scan)
     if geometry.center_given:
         return Finding(assumed, None, is_reversed)
@@ -155,6 +157,9 @@ def _search_one_direction(scan: Scan, geometry: CircularGeometry, sinograms: np.
     # A geometry that was handed over without a centre has the middle as its default, and keeps it if the data agree.
     if scan.geometry_is_given and abs(column - assumed) < NEAR_THE_MIDDLE:
         column = assumed
+    if angles_are_wrong:  # the views may well mirror each other, but about another column than the true one
+        note = f"Axis: column {scan.file_column(column):.2f}, by {axis.method}, which is no surer than the angles are."
+        return Finding(column, min(axis.confidence, DOUBTFUL / 2), is_reversed, [note])
     notes = [f"Axis: column {scan.file_column(column):.2f}, by {axis.method}, with confidence {axis.confidence:.2f}."]
     if axis.confidence < DOUBTFUL:
         notes.append("Warning: The axis is doubtful. Compare others with dtomo center, and give --center.")

@@ -124,7 +124,7 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
         read = partial(_rows_of, _sinogram(scan, workspace, blank))
         peaks = report.levels[:, PEAK]
         with checked.explaining_errors():
-            finding = session.executor.call(search, light, read, peaks, name="find_axis")
+            finding = session.executor.call(search, light, read, peaks, checked.doubts_the_angles, name="find_axis")
 
     layout, notes = volume.layout(finding.applied_to(scan.geometry), report.levels)
     finding.column = np.asarray(finding.column).tolist()

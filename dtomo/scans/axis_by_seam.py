@@ -1,5 +1,7 @@
 """The axis of half a turn. Joined to its mirror image, it must be as smooth at the seams as elsewhere."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dtomo.scans.axis_by_mirror import mirror_of_two_views
@@ -11,6 +13,7 @@ MOST_ROUNDS = 8
 SETTLED = 0.01  # columns
 SMOOTH_SEAM = 0.85  # a score above which the seam is trusted over the end views
 ENDS_THAT_MEET = 0.6  # a confidence
+CLEAR_DIFFERENCE = 0.9  # a score
 
 # The error of the axis as a share of the misfit, as seen on simulated scans. The seam averages over more views.
 SEAM_ERROR = 0.05
@@ -29,20 +32,28 @@ def axis_of_half_a_turn(half_turn: np.ndarray) -> Axis:
 
     # Two first guesses, since the seam misleads if the object is wider than the view, and two views if they are noisy.
     guesses = [_smoothest_seam(slopes, (columns - 1) / 2, within=0.45 * columns).column]
-    ends = _meeting_ends(slopes)
+    first, last = _ends(slopes)
+    ends = mirror_of_two_views(first, -last)  # a mirror turns the slopes' signs
     if abs(guesses[0] - ends.column) >= NEARBY / 2:
         guesses.append(ends.column)
     peak = min((_refined_seam(slopes, guess) for guess in guesses), key=doubt)
 
     by_seam = confidence_of(peak.height, SEAM_ERROR * peak.misfit, columns)
     by_ends = confidence_of(ends.height, ENDS_ERROR * ends.misfit, columns)
+    axis = Axis(peak.column, by_seam, "joining the half turn to its mirror")
     if peak.height < SMOOTH_SEAM and by_ends > max(by_seam, ENDS_THAT_MEET):
-        return Axis(ends.column, by_ends, "matching the two ends of the half turn")
-    return Axis(peak.column, by_seam, "joining the half turn to its mirror")
+        axis = Axis(ends.column, by_ends, "matching the two ends of the half turn")
+
+    # Broad stripes mislead both. They cancel in the difference of the ends, which is its own mirror image too.
+    unstriped = mirror_of_two_views(first - last, first - last)
+    if unstriped.height < CLEAR_DIFFERENCE:
+        return axis
+    error = max(0.0, abs(unstriped.column - axis.column) - ENDS_ERROR * unstriped.misfit)
+    return replace(axis, confidence=min(axis.confidence, confidence_of(1.0, error, columns)))
 
 
-def _meeting_ends(slopes: np.ndarray) -> Peak:
-    """Both ends of the half turn, each continued by half a step, must mirror each other.
+def _ends(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both ends of the half turn, each continued by half a step. They must mirror each other.
 
     That uses few views. But unlike the wedge it holds for what lies outside the view, and sweeps through it quickly.
     """
@@ -52,7 +63,7 @@ def _meeting_ends(slopes: np.ndarray) -> Peak:
     weights = np.linalg.pinv(line)[1]
     before_the_first = np.tensordot(weights, slopes[:count], 1)
     after_the_last = np.tensordot(weights, slopes[::-1][:count], 1)
-    return mirror_of_two_views(before_the_first, -after_the_last)  # a mirror turns the slopes' signs
+    return before_the_first, after_the_last
 
 
 def _slopes(sinograms: np.ndarray) -> np.ndarray:

@@ -113,3 +113,11 @@ def test_python_values_are_spelt_as_flags_or_else_as_a_call():
         "dtomo reconstruct a.zarr a-volume.zarr --rows 2: --volume-shape 8,8 --remove-rings"
     )
     assert command_for("a.h5", "a", {"angles": np.arange(3)}) == "dtomo.reconstruct('a.h5', 'a.zarr', angles=angles)"
+
+
+@pytest.mark.slow
+def test_it_reports_the_findings(random):
+    counts = 2000 * np.exp(-foam_scan(GEOMETRY)) * random.uniform(0.8, 1.2, (45, 1, 1))
+    seen = dtomo.preview(counts, angles="0:180", flats=2000, vary="center")
+    assert [(finding["cause"], finding["mended"]) for finding in seen.findings] == [("beam-level", True)]
+    assert any("flickers" in notice for notice in seen.notices)

@@ -61,3 +61,17 @@ def test_a_seam_between_views_that_have_moved_is_doubted():
 def test_the_number_of_views_does_not_matter(views):
     angles = np.arange(views) * 180 / views
     assert find_axis(views_of(angles=angles, shape=(1, 64), off=3.2), angles).column == pytest.approx(34.7, abs=0.2)
+
+
+def test_the_axis_is_no_surer_than_the_angles():
+    b = noisy(disc_sinogram(LUMPY, 2 * HALF_TURN), 0.003)
+    record = dtomo.reconstruct(b, angles="0:720", max_iterations=0).record
+    assert record["findings"][0]["cause"].startswith("angle")
+    assert record["center_confidence"] < 0.5
+
+
+def test_broad_stripes_do_not_make_a_wrong_axis_look_sure():
+    clean = views_of(shape=(1, 64), off=2.3)
+    for place in range(8, 60, 3):
+        axis = find_axis(clean + 0.5 * np.exp(-(((np.arange(64) - place) / 3) ** 2)), HALF)
+        assert abs(axis.column - 33.8) < 1 or axis.confidence < 0.5

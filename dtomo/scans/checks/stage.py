@@ -65,6 +65,10 @@ class Checked:
     def notices(self) -> list[str]:
         return [notice_of(finding) for finding in self.findings]
 
+    @property
+    def doubts_the_angles(self) -> bool:
+        return any(finding["cause"] in ("angle-span", "angle-order", "axis-order") for finding in self.findings)
+
     @contextmanager
     def explaining_errors(self) -> Iterator[None]:
         """A fault that was not mended is the likeliest cause of what goes wrong later, so the error names it."""

@@ -1,9 +1,12 @@
+import re
+
 import numpy as np
 import pytest
 
 import dtomo
 from dtomo.scans.angles import sweeps_of
 from tests.scans.checks.findings import WIDE, counts, exact, findings, opened
+from tests.scans.turning_bodies import findings_in, measured, views_of
 from tests.support import HALF_TURN, LUMPY
 
 GOLDEN = np.arange(90) * 111.246 % 180
@@ -89,3 +92,31 @@ def test_axes_must_name_each_axis_once():
 def test_sinograms_that_are_taken_for_projections():
     stack = exact(rows=20).transpose(1, 0, 2)
     assert list(findings(counts(stack), "0:180")) == ["axis-order"]
+
+
+def test_a_fans_short_scan_with_too_short_a_span():
+    angles = np.linspace(0, 250, 100)
+    views = views_of(angles=angles, shape=(1, 64), off=1.7, source=150)
+    fan = {"source_to_axis": 150, "source_to_detector": 150}
+    assert not findings_in(measured(views, angles, **fan))
+    text = findings_in(measured(views, 0.75 * angles, **fan))["angle-span"]["text"]
+    assert int(re.search(r"about (\d+)°", text)[1]) == pytest.approx(252, abs=8)
+
+
+def test_a_half_fans_full_turn_given_as_half():
+    frames = counts(exact(angles=2 * HALF_TURN, center=8.3))
+    assert "--angles 0:360" in findings(frames, HALF_TURN)["angle-span"]["remedy"]
+    assert not findings(frames, 2 * HALF_TURN)
+
+
+@pytest.mark.parametrize(("rods", "radius"), [(4, 5), (5, 5), (17, 2), (26, 1.5)])
+@pytest.mark.parametrize("holder", [28, 50], ids=["in view", "wide"])
+def test_a_ring_of_rods_mirrors_itself_and_has_no_fault(rods, radius, holder):
+    ring = [(22 * np.cos(turn), 22 * np.sin(turn), radius, 0.05) for turn in 0.3 + np.arange(rods) * 2 * np.pi / rods]
+    assert not findings(counts(exact([(0, 0, holder, 0.005), *ring])))
+
+
+def test_frames_that_are_sorted_as_text_with_only_fine_detail():
+    grains = [(0, 0, 26, 0.02), (18, 6, 1.5, 0.1), (-9, -17, 1.2, 0.1), (-4, 20, 1.5, 0.1)]
+    as_text = np.argsort([str(view) for view in range(len(HALF_TURN))])
+    assert list(findings(counts(exact(grains))[as_text])) == ["angle-order"]

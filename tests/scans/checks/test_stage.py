@@ -74,6 +74,7 @@ def test_real_scans_have_no_fault_but_their_stripes(reference, name):
 def test_a_spallation_source_flickers(reference):
     folder = reference / "data/imat-neutron-rods"
     scan = dtomo.open_scan(folder / "sino_0_sum.fits", angles=folder / "golden_angles.txt")
-    (finding,) = [finding for finding in looked_over(scan).findings if finding["cause"] == "beam-level"]
+    finding, jitter = looked_over(scan).findings
+    assert jitter["cause"] == "jitter"  # which is real: the rods' edges are sharper with --align
     assert finding["mended"]
     assert "flickers" in finding["text"]

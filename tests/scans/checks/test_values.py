@@ -87,3 +87,15 @@ def test_a_file_of_blank_views_is_an_error(tmp_path, options):
     np.save(tmp_path / "scan.npy", np.zeros((20, 2, 16), np.uint16))
     with pytest.raises(dtomo.DtomoError, match=r"All views .* are blank"):
         dtomo.reconstruct(tmp_path / "scan.npy", angles="0:180", **options)
+
+
+def test_saturation_that_leaves_too_few_pixels_to_tell_their_noise():
+    few = HALF_TURN[::5]
+    frames = counts(exact(angles=few, rows=1), 45_000).clip(0, 30_000)
+    assert list(findings(frames, few, flats=30_000)) == ["saturation"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("views", [1, 2, 3])
+def test_a_scan_of_hardly_any_views_is_checked_quietly(views):
+    assert not findings(counts(exact(rows=16))[:views], HALF_TURN[:views])

@@ -56,3 +56,13 @@ def test_the_object_is_not_moved(random, body, source, tolerance):
     scan = measured(views, FULL, align=True, source_to_axis=source, source_to_detector=source)
     assert np.sqrt(np.mean((scan.alignment.shifts - shifts) ** 2)) < tolerance
     assert scan.alignment.axis == pytest.approx(31.5 + 2.4, abs=0.15)
+
+
+@pytest.mark.slow
+def test_an_uneven_beam_that_flickers_does_not_bend_the_object(random):
+    rods = [(3 * x, 3 * y, 0, 2 * radius, 1e3, value / 2) for x, y, _, radius, _, value in BODY[1:]]
+    shifts = np.zeros((len(HALF), 2))
+    shifts[:, 1] = unexplained(random.normal(0, 1, len(HALF)), harmonics(HALF, 1))
+    beam = 0.25 * np.exp(-(((np.arange(128) - 80) / 40) ** 2)) + random.normal(0, 0.08, (len(HALF), 1, 1))
+    scan = measured(views_of(rods, shape=(1, 128), shifts=shifts) + beam, align=True)
+    assert unexplained(scan.alignment.shifts[:, 1] - shifts[:, 1], harmonics(HALF, 1)).std() < 0.25

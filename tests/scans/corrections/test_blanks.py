@@ -34,3 +34,13 @@ def test_only_short_runs_of_rows_count_as_dead():
     rows = [1, 5, 6, 7, 10, 11, 12, 13]
     assert blanks.narrow(rows) == [1, 5, 6, 7]
     assert blanks.named("row", rows) == "rows 1, 5 to 7, 10 to 13"
+
+
+def test_edges_are_followed_across_a_wide_gap_whatever_is_read():
+    whole = disc_sinogram([(0, 0, 40, 0.01), (25, 9, 5, 0.04), (-20, 22, 4, 0.04)], columns=96)
+    gap = np.arange(40, 48)
+    filled = blanks.filled(whole, dtomo.ParallelBeam(HALF_TURN, (1, 96)), views=gap.tolist(), rows=[])
+    shares = (gap[:, None, None] - 39) / 9
+    mix = (1 - shares) * whole[39] + shares * whole[48]
+    assert relative(filled[40:48, :], whole[gap]) < 0.8 * relative(mix, whole[gap])
+    np.testing.assert_allclose(filled[42:45, :, 10:30], filled[:, :][42:45, :, 10:30])
