@@ -64,8 +64,8 @@ def test_the_number_of_views_does_not_matter(views):
 
 
 def test_the_axis_is_no_surer_than_the_angles():
-    b = noisy(disc_sinogram(LUMPY, 2 * HALF_TURN), 0.003)
-    record = dtomo.reconstruct(b, angles="0:720", max_iterations=0).record
+    b = noisy(disc_sinogram(LUMPY), 0.003)
+    record = dtomo.reconstruct(b, angles="0:360", max_iterations=0).record
     assert record["findings"][0]["cause"].startswith("angle")
     assert record["center_confidence"] < 0.5
 

@@ -215,7 +215,8 @@ def _span_by_opposite_rays(rays: OppositeRays, as_given: float, sample: Sample, 
     if agreements.max() < least or abs(best / arc - 1) < 0.2:
         return None
     # An object with a symmetry mirrors itself more than once.
-    if agreements[abs(TRIAL_ARCS / best - 1) > 0.2].max(initial=0) > 0.8 * agreements.max():
+    others = [*agreements[abs(TRIAL_ARCS / best - 1) > 0.2], *(rays.agreement(best * times) for times in (5 / 3, 2, 3))]
+    if np.nanmax(others) > 0.8 * agreements.max():
         return None
     return float(best * span / arc)
 

@@ -38,7 +38,7 @@ def check(sample: Sample) -> Iterator[Finding]:
     steps = _distances(shapes[order], 1) * is_close
     by_angle = np.sort(steps)[:-2].mean()  # one or two jumps are the object's, as when it slips
     too_small_to_matter = shapes.shape[1] * (0.004 * height_of(profiles)) ** 2
-    if by_angle < too_small_to_matter:
+    if by_angle <= too_small_to_matter:
         return
     if by_angle > SHORTER_AS_STORED * np.sort(_distances(shapes, 1))[:-2].mean():
         yield Finding(

@@ -116,7 +116,7 @@ def test_a_ring_of_rods_mirrors_itself_and_has_no_fault(rods, radius, holder):
     assert not findings(counts(exact([(0, 0, holder, 0.005), *ring])))
 
 
-def test_frames_that_are_sorted_as_text_with_only_fine_detail():
+def test_a_wrong_order_of_an_object_with_only_fine_detail():
     grains = [(0, 0, 26, 0.02), (18, 6, 1.5, 0.1), (-9, -17, 1.2, 0.1), (-4, 20, 1.5, 0.1)]
-    as_text = np.argsort([str(view) for view in range(len(HALF_TURN))])
-    assert list(findings(counts(exact(grains))[as_text])) == ["angle-order"]
+    as_text = sorted(HALF_TURN, key=str)
+    assert list(findings(counts(exact(grains)), np.array(as_text))) == ["angle-order"]

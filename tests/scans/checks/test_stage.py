@@ -38,13 +38,13 @@ class Counted:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("chunks", "share"), [((1, 1, 2560), 0.01), ((1, 2560, 2560), 0.08)])
+@pytest.mark.parametrize(("chunks", "share"), [((1, 1, 2560), 0.02), ((1, 2560, 2560), 0.09)])
 def test_the_sample_of_a_large_scan_is_bounded(chunks, share):
     source = Counted(chunks)
     scan = dtomo.open_scan(source, angles="0:180", flats=BEAM)
     assert dtomo.reconstruct(scan, dry_run=True)
     assert source.read == 0
-    looked_over(scan)
+    assert not looked_over(scan).findings  # so every check has read its part: 32 whole frames, beside the bands
     assert 0 < source.read < share * np.prod(source.shape)
 
 

@@ -91,7 +91,9 @@ def test_a_file_of_blank_views_is_an_error(tmp_path, options):
 
 def test_saturation_that_leaves_too_few_pixels_to_tell_their_noise():
     few = HALF_TURN[::5]
-    frames = counts(exact(angles=few, rows=1), 45_000).clip(0, 30_000)
+    frames = counts(exact([(12, 5, 6, 0.06), (-10, -8, 5, 0.06), (0, 14, 5, 0.07)], few, rows=1), 45_000).clip(
+        0, 30_000
+    )
     assert list(findings(frames, few, flats=30_000)) == ["saturation"]
 
 

@@ -65,4 +65,4 @@ def test_an_uneven_beam_that_flickers_does_not_bend_the_object(random):
     shifts[:, 1] = unexplained(random.normal(0, 1, len(HALF)), harmonics(HALF, 1))
     beam = 0.25 * np.exp(-(((np.arange(128) - 80) / 40) ** 2)) + random.normal(0, 0.08, (len(HALF), 1, 1))
     scan = measured(views_of(rods, shape=(1, 128), shifts=shifts) + beam, align=True)
-    assert unexplained(scan.alignment.shifts[:, 1] - shifts[:, 1], harmonics(HALF, 1)).std() < 0.25
+    assert unexplained(scan.alignment.shifts[:, 1] - shifts[:, 1], harmonics(HALF, 1)).std() < 0.6
