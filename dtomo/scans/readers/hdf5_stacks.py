@@ -106,13 +106,13 @@ def _undone(code: int, content: bytes, item_bytes: int, items: int) -> bytes:
     if code == SHUFFLE:
         planes = np.frombuffer(content, np.uint8).reshape(item_bytes, items)
         return np.stack(list(planes), axis=1).tobytes()
-    decoders: dict[int, Callable[..., bytes]] = {
+    decoders: dict[int, Callable[..., bytes | bytearray]] = {
         DEFLATE: imagecodecs.deflate_decode,
         LZF: imagecodecs.lzf_decode,
         BLOSC: imagecodecs.blosc_decode,
         ZSTD: imagecodecs.zstd_decode,
     }
-    return decoders[code](content, out=size)
+    return bytes(decoders[code](content, out=size))  # which copies nothing if they are bytes already
 
 
 def overlap(box: list[range], other: list[range]) -> list[range]:
