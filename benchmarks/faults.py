@@ -12,7 +12,7 @@ from itertools import count, islice
 import numpy as np
 
 import dtomo
-from benchmarks.drawn_faults import FAULTS, Measured
+from benchmarks.drawn_faults import FAULTS, Measured, lean
 from benchmarks.drawn_scans import Drawn, drawn, volume_of
 from benchmarks.measuring import Rows
 from dtomo.api.requests.scan_inputs import looked_over
@@ -74,12 +74,16 @@ def strong_faults(first_seed: int) -> Iterator[Trial]:
     """Each scan gets a few faults in turn, one at a time. Those that do not double its error are passed over."""
     for seed in count(first_seed):
         scan = drawn(seed)
-        clean_error = outcome_of(scan, scan.measured()).error
+        usual_error = outcome_of(scan, scan.measured()).error
         for number in np.random.default_rng([seed, 3]).choice(len(FAULTS), FAULTS_A_SCAN, replace=False):
             fault, causes = list(FAULTS.items())[number]
             measured = fault(scan, np.random.default_rng([seed, 2]))
             if measured is None:
                 continue
+            clean_error = usual_error
+            if fault is lean:  # which is shown on a taller detector, and so on more of the object
+                upright = scan.taken_with(scan.geometry.replace(detector_shape=measured[0].shape[1:]))
+                clean_error = outcome_of(upright, upright.measured()).error
             as_it_is = outcome_of(scan, measured, mend=False)
             if as_it_is.error < 2 * clean_error:
                 continue
