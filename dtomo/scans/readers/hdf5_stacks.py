@@ -112,7 +112,7 @@ def _undone(code: int, content: bytes | bytearray, item_bytes: int, items: int) 
         BLOSC: imagecodecs.blosc_decode,
         ZSTD: imagecodecs.zstd_decode,
     }
-    return decoders[code](content, out=size)
+    return bytes(decoders[code](content, out=size))  # which copies nothing if they are bytes already
 
 
 def overlap(box: list[range], other: list[range]) -> list[range]:
