@@ -35,6 +35,7 @@ ONE_PIXEL = (np.float32(0),) * TURNS
 TWO_PIXELS = (np.float32(0),) * (2 * TURNS)
 GROUP = (np.float32(0),) * 8  # of planes, whose crossings are computed at once
 STRIP = 32  # planes that all rays pass before the next ones, so that they stay in the cache
+BATCH = 16  # quartets that a thread takes at a time. Halves would not do: each steps along another axis.
 BORDER = 2  # of zeros on either side of a plane, which a ray reads once it has left the image
 NO_VIEW = -1
 
@@ -70,7 +71,7 @@ def project(
         for planes, chosen in _by_stepping_axis(turned, rays):
             bordered = _with_border(planes.shape)
             bordered[: len(planes), BORDER:-BORDER] = planes
-            team.share_out(partial(_project_quartets, sums, bordered, chosen, rays), len(quartets))
+            team.each(partial(_project_quartets, sums, bordered, chosen, rays), range(0, len(quartets), BATCH))
         sums *= rays.length[..., None]
         quartet, turn_of = np.nonzero(quartets != NO_VIEW)
         projections[quartets[quartet, turn_of], :, 0, system] = sums[quartet, :, turn_of]
@@ -100,7 +101,8 @@ def backproject(
     return slab
 
 
-def _project_quartets(sums: np.ndarray, image: np.ndarray, chosen: np.ndarray, rays: Rays, some: slice) -> None:
+def _project_quartets(sums: np.ndarray, image: np.ndarray, chosen: np.ndarray, rays: Rays, first: int) -> None:
+    some = slice(first, first + BATCH)
     _trace(sums[some], image, True, chosen[some], rays.start[some], rays.drift[some], (0, len(image)))
 
 

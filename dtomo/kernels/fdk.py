@@ -51,6 +51,11 @@ def _backproject(
     views, columns, rows = projections.shape
     line = np.zeros(rows + 1, np.float32)  # the detector's values in the column where a column of voxels falls
     last_row = np.float32(rows - 1)  # which stands for all beyond it, and so keeps the end slices from fading
+    slices = np.arange(nz).astype(np.float32)
+    below = np.empty(nz, np.int32)  # for each slice the row under its shadow, and how far it is to the next
+    shares = np.empty(nz, np.float32)
+    under = np.empty(nz, np.float32)  # the values in those two rows
+    over = np.empty(nz, np.float32)
     for y0 in range(0, ny, TILE):
         for x0 in range(0, nx, TILE):
             for view in range(views):
@@ -88,10 +93,16 @@ def _backproject(
                         # Indices are unsigned, to spare Numba's test for negative ones.
                         for row in range(np.uintp(low), np.uintp(high)):
                             line[row] = near * projections[view, left, row] + far * projections[view, left + 1, row]
+
+                        # Only the look-up is done one slice at a time. The loops around it fill the vector lanes.
+                        first = np.float32(bottom)
+                        step = np.float32(rows_per_slice)
                         for z in range(np.uintp(nz)):
-                            unclamped = np.float32(bottom + z * rows_per_slice)
-                            position = min(max(unclamped, np.float32(0)), last_row)
-                            below = np.uint32(position)
-                            value = line[below]
-                            slope = line[below + np.uint32(1)] - value
-                            slab[y, x, z] += value + (position - np.float32(below)) * slope
+                            position = min(max(first + slices[z] * step, np.float32(0)), last_row)
+                            below[z] = np.int32(position)
+                            shares[z] = position - np.float32(below[z])
+                        for z in range(np.uintp(nz)):
+                            under[z] = line[np.uint32(below[z])]
+                            over[z] = line[np.uint32(below[z] + 1)]
+                        for z in range(np.uintp(nz)):
+                            slab[y, x, z] += under[z] + shares[z] * (over[z] - under[z])

@@ -15,7 +15,7 @@ from dtomo.geometry import ConeBeam, Grid
 from dtomo.kernels import fan
 from dtomo.operators.banded import BandedProjector, with_system_axis
 
-SECONDS_A_SAMPLE = 8e-10  # one pixel in one quartet of views
+SECONDS_A_SAMPLE = 1.5e-9  # one pixel in one quartet of views
 WORTH_A_TEAM_SECONDS = 0.02  # of a product on one core
 MOST_SYSTEMS = 4  # more fill the lanes better by themselves
 LEAST_VIEWS_A_QUARTET = 1.5  # on average. With fewer, it is better to share the views out among threads.

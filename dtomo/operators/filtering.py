@@ -20,7 +20,7 @@ from dtomo.operators.parallel_beam import ParallelProjector
 from dtomo.operators.projector import Projector
 
 FILTER_SECONDS_A_VALUE = 2.5e-8
-FDK_SECONDS_A_SAMPLE = 1.2e-9  # one voxel in one view
+FDK_SECONDS_A_SAMPLE = 1.8e-9  # one voxel in one view
 COARSE_WAVES = 100  # half-waves along a padded row that the coarse window lets through
 CORNER_REACH = 1.5  # a grid's corners lie within this many radii of the axis
 WIDER_THAN_VIEW = 1.1  # a grid of this many times the view's radius is meant to hold a wider object
