@@ -22,7 +22,7 @@ from dtomo.store import files
 # On one thread.
 READING_SECONDS_A_VALUE = 2.5e-8
 WRITING_SECONDS_A_VOXEL = 3e-8
-FIXED_SECONDS = 5.0  # the checks, the axis and the picture
+FIXED_SECONDS = 7.0  # the start, the checks, the axis and the picture
 PILOT_SECONDS_A_VOXEL = 1e-6
 
 PILOT_VECTORS = Vectors(x=5, b=4)  # beside the method's own
