@@ -38,7 +38,7 @@ MEMORY = 256 * GIB
 ITERATIONS = 20
 SIMULATED_CONE_ITERATIONS = 2
 INPUTS = SolveInputs(options=checked_for_method({"stop": None, "max_iterations": ITERATIONS, "noise_norm": 1.0}))
-QUIET = {  # these workers are threads of one process, whose memory means nothing
+QUIET = {  # these workers only wait, so their memory means nothing
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.interval": "1h",
     "distributed.admin.tick.interval": "1s",
@@ -50,8 +50,10 @@ QUIET = {  # these workers are threads of one process, whose memory means nothin
 def run() -> Rows:
     node = _measured_node()
     for cores, targets in (1024, ("80%", "70%")), (4096, ("", "")):
-        with _cluster(cores // THREADS) as session:
+        with _cluster(cores // THREADS, processes=True) as session:
             yield f"Parallel 4096³ on {cores:,} cores", _parallel(session, cores, node), targets[0]
+        # The cone's ghosts are patched into this process, so its nodes share the scheduler's interpreter.
+        with _cluster(cores // THREADS, processes=False) as session:
             yield f"Cone 2048³ on {cores:,} cores", _cone(session, cores, node), targets[1]
 
 
@@ -72,13 +74,14 @@ def _measured_node() -> ghosts.Node:
 
 
 @contextmanager
-def _cluster(nodes: int) -> Iterator[Session]:
+def _cluster(nodes: int, processes: bool) -> Iterator[Session]:
     with (
         dask.config.set(QUIET),
         LocalCluster(
             n_workers=nodes,
             threads_per_worker=THREADS,
-            processes=False,
+            processes=processes,
+            memory_limit=0,
             protocol="tcp",
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
@@ -86,7 +89,12 @@ def _cluster(nodes: int) -> Iterator[Session]:
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
+        client.run(_warm_up)
         yield Session(Control(), Cluster(client=client))
+
+
+def _warm_up() -> None:
+    """A worker imports this module to call it. Real ones have read the scan by now, and have made their imports."""
 
 
 def _plan(A, cores: int) -> Plan:

@@ -5,7 +5,7 @@ import concurrent.futures
 import sys
 import time
 import uuid
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Generator, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
@@ -72,19 +72,12 @@ class Cluster(Executor):
         try:
             while waiting or running:
                 self.interrupt()
-                for worker in self._free_places(len(waiting), [worker for _, worker in running.values()]):
-                    number, call = waiting.popleft()
-                    future = self.client.submit(
-                        with_a_team,
-                        self.team,
-                        call,
-                        key=(f"{name}-{uuid.uuid4().hex}", number),
-                        workers=worker,
-                        allow_other_workers=worker is not None,
-                        priority=-number,
-                    )
-                    future.add_done_callback(ended.put)
-                    running[future] = number, worker
+                places = self._free_places(len(waiting), [worker for _, worker in running.values()])
+                for worker, count in Counter(places).items():
+                    batch = dict(waiting.popleft() for _ in range(count))
+                    for number, future in zip(batch, self._hand_out(batch, name, worker), strict=True):
+                        future.add_done_callback(ended.put)
+                        running[future] = number, worker
                 futures = _all_that_have(ended)
                 self._wait(futures)  # a worker may have been lost since
                 for future, value in zip(futures, self.client.gather(futures, direct=False), strict=True):
@@ -94,6 +87,20 @@ class Cluster(Executor):
         finally:
             for future in running:
                 future.release()
+
+    def _hand_out(self, calls: dict[int, Callable[[], Value]], name: str, worker: str | None) -> list["Future"]:
+        """In one message, since the scheduler looks through all its tasks for each. Lower numbers run first."""
+        group = f"{name}-{uuid.uuid4().hex}"
+        futures: list[Future] = self.client.map(
+            partial(with_a_team, self.team),
+            list(calls.values()),
+            key=[(group, number) for number in calls],
+            pure=False,
+            workers=worker,
+            allow_other_workers=worker is not None,
+            priority=-min(calls),
+        )
+        return futures
 
     def _free_places(self, wanted: int, busy: list[str | None]) -> Sequence[str | None]:
         """Where up to `wanted` tasks can go now. None leaves the place to Dask."""

@@ -67,7 +67,7 @@ class SolveInputs:
         """The inputs for some rows of a parallel-beam scan, and for the slices that face them."""
 
         def part(value: Given, axis: int) -> Given:
-            if isinstance(value, ArraySource):
+            if value is not None and isinstance(value, ArraySource):  # a protocol's test is slow, for 1,000 slabs
                 return cast(Given, window(value, axis, rows))
             return value
 

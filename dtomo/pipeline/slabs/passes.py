@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from math import ceil, sqrt
 
 import numpy as np
@@ -108,7 +108,7 @@ class _Run:
             if steps is None:
                 steps = self._trial_steps()
             results = self._iterate_and_write(steps)
-            judge = Judge.of(self._problem_of_one_slice(), results, self.execution.control)
+            judge = Judge.of(self._problem_of_one_slice, results, self.execution.control)
             outcome = judge.outcome(joint_history(results), may_stop_earlier=False)
             assert outcome
         else:
@@ -121,7 +121,7 @@ class _Run:
         return self._pass("solve", steps, works)
 
     def by_condensing(self) -> Summary:
-        problem = self._problem_of_one_slice()
+        problem = self._problem_of_one_slice
 
         def history_of(results: list[Numbers], steps: int) -> History:
             return solve_condensed(problem, results, steps).history
@@ -142,7 +142,7 @@ class _Run:
     ) -> tuple[Judge, Outcome, list[Numbers]]:
         """Go through the slabs, writing nothing, until the whole volume's history reaches a stop."""
         steps = self._steps_to_survey()
-        problem = self._problem_of_one_slice()
+        problem = self._problem_of_one_slice
         while True:
             steps = min(steps, self._known_steps() or self._most_steps)
             began = time.perf_counter()
@@ -204,6 +204,7 @@ class _Run:
         ((_, numbers),) = executor.as_completed([trial], "trial")
         return len(numbers["residual_norm"]) - 1
 
+    @cached_property
     def _problem_of_one_slice(self) -> Problem:
         """The rules and the method are those of any slice, since the noise level is the whole volume's."""
         A = self.execution.A
@@ -215,7 +216,7 @@ class _Run:
 
     # The slabs.
 
-    @property
+    @cached_property
     def _own_slices(self) -> list[slice]:
         """In the grid that is solved for."""
         slices = self.kept[0]
