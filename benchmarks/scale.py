@@ -35,7 +35,6 @@ from dtomo.solvers.compatibility import checked_for_method
 
 THREADS = 64  # of a node
 MEMORY = 256 * GIB
-MOST_PROCESSES = 16  # more would fill the memory of one machine, so more nodes share the scheduler's interpreter
 ITERATIONS = 20
 SIMULATED_CONE_ITERATIONS = 2
 INPUTS = SolveInputs(options=checked_for_method({"stop": None, "max_iterations": ITERATIONS, "noise_norm": 1.0}))
@@ -51,11 +50,10 @@ QUIET = {  # these workers only wait, so their memory means nothing
 def run() -> Rows:
     node = _measured_node()
     for cores, targets in (1024, ("80%", "70%")), (4096, ("", "")):
-        nodes = cores // THREADS
-        with _cluster(nodes, processes=nodes <= MOST_PROCESSES) as session:
+        with _cluster(cores // THREADS, processes=True) as session:
             yield f"Parallel 4096³ on {cores:,} cores", _parallel(session, cores, node), targets[0]
         # The cone's ghosts are patched into this process, so its nodes share the scheduler's interpreter.
-        with _cluster(nodes, processes=False) as session:
+        with _cluster(cores // THREADS, processes=False) as session:
             yield f"Cone 2048³ on {cores:,} cores", _cone(session, cores, node), targets[1]
 
 
