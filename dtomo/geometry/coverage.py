@@ -8,6 +8,7 @@ from dtomo.geometry.circular import CircularGeometry, ConeBeam
 from dtomo.geometry.vectors import VectorGeometry
 
 FULL_TURN_DEG = 350  # an arc this long counts as a whole turn
+HALF_TURN_DEG = 170  # and one this long as half a turn
 ANGLE_DECIMALS = 6  # angles that agree to this many are one direction
 
 # The widest gap is a hole in the scan if it exceeds both these multiples, of the usual step and of the next widest.
@@ -58,6 +59,11 @@ def arc(angles_deg: np.ndarray, period: float = 360.0) -> Arc:
 
 def is_full_turn(geometry: CircularGeometry | VectorGeometry) -> TypeGuard[CircularGeometry]:
     return isinstance(geometry, CircularGeometry) and arc(geometry.angles_deg).span >= FULL_TURN_DEG
+
+
+def has_a_wedge(geometry: CircularGeometry) -> bool:
+    """Whether a range of directions is missing, as in a tilt series."""
+    return arc(geometry.angles_deg, 180.0).span < HALF_TURN_DEG
 
 
 def is_offset_axis(geometry: CircularGeometry | VectorGeometry) -> bool:

@@ -99,6 +99,19 @@ def test_held_out_views_stop_a_fan_whose_shared_noise_shows_in_no_air():
     assert relative(dtomo.solve(A, b).x, truth) < 1.1 * best
 
 
+@pytest.mark.parametrize(("beam", "views", "span"), [(parallel, 41, 120), (parallel, 90, 90), (cone, 90, 90)])
+def test_a_missing_wedge_does_not_stop_a_run_early(beam, views, span):
+    geometry = beam(views, 1, 96, span)
+    phantom = Foam.filling(geometry.grid(), balls=8)
+    b = measured(phantom.projections(geometry) * 0.015, 1e4)
+    truth = phantom.volume(geometry.grid())[:, 4:-4, 4:-4] * 0.015
+    default, *fixed = (
+        relative(volume(b, geometry, volume_shape=truth.shape[1:], **options), truth)
+        for options in ({}, *({"noise_norm": 0, "max_iterations": steps} for steps in (5, 10, 20)))
+    )
+    assert default < 1.15 * min(fixed)
+
+
 def shadow_of(image, geometry):
     """From a grid twice as fine, and as wide as the image is."""
     return dtomo.projector(geometry, volume_shape=image.shape, voxel_size=0.5) @ image[None]

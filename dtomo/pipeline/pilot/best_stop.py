@@ -6,7 +6,7 @@ import numpy as np
 
 from dtomo.driver.control import Control
 from dtomo.driver.scheme import scheme_for
-from dtomo.geometry.coverage import arc
+from dtomo.geometry.coverage import arc, has_a_wedge
 from dtomo.pipeline.linear_system import SolveInputs
 from dtomo.pipeline.pilot import measures
 from dtomo.pipeline.pilot.excerpt import Excerpt
@@ -34,6 +34,8 @@ def with_best_stop(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
     scheme, _ = scheme_for(problem, Control())
     solver = scheme.solver
     judge = Judge(held_out, inputs)
+    # Much of a step lies in a missing wedge, where no view can credit it. There any gain will do.
+    least_gain = 0.0 if has_a_wedge(excerpt.geometry) else LEAST_GAIN
 
     history: History = {}
     scores: list[float] = []
@@ -45,7 +47,7 @@ def with_best_stop(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
         for name, number in solver.observe(state).items():
             history.setdefault(name, []).append(number.value)
         steps = len(scores)
-        scores.append(judge.squared_error(state.x) + LEAST_GAIN * travelled)
+        scores.append(judge.squared_error(state.x) + least_gain * travelled)
         best = int(np.argmin(scores))
         for rule in scheme.rules:
             if rule.fires(history):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dtomo.blocks import Vector
-from dtomo.geometry.coverage import arc
+from dtomo.geometry.coverage import has_a_wedge
 from dtomo.pipeline.linear_system import SolveInputs
 from dtomo.pipeline.pilot import measures
 from dtomo.pipeline.pilot.excerpt import Excerpt
@@ -132,7 +132,7 @@ def step_length(excerpt: Excerpt, strength: float) -> float:
     """Any length converges. This one does so soonest."""
     one_view = RowFilter.bounding(excerpt.geometry, excerpt.grid).spike * typical_weight(excerpt)
     boldness = BOLDNESS / np.sqrt(min(1.0, _share_of_enough_views(excerpt)))
-    if _has_a_wedge(excerpt):
+    if has_a_wedge(excerpt.geometry):  # which only the penalty can fill
         boldness = MOST_BOLDNESS
     length = min(boldness, MOST_BOLDNESS) / one_view
     most_smoothing = MOST_SMOOTHING_A_STEP * measures.object_value(excerpt)
@@ -146,13 +146,8 @@ def _share_of_enough_views(excerpt: Excerpt) -> float:
     return excerpt.geometry.views / (np.pi / 2 * excerpt.geometry.detector_shape[1])
 
 
-def _has_a_wedge(excerpt: Excerpt) -> bool:
-    """Whether a range of directions is missing, which only the penalty can fill."""
-    return arc(excerpt.geometry.angles_deg, 180.0).span < 170
-
-
 def _most_steps(excerpt: Excerpt) -> int:
-    if _has_a_wedge(excerpt):
+    if has_a_wedge(excerpt.geometry):
         return MOST_STEPS_WITH_A_WEDGE
     if _share_of_enough_views(excerpt) < 0.4:
         return MOST_STEPS_WITH_FEW_VIEWS
