@@ -10,7 +10,7 @@ from pathlib import Path
 
 FIRST_RELEASE = "d0a7640"
 CHECKOUT = Path(__file__).parents[1]
-STAGES = "reading", "finding the axis", "setting up", "solving", "writing"
+STAGES = "reading", "finding the axis", "trying a few rows", "setting up", "solving", "writing"
 
 
 def unpacked_release(folder: Path) -> Path:

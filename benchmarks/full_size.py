@@ -100,12 +100,12 @@ def _parallel_slab(method: str) -> str:
             slab_tasks.expand(slab, [1.0] * STEPS, slab_tasks.Target(volume))
         seconds = time.perf_counter() - began
     rounds = ceil(plan.slabs.count / plan.tasks_at_once)
-    solving = max(1, plan.iterations) * plan.iteration_seconds / plan.slabs.passes / rounds
+    solving = (plan.iterations + 1) * plan.iteration_seconds / plan.slabs.passes / rounds
     return _beside_the_plan(plan, seconds, solving + _writing_seconds(A))
 
 
 def _writing_seconds(A) -> float:
-    return slowness() * WRITING_SECONDS_A_VOXEL * A.domain.size
+    return max(1.0, slowness()) * WRITING_SECONDS_A_VOXEL * A.domain.size
 
 
 def _cone_piece(method: str) -> str:

@@ -77,6 +77,7 @@ def small_cone(folder: Path) -> Rows:
     scan = write_scan(folder / "cone.h5", 500, 320, 320, 360)
     flags = *CONE, "--center", 159.5, *ONE_SMALL_WORKER
     for method, iterations in ("fbp", None), ("cgls", 2):
+        reconstruct(scan, "cone", iterations, "--method", method, "--rows", "152:168", *flags)  # compiles
         done = reconstruct(scan, "cone", iterations, "--method", method, *flags)
         yield f"Cone 320² × 500, `{method}`, one worker of 600 MiB", str(done), TARGET
 

@@ -25,4 +25,6 @@ def slowness() -> float:
         began = time.perf_counter()
         fft.fft(values, workers=1, overwrite_x=True)
         times.append(time.perf_counter() - began)
-    return min(times) / REFERENCE_SECONDS
+    ratio = min(times) / REFERENCE_SECONDS
+    # About half of an iteration waits for memory, which a quicker core does not shorten.
+    return max(ratio, (1 + ratio) / 2)

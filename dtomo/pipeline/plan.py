@@ -117,7 +117,9 @@ class Plan:
 
     @property
     def seconds(self) -> float:
-        return slowness() * self.around_seconds + max(1, self.iterations) * self.iteration_seconds
+        around = max(1.0, slowness()) * self.around_seconds  # a quicker core starts no sooner, and has the same disk
+        steps = self.iterations + 1  # a method's start costs about as much as a step
+        return around + steps * self.iteration_seconds
 
     @property
     def share(self) -> float:
