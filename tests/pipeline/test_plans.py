@@ -75,6 +75,16 @@ def test_a_plan_keeps_the_names_of_the_first_release():
     assert plan.scratch == plan.as_dict()["scratch_bytes"]
 
 
+def test_a_quicker_core_shortens_the_iterations_but_not_the_start_or_the_disk():
+    plan = plan_for(parallel(512, 400), 1, 2, 16)
+    times = {}
+    for slowness in 0.6, 1.0, 2.0:
+        with patch("dtomo.pipeline.plan.slowness", return_value=slowness):
+            times[slowness] = plan.seconds
+    assert 0.6 * times[1.0] < 0.99 * times[0.6] < times[0.6] < times[1.0]
+    assert times[2.0] == pytest.approx(2 * times[1.0])
+
+
 def test_the_time_left_follows_the_pace_since_the_run_was_resumed():
     clock = Clock()
     assert clock.seconds_left(0.5, now=100) is None
