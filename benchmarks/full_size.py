@@ -18,7 +18,6 @@ from dtomo.blocks.space import extent
 from dtomo.kernels import cone, fdk, team
 from dtomo.operators.filtering import filtered_backprojection
 from dtomo.pipeline.linear_system import ROWS, SolveInputs
-from dtomo.pipeline.pace import slowness
 from dtomo.pipeline.plan import Plan
 from dtomo.pipeline.planning import in_memory
 from dtomo.pipeline.room import WRITING_SECONDS_A_VOXEL
@@ -100,12 +99,12 @@ def _parallel_slab(method: str) -> str:
             slab_tasks.expand(slab, [1.0] * STEPS, slab_tasks.Target(volume))
         seconds = time.perf_counter() - began
     rounds = ceil(plan.slabs.count / plan.tasks_at_once)
-    solving = (plan.iterations + 1) * plan.iteration_seconds / plan.slabs.passes / rounds
-    return _beside_the_plan(plan, seconds, solving + _writing_seconds(A))
-
-
-def _writing_seconds(A) -> float:
-    return max(1.0, slowness()) * WRITING_SECONDS_A_VOXEL * A.domain.size
+    of_this_task = replace(
+        plan,
+        step_seconds=plan.step_seconds / plan.slabs.passes / rounds,
+        around_seconds=WRITING_SECONDS_A_VOXEL * A.domain.size,
+    )
+    return _beside_the_plan(plan, seconds, of_this_task.seconds)
 
 
 def _cone_piece(method: str) -> str:
