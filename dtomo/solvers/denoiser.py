@@ -20,7 +20,7 @@ from dtomo.blocks.space import extent, pieces_of
 from dtomo.kernels import denoising
 from dtomo.kernels.denoising import DUAL_X, DUAL_Y, DUAL_Z, FIELDS, HIGH, IMAGE, LOW, ROUGH
 
-RATES = (1.8, 1.8, 1.8)  # of the steps, times ‖D‖². They converge below two.
+RATES = (1.0, 1.0, 1.0)  # of the steps, times ‖D‖². Longer ones overshoot, and the outer iteration feeds on that.
 TILE = (96, 128)  # voxels along y and x
 RESULTS = (IMAGE, DUAL_Y, DUAL_X, DUAL_Z)
 LEAST_WEIGHT = 1e-25  # stands in for zero, in a denominator
