@@ -20,7 +20,8 @@ from dtomo.operators.parallel_beam import ParallelProjector
 from dtomo.operators.projector import Projector
 
 FILTER_SECONDS_A_VALUE = 2.5e-8
-FDK_SECONDS_A_SAMPLE = 1.8e-9  # one voxel in one view
+FDK_SECONDS_A_SAMPLE = 4e-10  # one voxel in one view
+FDK_SECONDS_A_COLUMN = 2e-8  # one column of a slab's voxels in one view, beside its samples
 COARSE_WAVES = 100  # half-waves along a padded row that the coarse window lets through
 CORNER_REACH = 1.5  # a grid's corners lie within this many radii of the axis
 WIDER_THAN_VIEW = 1.1  # a grid of this many times the view's radius is meant to hold a wider object
@@ -48,7 +49,7 @@ def cost_in_products(A: Operator) -> float:
     """The time of filtered back-projection, over that of a product with A."""
     seconds = A.product_seconds
     if isinstance(A, BandedProjector):
-        seconds = FDK_SECONDS_A_SAMPLE * A.views * A.domain.size
+        seconds = (FDK_SECONDS_A_SAMPLE + FDK_SECONDS_A_COLUMN / min(A.slab, A.grid.shape[0])) * A.views * A.domain.size
     return (seconds + FILTER_SECONDS_A_VALUE * A.range.size) / A.product_seconds
 
 
