@@ -8,6 +8,7 @@ from typing import Unpack
 import numpy as np
 
 from dtomo.api.full_run import command_for
+from dtomo.api.requests.fitting import fitted_inputs
 from dtomo.api.requests.scan_inputs import ScanLike, centered, opened
 from dtomo.api.temporary import Temporary
 from dtomo.array_types import Location
@@ -17,6 +18,7 @@ from dtomo.geometry import ConeBeam
 from dtomo.options.option import checked
 from dtomo.options.preview_options import PreviewKeywords, PreviewOptions
 from dtomo.options.signatures import with_options
+from dtomo.pipeline.loading import Weights
 from dtomo.pipeline.pilot import previewing
 from dtomo.pipeline.pilot.previewing import Glimpse, Panel
 from dtomo.pipeline.preparation import VolumeChoice
@@ -24,11 +26,12 @@ from dtomo.pipeline.room import with_reading_and_writing
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.slabs.slab_plans import plan_for_a_scan
 from dtomo.scans.scan import Scan
+from dtomo.solvers.compatibility import checked_for_method
 from dtomo.store import files, outputs
 from dtomo.store.records import FindingRecord
 
 USUAL_PAGANIN = 100.0  # δ/β, around which it is varied if none is given
-TITLES = {"fbp": "--method fbp", "cgls": "the default", "tv": "--method tv"}
+TITLES = {"fbp": "--method fbp --filter {filter}", "cgls": "the default", "tv": "--method tv"}
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,8 @@ class Preview:
         The row of the file that is shown.
     center : float
         The column of the file that the axis falls in, in that row.
+    filter : str or None
+        That of the FBP among the three methods. Unless one is given, it is the better of ramp and hann.
     notices, findings : list
         What was assumed, and what the checks found in the rows that were read.
 
@@ -70,6 +75,7 @@ class Preview:
     picture: str | None
     row: int
     center: float
+    filter: str | None
     notices: list[str]
     findings: list[FindingRecord]
     _png: bytes = field(repr=False)
@@ -115,13 +121,15 @@ def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[P
     if picture is not None:
         location = outputs.picture_beside(files.absolute(picture).removesuffix(".png"))
 
+    weights = _weights(whole, volume, own)
+
     session = Session(Control())
     folder = Temporary(None)
     numbers = count()
     row = _row(whole, own["slice"])
 
     def glimpse_of(version: Scan, session: Session) -> Glimpse:
-        return previewing.glimpse_of(version, volume, row, f"{folder.location}/{next(numbers)}", session)
+        return previewing.glimpse_of(version, volume, row, weights, f"{folder.location}/{next(numbers)}", session)
 
     try:
         glimpse = glimpse_of(whole, session)
@@ -129,18 +137,18 @@ def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[P
         center = round(float(whole.file_column(axes[min(glimpse.shown_row, len(axes) - 1)])), 2)
         panels: dict[str | float, Panel] = {}
         if vary == "center":
-            panels.update(previewing.by_center(glimpse, session).items())
+            panels.update(previewing.by_center(glimpse, own["filter"], session).items())
         elif vary == "smoothing":
             panels.update(previewing.by_smoothing(glimpse, own["smoothing"], session).items())
         elif vary == "paganin":
             quiet = Session(Control())  # the notices have been given once
             ratio = float(options["paganin"] or USUAL_PAGANIN)
             varied = previewing.by_paganin(
-                glimpse, ratio, lambda other: glimpse_of(other, quiet), centered(whole, center)
+                glimpse, ratio, own["filter"], lambda other: glimpse_of(other, quiet), centered(whole, center)
             )
             panels.update(varied.items())
         else:
-            panels.update(previewing.by_method(glimpse, own["smoothing"], session).items())
+            panels.update(previewing.by_method(glimpse, own["smoothing"], own["filter"], session).items())
     finally:
         folder.cleaner()
 
@@ -156,7 +164,11 @@ def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[P
     if vary == "center":
         for_the_run["center"] = center
     if vary == "smoothing" or "smoothing" in options:
-        for_the_run |= {"method": "tv", "smoothing": own["smoothing"]}
+        for_the_run |= {"method": "tv", "smoothing": own["smoothing"], "filter": None}
+    elif own["weights"] is not None:
+        for_the_run |= {"method": "tv", "filter": None}
+    elif own["filter"] is not None:
+        for_the_run["method"] = "fbp"
     hints = [panel.inputs.tuning.hint for panel in panels.values() if panel.inputs.tuning.hint]
     return Preview(
         images={key: panel.image for key, panel in panels.items()},
@@ -166,6 +178,7 @@ def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[P
         picture=location,
         row=glimpse.file_row,
         center=center,
+        filter=panels["fbp"].inputs.options["filter"] if "fbp" in panels else None,
         notices=session.control.notices + hints,
         findings=glimpse.prepared.summary["findings"],
         _png=png,
@@ -184,6 +197,17 @@ def _paganin_to_vary(scan: ScanLike, options: PreviewKeywords) -> float:
     if isinstance(scan, Scan):
         raise DtomoError("The scan is already open, so it is too late to vary paganin. Give preview its file or array.")
     return options.get("paganin") or USUAL_PAGANIN
+
+
+def _weights(scan: Scan, volume: VolumeChoice, own: PreviewOptions) -> tuple[Weights, ...]:
+    if own["vary"] == "smoothing" and own["filter"] is not None:
+        raise DtomoError("filter is for FBP, and vary='smoothing' shows only total variation.")
+    if own["weights"] is None:
+        return ()
+    if own["vary"] in ("center", "paganin"):
+        raise DtomoError(f"vary={own['vary']!r} shows only FBP, which cannot honour weights.")
+    A = volume.operator(scan.geometry, volume.layout(scan.geometry)[0])
+    return fitted_inputs(checked_for_method({"weights": own["weights"]}), A).weights
 
 
 def _row(scan: Scan, file_row: int | None) -> int:
@@ -220,7 +244,8 @@ def _drawn(
     images = {}
     for key, panel in panels.items():
         if isinstance(key, str):
-            images[f"{TITLES[key]}\n{time_in_words(seconds[key])}"] = panel.image
+            title_of_panel = TITLES[key].format(filter=panel.inputs.options["filter"])
+            images[f"{title_of_panel}\n{time_in_words(seconds[key])}"] = panel.image
         else:
             images[f"--{vary} {key:g}"] = panel.image
     in_order = list(images.values())

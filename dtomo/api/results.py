@@ -8,7 +8,7 @@ from dtomo.api.stored import ResultArray, array_of
 from dtomo.api.temporary import Temporary
 from dtomo.array_types import PerSystem
 from dtomo.pipeline.jobs.work import Answer
-from dtomo.pipeline.outcomes import REASONS
+from dtomo.pipeline.outcomes import why_it_stopped
 from dtomo.store.records import Summary
 
 
@@ -69,7 +69,7 @@ class Result:
     @property
     def message(self) -> str:
         steps = "1 iteration" if self.iterations == 1 else f"{self.iterations} iterations"
-        return f"{self.method} stopped after {steps}: {REASONS[self.stop_reason]}."
+        return f"{self.method} stopped after {steps}: {why_it_stopped(self.record)}."
 
     def __repr__(self) -> str:
         return f"<result of shape {tuple(self.x.shape)}: {self.message}>"
@@ -81,7 +81,7 @@ class Result:
             "Shape": "×".join(map(str, self.x.shape)),
             "Method": self.method,
             "Iterations": str(self.iterations),
-            "Stopped": f"{self.stop_reason}: {REASONS[self.stop_reason]}",
+            "Stopped": f"{self.stop_reason}: {why_it_stopped(self.record)}",
         }
         level = None
         if self.noise_norm is not None:

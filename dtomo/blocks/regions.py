@@ -173,6 +173,13 @@ def _unflattened(part: np.ndarray, space: Space, region: Region) -> np.ndarray:
 # Where regions and blocks meet.
 
 
+def home_of(space: Space, region: Region) -> int:
+    """That of the block in which the middle of `region` lies."""
+    middles = ((span.start + span.stop) // 2 for span in region)
+    (home,) = _blocks_meeting(space, tuple(slice(middle, middle + 1) for middle in middles))
+    return home
+
+
 def _blocks_meeting(space: Space, region: Region) -> list[int]:
     """The numbers of the blocks that have values in `region`."""
     if not all(extent(region)):

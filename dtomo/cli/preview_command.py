@@ -23,7 +23,7 @@ def preview(
     for notice in seen.notices:
         output.note(notice)
     if json:
-        names = ("picture", "row", "center", "command", "notices", "findings")
+        names = ("picture", "row", "center", "command", "filter", "notices", "findings")
         panels = [
             {options.get("vary") or "method": key, "iterations": seen.iterations[key], "seconds": seen.seconds[key]}
             for key in seen.images
@@ -39,4 +39,5 @@ def preview(
             facts[name] = api.time_in_words(seen.seconds[method])
             if method != "cgls":
                 facts[name] += f", with --method {method}"
+        facts["FBP"] += f" --filter {seen.filter}"
     output.show(facts | {"Full run": seen.command})

@@ -46,6 +46,8 @@ def _facts(result: "Result | Posterior", more: Additions) -> dict[str, str | Non
     facts["Warnings"] = ", ".join(finding["cause"] for finding in findings if not finding["mended"]) or None
     if isinstance(result, Result):
         facts["Stop"] = f"{result.stop_reason}: {result.message}"
+        if "rounds" in record:
+            facts["TV"] = f"--strength {record['strength']:.12g} --rounds {record['rounds']}"
         facts["Residual"] = _residual(result)
         facts["Hint"] = record.get("hint")
     else:

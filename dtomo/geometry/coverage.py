@@ -66,6 +66,11 @@ def has_a_wedge(geometry: CircularGeometry) -> bool:
     return arc(geometry.angles_deg, 180.0).span < HALF_TURN_DEG
 
 
+def share_of_enough_views(geometry: CircularGeometry) -> float:
+    """Enough views leave no gaps between their spokes: π/2 for each column."""
+    return geometry.views / (np.pi / 2 * geometry.detector_shape[1])
+
+
 def is_offset_axis(geometry: CircularGeometry | VectorGeometry) -> bool:
     """A full turn with the axis in an outer third of the detector, which doubles the width that is seen."""
     if not is_full_turn(geometry):

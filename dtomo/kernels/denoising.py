@@ -124,3 +124,15 @@ def copy_box(
             first_read = np.uintp(((at[0] + row) * source.shape[1] + at[1] + column) * source.shape[2] + at[2])
             for lane in range(np.uintp(lanes)):
                 written[first_written + lane] = read[first_read + lane]
+
+
+@kernel
+def gathered(source: np.ndarray, rows: np.ndarray, columns: np.ndarray, lanes: np.ndarray) -> np.ndarray:
+    """source[np.ix_(rows, columns, lanes)], several times faster."""
+    result = np.empty((len(rows), len(columns), len(lanes)), np.float32)
+    for y in range(len(rows)):
+        for x in range(len(columns)):
+            line = source[rows[y], columns[x]]
+            for z in range(len(lanes)):
+                result[y, x, z] = line[np.uintp(lanes[z])]
+    return result

@@ -200,13 +200,17 @@ class BandedProjector(Projector):
         band = self._band_of(slices.start, slices.stop)
         if band is None:
             return None
+        return self.between(slices, band.rows), band.rows
+
+    def between(self, slices: slice, rows: slice) -> Self:
+        """For a circular cone: the projector from some slices to some detector rows."""
+        assert isinstance(self.geometry, ConeBeam)
         nz, ny, nx = self.grid.shape
-        rows = range(band.rows.start, band.rows.stop)
-        geometry = self.geometry.windowed(rows, range(self.range.shape[2]), (1, 1))
+        geometry = self.geometry.windowed(range(rows.start, rows.stop), range(self.range.shape[2]), (1, 1))
         thickness = slices.stop - slices.start
         z_middle = self.grid.z_middle + (slices.start + slices.stop - nz) / 2 * self.grid.voxel[0]
         grid = Grid((thickness, ny, nx), self.grid.voxel, z_middle)
-        return replace(self, geometry=geometry, grid=grid, slab=thickness, parts=1), band.rows
+        return replace(self, geometry=geometry, grid=grid, slab=thickness, parts=1)
 
     def block_pattern(self) -> np.ndarray:
         pattern = np.zeros((len(self.range.homes), len(self.domain.homes)))

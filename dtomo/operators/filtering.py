@@ -53,13 +53,16 @@ def cost_in_products(A: Operator) -> float:
     return (seconds + FILTER_SECONDS_A_VALUE * A.range.size) / A.product_seconds
 
 
-def filtered_backprojection(A: Operator, b: Vector, window: str) -> Vector:
-    """`window` is one of `FILTERS`, or "coarse" for only the broad shape of the object."""
+def filtered_backprojection(A: Operator, b: Vector, window: str, blur: float = 0.0) -> Vector:
+    """`window` is one of `FILTERS`, or "coarse" for only the broad shape of the object.
+
+    `blur` is the standard deviation of a Gaussian on top of that, in pixels.
+    """
     geometry = require_circular(A)
     if not isinstance(A, Projector):  # a matrix that knows its rays, which are a cell apart
         grid = grid_for(geometry, (1, *A.image_shape), None)
         same_rays = make_projector(geometry, grid, None, "joseph").for_systems(A.domain.systems)
-        return converted(filtered_backprojection(same_rays, converted(b, same_rays.range), window), A.domain)
+        return converted(filtered_backprojection(same_rays, converted(b, same_rays.range), window, blur), A.domain)
     rows, columns = geometry.detector_shape
     radius = A.grid.radius * geometry.magnification / geometry.pixel_size  # in pixels
 
@@ -81,7 +84,7 @@ def filtered_backprojection(A: Operator, b: Vector, window: str) -> Vector:
 
     blocks = []
     for block, (views, band, _) in zip(b.blocks, b.space.regions, strict=True):
-        blocks.append(lazy(_filtered, block, wide, band, weights[views], before, window, name="filter"))
+        blocks.append(lazy(_filtered, block, wide, band, weights[views], before, window, blur, name="filter"))
 
     projector: Projector = replace(A, geometry=wide)
     filtered = Vector(projector.range, blocks)
@@ -119,6 +122,10 @@ def ramp_response(length: int, window: str) -> np.ndarray:
     return ramp * FILTERS[window](frequency)
 
 
+def gaussian_response(length: int, blur: float) -> np.ndarray:
+    return np.exp(-2 * (np.pi * blur * np.fft.rfftfreq(length)) ** 2)
+
+
 def _slant(geometry: CircularGeometry, rows: slice) -> np.ndarray:
     """FDK's weights, as (column, row): the cosine of each ray's angle to the central ray."""
     columns = geometry.detector_shape[1]
@@ -130,7 +137,7 @@ def _slant(geometry: CircularGeometry, rows: slice) -> np.ndarray:
 
 
 def _filtered(
-    block: np.ndarray, wide: CircularGeometry, rows: slice, weights: np.ndarray, before: int, window: str
+    block: np.ndarray, wide: CircularGeometry, rows: slice, weights: np.ndarray, before: int, window: str, blur: float
 ) -> np.ndarray:
     """A block of (view, column, row), widened by `before` columns and more to those of `wide`, weighed and filtered."""
     from scipy import fft
@@ -140,7 +147,8 @@ def _filtered(
     slant = _slant(wide, rows)
     length = fft.next_fast_len(2 * columns, real=True)  # twice as long, so that the convolution does not wrap around
     nearest_measured = (np.arange(columns) - before).clip(0, block.shape[1] - 1)
-    response = ramp_response(length, window).astype(np.float32).reshape(-1, 1, *system_axis)
+    response = ramp_response(length, window) * gaussian_response(length, blur)
+    response = response.astype(np.float32).reshape(-1, 1, *system_axis)
     result = recycling.empty((len(block), columns, *block.shape[2:]))
 
     def filter_view(view: int) -> None:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from dtomo.options.option import Flag, Option, among, at_least
 from dtomo.options.scan_options import ScanOptions
-from dtomo.options.solve_options import Smoothing
+from dtomo.options.solve_options import Filter, RayWeights, Smoothing
 from dtomo.options.volume_options import CenterOption, Pad, VolumeShape, VoxelSize
 
 VARIED = ("center", "smoothing", "paganin")
@@ -23,6 +23,8 @@ class PreviewOptions(CenterOption, total=False):
         int | None, Option("The detector row to show. By default the middle one.", check=at_least(0), flag=Flag("ROW"))
     ]
     smoothing: Smoothing
+    filter: Filter
+    weights: RayWeights
     volume_shape: VolumeShape
     voxel_size: VoxelSize
     pad: Pad

@@ -116,6 +116,19 @@ Relaxation = Annotated[
 Smoothing = Annotated[
     float, Option("Scales the strength that tv chooses: below 1 is crisper, above is calmer.", 1.0, positive_number)
 ]
+RayWeights = Annotated[
+    "ArrayInput | None",
+    Option(
+        "A weight for each ray, or counts to take them from the photon counts.",
+        flag=Flag("counts|FILE", array_unless=("counts",)),
+    ),
+]
+Filter = Annotated[
+    str | None,
+    Option(
+        "Of filtered back-projection: ramp, shepp-logan, cosine, hamming or hann.", check=among(FILTERS), flag=Flag("F")
+    ),
+]
 
 
 class IterationOptions(SeedOption, total=False):
@@ -219,24 +232,19 @@ class SolveOptions(IterationOptions, StreamingOption, total=False):
         Option("The weight of total variation. It is chosen from the data by default.", check=not_negative),
     ]
     smoothing: Smoothing
-    weights: Annotated[
-        "ArrayInput | None",
+    rounds: Annotated[
+        int | None,
         Option(
-            "A weight for each ray, or counts to take them from the photon counts.",
-            flag=Flag("counts|FILE", array_unless=("counts",)),
+            "How often tv denoises an FBP, or 0 for its slower iteration. It is chosen from the data by default.",
+            check=at_least(0),
+            flag=Flag("N"),
         ),
     ]
+    weights: RayWeights
     mask: Annotated[
         "ArrayInput | None", Option("Rays with a zero here are left out.", flag=Flag("FILE", array_unless=()))
     ]
-    filter: Annotated[
-        str | None,
-        Option(
-            "Of filtered back-projection: ramp, shepp-logan, cosine, hamming or hann.",
-            check=among(FILTERS),
-            flag=Flag("F"),
-        ),
-    ]
+    filter: Filter
     truth: Annotated[
         "ArrayInput | None", Option("A known solution, against which each iterate's error is recorded.", flag=None)
     ]
@@ -245,3 +253,8 @@ class SolveOptions(IterationOptions, StreamingOption, total=False):
 def level_is_given(options: SolveOptions) -> bool:
     """Whether the user has said at which residual to end, which then goes before held-out views."""
     return options["noise_norm"] is not None or options["tau"] != TAU
+
+
+def asks_for_the_minimiser(options: SolveOptions) -> bool:
+    """A strength alone does. With `rounds` it asks for the picture that a run with that strength gave."""
+    return options["strength"] is not None and options["rounds"] is None

@@ -43,6 +43,7 @@ class FilteredStart:
 
     window: str
     field: FieldOfView | None = None  # outside which it is zero
+    blur: float = 0.0  # of a Gaussian, in pixels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +63,7 @@ class SolveInputs:
     regularizer: Operator | None = None  # the user's own L
     noise: Noise | None = None  # the whole problem's, where it is not to be read off these data
     tuning: Tuning = UNTUNED
+    may_start_from_fbp: bool = False  # the user gave nothing, such as weights or a start, that an FBP would pass by
 
     def for_rows(self, rows: slice) -> "SolveInputs":
         """The inputs for some rows of a parallel-beam scan, and for the slices that face them."""
@@ -170,6 +172,18 @@ def field_of_view(A: Operator, tuning: Tuning) -> FieldOfView | None:
     return FieldOfView.within(tuning.object_reach, require_circular(A), A.grid)
 
 
+def with_tuning(inputs: SolveInputs, tuning: Tuning, A: Operator) -> SolveInputs:
+    """With the start and the weights that go with the pilot's findings."""
+    inputs = replace(inputs, tuning=tuning)
+    if tuning.rounds:  # an FBP has weights of its own for an offset axis, and continues a wide object itself
+        return replace(inputs, x0=None, weights=())
+    if tuning.start_blur is not None:
+        inputs = replace(inputs, x0=FilteredStart("ramp", blur=tuning.start_blur))
+    if isinstance(inputs.x0, FilteredStart):
+        inputs = replace(inputs, x0=replace(inputs.x0, field=field_of_view(A, tuning)))
+    return inputs
+
+
 def noise_of(A: Operator, source: ArraySource, inputs: SolveInputs, executor: Executor) -> Noise:
     """The noise that `problem_of` finds in a scan, from tasks that each read one detector row."""
     if known := _known_noise(inputs):
@@ -190,7 +204,7 @@ def start_of(execution: Execution, data: ArraySource, x0: ArraySource | Filtered
     if x0 is None:
         return None
     if isinstance(x0, FilteredStart):
-        start = filtered_backprojection(A, Vector.load(A.range, data).map(np.nan_to_num), x0.window)
+        start = filtered_backprojection(A, Vector.load(A.range, data).map(np.nan_to_num), x0.window, x0.blur)
         return x0.field.only(start) if x0.field else start
     if isinstance(x0, float | int):
         return Vector.full(A.domain, x0)

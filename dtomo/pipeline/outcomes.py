@@ -7,8 +7,10 @@ import numpy as np
 from dtomo.blocks import Scalar
 from dtomo.driver.loop import Outcome
 from dtomo.operators.blur import Blur
+from dtomo.options.solve_options import SolveOptions, asks_for_the_minimiser
 from dtomo.rules.noise import detail_passes_for_noise
 from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.tuning import Tuning
 from dtomo.store.records import Summary
 
 REASONS = {
@@ -40,6 +42,11 @@ def warning_about(outcome: Outcome, problem: Problem, method: Method[Any]) -> st
             "The image's detail passes for noise, so the run may have stopped too early. "
             "Give noise_norm, or stop=None and max_iterations."
         )
+    if "plateau" in outcome.reasons and asks_for_the_minimiser(problem.options):
+        return (
+            f"The run has not reached the minimiser in {max(outcome.stopped_at)} iterations. "
+            "To go on, give stop=None and more as max_iterations."
+        )
     if "plateau" in outcome.reasons:
         return _poor_fit(outcome, problem)
     return None
@@ -62,12 +69,12 @@ def _poor_fit(outcome: Outcome, problem: Problem) -> str | None:
     if noise.norm is None or not np.any(residual_norm > FAR_ABOVE_THE_NOISE * noise.norm):
         return None
     if noise.is_given:
-        return "The residual levelled off at over ten times noise_norm. To go on to convergence, give stop=None."
+        return "The residual ended at over ten times noise_norm. To go on to convergence, give stop=None."
     share = np.max(problem.evaluate(Scalar(residual_norm) / problem.b.norm()).value)
     if noise.unresolved is None or share < POOR_FIT:
         return None
     return (
-        f"The residual levelled off far above the noise, with {share:.0%} of the data unexplained. "
+        f"The residual ended far above the noise, with {share:.0%} of the data unexplained. "
         "Check the angles and the axis, and whether the views are aligned."
     )
 
@@ -87,10 +94,34 @@ def summary_of(outcome: Outcome, problem: Problem) -> Summary:
         "noise_norm": None if noise_norm is None else np.asarray(noise_norm).tolist(),
         "history": history,
     }
+    tuning = problem.tuning
+    if summary["stop_reason"] == "plateau" and summary["iterations"] == tuning.iterations:
+        summary["stop_detail"] = _why_it_was_counted(problem.options, tuning)
+    if tuning.strength is not None:
+        summary["strength"] = tuning.strength
+        if not asks_for_the_minimiser(problem.options):
+            summary["rounds"] = tuning.rounds
     if problem.A.domain.systems:
         summary["column_iterations"] = outcome.stopped_at
         summary["column_stop_reasons"] = outcome.reasons
     return summary
+
+
+def why_it_stopped(summary: Summary) -> str:
+    """In words that follow "because"."""
+    return summary.get("stop_detail") or REASONS[summary["stop_reason"]]
+
+
+def _why_it_was_counted(options: SolveOptions, tuning: Tuning) -> str:
+    if options["rounds"]:
+        return "it had taken the rounds that were asked for"
+    if tuning.rounds:
+        return "a trial with held-out views showed that more rounds would gain little"
+    if asks_for_the_minimiser(options):
+        return "it had taken the steps that a trial on a few rows allowed, without converging"
+    if tuning.strength is not None:
+        return "it had taken the steps that a trial on a few rows allowed"
+    return "a trial with held-out data showed that more steps would not help"
 
 
 def _reason_of_the_whole(outcome: Outcome) -> str:

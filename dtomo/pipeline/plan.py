@@ -52,6 +52,7 @@ class Plan:
     team: int = 1  # the threads that a task has for its one block
     slabs: Slabs | None = None  # if they are solved apart
     iterations: int = USUAL_ITERATIONS  # that the time is given for. A direct method has none, and takes one step.
+    start_steps: int = 1  # a method's start mostly costs about as much as a step
     around_bytes: int = 0  # the most that reading the scan and writing the volume hold
     around_seconds: float = 0.0  # what those take
     has_checkpoints: bool = True
@@ -118,8 +119,7 @@ class Plan:
     @property
     def seconds(self) -> float:
         around = max(1.0, slowness()) * self.around_seconds  # a quicker core starts no sooner, and has the same disk
-        steps = self.iterations + 1  # a method's start costs about as much as a step
-        return around + steps * self.iteration_seconds
+        return around + (self.iterations + self.start_steps) * self.iteration_seconds
 
     @property
     def share(self) -> float:
@@ -221,7 +221,7 @@ class Plan:
 
     def _way_in_words(self) -> str:
         if self.slabs:
-            passes = "one pass" if self.slabs.passes == 1 else "two passes"
+            passes = {1: "one pass", 2: "two passes"}.get(self.slabs.passes, f"{self.slabs.passes} passes")
             return f"each is solved by itself, in {passes}"
         if self.streaming:
             return f"{byte_size(self.state_bytes)} of state streams through scratch"

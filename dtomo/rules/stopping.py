@@ -160,12 +160,15 @@ class Plateau(Rule):
 
 @dataclass(frozen=True)
 class After(Rule):
-    """The run has taken as many steps as the pilot found to be best."""
+    """The run has taken as many steps as the pilot found to be best, and the last made `most_progress` at most."""
 
     count: int | np.ndarray
     reason: str
+    most_progress: float | None = None
 
     def fires(self, history: History) -> Verdict:
+        if self.most_progress is not None and history["progress"][-1] > self.most_progress:
+            return False
         return iterations(history) >= self.count
 
 

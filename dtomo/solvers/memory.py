@@ -20,6 +20,7 @@ class Needs:
     alive: Vectors  # at any one time
     in_a_task: Vectors  # of which one task touches a block each
     products: float = 2  # with A or Aᵀ, in an iteration
+    steps: int | None = None  # if they are counted beforehand, and the start costs nothing
     is_direct: bool = False  # it takes no steps, and so has nothing to save
     sweeps_all_of_x: bool = False  # one task holds all of x, and not only a block
     has_parallel_sweeps: bool = False  # it keeps several threads busy even on one block
@@ -31,7 +32,8 @@ class Apart:
 
     A "direct" method takes no steps. The steps of a "stationary" one use no sums over the volume, so the slabs need
     only agree on how many to take. A "krylov" method sees nothing of A and b but their bidiagonal form.
+    "rounds" are stationary, and so few that a cone's slabs can meet in storage between them.
     """
 
-    kind: Literal["direct", "stationary", "krylov"]
+    kind: Literal["direct", "stationary", "krylov", "rounds"]
     halo: int = 0  # slices on either side that bear on a slab's own

@@ -15,6 +15,7 @@ from dtomo.array_types import PerSystem
 from dtomo.blocks import Bounds, Scalar, Vector
 from dtomo.geometry import CircularGeometry
 from dtomo.operators.composed import Weighted, projector_in
+from dtomo.options.solve_options import asks_for_the_minimiser
 from dtomo.rules import Schedule
 from dtomo.rules.automatic import AutomaticStop
 from dtomo.rules.relaxation import Fixed
@@ -23,6 +24,9 @@ from dtomo.solvers.denoiser import Dual, denoised
 from dtomo.solvers.method import Method, Problem
 from dtomo.solvers.row_filter import RowFilter
 from dtomo.solvers.solver import not_yet, relative_change
+
+MINIMISER_IS_REACHED = 5e-5  # as `progress`, which counts a quarter of a step's length against the image's
+MOST_LAG = 3
 
 
 @dataclass(frozen=True)
@@ -59,9 +63,12 @@ class FilteredPrimalDual(Method[State]):
 
     def automatic_stop(self, problem: Problem, data_norm: PerSystem) -> AutomaticStop:
         assert problem.tuning.iterations is not None
-        # A strength that was given asks for its minimiser, and one that was chosen only for the picture.
-        reason = "plateau" if problem.options["strength"] is None else "converged"
-        return AutomaticStop([After(problem.tuning.iterations, reason)])
+        at_the_count = After(problem.tuning.iterations, "plateau")
+        if not asks_for_the_minimiser(problem.options):
+            return AutomaticStop([at_the_count])
+        # The count comes from a few rows, and the whole volume may lag behind them.
+        converged = After(problem.tuning.iterations, "converged", most_progress=MOST_LAG * MINIMISER_IS_REACHED)
+        return AutomaticStop([converged, at_the_count])
 
     def start(self, x0: Vector | None) -> State:
         x, residual = self.origin(x0)

@@ -18,11 +18,14 @@ class Tuning:
     replaces_the_level: bool = False  # the run takes those iterations, even if it passes the noise level before
     noise_spread: float = 1.0  # the noise against what is read, which is less if neighbouring columns share it
     object_reach: Sequence[float] | None = None  # the pixels left and right of the axis that hold all of the object
+    start_blur: float | None = None  # pixels: the run starts from an FBP with this Gaussian, which beat its iterates
     hint: str | None = None  # for the user, if another method would do better
 
     # Of total variation.
     strength: float | None = None
-    step_length: float | None = None
+    rounds: int = 0  # without any, the primal-dual method takes `iterations` steps
+    step_length: float | None = None  # of the primal-dual method
+    object_value: float | None = None  # a typical one, which rounds measure the strength against
 
 
 UNTUNED = Tuning()

@@ -1,6 +1,7 @@
 """min ½ ‖A x − b‖² + β TV(x) within bounds, where TV is isotropic, in all axes.
 
-A circular scan is solved by `primal_dual.py`. This file's solver is for any matrix: FISTA (Beck and Teboulle, 2009).
+A circular scan is solved by `rounds.py` or `primal_dual.py`. This file's solver is for any matrix: FISTA (Beck and
+Teboulle, 2009).
 """
 
 from dataclasses import dataclass
@@ -15,14 +16,17 @@ from dtomo.blocks.regions import reshape
 from dtomo.errors import DtomoError
 from dtomo.operators import Operator
 from dtomo.operators.differences import Gradient
+from dtomo.operators.filtering import cost_in_products, require_circular
 from dtomo.options.solve_options import SolveOptions, are_open, level_is_given
 from dtomo.rules import Schedule
 from dtomo.rules.automatic import AutomaticStop
 from dtomo.rules.relaxation import Fixed
 from dtomo.rules.strength import Settled, SteeredStrength
+from dtomo.solvers import fbp_denoiser
 from dtomo.solvers.memory import Apart, Needs, Vectors
 from dtomo.solvers.method import Method, Problem
 from dtomo.solvers.primal_dual import FilteredPrimalDual
+from dtomo.solvers.rounds import Rounds, option_against_rounds
 from dtomo.solvers.solver import not_yet, relative_change
 from dtomo.solvers.spectral_radius import spectral_radius
 from dtomo.solvers.tuning import is_one_circular_scan
@@ -34,6 +38,9 @@ CHOOSING = "Choosing the strength of tv"
 # Of the primal-dual method.
 VECTORS_IN_A_STEP = Vectors(x=9, b=6)  # x and the three parts of its edges, old and new, and x before it is denoised
 PRODUCTS_A_STEP = 3.5  # with the denoising and the filter
+
+# Of rounds.
+VECTORS_IN_A_ROUND = Vectors(x=4, b=4)  # x, the FBP, its strips and the new x; b, the residual, and that filtered
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,7 @@ class TotalVariation(Method[State]):
     bounds: Bounds
     step_length: float
 
-    takes = {"x0", "bounds", "strength", "smoothing", "weights", "mask"}
+    takes = {"x0", "bounds", "strength", "smoothing", "rounds", "weights", "mask"}
     vectors = Vectors(x=10, b=3)
     parameter = "strength"
     max_iterations = 1000
@@ -68,6 +75,8 @@ class TotalVariation(Method[State]):
                 "smoothing scales the strength that held-out views choose, so it cannot go with strength, "
                 "noise_norm or tau."
             )
+        if options["rounds"] and (other := option_against_rounds(options)):
+            raise DtomoError(f"Rounds denoise a filtered back-projection, so they cannot go with {other}.")
         if are_open(options["bounds"]):  # which lifts the default, x ≥ 0
             return options | {"bounds": (-np.inf, None)}
         return options
@@ -80,6 +89,10 @@ class TotalVariation(Method[State]):
 
     @classmethod
     def needs(cls, A: Operator, options: SolveOptions, given: Vectors) -> Needs:
+        if cls.asks_the_pilot(A, options) and options["rounds"]:
+            vectors = VECTORS_IN_A_ROUND + given
+            denoising = fbp_denoiser.SECONDS_A_VOXEL * A.domain.size / A.product_seconds
+            return Needs(vectors, vectors, products=cost_in_products(A) + denoising + 1, steps=options["rounds"])
         if cls.asks_the_pilot(A, options):
             vectors = VECTORS_IN_A_STEP + given
             return Needs(alive=vectors, in_a_task=vectors, products=PRODUCTS_A_STEP)
@@ -88,10 +101,18 @@ class TotalVariation(Method[State]):
                 "smoothing scales the strength that held-out views choose, which takes one parallel-beam or "
                 "circular cone-beam scan. Give strength instead."
             )
+        if options["rounds"]:
+            raise DtomoError(
+                "Rounds denoise the filtered back-projection of one parallel-beam or circular cone-beam scan."
+            )
         return super().needs(A, options, given)
 
     @classmethod
     def apart(cls, A: Operator, options: SolveOptions) -> Apart | None:
+        if cls.asks_the_pilot(A, options) and options["rounds"]:
+            reach = fbp_denoiser.RIM[0]
+            # A parallel beam's slab takes all rounds by itself. A cone's reads its halo anew for each.
+            return Apart("rounds", reach if require_circular(A).is_cone else reach * min(2, options["rounds"]))
         if cls.asks_the_pilot(A, options):
             reaches_further = options["strength"] is not None or options["smoothing"] > 1
             return Apart("stationary", 2 * cls.halo if reaches_further else cls.halo)
@@ -101,6 +122,8 @@ class TotalVariation(Method[State]):
     def prepare(cls, problem: Problem) -> Method[Any]:
         A = problem.A
         bounds = problem.bounds or NOT_NEGATIVE
+        if problem.tuning.rounds:
+            return Rounds.of(problem, bounds)
         if problem.tuning.step_length is not None:
             return FilteredPrimalDual.of(problem, bounds)
         radius = problem.options["spectral_radius"]

@@ -56,6 +56,9 @@ class Summary(TypedDict, total=False):
     # Of a solve. With several right-hand sides, a number for each stands in the place of one.
     method: str
     history: dict[str, list[float | list[float]]]
+    stop_detail: str  # what "plateau" means, where a count ended the run and not the residual
+    strength: float  # of total variation on a scan. Given again with `rounds`, it gives the same volume.
+    rounds: int
     column_iterations: list[int]
     column_stop_reasons: list[str]
 

@@ -24,6 +24,7 @@ from dtomo.pipeline.linear_system import FilteredStart, SolveInputs
 from dtomo.pipeline.loading import Bound, Weights
 from dtomo.solvers.compatibility import model_for
 from dtomo.solvers.registry import method_named
+from dtomo.solvers.rounds import option_against_rounds
 
 Staged = TypeVar("Staged")
 # The arrays travel apart from the options, once they are fitted and staged.
@@ -94,7 +95,8 @@ def fitted_inputs(options: SolveOptions, A: Operator, preconditioner: Operator |
             raise DtomoError("noise_norm must be one number, since b is a single vector.")
         raise DtomoError(f"noise_norm has {len(noise_norm)} values, but b has {A.domain.systems} columns.")
 
-    inputs = SolveInputs(options=options | WITHOUT_ARRAYS, preconditioner=preconditioner)
+    is_plain = option_against_rounds(options) is None
+    inputs = SolveInputs(options=options | WITHOUT_ARRAYS, preconditioner=preconditioner, may_start_from_fbp=is_plain)
     if has_own_regularizer(options):
         L = _regularizer(options["regularizer"], A)
         inputs = replace(inputs, options=inputs.options | {"regularizer": None}, regularizer=L)

@@ -42,7 +42,7 @@ class OperatorWork(Work):
     def compute(self, execution: Execution) -> tuple[dict[str, Vector], Summary]:
         """Vectors by their names in the store, and the summary."""
 
-    def tuned(self, execution: Execution, workspace: Workspace | None) -> Self:
+    def tuned(self, execution: Execution, session: Session, workspace: Workspace | None) -> Self:
         """This job with what is decided from its data before it is computed."""
         return self
 
@@ -58,7 +58,7 @@ class OperatorWork(Work):
         plan = self.plan(session.resources(), workspace.decisions.get("cut"))
         workspace.decide(cut=plan.cut)
         execution = Execution.of(plan, session, workspace.scratch)
-        vectors, summary = self.tuned(execution, workspace).compute(execution)
+        vectors, summary = self.tuned(execution, session, workspace).compute(execution)
         workspace.begin_writing()
         for name, x in vectors.items():
             write_array(x, f"{workspace.arrays}/{name}", self.A.image_shape, execution.executor)
@@ -78,7 +78,7 @@ class OperatorWork(Work):
             session.require_visible([scratch])
 
         execution = Execution.of(plan, session, scratch)
-        vectors, summary = self.tuned(execution, None).compute(execution)
+        vectors, summary = self.tuned(execution, session, None).compute(execution)
         answer = Answer(summary | {"notices": session.control.notices})
         shape = self.A.image_shape
         for name, x in vectors.items():

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from dtomo.blocks.executors import Resources
 from dtomo.errors import DtomoError
@@ -36,6 +36,10 @@ class ScanWork(Work):
 
     @abstractmethod
     def finish(self, workspace: Workspace, execution: Execution, prepared: Prepared) -> Summary: ...
+
+    def tuned(self, A: Operator, prepared: Prepared, session: Session, workspace: Workspace) -> Self:
+        """With what the plan depends on, and only the data can tell."""
+        return self
 
     @property
     def systems(self) -> int | None:
@@ -84,7 +88,8 @@ class ScanWork(Work):
         prepared = prepare(self.scan, self.volume, workspace, session)
         volume = replace(self.volume, model=workspace.decisions.get("model") or self.volume.model)
         A = volume.operator(prepared.geometry, prepared.layout, self.systems)
-        plan = self.plan_for(A, session.resources(), workspace.decisions.get("cut"))
+        work = self.tuned(A, prepared, session, workspace)
+        plan = work.plan_for(A, session.resources(), workspace.decisions.get("cut"))
         plan = room.with_reading_and_writing(plan, self.scan)
         workspace.decide(cut=plan.cut, model=plan.model)
         prepared.summary["model"] = plan.model
@@ -93,7 +98,7 @@ class ScanWork(Work):
             session.control.notice("The solver's state does not stay in memory, and streams through scratch.")
         if plan.slabs:
             session.control.notice(f"The volume is solved slab by slab, {plan.slabs.thickness} slices at a time.")
-        return self.finish(workspace, Execution.of(plan, session, workspace.scratch), prepared)
+        return work.finish(workspace, Execution.of(plan, session, workspace.scratch), prepared)
 
     def ome(self, prepared: Prepared, image: str, name: str) -> Json:
         kept = prepared.layout.kept

@@ -11,6 +11,7 @@ from dtomo.pipeline.linear_system import SolveInputs, solve_system
 from dtomo.pipeline.pilot import deciding
 from dtomo.pipeline.pilot.cross_validation import cross_validated, suits_cross_validation
 from dtomo.pipeline.plan import Cut, Plan
+from dtomo.pipeline.session import Session
 from dtomo.pipeline.workspace import Workspace
 from dtomo.store.records import Summary
 
@@ -24,11 +25,12 @@ class Solve(OperatorWork):
     def plan(self, resources: Resources, cut: Cut | None = None) -> Plan:
         return self.given.plan(self.A, resources, cut)
 
-    def tuned(self, execution: Execution, workspace: Workspace | None) -> Self:
+    def tuned(self, execution: Execution, session: Session, workspace: Workspace | None) -> Self:
         if suits_cross_validation(execution.A, self.given):
             return replace(self, given=cross_validated(self.given, self.b, execution))
         # The system is the user's own, so no voxel is taken out of it.
-        return replace(self, given=deciding.tuned(self.given, self.b, execution, workspace, may_confine=False))
+        given = deciding.tuned(self.given, self.b, execution.A, session, workspace, may_confine=False)
+        return replace(self, given=given)
 
     def compute(self, execution: Execution) -> tuple[dict[str, Vector], Summary]:
         x, summary = solve_system(execution, self.b, self.given)

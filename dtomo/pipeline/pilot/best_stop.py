@@ -1,16 +1,19 @@
-"""How many steps of CGLS improve the picture, by held-out views."""
+"""Where CGLS should start and how many of its steps improve the picture, by held-out views."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from dtomo.blocks import Vector
+from dtomo.blocks.executors import Immediate
 from dtomo.driver.control import Control
 from dtomo.driver.scheme import scheme_for
 from dtomo.geometry.coverage import arc, has_a_wedge
 from dtomo.pipeline.linear_system import SolveInputs
-from dtomo.pipeline.pilot import measures
 from dtomo.pipeline.pilot.excerpt import Excerpt
-from dtomo.pipeline.pilot.held_out import FEWEST_VIEWS, Judge, problem_and_start, split, typical_weight
+from dtomo.pipeline.pilot.held_out import FEWEST_VIEWS, Judge, fbp_of, problem_and_start, split
+from dtomo.pipeline.pilot.tv_trials import RoundTrials
 from dtomo.rules import History
 from dtomo.solvers.tuning import Tuning
 
@@ -23,19 +26,39 @@ MOST_STEPS = 150
 
 # For the hint.
 FEW_VIEWS = 0.4  # in half a turn, for each column
-LOW_DOSE = 0.2  # FBP's noise, against the object's value
+VISIBLE_CHANGE = 0.03  # of the image's norm
+MOSTLY_RIGHT = 0.5  # of a change's squared length. One that ends at the truth lowers the score by all of it.
+
+
+class _Stop(NamedTuple):
+    tuning: Tuning
+    x: Vector  # the best iterate
+    score: float
 
 
 def with_best_stop(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
     if excerpt.geometry.views < FEWEST_VIEWS:
-        return replace(inputs.tuning, hint=_hint(excerpt, 0.0))
+        return replace(inputs.tuning, hint=_hint_by_the_views(excerpt))
     seen, held_out = split(excerpt)
+    judge = Judge(held_out, inputs)
+    best = _best_stop(seen, inputs, judge)
+    hint = _hint_by_the_views(excerpt)
+    if not inputs.may_start_from_fbp or has_a_wedge(excerpt.geometry):
+        return replace(best.tuning, hint=hint)
+
+    # The first steps overshoot some coarse detail, and hatch the image. That shows where the run stops early.
+    blur, score = judge.best_blur(fbp_of(seen))
+    if score < best.score and inputs.options["max_iterations"] is None and inputs.options["tikhonov"] is None:
+        best = _best_stop(seen, replace(inputs, tuning=replace(inputs.tuning, start_blur=blur)), judge)
+    return replace(best.tuning, hint=hint or _hint_by_a_trial(seen, held_out, inputs, best.x))
+
+
+def _best_stop(seen: Excerpt, inputs: SolveInputs, judge: Judge) -> _Stop:
     problem, x0 = problem_and_start(seen, inputs)
     scheme, _ = scheme_for(problem, Control())
     solver = scheme.solver
-    judge = Judge(held_out, inputs)
     # Much of a step lies in a missing wedge, where no view can credit it. There any gain will do.
-    least_gain = 0.0 if has_a_wedge(excerpt.geometry) else LEAST_GAIN
+    least_gain = 0.0 if has_a_wedge(seen.geometry) else LEAST_GAIN
 
     history: History = {}
     scores: list[float] = []
@@ -47,8 +70,11 @@ def with_best_stop(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
         for name, number in solver.observe(state).items():
             history.setdefault(name, []).append(number.value)
         steps = len(scores)
-        scores.append(judge.squared_error(state.x) + least_gain * travelled)
+        score = judge.squared_error(state.x)
+        scores.append(score + least_gain * travelled)
         best = int(np.argmin(scores))
+        if best == steps:
+            found = _Stop(inputs.tuning, state.x, score)
         for rule in scheme.rules:
             if rule.fires(history):
                 stopped_at.setdefault(rule.reason, steps)
@@ -60,29 +86,41 @@ def with_best_stop(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
         state = problem.evaluate(solver.step(state, 1.0))
         travelled += problem.evaluate((state.x - before).norm2()).value
 
-    residual_norms = history["residual_norm"]
-    if residual_norms[best] > 0.9 * problem.evaluate(problem.b.norm()).value or best == MOST_STEPS:
-        return inputs.tuning  # these rows show nothing, or nothing that more steps would spoil
-    ray_noise = residual_norms[best] / np.sqrt(seen.sinogram.size * typical_weight(seen))
+    if history["residual_norm"][best] > 0.9 * problem.evaluate(problem.b.norm()).value or best == MOST_STEPS:
+        return found  # these rows show nothing, or nothing that more steps would spoil
     # The whole scan may take longer to reach the noise level. But that of shared noise may be too low to be reached.
     may_go_on = is_at_the_noise and inputs.tuning.noise_spread == 1
     has_seen_a_turn = steps == best + PATIENCE
     if has_seen_a_turn:
         stopped_at.pop("plateau", None)
-    return replace(
+    tuning = replace(
         inputs.tuning,
         iterations=last if may_go_on else max(1, best),
         expected_iterations=max(1, min([best, *stopped_at.values()])),
         has_seen_a_turn=has_seen_a_turn,
-        hint=_hint(excerpt, float(ray_noise)),
     )
+    return found._replace(tuning=tuning)
 
 
-def _hint(excerpt: Excerpt, ray_noise: float) -> str | None:
+def _hint_by_the_views(excerpt: Excerpt) -> str | None:
     geometry = excerpt.geometry
     half_turns = max(1.0, arc(geometry.angles_deg).span / 180)
     if geometry.views / half_turns < FEW_VIEWS * geometry.detector_shape[1]:
         return "With so few views, --method tv would give a better picture."
-    if measures.noise_after_fbp(excerpt, ray_noise) > LOW_DOSE * measures.object_value(excerpt):
-        return "At so low a dose, --method tv would give a better picture."
+    return None
+
+
+def _hint_by_a_trial(seen: Excerpt, held_out: Excerpt, inputs: SolveInputs, x: Vector) -> str | None:
+    """One round of total variation, against the iterate `x`."""
+    if not seen.geometry.is_cone:  # whose rows are not neighbours
+        row = len(seen.rows) // 2
+        seen, held_out = seen.of_row(row), held_out.of_row(row)
+        x = Vector.load(seen.projector().domain, Immediate().to_numpy(x)[row : row + 1])
+    trials = RoundTrials(seen, inputs)
+    tv = trials.image(trials.first_guess(), 1)
+    judge = Judge(held_out, inputs)
+    gain = judge.squared_error(x) - judge.squared_error(tv)
+    change, size = (norm.value for norm in trials.problem.evaluate(((tv - x).norm(), x.norm())))
+    if change > VISIBLE_CHANGE * size and gain > MOSTLY_RIGHT * change**2:
+        return "A trial on a few rows shows that --method tv would give a better picture."
     return None

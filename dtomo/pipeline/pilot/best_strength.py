@@ -1,154 +1,157 @@
-"""The strength of total variation that predicts held-out views best, and the steps that reach its picture."""
+"""The strength of total variation that predicts held-out views best, and the cheapest way to its picture."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Generic
 
 import numpy as np
 
-from dtomo.blocks import Vector
-from dtomo.geometry.coverage import has_a_wedge
+from dtomo.geometry import CircularGeometry, ConeBeam
+from dtomo.geometry.coverage import has_a_wedge, share_of_enough_views
+from dtomo.options.solve_options import asks_for_the_minimiser
 from dtomo.pipeline.linear_system import SolveInputs
 from dtomo.pipeline.pilot import measures
 from dtomo.pipeline.pilot.excerpt import Excerpt
-from dtomo.pipeline.pilot.held_out import FEWEST_VIEWS, Judge, problem_and_start, split, typical_weight
-from dtomo.solvers.method import Problem
-from dtomo.solvers.primal_dual import FilteredPrimalDual, State
-from dtomo.solvers.row_filter import RowFilter
-from dtomo.solvers.tuning import Tuning
-from dtomo.solvers.tv import NOT_NEGATIVE
+from dtomo.pipeline.pilot.held_out import FEWEST_VIEWS, Judge, split
+from dtomo.pipeline.pilot.tv_trials import FEW_VIEWS, PrimalDualTrials, RoundTrials, Trial, Trials, step_length
+from dtomo.solvers.tuning import UNTUNED, Tuning
 
-# The search.
 FACTOR = 1.7  # between neighbouring trials
 MOST_TRIALS = 8
-STEPS_A_TRIAL = 4  # from the neighbouring trial's image
-LEAST_NOISE = 1e-3  # of the data, which exact data are taken to have
 UNSEEN_STREAKS = 1.15  # held-out views miss some of the noise, and choose a strength that is this much too low
 WITH_NEIGHBOURS_IN_Z = {1: 0.75, 2: 0.87}  # a volume needs this share of the strength that so few slices need
-
-# The step length τ, as a multiple of 1 / ‖one view‖².
-BOLDNESS = 0.8  # with enough views. Fewer leave more to the penalty, which longer steps let it do sooner.
-MOST_BOLDNESS = 3.0
-MOST_SMOOTHING_A_STEP = 0.2  # τ times the strength, against the object's value: more outruns the denoiser
-
-# When to stop: a step's length against the image's.
-PICTURE_IS_STILL = 0.004
-MINIMISER_IS_REACHED = 2e-4
-FEWEST_STEPS = 8
-MOST_STEPS_WITH_ENOUGH_VIEWS = 20
-MOST_STEPS_WITH_FEW_VIEWS = 40
-MOST_STEPS_WITH_A_WEDGE = 100
-MOST_STEPS_TO_THE_MINIMISER = 400
+MOST_GRAIN = 0.6  # of FBP's. The rest is a margin for other rows, and for other even places than the trial's.
+MOST_ROUNDS = 3
+STEEP_RAY_DEG = 5.0  # a foam's error fell by 14% in a second round with rays of up to 10°, and by 2% with level ones
 
 
 def with_best_strength(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
-    options = inputs.options
-    if options["strength"] is not None:
-        return _for_a_given_strength(excerpt, inputs, options["strength"])
-    if excerpt.geometry.views < FEWEST_VIEWS:
-        trials = _Trials(excerpt, inputs)
-        strength = trials.first_guess()
-        _, steps = trials.until_still(strength, PICTURE_IS_STILL, _most_steps(excerpt))
-    else:
-        strength, steps = _searched(excerpt, inputs)
-    if len(excerpt.rows) < excerpt.all_rows:
-        strength *= WITH_NEIGHBOURS_IN_Z.get(len(excerpt.rows), 1.0)
-    strength *= options["smoothing"]
-    return replace(inputs.tuning, iterations=steps, strength=strength, step_length=step_length(excerpt, strength))
+    strength = inputs.options["strength"]
+    rounds = inputs.options["rounds"]
+    if strength is None:
+        strength, rounds = _chosen(excerpt, inputs)
+        if len(excerpt.rows) < excerpt.all_rows:
+            strength *= WITH_NEIGHBOURS_IN_Z.get(len(excerpt.rows), 1.0)
+        strength = float(f"{strength * inputs.options['smoothing']:.4g}")  # short enough to be typed again
+    if rounds:
+        value = measures.object_value(excerpt)
+        return replace(inputs.tuning, iterations=rounds, strength=strength, rounds=rounds, object_value=value)
 
-
-def _for_a_given_strength(excerpt: Excerpt, inputs: SolveInputs, strength: float) -> Tuning:
     steps = None
     if inputs.options["stop"] == "auto":
-        _, steps = _Trials(excerpt, inputs).until_still(strength, MINIMISER_IS_REACHED, MOST_STEPS_TO_THE_MINIMISER)
+        trials = PrimalDualTrials(excerpt, inputs)
+        steps = trials.steps_for(strength, to_the_minimiser=asks_for_the_minimiser(inputs.options))
     return replace(inputs.tuning, iterations=steps, strength=strength, step_length=step_length(excerpt, strength))
 
 
-def _searched(excerpt: Excerpt, inputs: SolveInputs) -> tuple[float, int]:
-    """Walk downhill from a guess, and fit a parabola to the lowest scores. Trial k has the guess · FACTOR ** k."""
+def expected_rounds(geometry: CircularGeometry, inputs: SolveInputs) -> int | None:
+    """What the pilot has chosen, or else what it probably will."""
+    if inputs.tuning != UNTUNED:
+        return inputs.tuning.rounds
+    if inputs.options["rounds"] is not None or inputs.options["strength"] is not None:
+        return inputs.options["rounds"]
+    if _may_run_in_rounds(geometry, inputs) and share_of_enough_views(geometry) >= FEW_VIEWS:
+        return fewest_rounds(geometry)
+    return 0
+
+
+def fewest_rounds(geometry: CircularGeometry) -> int:
+    """FDK errs where the rays are steep, and a second round mends much of that."""
+    if not isinstance(geometry, ConeBeam):
+        return 1
+    rows, _ = geometry.detector_shape
+    height = max(abs(geometry.center_row), abs(rows - 1 - geometry.center_row)) * geometry.pixel_size
+    return 2 if height > geometry.source_to_detector * np.tan(np.radians(STEEP_RAY_DEG)) else 1
+
+
+def _may_run_in_rounds(geometry: CircularGeometry, inputs: SolveInputs) -> bool:
+    """In a missing wedge the denoising would hold x to the zeros that FBP leaves there."""
+    return inputs.may_start_from_fbp and not has_a_wedge(geometry)
+
+
+def _chosen(excerpt: Excerpt, inputs: SolveInputs) -> tuple[float, int]:
+    """The strength, and the rounds."""
+    asked = inputs.options["rounds"]
+    if excerpt.geometry.views < FEWEST_VIEWS:
+        return PrimalDualTrials(excerpt, inputs).first_guess(), asked or 0
     seen, held_out = split(excerpt)
-    trials = _Trials(seen, inputs)
     judge = Judge(held_out, inputs)
+    # The noise that Aᵀ carries into a voxel, which the strength must outweigh, grows as the root of the views.
+    for_all_views = UNSEEN_STREAKS * float(np.sqrt(excerpt.geometry.views / seen.geometry.views))
+
+    if asked == 0 or not (asked or _may_run_in_rounds(excerpt.geometry, inputs)):
+        iterating = PrimalDualTrials(seen, inputs)
+        return for_all_views * _calmed(iterating, _searched(iterating, judge)), 0
+
+    in_rounds = RoundTrials(seen, inputs)
+    best = _searched(in_rounds, judge)
+    rounds = asked or _rounds_that_serve(in_rounds, best, judge)
+    is_in_doubt = share_of_enough_views(excerpt.geometry) < FEW_VIEWS or rounds == MOST_ROUNDS
+    if is_in_doubt and not asked:
+        iterating = PrimalDualTrials(seen, inputs)
+        other = _searched(iterating, judge)
+        score = judge.squared_error(in_rounds.image(best.strength, rounds))
+        if other.score < score - other.tolerance:
+            return for_all_views * _calmed(iterating, other), 0
+    in_rounds.count = rounds
+    return for_all_views * _calmed(in_rounds, replace(best, trial=in_rounds.solved(best.strength, best.trial))), rounds
+
+
+@dataclass(frozen=True)
+class _Best(Generic[Trial]):
+    """The trial that scored best."""
+
+    trial: Trial
+    strength: float  # between the trial's and its neighbours'
+    score: float
+    # A score tells the error only up to a constant. But on foams a strength that is off by FACTOR raises the error by
+    # about a tenth, so what that adds to the score is a measure for "nearly as good".
+    tolerance: float
+
+
+def _searched(trials: Trials[Trial], judge: Judge) -> _Best[Trial]:
+    """Walk downhill from a guess, and fit a parabola to the lowest scores. Trial k has the guess · FACTOR ** k."""
     guess = trials.first_guess()
-    best_state, steps = trials.until_still(guess, PICTURE_IS_STILL, _most_steps(excerpt))
-    scores = {0: judge.squared_error(best_state.x)}
+    best_trial = trials.solved(guess, None)
+    scores = {0: judge.squared_error(trials.x(best_trial))}
     best = 0
     while len(scores) < MOST_TRIALS and (untried := [k for k in (best + 1, best - 1) if k not in scores]):
         k = untried[0]
-        state = trials.onwards(best_state, guess * FACTOR**k, max(STEPS_A_TRIAL, steps // 3))
-        scores[k] = judge.squared_error(state.x)
+        trial = trials.solved(guess * FACTOR**k, best_trial)
+        scores[k] = judge.squared_error(trials.x(trial))
         if scores[k] < scores[best]:
             best = k
-            best_state = state
-        del state  # which the next trial needs the memory of
+            best_trial = trial
+        del trial  # which the next one needs the memory of
 
+    rises = [scores[k] - scores[best] for k in (best - 1, best + 1) if k in scores]
     power = float(best)
-    if best - 1 in scores and best + 1 in scores:
-        curvature = scores[best - 1] - 2 * scores[best] + scores[best + 1]
-        if curvature > 0:
-            power += (scores[best - 1] - scores[best + 1]) / (2 * curvature)
-    # The noise that Aᵀ carries into a voxel, which the strength must outweigh, grows as the root of the views.
-    for_all_views = np.sqrt(excerpt.geometry.views / seen.geometry.views)
-    return float(guess * FACTOR**power * for_all_views * UNSEEN_STREAKS), steps
+    if len(rises) == 2 and sum(rises) > 0:
+        power += (rises[0] - rises[1]) / (2 * sum(rises))
+    return _Best(best_trial, guess * FACTOR**power, scores[best], float(np.mean(rises)))
 
 
-class _Trials:
-    """Solves of one excerpt, at any strength."""
-
-    def __init__(self, excerpt: Excerpt, inputs: SolveInputs) -> None:
-        self.excerpt = excerpt
-        self.problem: Problem
-        self.x0: Vector | None
-        self.problem, self.x0 = problem_and_start(excerpt, inputs)
-
-    def first_guess(self) -> float:
-        """As strong as the noise in a voxel of Aᵀ r, as far as the noise can be read off the data."""
-        problem = self.problem
-        level = LEAST_NOISE * problem.evaluate(problem.b.norm()).value
-        if problem.level.noise.norm is not None:
-            level = max(level, problem.level.with_fine_detail("The first guess"))
-        ray_noise = level * np.sqrt(typical_weight(self.excerpt) / self.excerpt.sinogram.size)
-        return measures.noise_after_transpose(self.excerpt, float(ray_noise))
-
-    def _solver(self, strength: float) -> FilteredPrimalDual:
-        tuning = replace(self.problem.tuning, step_length=step_length(self.excerpt, strength))
-        return FilteredPrimalDual.of(replace(self.problem, tuning=tuning), self.problem.bounds or NOT_NEGATIVE)
-
-    def until_still(self, strength: float, tolerance: float, most_steps: int) -> tuple[State, int]:
-        solver = self._solver(strength)
-        state = self.problem.evaluate(solver.start(self.x0))
-        for steps in range(1, most_steps + 1):
-            state = self.problem.evaluate(solver.step(state, strength))
-            if steps >= FEWEST_STEPS and 4 * solver.progress(state).value <= tolerance:  # progress counts a quarter
-                break
-        return state, steps
-
-    def onwards(self, state: State, strength: float, steps: int) -> State:
-        solver = self._solver(strength)
-        for _ in range(steps):
-            state = self.problem.evaluate(solver.step(state, strength))
-        return state
+def _rounds_that_serve(trials: RoundTrials, best: _Best[Trial], judge: Judge) -> int:
+    """The fewest after which another gains little."""
+    score = judge.squared_error(trials.image(best.strength, 1))
+    for rounds in range(1, MOST_ROUNDS):
+        next_score = judge.squared_error(trials.image(best.strength, rounds + 1))
+        if next_score > score - best.tolerance:
+            return rounds
+        score = next_score
+    return MOST_ROUNDS
 
 
-def step_length(excerpt: Excerpt, strength: float) -> float:
-    """Any length converges. This one does so soonest."""
-    one_view = RowFilter.bounding(excerpt.geometry, excerpt.grid).spike * typical_weight(excerpt)
-    boldness = BOLDNESS / np.sqrt(min(1.0, _share_of_enough_views(excerpt)))
-    if has_a_wedge(excerpt.geometry):  # which only the penalty can fill
-        boldness = MOST_BOLDNESS
-    length = min(boldness, MOST_BOLDNESS) / one_view
-    most_smoothing = MOST_SMOOTHING_A_STEP * measures.object_value(excerpt)
-    if strength * length > most_smoothing > 0:
-        length = most_smoothing / strength
-    return float(length)
+def _calmed(trials: Trials[Trial], best: _Best[Trial]) -> float:
+    """The least strength from the best one up that leaves even material calmer than FBP does.
 
-
-def _share_of_enough_views(excerpt: Excerpt) -> float:
-    """Enough views leave no gaps between their spokes: π/2 for each column."""
-    return excerpt.geometry.views / (np.pi / 2 * excerpt.geometry.detector_shape[1])
-
-
-def _most_steps(excerpt: Excerpt) -> int:
-    if has_a_wedge(excerpt.geometry):
-        return MOST_STEPS_WITH_A_WEDGE
-    if _share_of_enough_views(excerpt) < 0.4:
-        return MOST_STEPS_WITH_FEW_VIEWS
-    return MOST_STEPS_WITH_ENOUGH_VIEWS
+    Detail that is too fine for the grid looks alike in neighbouring views, so held-out views reward its aliases.
+    """
+    grain = measures.Grain(trials.fbp, measures.object_value(trials.excerpt))
+    strength = best.strength
+    trial = best.trial
+    for _ in range(MOST_TRIALS):
+        if grain.of(trials.x(trial)) <= MOST_GRAIN * grain.of(trials.fbp):
+            break
+        strength *= FACTOR
+        trial = trials.solved(strength, trial)
+    return strength

@@ -8,14 +8,17 @@ from dtomo.blocks import Vector
 from dtomo.blocks.executors import Immediate
 from dtomo.driver.control import Control
 from dtomo.geometry.coverage import arc
+from dtomo.operators.filtering import filtered_backprojection
 from dtomo.pipeline.execution import Execution
-from dtomo.pipeline.linear_system import FilteredStart, SolveInputs, field_of_view, problem_of, start_of
+from dtomo.pipeline.linear_system import FilteredStart, SolveInputs, problem_of, start_of, with_tuning
 from dtomo.pipeline.pilot.excerpt import Excerpt
 from dtomo.solvers.method import Problem
 from dtomo.solvers.row_filter import rows_a_slice
+from dtomo.solvers.tuning import Tuning
 
 ONE_IN = 5  # views is held out
 FEWEST_VIEWS = 10  # that can spare some
+BLURS = (0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6)  # in pixels
 NO_BOUNDS = (-np.inf, None)
 
 
@@ -26,16 +29,15 @@ def without_arrays(inputs: SolveInputs) -> SolveInputs:
         low, high = (bound if isinstance(bound, float) else None for bound in bounds)
         bounds = NO_BOUNDS if low is high is None else (low, high)
     x0 = inputs.x0 if isinstance(inputs.x0, FilteredStart | float) else None
-    return SolveInputs(options=inputs.options, x0=x0, bounds=bounds, tuning=inputs.tuning)
+    return SolveInputs(
+        options=inputs.options, x0=x0, bounds=bounds, tuning=inputs.tuning, may_start_from_fbp=inputs.may_start_from_fbp
+    )
 
 
 def inputs_for(excerpt: Excerpt, inputs: SolveInputs) -> SolveInputs:
     """`inputs` are without arrays."""
-    x0 = inputs.x0
-    if isinstance(x0, FilteredStart):
-        x0 = replace(x0, field=field_of_view(excerpt.projector(), inputs.tuning))
     weights = () if excerpt.weights is None else (excerpt.weights,)
-    return replace(inputs, x0=x0, weights=weights)
+    return with_tuning(replace(inputs, weights=weights), inputs.tuning, excerpt.projector())
 
 
 def execution_for(excerpt: Excerpt) -> Execution:
@@ -64,7 +66,8 @@ class Judge:
     """
 
     def __init__(self, held_out: Excerpt, inputs: SolveInputs) -> None:
-        self.problem, _ = problem_and_start(held_out, replace(inputs, x0=None))
+        tuning = Tuning(object_reach=inputs.tuning.object_reach)
+        self.problem, _ = problem_and_start(held_out, replace(inputs, x0=None, tuning=tuning))
         geometry = held_out.geometry
         _, voxel_y, voxel_x = held_out.grid.voxel
         radians_a_view = np.radians(arc(geometry.angles_deg, 180.0).span) / geometry.views
@@ -74,8 +77,44 @@ class Judge:
 
     def squared_error(self, x: Vector) -> float:
         """Summed over the voxels, and up to a constant."""
-        residual = self.problem.b - self.problem.A @ x
+        return self._score(self.problem.A @ x)
+
+    def best_blur(self, x: Vector) -> tuple[float, float]:
+        """The Gaussian within each slice that improves `x` most, and the score with it."""
+        shadow = self.problem.evaluate(self.problem.A @ x)  # which a blur of the image blurs alike
+        blur, least = 0.0, self._score(shadow)
+        for wider in BLURS:
+            score = self._score(shadow.map(_blurred, wider))
+            if score > least:
+                break
+            blur, least = wider, score
+        return blur, least
+
+    def _score(self, shadow: Vector) -> float:
+        residual = self.problem.b - shadow
         return self.unit * float(self.problem.evaluate(residual.reduce(_ramp_energy)).value)
+
+
+def better_window(excerpt: Excerpt, inputs: SolveInputs) -> str:
+    """For FBP: the plain ramp, or Hann's."""
+    seen, held_out = split(excerpt)
+    judge = Judge(held_out, inputs)
+
+    def score(window: str) -> float:
+        return judge.squared_error(fbp_of(seen, window))
+
+    return min(("ramp", "hann"), key=score)
+
+
+def fbp_of(excerpt: Excerpt, window: str = "ramp") -> Vector:
+    A = excerpt.projector()
+    return Immediate().evaluate(filtered_backprojection(A, Vector.load(A.range, excerpt.sinogram), window))
+
+
+def _blurred(block: np.ndarray, blur: float) -> np.ndarray:
+    from scipy import ndimage
+
+    return ndimage.gaussian_filter1d(block, blur, axis=1, mode="nearest")
 
 
 def _ramp_energy(block: np.ndarray) -> float:

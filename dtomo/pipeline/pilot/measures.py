@@ -2,11 +2,16 @@
 
 import numpy as np
 
+from dtomo.blocks import Vector
+from dtomo.blocks.executors import Immediate
 from dtomo.pipeline.pilot.excerpt import Excerpt
 from dtomo.solvers.row_filter import rows_a_slice
 
 # For a uniform disc, (∫ b²)² / (∫ b)³ over a projection b is its value times this.
 MOMENTS_OF_A_DISC = 256 / (9 * np.pi**3)
+
+LEAST_MATERIAL = 0.1  # of the object's value. Air does not count, since x ≥ 0 calms it at any strength.
+EVEN_SHARE = 0.1  # of the material
 
 
 def object_value(excerpt: Excerpt) -> float:
@@ -20,15 +25,34 @@ def object_value(excerpt: Excerpt) -> float:
     return float(squares**2 / mass**3 / pixel / MOMENTS_OF_A_DISC)
 
 
-def noise_after_fbp(excerpt: Excerpt, ray_noise: float) -> float:
-    """In a voxel of a pixel's size, with the ramp and linear interpolation."""
-    geometry = excerpt.geometry
-    pixel = geometry.pixel_size / geometry.magnification
-    return float(0.67 * ray_noise / pixel / np.sqrt(geometry.views))
-
-
 def noise_after_transpose(excerpt: Excerpt, ray_noise: float) -> float:
     """What Aᵀ carries into a voxel."""
     geometry = excerpt.geometry
     _, voxel_y, voxel_x = excerpt.grid.voxel
     return float(ray_noise * np.sqrt(geometry.views * voxel_y * voxel_x * rows_a_slice(geometry, excerpt.grid)))
+
+
+class Grain:
+    """How much single voxels stand out from their neighbours, where an FBP shows the material to be most even."""
+
+    def __init__(self, fbp: Vector, value: float) -> None:
+        from scipy import ndimage
+
+        smooth = ndimage.gaussian_filter(_middle_slice(fbp), 1.0)
+        lowest = ndimage.minimum_filter(smooth, 5)
+        unevenness = ndimage.maximum_filter(smooth, 5) - lowest
+        self.is_even = lowest > LEAST_MATERIAL * value
+        if self.is_even.any():
+            self.is_even &= unevenness <= np.quantile(unevenness[self.is_even], EVEN_SHARE)
+
+    def of(self, x: Vector) -> float:
+        from scipy import ndimage
+
+        if not self.is_even.any():
+            return 0.0
+        image = _middle_slice(x)
+        return float((image - ndimage.uniform_filter(image, 3))[self.is_even].std())
+
+
+def _middle_slice(x: Vector) -> np.ndarray:
+    return Immediate().to_numpy(x)[x.space.shape[0] // 2]

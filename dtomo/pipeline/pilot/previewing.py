@@ -13,12 +13,13 @@ from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, ConeBeam
 from dtomo.pipeline.grids import Layout, kept_grid
 from dtomo.pipeline.linear_system import SolveInputs, solve_system
-from dtomo.pipeline.pilot.best_strength import step_length
-from dtomo.pipeline.pilot.deciding import decided, first_tuning, suited_to
+from dtomo.pipeline.loading import Weights
+from dtomo.pipeline.pilot.deciding import decided, first_tuning, for_the_whole_scan, suited_to
 from dtomo.pipeline.pilot.excerpt import ROWS_OF_LARGE_SLICES, Excerpt, Selection, row_count, rows_around
-from dtomo.pipeline.pilot.held_out import execution_for, inputs_for, without_arrays
+from dtomo.pipeline.pilot.held_out import FEWEST_VIEWS, better_window, execution_for, inputs_for, without_arrays
 from dtomo.pipeline.pilot.rays import Rays
 from dtomo.pipeline.pilot.survey import surveyed
+from dtomo.pipeline.pilot.tv_trials import step_length
 from dtomo.pipeline.preparation import Prepared, VolumeChoice, prepare
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.workspace import Destination, Workspace
@@ -74,6 +75,8 @@ class Glimpse:
     excerpt: Excerpt
     tuning: Tuning  # as far as the survey decides it
     shown_row: int  # of those
+    whole: CircularGeometry
+    is_weighted: bool  # by the user
 
     @property
     def axes(self) -> np.ndarray:
@@ -92,11 +95,19 @@ class Glimpse:
         return replace(self, excerpt=self.excerpt.of_row(self.shown_row), shown_row=0)
 
     def piloted(self, method: str, **options: object) -> SolveInputs:
-        given = SolveInputs(options=checked_for_method({"method": method, **options}))
+        checked = checked_for_method({"method": method, **options})
+        given = SolveInputs(options=checked, may_start_from_fbp=not self.is_weighted)
         inputs = without_arrays(suited_to(self.prepared, given))
         if method == "fbp":
             return inputs
-        return replace(inputs, tuning=decided(self.excerpt, replace(inputs, tuning=self.tuning)))
+        tuning = decided(self.excerpt, replace(inputs, tuning=self.tuning))
+        return replace(inputs, tuning=for_the_whole_scan(tuning, self.whole, checked))
+
+    def piloted_fbp(self, window: str | None) -> SolveInputs:
+        """By default with the ramp or Hann's window, whichever predicts held-out views better."""
+        if window is None and self.excerpt.geometry.views >= FEWEST_VIEWS:
+            window = better_window(self.excerpt, self.piloted("fbp"))
+        return self.piloted("fbp", filter=window or "ramp")
 
     def solved(self, inputs: SolveInputs, excerpt: Excerpt | None = None) -> Panel:
         excerpt = excerpt or self.excerpt
@@ -110,8 +121,10 @@ class Glimpse:
         return Panel(slices[np.clip(shown, 0, len(slices) - 1), rows, columns].copy(), inputs, summary["iterations"])
 
 
-def glimpse_of(scan: Scan, volume: VolumeChoice, row: int, scratch: str, session: Session) -> Glimpse:
-    """Around one `row` of the sinogram."""
+def glimpse_of(
+    scan: Scan, volume: VolumeChoice, row: int, weights: tuple[Weights, ...], scratch: str, session: Session
+) -> Glimpse:
+    """Around one `row` of the sinogram. The `weights` are those of the whole scan."""
     whole = _circular(scan)
     grid = kept_grid(whole, volume.shape, volume.voxel_size)
     rows = rows_around(row, row_count(whole, grid), whole.detector_shape[0])
@@ -123,13 +136,14 @@ def glimpse_of(scan: Scan, volume: VolumeChoice, row: int, scratch: str, session
     prepared = prepare(few, volume, workspace, session)
     geometry = prepared.geometry
     assert isinstance(geometry, CircularGeometry)
-    inputs = suited_to(prepared, SolveInputs(options=checked_for_method({})))
+    given = SolveInputs(options=checked_for_method({}), weights=weights)
+    inputs = suited_to(prepared, given.for_rows(slice(rows[0], rows[-1] + 1)))
     rays = Rays(prepared.sinogram, inputs.mask, inputs.weights)
     tuning = first_tuning(surveyed(geometry, rays, session.executor), geometry, may_confine=True)
     excerpt = Selection.of(
         list(range(len(rows))), whole.detector_shape[0], geometry, prepared.layout.solved, rays
     ).read()
-    return Glimpse(few, prepared, excerpt, tuning, row - rows[0])
+    return Glimpse(few, prepared, excerpt, tuning, row - rows[0], whole, bool(weights))
 
 
 def row_to_show(scan: Scan) -> int:
@@ -163,12 +177,12 @@ def _circular(scan: Scan) -> CircularGeometry:
     return scan.geometry
 
 
-def by_method(glimpse: Glimpse, smoothing: float, session: Session) -> dict[str, Panel]:
+def by_method(glimpse: Glimpse, smoothing: float, window: str | None, session: Session) -> dict[str, Panel]:
     def panel(method: str) -> Panel:
         if method == "tv":
             return glimpse.solved(glimpse.piloted(method, smoothing=smoothing))
         alone = glimpse.without_neighbours()
-        return alone.solved(alone.piloted(method))
+        return alone.solved(alone.piloted_fbp(window) if method == "fbp" else alone.piloted(method))
 
     return dict(zip(METHODS, _side_by_side([partial(panel, method) for method in METHODS], session), strict=True))
 
@@ -185,9 +199,9 @@ def by_smoothing(glimpse: Glimpse, smoothing: float, session: Session) -> dict[f
     return dict(zip(values, _side_by_side(solves, session), strict=True))
 
 
-def by_center(glimpse: Glimpse, session: Session) -> dict[float, Panel]:
+def by_center(glimpse: Glimpse, window: str | None, session: Session) -> dict[float, Panel]:
     """By the column of the file."""
-    inputs = glimpse.piloted("fbp", filter="hann")
+    inputs = glimpse.piloted("fbp", filter=window or "hann")
     excerpt = glimpse.excerpt
     solves = []
     for step in CENTER_STEPS:
@@ -198,14 +212,16 @@ def by_center(glimpse: Glimpse, session: Session) -> dict[float, Panel]:
     return dict(zip(columns, _side_by_side(solves, session), strict=True))
 
 
-def by_paganin(glimpse: Glimpse, ratio: float, again: Callable[[Scan], Glimpse], scan: Scan) -> dict[float, Panel]:
+def by_paganin(
+    glimpse: Glimpse, ratio: float, window: str | None, again: Callable[[Scan], Glimpse], scan: Scan
+) -> dict[float, Panel]:
     """`again` reads another version of the `scan`, as `glimpse` was read."""
     panels = {}
     for factor in PAGANIN_FACTORS:
         own = glimpse
         if factor != 1:
             own = again(replace(scan, paganin_pixels=scan.paganin_pixels * factor**0.5))  # the filter's length
-        panels[float(f"{ratio * factor:.6g}")] = own.solved(own.piloted("fbp"))
+        panels[float(f"{ratio * factor:.6g}")] = own.solved(own.piloted("fbp", filter=window))
     return panels
 
 

@@ -17,10 +17,12 @@ from dtomo.driver.loop import Outcome
 from dtomo.driver.pictures import thinned
 from dtomo.operators.banded import BandedProjector
 from dtomo.operators.parallel_beam import ParallelProjector
+from dtomo.operators.projector import Projector
 from dtomo.pipeline.execution import Execution
 from dtomo.pipeline.linear_system import ROWS, SolveInputs, noise_of, problem_of
 from dtomo.pipeline.plan import Plan, Slabs
 from dtomo.pipeline.slabs import slab_tasks
+from dtomo.pipeline.slabs.cone_rounds import ConeRounds
 from dtomo.pipeline.slabs.ledger import Ledger, Numbers
 from dtomo.pipeline.slabs.slab_plans import apart_for, with_halo
 from dtomo.pipeline.slabs.slab_tasks import Slab, Target
@@ -63,6 +65,8 @@ def solve_by_slabs(
             return run.directly()
         if apart.kind == "krylov":
             return run.by_condensing()
+        if isinstance(execution.A, BandedProjector):
+            return run.in_rounds(execution.A)
         return run.by_counting()
     finally:
         control.slabs = None
@@ -81,7 +85,7 @@ class _Run:
     passes_made: int = 0
     projectors: dict[int, ParallelProjector] = field(default_factory=dict)
 
-    # The three kinds of method.
+    # The kinds of method.
 
     def directly(self) -> Summary:
         works: list[Work] = []
@@ -119,6 +123,42 @@ class _Run:
     def _iterate_and_write(self, steps: int) -> list[Numbers]:
         works = [partial(slab_tasks.iterate, slab, steps, self._target(number)) for number, slab in self._all()]
         return self._pass("solve", steps, works)
+
+    def in_rounds(self, A: BandedProjector) -> Summary:
+        """Of a cone. Each round is a pass through the volume, and one that projects it."""
+        rounds = min(self._most_steps, self.inputs.tuning.rounds)
+        stored = ConeRounds(A, self.sinogram, self.inputs, self.kept, self.slabs.halo, rounds, self.ledger)
+        self.slabs = replace(self.slabs, passes=2 * rounds)
+        norms = []
+        seconds = []
+        for number in range(1, rounds + 1):
+            began = time.perf_counter()
+            bands = self._round(stored, number)
+            norms.append(float(np.linalg.norm([band["residual_norm"] for band in bands])))
+            seconds.append(time.perf_counter() - began)
+
+        judge = Judge.of(self._problem_of_one_slice, bands, self.execution.control)
+        history: History = {
+            "residual_norm": [judge.problem.b.norm().value, *norms],
+            "seconds": [0.0, *seconds],
+            "progress": [1.0] * (rounds + 1),
+            "strength": [self.inputs.tuning.strength or 0.0] * (rounds + 1),
+        }
+        outcome = judge.outcome(history, may_stop_earlier=False)
+        assert outcome
+        return judge.summary(outcome)
+
+    def _round(self, stored: ConeRounds, number: int) -> list[Numbers]:
+        is_last = number == stored.rounds
+        stored.prepare_for(number)
+        improvements = [
+            partial(stored.improve, number, slices, self._target_of(slices) if is_last else None)
+            for slices in stored.slabs
+        ]
+        self._pass("solve" if is_last else f"round-{number}", stored.rounds, improvements)
+        stored.prepare_to_project(number)
+        projections = [partial(stored.project, number, rows) for rows in stored.bands]
+        return self._pass(f"residual-{number}", stored.rounds, projections)
 
     def by_condensing(self) -> Summary:
         problem = self._problem_of_one_slice
@@ -208,11 +248,15 @@ class _Run:
     def _problem_of_one_slice(self) -> Problem:
         """The rules and the method are those of any slice, since the noise level is the whole volume's."""
         A = self.execution.A
-        assert isinstance(A, ParallelProjector)
         row = slice(0, 1)
-        return problem_of(
-            replace(self.execution, A=A.for_slices(row)), window(self.sinogram, ROWS, row), self.inputs.for_rows(row)
-        )
+        one_slice: Projector
+        if isinstance(A, BandedProjector):
+            one_slice = A.between(row, row)
+        else:
+            assert isinstance(A, ParallelProjector)
+            one_slice = A.for_slices(row)
+        execution = replace(self.execution, A=one_slice)
+        return problem_of(execution, window(self.sinogram, ROWS, row), self.inputs.for_rows(row))
 
     # The slabs.
 
@@ -267,6 +311,10 @@ class _Run:
         if number == len(self._own_slices) // 2:
             return Target(self.volume, self._picture)
         return Target(self.volume)
+
+    def _target_of(self, slices: slice) -> Target | None:
+        """None for a slab that lies outside the kept volume."""
+        return self._target(self._own_slices.index(slices)) if slices in self._own_slices else None
 
     @property
     def _picture(self) -> str:

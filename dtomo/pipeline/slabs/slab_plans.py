@@ -8,12 +8,15 @@ from dtomo.blocks.executors import Resources
 from dtomo.geometry import ConeBeam
 from dtomo.operators import Operator
 from dtomo.operators.banded import SLAB_SIZES, BandedProjector
-from dtomo.operators.filtering import FILTER_SECONDS_A_VALUE
+from dtomo.operators.filtering import FILTER_SECONDS_A_VALUE, cost_in_products, require_circular
 from dtomo.operators.parallel_beam import ParallelProjector
 from dtomo.pipeline.linear_system import SolveInputs
+from dtomo.pipeline.pilot.best_strength import expected_rounds
 from dtomo.pipeline.plan import APART, USUAL_ITERATIONS, Cut, Plan, Slabs, places_for_tasks, rounds_of
-from dtomo.pipeline.planning import NoRoom, in_memory, make_plan, no_room
+from dtomo.pipeline.planning import DISK_BYTES_A_SECOND, NoRoom, in_memory, make_plan, no_room
 from dtomo.pipeline.room import with_the_pilot
+from dtomo.pipeline.slabs import cone_rounds
+from dtomo.solvers import fbp_denoiser
 from dtomo.solvers.memory import Apart, Needs, Vectors
 from dtomo.solvers.registry import method_named
 
@@ -21,10 +24,13 @@ LARGEST_HELD_STATE = 128 << 30  # Checkpoints of more would take many times the 
 STOPS_BY_THE_NORM = ("auto", "discrepancy", None)  # which need nothing of the slabs but their residual norms
 EVEN_THICKNESS = 8  # a thick slab is a multiple of this, so that it fills whole files of the volume
 PIECES_IN_FDK = 5  # of a band: read, unpacked, laid out, and filtered to a greater width
+SLABS_IN_A_ROUND = 5  # the last iterate, the FDK, their strips, the new iterate, and that in its stored form
+BANDS_IN_A_PROJECTION = 4  # the data, the residual so far, a shadow, and the kernel's sums
 
 
 def plan_for_a_scan(A: Operator, inputs: SolveInputs, resources: Resources, cut: Cut | None) -> Plan:
     """In memory if the state fits, else slab by slab if the method allows, and else streaming."""
+    inputs = _with_expected_rounds(A, inputs)
     needs = inputs.needs(A)
     streaming = inputs.options["streaming"]
     apart = apart_for(A, inputs)
@@ -32,17 +38,25 @@ def plan_for_a_scan(A: Operator, inputs: SolveInputs, resources: Resources, cut:
     if apart is None or streaming is not None or (cut is not None and not was_apart):
         plan = make_plan(A, needs, resources, streaming=streaming, cut=None if was_apart else cut)
     else:
-        plan = _together_or_apart(A, needs, apart, passes_for(apart, inputs), resources, cut)
+        plan = _together_or_apart(A, needs, apart, passes_for(A, apart, inputs), resources, cut)
     if needs.is_direct:
         return replace(plan, iterations=0)
     plan = replace(plan, iterations=inputs.options["max_iterations"] or USUAL_ITERATIONS)
+    if needs.steps:
+        plan = replace(plan, iterations=min(needs.steps, plan.iterations), start_steps=0)
     if method_named(inputs.options["method"]).asks_the_pilot(A, inputs.options):
         return with_the_pilot(plan, needs)
     return plan
 
 
+def _with_expected_rounds(A: Operator, inputs: SolveInputs) -> SolveInputs:
+    if method_named(inputs.options["method"]).asks_the_pilot(A, inputs.options) != "strength":
+        return inputs
+    return replace(inputs, options=inputs.options | {"rounds": expected_rounds(require_circular(A), inputs)})
+
+
 def apart_for(A: Operator, inputs: SolveInputs) -> Apart | None:
-    options = inputs.options
+    options = _with_expected_rounds(A, inputs).options
     apart = method_named(options["method"]).apart(A, options)
     if (
         apart is None
@@ -54,13 +68,16 @@ def apart_for(A: Operator, inputs: SolveInputs) -> Apart | None:
     if isinstance(A, ParallelProjector):
         return apart
     is_a_cone = isinstance(A, BandedProjector) and isinstance(A.geometry, ConeBeam) and A.grid.shape[0] > 1
-    if is_a_cone and apart.kind == "direct":  # a slab of a cone needs no other slab, as long as nothing is projected
+    has_rounds = apart.kind == "rounds" and options["max_iterations"] != 0
+    if is_a_cone and (apart.kind == "direct" or has_rounds):  # a cone's slab needs no other, until it is projected
         return apart
     return None
 
 
-def passes_for(apart: Apart, inputs: SolveInputs) -> int:
+def passes_for(A: Operator, apart: Apart, inputs: SolveInputs) -> int:
     """A first pass finds what the slabs must agree on, unless that is known."""
+    if apart.kind == "rounds" and isinstance(A, BandedProjector):
+        return 2 * (inputs.options["rounds"] or 1)  # one through the volume, and one through the residual
     method = method_named(inputs.options["method"])
     has_a_count = inputs.options["stop"] is None or not method.semi_converges
     if apart.kind != "krylov" and has_a_count:
@@ -100,19 +117,24 @@ def _plans(
         for thickness in [given] if given else _thicknesses(A, apart, places_for_tasks(resources, team), team):
             slabs = Slabs(thickness, ceil(nz / thickness), apart.halo, passes)
             whole = replace(A, slab=thickness, parts=1)
+            scratch_bytes = A.range.nbytes
             if isinstance(whole, BandedProjector):
                 *_, whole = whole.streaming_cuts()
-                task_bytes, seconds = _cost_of_fdk(whole, needs, team)
+                task_bytes, seconds = _cost_of_fdk(whole, team)
+                if apart.kind == "rounds":
+                    task_bytes, seconds = _cost_of_a_round(whole, apart, team, seconds)
+                    scratch_bytes += cone_rounds.scratch_bytes(whole, rounds=passes // 2)
             else:
                 task_bytes, seconds = _cost_of_a_slab(whole, needs, apart, team)
+                seconds *= passes
             yield Plan(
                 operator=whole,
                 resources=resources,
                 streaming=False,
                 state_bytes=0,
                 task_bytes=task_bytes,
-                scratch_bytes=A.range.nbytes,
-                step_seconds=passes * seconds * rounds_of(slabs.count, resources, team),
+                scratch_bytes=scratch_bytes,
+                step_seconds=seconds * rounds_of(slabs.count, resources, team),
                 team=team,
                 slabs=slabs,
             )
@@ -144,9 +166,24 @@ def _cost_of_a_slab(A: ParallelProjector, needs: Needs, apart: Apart, team: int)
     return plan.solving_bytes, plan.step_seconds
 
 
-def _cost_of_fdk(A: BandedProjector, needs: Needs, team: int) -> tuple[int, float]:
+def _cost_of_fdk(A: BandedProjector, team: int) -> tuple[int, float]:
     """Bands overlap, and each slab filters all of its own."""
     task_bytes = 3 * A.domain.block_nbytes + PIECES_IN_FDK * A.piece_bytes
     refiltered_values = (A.transient_bytes - A.range.nbytes) / A.dtype.itemsize
-    seconds = needs.products * A.product_seconds + FILTER_SECONDS_A_VALUE * refiltered_values
+    seconds = cost_in_products(A) * A.product_seconds + FILTER_SECONDS_A_VALUE * refiltered_values
     return task_bytes, seconds * A.slab / A.grid.shape[0] / team
+
+
+def _cost_of_a_round(A: BandedProjector, apart: Apart, team: int, fdk_seconds: float) -> tuple[int, float]:
+    """For one slab of a cone, with its share of the projecting."""
+    share = A.slab / A.grid.shape[0]
+    with_its_halo = 1 + 2 * apart.halo / A.slab
+    slab_bytes = int(with_its_halo * A.domain.block_nbytes)
+    improving_bytes = SLABS_IN_A_ROUND * slab_bytes + PIECES_IN_FDK * A.piece_bytes
+    improving_bytes += team * fbp_denoiser.tile_bytes((A.slab + 2 * apart.halo, *A.grid.shape[1:]))
+    projecting_bytes = 3 * A.domain.block_nbytes + BANDS_IN_A_PROJECTION * cone_rounds.band_bytes(A)
+
+    denoising = fbp_denoiser.SECONDS_A_VOXEL * A.domain.size * share / team
+    projecting = cone_rounds.PROJECTING_IN_BANDS * A.product_seconds * share / team
+    storing = 2 * (A.domain.nbytes + A.range.nbytes) * share / DISK_BYTES_A_SECOND
+    return max(improving_bytes, projecting_bytes), with_its_halo * (fdk_seconds + denoising) + projecting + storing

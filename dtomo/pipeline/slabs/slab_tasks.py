@@ -81,7 +81,7 @@ def write_directly(slab: Slab, target: Target) -> Numbers:
     x = method.solution(method.start(None))
     if len(x.blocks) == 1:
         x = computed_here(x)
-    _write(slab, x, target)
+    write(slab, x, target)
     return {}
 
 
@@ -109,7 +109,7 @@ def iterate(slab: Slab, steps: int | None, target: Target | None = None) -> Numb
     data_norm = execution.evaluate(_norm_of_rows(problem.b, slab.kept[0])).value
     outcome = drive(scheme, execution.executor, None, execution.control)
     if target is not None:
-        _write(slab, outcome.x.clip(problem.bounds), target)
+        write(slab, outcome.x.clip(problem.bounds), target)
     return _numbers_of(outcome) | {"data_norm": [float(data_norm)]}
 
 
@@ -163,7 +163,7 @@ def condense(slab: Slab, steps: int) -> Numbers:
 
 def expand(slab: Slab, coefficients: Sequence[float], target: Target) -> Numbers:
     """Make the slab's basis again, and write the sum of its vectors with these `coefficients`."""
-    _write(slab, _expanded(slab, coefficients), target)
+    write(slab, _expanded(slab, coefficients), target)
     return {}
 
 
@@ -186,7 +186,7 @@ def _with_its_start(slab: Slab, execution: Execution) -> tuple[Problem, Vector, 
     return problem, x, residual
 
 
-def _write(slab: Slab, x: Vector, target: Target) -> None:
+def write(slab: Slab, x: Vector, target: Target) -> None:
     slab.ledger.require_permit()
     fill(target.volume, x, slab.kept, slab.execution().executor, slab.first)
     if target.picture:

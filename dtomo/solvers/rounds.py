@@ -1,0 +1,104 @@
+"""Total variation on a scan in rounds, of which the first costs little more than filtered back-projection.
+
+    x ← denoise(W x + FBP(b − A x))
+
+`fbp_denoiser.py` explains the denoising, and the blur W. The first round starts from zero, so it denoises the FBP.
+Each further one corrects by the FBP of the residual. Rounds settle near the minimiser, and not on it.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dtomo.array_types import PerSystem
+from dtomo.blocks import Bounds, Scalar, Vector
+from dtomo.geometry.coverage import is_offset_axis
+from dtomo.operators.composed import projector_in
+from dtomo.operators.confined import Confined, FieldOfView
+from dtomo.operators.filtering import filtered_backprojection, require_circular
+from dtomo.operators.projector import Projector
+from dtomo.options.solve_options import SolveOptions, level_is_given
+from dtomo.rules import Schedule
+from dtomo.rules.automatic import AutomaticStop
+from dtomo.rules.relaxation import Fixed
+from dtomo.rules.stopping import After
+from dtomo.solvers.fbp_denoiser import FbpDenoiser
+from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.row_filter import rows_a_slice
+from dtomo.solvers.solver import not_yet
+
+
+@dataclass(frozen=True)
+class State:
+    x: Vector | None  # before the first round there is none
+    residual: Vector
+    residual_norm: Scalar
+
+
+@dataclass(frozen=True)
+class Rounds(Method[State]):
+    projector: Projector  # A, on the whole grid
+    field: FieldOfView | None  # to which A is confined
+    denoiser: FbpDenoiser
+
+    parameter = "strength"
+    semi_converges = False
+
+    @classmethod
+    def of(cls, problem: Problem, bounds: Bounds) -> Self:
+        A = problem.A
+        projector = projector_in(A)
+        assert projector and problem.tuning.object_value is not None
+        geometry = require_circular(projector)
+        _, voxel_y, voxel_x = projector.grid.voxel
+        pixel = geometry.pixel_size / geometry.magnification
+        views_a_line = geometry.views / 2 if is_offset_axis(geometry) else geometry.views
+        ray_density = views_a_line / np.pi * rows_a_slice(geometry, projector.grid) * voxel_y * voxel_x / pixel
+        low, high = bounds
+        assert not isinstance(low, Vector) and not isinstance(high, Vector)
+        limits = -np.inf if low is None else low, np.inf if high is None else high
+        denoiser = FbpDenoiser((voxel_y, voxel_x), pixel, ray_density, problem.tuning.object_value, limits)
+        return cls(A, problem.b, projector, A.field if isinstance(A, Confined) else None, denoiser)
+
+    def schedule(self, problem: Problem) -> Schedule:
+        assert problem.tuning.strength is not None
+        return Fixed(problem.tuning.strength)
+
+    def automatic_stop(self, problem: Problem, data_norm: PerSystem) -> AutomaticStop:
+        return AutomaticStop([After(problem.tuning.rounds, "plateau")])
+
+    def start(self, x0: Vector | None) -> State:
+        return State(None, self.b, self.b.norm())
+
+    def step(self, s: State, strength: PerSystem) -> State:
+        x = self.improved(s.x, self.filtered(s.residual), float(strength))
+        residual = self.b - self.projector @ x
+        return State(x, residual, residual.norm())
+
+    def filtered(self, residual: Vector) -> Vector:
+        return filtered_backprojection(self.projector, residual, "ramp")
+
+    def improved(self, x: Vector | None, filtered_residual: Vector, strength: float) -> Vector:
+        denoised = self.denoiser(x, filtered_residual, strength)
+        return self.field.only(denoised) if self.field else denoised
+
+    def solution(self, s: State) -> Vector:
+        return Vector.full(self.A.domain, 0) if s.x is None else s.x
+
+    def progress(self, s: State) -> Scalar:
+        return not_yet(s.residual_norm)  # rounds are counted, and never said to have converged
+
+
+def option_against_rounds(options: SolveOptions) -> str | None:
+    """The first of the user's options that rounds could not honour."""
+    bounds = () if options["bounds"] is None else options["bounds"]
+    is_given = {
+        "weights": options["weights"] is not None,
+        "a mask": options["mask"] is not None,
+        "x0": options["x0"] is not None,
+        "bounds that are arrays": any(hasattr(bound, "shape") for bound in bounds),
+        "stop": options["stop"] != "auto",
+        "noise_norm or tau": level_is_given(options),
+    }
+    return next((name for name, given in is_given.items() if given), None)
