@@ -52,7 +52,7 @@ class AutomaticStop:
     notices: Sequence[str] = ()
 
 
-def at_the_noise_level(level: NoiseLevel, data_norm: PerSystem, pace: int) -> AutomaticStop:
+def at_the_noise_level(level: NoiseLevel, data_norm: PerSystem, pace: int, fewest_steps: int) -> AutomaticStop:
     """Stop when the residual reaches the noise, or when it has levelled off above that. `Plateau` explains `pace`."""
     noise = level.noise
     if noise.norm is None:
@@ -78,4 +78,4 @@ def at_the_noise_level(level: NoiseLevel, data_norm: PerSystem, pace: int) -> Au
         plateau = Plateau(pace, LEAST_GAIN_TOWARDS_A_GIVEN_LEVEL, noise.norm, ceiling=data_norm / 2)
     else:
         plateau = Plateau(pace, LEAST_GAIN, noise.norm)
-    return AutomaticStop([Discrepancy(target), plateau], notices)
+    return AutomaticStop([Discrepancy(target, fewest_steps=fewest_steps), plateau], notices)

@@ -42,10 +42,13 @@ class Discrepancy(Rule):
 
     level: PerSystem  # τ δ
     norm: str = "residual_norm"  # the entry of the history that stands for ‖r‖
+    fewest_steps: int = 0
 
     reason = "discrepancy"
 
     def fires(self, history: History) -> Verdict:
+        if iterations(history) < self.fewest_steps:
+            return False
         return history[self.norm][-1] <= self.level
 
 

@@ -107,7 +107,8 @@ class Method(Solver[StateT]):
 
     def automatic_stop(self, problem: Problem, data_norm: PerSystem) -> AutomaticStop:
         """What stop="auto" means."""
-        stop = at_the_noise_level(problem.level, data_norm, self.pace)
+        has_our_start = problem.tuning.start_blur is not None  # which is blurred for a step to sharpen it
+        stop = at_the_noise_level(problem.level, data_norm, self.pace, fewest_steps=int(has_our_start))
         if problem.tuning.iterations is None:
             return stop
         rules = [] if problem.tuning.replaces_the_level else stop.rules

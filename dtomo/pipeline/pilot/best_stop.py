@@ -1,7 +1,6 @@
 """Where CGLS should start and how many of its steps improve the picture, by held-out views."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,16 +23,15 @@ PATIENCE = 3  # steps without a gain
 BEYOND_THE_NOISE_LEVEL = 1.5  # the pilot goes on to this many times the steps after which its own residual stopped it
 MOST_STEPS = 150
 
+# The start is an FBP under a Gaussian. Steps sharpen it, so it is wider than the best one for the FBP alone. On foams,
+# that best one itself gave up to twice the error after a step, and a wider one than this only took more steps.
+MORE_BLUR = 2.0
+LEAST_BLUR = 0.7  # pixels
+
 # For the hint.
 FEW_VIEWS = 0.4  # in half a turn, for each column
 VISIBLE_CHANGE = 0.03  # of the image's norm
 MOSTLY_RIGHT = 0.5  # of a change's squared length. One that ends at the truth lowers the score by all of it.
-
-
-class _Stop(NamedTuple):
-    tuning: Tuning
-    x: Vector  # the best iterate
-    score: float
 
 
 def with_best_stop(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
@@ -41,19 +39,20 @@ def with_best_stop(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
         return replace(inputs.tuning, hint=_hint_by_the_views(excerpt))
     seen, held_out = split(excerpt)
     judge = Judge(held_out, inputs)
-    best = _best_stop(seen, inputs, judge)
+    has_an_fbp = inputs.may_start_from_fbp and not has_a_wedge(excerpt.geometry)
+    # From zero the first steps are long. They overshoot coarse detail and hatch the image, which an early stop leaves.
+    if has_an_fbp and inputs.options["max_iterations"] is None and inputs.options["tikhonov"] is None:
+        blur = max(LEAST_BLUR, MORE_BLUR * judge.best_blur(fbp_of(seen)))
+        inputs = replace(inputs, tuning=replace(inputs.tuning, start_blur=blur))
+    tuning, x = _best_stop(seen, inputs, judge)
     hint = _hint_by_the_views(excerpt)
-    if not inputs.may_start_from_fbp or has_a_wedge(excerpt.geometry):
-        return replace(best.tuning, hint=hint)
-
-    # The first steps overshoot some coarse detail, and hatch the image. That shows where the run stops early.
-    blur, score = judge.best_blur(fbp_of(seen))
-    if score < best.score and inputs.options["max_iterations"] is None and inputs.options["tikhonov"] is None:
-        best = _best_stop(seen, replace(inputs, tuning=replace(inputs.tuning, start_blur=blur)), judge)
-    return replace(best.tuning, hint=hint or _hint_by_a_trial(seen, held_out, inputs, best.x))
+    if has_an_fbp and not hint:
+        hint = _hint_by_a_trial(seen, held_out, inputs, x)
+    return replace(tuning, hint=hint)
 
 
-def _best_stop(seen: Excerpt, inputs: SolveInputs, judge: Judge) -> _Stop:
+def _best_stop(seen: Excerpt, inputs: SolveInputs, judge: Judge) -> tuple[Tuning, Vector]:
+    """And the best iterate."""
     problem, x0 = problem_and_start(seen, inputs)
     scheme, _ = scheme_for(problem, Control())
     solver = scheme.solver
@@ -70,11 +69,10 @@ def _best_stop(seen: Excerpt, inputs: SolveInputs, judge: Judge) -> _Stop:
         for name, number in solver.observe(state).items():
             history.setdefault(name, []).append(number.value)
         steps = len(scores)
-        score = judge.squared_error(state.x)
-        scores.append(score + least_gain * travelled)
+        scores.append(judge.squared_error(state.x) + least_gain * travelled)
         best = int(np.argmin(scores))
         if best == steps:
-            found = _Stop(inputs.tuning, state.x, score)
+            best_x = state.x
         for rule in scheme.rules:
             if rule.fires(history):
                 stopped_at.setdefault(rule.reason, steps)
@@ -87,7 +85,7 @@ def _best_stop(seen: Excerpt, inputs: SolveInputs, judge: Judge) -> _Stop:
         travelled += problem.evaluate((state.x - before).norm2()).value
 
     if history["residual_norm"][best] > 0.9 * problem.evaluate(problem.b.norm()).value or best == MOST_STEPS:
-        return found  # these rows show nothing, or nothing that more steps would spoil
+        return inputs.tuning, best_x  # these rows show nothing, or nothing that more steps would spoil
     # The whole scan may take longer to reach the noise level. But that of shared noise may be too low to be reached.
     may_go_on = is_at_the_noise and inputs.tuning.noise_spread == 1
     has_seen_a_turn = steps == best + PATIENCE
@@ -99,7 +97,7 @@ def _best_stop(seen: Excerpt, inputs: SolveInputs, judge: Judge) -> _Stop:
         expected_iterations=max(1, min([best, *stopped_at.values()])),
         has_seen_a_turn=has_seen_a_turn,
     )
-    return found._replace(tuning=tuning)
+    return tuning, best_x
 
 
 def _hint_by_the_views(excerpt: Excerpt) -> str | None:

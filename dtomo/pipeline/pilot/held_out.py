@@ -79,8 +79,8 @@ class Judge:
         """Summed over the voxels, and up to a constant."""
         return self._score(self.problem.A @ x)
 
-    def best_blur(self, x: Vector) -> tuple[float, float]:
-        """The Gaussian within each slice that improves `x` most, and the score with it."""
+    def best_blur(self, x: Vector) -> float:
+        """The Gaussian within each slice that improves `x` most."""
         shadow = self.problem.evaluate(self.problem.A @ x)  # which a blur of the image blurs alike
         blur, least = 0.0, self._score(shadow)
         for wider in BLURS:
@@ -88,7 +88,7 @@ class Judge:
             if score > least:
                 break
             blur, least = wider, score
-        return blur, least
+        return blur
 
     def _score(self, shadow: Vector) -> float:
         residual = self.problem.b - shadow
