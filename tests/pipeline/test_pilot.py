@@ -13,6 +13,7 @@ from dtomo.pipeline.execution import Execution
 from dtomo.pipeline.linear_system import SolveInputs, solve_system
 from dtomo.pipeline.pilot import excerpt, rebinning
 from dtomo.pipeline.pilot.deciding import tuned
+from dtomo.pipeline.session import Session
 from dtomo.problems.foam import Foam, measured
 from dtomo.solvers.compatibility import checked_for_method
 from dtomo.solvers.tv import TotalVariation
@@ -137,9 +138,11 @@ def test_an_object_whose_tips_leave_the_view_keeps_them():
 
 
 def test_a_small_object_among_empty_rows_is_not_stopped_early():
-    _, exact, _ = foam(parallel, 60, 2, 64)
+    _, exact, truth = foam(parallel, 60, 2, 64)
     b = np.pad(exact, ((0, 0), (1, 21), (0, 0))) + np.random.default_rng(0).normal(0, 0.003, (60, 24, 64))
-    assert dtomo.solve(dtomo.projector(parallel(60, 24, 64)), b).iterations >= 7
+    A = dtomo.projector(parallel(60, 24, 64))
+    after_seven_steps = dtomo.solve(A, b, stop=None, max_iterations=7).x
+    assert relative(dtomo.solve(A, b).x[1:3], truth) < relative(after_seven_steps[1:3], truth)
 
 
 @pytest.mark.parametrize("span", [360, 230])
@@ -168,7 +171,7 @@ def test_smoothing_scales_the_strength_and_the_cut_changes_nothing():
 def test_a_halo_is_enough_for_a_slab(views, photons):
     geometry, exact, _ = foam(parallel, views, 40, 64)
     b = measured(exact, photons)
-    whole = dtomo.reconstruct(b, geometry=geometry, method="tv")
+    whole = dtomo.reconstruct(b, geometry=geometry, method="tv", rounds=0)
     assert whole.record["plan"]["way"] == "in memory"
     part = solved_alone(b, geometry, slice(18 - TotalVariation.halo, 22 + TotalVariation.halo))
     assert relative(part[TotalVariation.halo : -TotalVariation.halo], np.asarray(whole.x[18:22])) < 3e-3
@@ -178,8 +181,9 @@ def solved_alone(b, geometry, rows):
     """Some rows, with what the pilot decides for all."""
     executor = Immediate()
     A = dtomo.projector(geometry)
-    whole, part = (Execution(own, executor, executor.evaluate, None, Control()) for own in (A, A.for_slices(rows)))
-    inputs = tuned(SolveInputs(options=checked_for_method({"method": "tv"})), b, whole, None, may_confine=True)
+    part = Execution(A.for_slices(rows), executor, executor.evaluate, None, Control())
+    given = SolveInputs(options=checked_for_method({"method": "tv", "rounds": 0}))
+    inputs = tuned(given, b, A, Session(Control(), executor), None, may_confine=True)
     return executor.to_numpy(solve_system(part, b[:, rows], inputs)[0])
 
 

@@ -88,7 +88,8 @@ def test_a_first_pass_that_falls_short_is_made_again(sinogram, tmp_path):
 def test_a_callback_chooses_the_stop_of_all_slabs(sinogram, tmp_path):
     whole = reconstruct(sinogram, tmp_path / "whole.zarr", max_iterations=3)
     with room_for(1400 * KIB):
-        apart = reconstruct(sinogram, tmp_path / "apart.zarr", callback=lambda event: event.iteration == 3)
+        options = {"max_iterations": 50, "callback": lambda event: event.iteration == 3}
+        apart = reconstruct(sinogram, tmp_path / "apart.zarr", **options)
     assert apart.stop_reason == "stopped"
     assert relative(apart.x, whole.x) < 1e-4
 

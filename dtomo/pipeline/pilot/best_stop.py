@@ -23,9 +23,9 @@ PATIENCE = 3  # steps without a gain
 BEYOND_THE_NOISE_LEVEL = 1.5  # the pilot goes on to this many times the steps after which its own residual stopped it
 MOST_STEPS = 150
 
-# The start is an FBP under a Gaussian. Steps sharpen it, so it is wider than the best one for the FBP alone. On foams,
-# that best one itself gave up to twice the error after a step, and a wider one than this only took more steps.
-MORE_BLUR = 2.0
+# The start is an FBP under a Gaussian, of one of these multiples of the width that suits the FBP alone. The narrow one
+# keeps small features. But where the residual is all noise, a step from it can double the error of a foam.
+MORE_BLUR = (1.0, 2.0)
 LEAST_BLUR = 0.7  # pixels
 
 # For the hint.
@@ -40,11 +40,14 @@ def with_best_stop(excerpt: Excerpt, inputs: SolveInputs) -> Tuning:
     seen, held_out = split(excerpt)
     judge = Judge(held_out, inputs)
     has_an_fbp = inputs.may_start_from_fbp and not has_a_wedge(excerpt.geometry)
+    blurs: list[float | None] = [None]
     # From zero the first steps are long. They overshoot coarse detail and hatch the image, which an early stop leaves.
     if has_an_fbp and inputs.options["max_iterations"] is None and inputs.options["tikhonov"] is None:
-        blur = max(LEAST_BLUR, MORE_BLUR * judge.best_blur(fbp_of(seen)))
-        inputs = replace(inputs, tuning=replace(inputs.tuning, start_blur=blur))
-    tuning, x = _best_stop(seen, inputs, judge)
+        best_blur = judge.best_blur(fbp_of(seen))
+        blurs = [*sorted({max(LEAST_BLUR, more * best_blur) for more in MORE_BLUR})]
+    starts = (replace(inputs, tuning=replace(inputs.tuning, start_blur=blur)) for blur in blurs)
+    stops = (_best_stop(seen, start, judge) for start in starts)
+    tuning, x = min(stops, key=lambda stop: judge.squared_error(stop[1]))
     hint = _hint_by_the_views(excerpt)
     if has_an_fbp and not hint:
         hint = _hint_by_a_trial(seen, held_out, inputs, x)
@@ -70,7 +73,8 @@ def _best_stop(seen: Excerpt, inputs: SolveInputs, judge: Judge) -> tuple[Tuning
             history.setdefault(name, []).append(number.value)
         steps = len(scores)
         scores.append(judge.squared_error(state.x) + least_gain * travelled)
-        best = int(np.argmin(scores))
+        fewest = min(steps, 1 if inputs.tuning.start_blur else 0)  # a run takes a step, however good its start
+        best = fewest + int(np.argmin(scores[fewest:]))
         if best == steps:
             best_x = state.x
         for rule in scheme.rules:
