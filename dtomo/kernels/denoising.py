@@ -6,12 +6,16 @@ less, that points across the edges. Differences are backward ones, and zero at t
 
 import numpy as np
 
-from dtomo.kernels.compiling import helper, kernel
+from dtomo.kernels.compiling import inline, kernel
+from dtomo.kernels.lanes import LaneShape, if_above, load, multiply_add, reciprocal, square_root, store
 
-# The fields of a tile. Each has the axes of a block, (y, x, z).
-IMAGE, DUAL_Y, DUAL_X, DUAL_Z, ROUGH, LOW, HIGH = range(7)
+# The fields of a tile. Each has the axes of a block, (y, x, z). In this order a difference that runs off the end of one
+# part of the dual meets the zeros with which the next begins.
+ROUGH, IMAGE, DUAL_Z, DUAL_X, DUAL_Y, LOW, HIGH = range(7)
 FIELDS = 7
 ONE = np.float32(1)
+WIDE = (np.float32(0),) * 8
+SINGLE = (np.float32(0),)  # for the end of a row
 
 
 @kernel
@@ -22,11 +26,10 @@ def denoise(tile: np.ndarray, rates: np.ndarray, weight: np.float32, is_bound_ev
     """
     _, rows, columns, lanes = tile.shape
     length = columns * lanes
-    lines = tile.reshape(FIELDS, rows, length)
-    nothing = np.zeros(length, np.float32)
-    has_lane_before = np.ones(length, np.float32)
-    has_lane_before[::lanes] = 0
-    # With these zeros, a difference may run from the end of one column into the next.
+    in_vectors = length - length % len(WIDE)
+    has_before = np.ones((2, length), np.float32)  # a neighbour along z, and along x
+    has_before[0, ::lanes] = 0
+    has_before[1, :lanes] = 0
     tile[DUAL_Y, 0] = 0
     tile[DUAL_X, :, 0] = 0
     tile[DUAL_Z, :, :, 0] = 0
@@ -37,76 +40,66 @@ def denoise(tile: np.ndarray, rates: np.ndarray, weight: np.float32, is_bound_ev
             row = front - step
             if not 0 <= row < rows:
                 continue
-            image = lines[IMAGE, row]
-            along_y = lines[DUAL_Y, row]
-            along_x = lines[DUAL_X, row]
-            along_z = lines[DUAL_Z, row]
-            next_along_y = nothing
-            if row + 1 < rows:
-                next_along_y = lines[DUAL_Y, row + 1]
             bounds_row = row * (not is_bound_even)
-            _divergence(image, along_y, next_along_y, along_x, along_z, lanes)
-            _smoothed(image, lines[ROUGH, row], weight, lines[LOW, bounds_row], lines[HIGH, bounds_row])
+            _make_image(tile, row, bounds_row, weight, 0, in_vectors, WIDE)
+            _make_image(tile, row, bounds_row, weight, in_vectors, length, SINGLE)
             if step < len(rates):
-                above = lines[IMAGE, max(row - 1, 0)]
                 rate = rates[step] / weight
-                _turn_dual(along_y, along_x, along_z, image, above, has_lane_before, lanes, rate)
+                _turn_dual(tile, row, has_before, rate, 0, in_vectors, WIDE)
+                _turn_dual(tile, row, has_before, rate, in_vectors, length, SINGLE)
 
 
-@helper
-def _divergence(
-    out: np.ndarray, along_y: np.ndarray, next_along_y: np.ndarray, along_x: np.ndarray, along_z: np.ndarray, lanes: int
+@inline
+def _place(tile: np.ndarray, field: int, row: int) -> int:
+    _, rows, columns, lanes = tile.shape
+    return int((field * rows + row) * columns * lanes)
+
+
+@inline
+def _make_image(
+    tile: np.ndarray, row: int, bounds_row: int, weight: np.float32, first: int, stop: int, shape: LaneShape
 ) -> None:
-    # Loops run from zero over shifted views, which is the form that LLVM turns into vector instructions.
-    next_along_x = along_x[lanes:]
-    next_along_z = along_z[1:]
-    for i in range(len(next_along_x)):
-        out[i] = (next_along_y[i] - along_y[i]) + (next_along_x[i] - along_x[i]) + (next_along_z[i] - along_z[i])
-    for i in range(len(next_along_x), len(out)):  # the last column
-        following = np.float32(0)
-        if i < len(next_along_z):
-            following = next_along_z[i]
-        out[i] = (next_along_y[i] - along_y[i]) - along_x[i] + (following - along_z[i])
+    """rough + weight · the dual's divergence, within the bounds."""
+    _, rows, _, lanes = tile.shape
+    along_z = _place(tile, DUAL_Z, row)
+    along_x = _place(tile, DUAL_X, row)
+    along_y = _place(tile, DUAL_Y, row)
+    next_along_y = _place(tile, DUAL_Y, (row + 1) % rows)
+    for i in range(first, stop, len(shape)):
+        divergence = load(tile, next_along_y + i, shape) - load(tile, along_y + i, shape)
+        divergence = divergence + (load(tile, along_x + i + lanes, shape) - load(tile, along_x + i, shape))
+        divergence = divergence + (load(tile, along_z + i + 1, shape) - load(tile, along_z + i, shape))
+        value = multiply_add(weight, divergence, load(tile, _place(tile, ROUGH, row) + i, shape))
+        low = load(tile, _place(tile, LOW, bounds_row) + i, shape)
+        high = load(tile, _place(tile, HIGH, bounds_row) + i, shape)
+        value = if_above(low, value, low, value)
+        store(tile, _place(tile, IMAGE, row) + i, if_above(value, high, high, value))
 
 
-@helper
-def _smoothed(divergence: np.ndarray, rough: np.ndarray, weight: np.float32, low: np.ndarray, high: np.ndarray) -> None:
-    for i in range(len(rough)):
-        divergence[i] = min(max(rough[i] + weight * divergence[i], low[i]), high[i])
-
-
-@helper
+@inline
 def _turn_dual(
-    along_y: np.ndarray,
-    along_x: np.ndarray,
-    along_z: np.ndarray,
-    image: np.ndarray,
-    above: np.ndarray,
-    has_lane_before: np.ndarray,
-    lanes: int,
-    rate: np.float32,
+    tile: np.ndarray, row: int, has_before: np.ndarray, rate: np.float32, first: int, stop: int, shape: LaneShape
 ) -> None:
     """Add the image's gradient, and shorten what has grown longer than one."""
-    _add_differences(along_x[lanes:], image[lanes:], image, rate)
-    later = along_z[1:]
-    values = image[1:]
-    counts = has_lane_before[1:]
-    for i in range(len(later)):
-        later[i] += rate * counts[i] * (values[i] - image[i])
-    _add_differences(along_y, image, above, rate)
-
-    for i in range(len(image)):
-        length = np.sqrt(along_y[i] * along_y[i] + along_x[i] * along_x[i] + along_z[i] * along_z[i])
-        shrink = ONE / max(length, ONE)
-        along_y[i] *= shrink
-        along_x[i] *= shrink
-        along_z[i] *= shrink
-
-
-@helper
-def _add_differences(total: np.ndarray, values: np.ndarray, before: np.ndarray, rate: np.float32) -> None:
-    for i in range(len(total)):
-        total[i] += rate * (values[i] - before[i])
+    lanes = tile.shape[3]
+    image = _place(tile, IMAGE, row)
+    above = _place(tile, IMAGE, max(row - 1, 0))
+    along_z = _place(tile, DUAL_Z, row)
+    along_x = _place(tile, DUAL_X, row)
+    along_y = _place(tile, DUAL_Y, row)
+    for i in range(first, stop, len(shape)):
+        value = load(tile, image + i, shape)
+        z = (value - load(tile, image + i - 1, shape)) * load(has_before, i, shape)
+        x = (value - load(tile, image + i - lanes, shape)) * load(has_before, has_before.shape[1] + i, shape)
+        y = value - load(tile, above + i, shape)
+        z = multiply_add(rate, z, load(tile, along_z + i, shape))
+        x = multiply_add(rate, x, load(tile, along_x + i, shape))
+        y = multiply_add(rate, y, load(tile, along_y + i, shape))
+        length = square_root(multiply_add(z, z, multiply_add(x, x, y * y)))
+        shrink = reciprocal(if_above(length, ONE, length, ONE))
+        store(tile, along_z + i, z * shrink)
+        store(tile, along_x + i, x * shrink)
+        store(tile, along_y + i, y * shrink)
 
 
 @kernel
@@ -136,3 +129,19 @@ def gathered(source: np.ndarray, rows: np.ndarray, columns: np.ndarray, lanes: n
             for z in range(len(lanes)):
                 result[y, x, z] = line[np.uintp(lanes[z])]
     return result
+
+
+@kernel
+def reflect(tile: np.ndarray) -> None:
+    """ADMM's step between a denoising and a fit: rough − image is its multiplier, and the image less that is fitted."""
+    rough = tile[ROUGH].reshape(-1)
+    image = tile[IMAGE].reshape(-1)
+    for i in range(len(image)):
+        rough[i] -= image[i]
+        image[i] -= rough[i]
+
+
+@kernel
+def add_two(total: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+    for i in range(len(total)):
+        total[i] += first[i] + second[i]

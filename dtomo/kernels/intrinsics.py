@@ -161,6 +161,17 @@ def magnitude(_: TypingContext, value: LanesType) -> Definition:
     return _llvm_function("fabs", value)
 
 
+def square_root(_: TypingContext, value: LanesType) -> Definition:
+    return _llvm_function("sqrt", value)
+
+
+def reciprocal(_: TypingContext, value: LanesType) -> Definition:
+    def build(builder: ir.IRBuilder, kind: LanesType, vectors: Values) -> ir.Value:
+        return builder.fdiv(ir.Constant(vectors[0].type, [1.0] * kind.count), vectors[0])
+
+    return _lanewise(build, value)
+
+
 def multiply_add(_: TypingContext, weight: types.Type, value: types.Type, total: types.Type) -> Definition:
     return _llvm_function("fmuladd", weight, value, total)
 

@@ -54,6 +54,9 @@ prefetch: Callable[[np.ndarray, Index], None] = intrinsic(intrinsics.prefetch)
 floor: Callable[[Lanes], Lanes] = intrinsic(intrinsics.floor)
 magnitude: Callable[[Lanes], Lanes] = intrinsic(intrinsics.magnitude)
 
+square_root: Callable[[Lanes], Lanes] = intrinsic(intrinsics.square_root)
+reciprocal: Callable[[Lanes], Lanes] = intrinsic(intrinsics.reciprocal)
+
 # multiply_add(weight, value, total) is total + weight · value, rounded once where the processor can.
 multiply_add: Callable[[Operand, Operand, Operand], Lanes] = intrinsic(intrinsics.multiply_add)
 

@@ -52,6 +52,15 @@ class FieldOfView:
         stop = np.floor(highest / voxel_x + (nx + 1) / 2).clip(first, nx)
         return cls(first.astype(int), stop.astype(int))
 
+    def meets(self, rows: slice, columns: slice) -> bool:
+        return bool(np.any((self.first[rows] < columns.stop) & (self.stop[rows] > columns.start)))
+
+    def clear_outside(self, block: np.ndarray, rows: slice) -> None:
+        """In place, in a block that holds these whole rows."""
+        for line, first, stop in zip(block, self.first[rows].tolist(), self.stop[rows].tolist(), strict=True):
+            line[:first] = 0
+            line[stop:] = 0
+
     def only(self, x: Vector) -> Vector:
         """`x`, with zero outside."""
         blocks = []

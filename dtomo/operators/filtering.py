@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from math import ceil, prod
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, ConeBeam
 from dtomo.geometry.coverage import is_offset_axis, ray_weights
 from dtomo.kernels import team
+from dtomo.kernels.convolution import convolve_rows
+from dtomo.kernels.lane_fft import fast_length
 from dtomo.operators.banded import BandedProjector
 from dtomo.operators.choosing import grid_for, make_projector
 from dtomo.operators.linear_operator import Operator
@@ -140,22 +143,17 @@ def _filtered(
     block: np.ndarray, wide: CircularGeometry, rows: slice, weights: np.ndarray, before: int, window: str, blur: float
 ) -> np.ndarray:
     """A block of (view, column, row), widened by `before` columns and more to those of `wide`, weighed and filtered."""
-    from scipy import fft
-
     columns = wide.detector_shape[1]
-    system_axis = (1,) * (block.ndim - 3)  # to broadcast over the systems, if there are any
-    slant = _slant(wide, rows)
-    length = fft.next_fast_len(2 * columns, real=True)  # twice as long, so that the convolution does not wrap around
+    measured = np.ascontiguousarray(block, np.float32).reshape(*block.shape[:2], -1)  # any systems lie among the lanes
+    slant = np.repeat(np.broadcast_to(_slant(wide, rows), (columns, block.shape[2])), prod(block.shape[3:]), axis=1)
     nearest_measured = (np.arange(columns) - before).clip(0, block.shape[1] - 1)
+    length = 2 * fast_length(columns)  # twice as long, so that the convolution does not wrap around
     response = ramp_response(length, window) * gaussian_response(length, blur)
-    response = response.astype(np.float32).reshape(-1, 1, *system_axis)
-    result = recycling.empty((len(block), columns, *block.shape[2:]))
+    result = recycling.empty((len(block), columns, measured.shape[2]))
 
-    def filter_view(view: int) -> None:
-        scale = (weights[view, :, None] * slant).astype(np.float32)
-        scale = scale.reshape(scale.shape + system_axis)
-        spectrum = fft.rfft(block[view, nearest_measured] * scale, length, axis=0)
-        result[view] = fft.irfft(spectrum * response, length, axis=0)[:columns]
+    def filter_views(pairs: slice) -> None:
+        views = slice(2 * pairs.start, 2 * pairs.stop)  # so that the threads change no rounding
+        convolve_rows(result[views], measured[views], nearest_measured, weights[views], slant, response)
 
-    team.each(filter_view, range(len(block)))
-    return result
+    team.share_out(filter_views, ceil(len(block) / 2))
+    return result.reshape(len(block), columns, *block.shape[2:])

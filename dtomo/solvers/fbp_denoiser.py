@@ -21,8 +21,10 @@ from dtomo.blocks import Space, Vector
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.regions import home_of, recut, region_of
 from dtomo.blocks.space import edges_by_count, extent, slices_between
-from dtomo.kernels import denoising, team
+from dtomo.kernels import convolution, denoising, team
 from dtomo.kernels.denoising import DUAL_X, DUAL_Y, DUAL_Z, FIELDS, HIGH, IMAGE, LOW, ROUGH
+from dtomo.kernels.lane_fft import fast_length
+from dtomo.operators.confined import FieldOfView
 from dtomo.solvers.denoiser import LEAST_WEIGHT
 
 TILE = (96, 224, 224)  # the most voxels along z, y and x, without the rim
@@ -48,6 +50,7 @@ class FbpDenoiser:
     ray_density: float
     object_value: float  # a typical one
     bounds: tuple[float, float]
+    field: FieldOfView | None  # outside which the result is zero
 
     def __call__(self, x: Vector | None, correction: Vector, strength: float) -> Vector:
         """For f = W x + correction. Without an `x`, the correction is all of f."""
@@ -66,31 +69,33 @@ class FbpDenoiser:
         self, strip: Region, wide: Region, tile_edges: tuple[int, ...], strength: float, *images: np.ndarray
     ) -> np.ndarray:
         """A row of tiles. The `images` cover the region `wide`, and like all blocks they are (y, x, z)."""
-        from scipy.fft import next_fast_len
-
         nz, ny, nx = extent(strip)
         result = recycling.empty((ny, nx, nz))
         _, rim_y, rim_x = RIM
         first_z = strip[0].start - wide[0].start
         slices = extent(wide)[0]
-        lanes = _mirrored(0, slices + slices % 2, slices)  # two slices make one complex image
-        rows = _mirrored(strip[1].start - wide[1].start - rim_y, next_fast_len(ny + 2 * rim_y), extent(wide)[1])
+        lanes = _mirrored(0, convolution.padded(slices), slices)
+        rows = _mirrored(strip[1].start - wide[1].start - rim_y, fast_length(ny + 2 * rim_y), extent(wide)[1])
 
         def denoise(span: slice) -> None:
+            if self.field and not self.field.meets(strip[1], span):
+                return
             width = span.stop - span.start
-            columns = _mirrored(span.start - rim_x, next_fast_len(width + 2 * rim_x), nx)
+            columns = _mirrored(span.start - rim_x, fast_length(width + 2 * rim_x), nx)
             tiles = [denoising.gathered(np.ascontiguousarray(image), rows, columns, lanes) for image in images]
             tile = self._tile(strength, 2 if slices == 1 else 3, *tiles)
             result[:, span] = tile[rim_y : rim_y + ny, rim_x : rim_x + width, first_z : first_z + nz]
 
         team.each(denoise, slices_between(tile_edges))
+        if self.field:
+            self.field.clear_outside(result, strip[1])
         return result
 
     def _tile(self, strength: float, axes: int, correction: np.ndarray, x: np.ndarray | None = None) -> np.ndarray:
         H, W = self._spectra(*correction.shape[:2])
         rho = self._stiffness(strength)
-        from_data = (H / (H * W + rho)).astype(np.float32)
-        from_image = (rho / (H * W + rho)).astype(np.float32)
+        from_data = H / (H * W + rho)
+        from_image = rho / (H * W + rho)
 
         fields = recycling.empty((FIELDS, *correction.shape))
         fields[[DUAL_Y, DUAL_X, DUAL_Z]] = 0
@@ -99,20 +104,18 @@ class FbpDenoiser:
         rough = fields[ROUGH]  # the image that fits the data, plus the multiplier
         image[:] = correction if x is None else x
         rough[:] = image
-        data = _transformed(correction)
+        data = correction
         if x is not None:
-            data += W.astype(np.float32) * _transformed(x)
-        data *= from_data
+            convolution.convolve(x, W)
+            data += x
+        convolution.convolve(data, from_data)
 
         rates = np.full(DENOISING_STEPS, 1 / (4 * axes), np.float32)
         weight = np.float32(max(strength / rho, LEAST_WEIGHT))
         for _ in range(STEPS):
-            rough -= image  # which leaves the multiplier
-            image -= rough
-            spectrum = _transformed(image)
-            spectrum *= from_image
-            spectrum += data
-            rough += _transformed_back(spectrum)
+            denoising.reflect(fields)
+            convolution.convolve(image, from_image)
+            denoising.add_two(rough.ravel(), image.ravel(), data.ravel())
             denoising.denoise(fields, rates, weight, True)
         return image
 
@@ -123,10 +126,10 @@ class FbpDenoiser:
         return least_of_H * max(LEAST_STIFFNESS, STIFFNESS * smoothing**0.5)
 
     def _spectra(self, ny: int, nx: int) -> tuple[np.ndarray, np.ndarray]:
-        """H and W, as (y, x, 1)."""
+        """H and W, as (y, x)."""
         voxel_y, voxel_x = self.voxel
-        along_y = np.fft.fftfreq(ny, voxel_y)[:, None, None]
-        along_x = np.fft.fftfreq(nx, voxel_x)[None, :, None]
+        along_y = np.fft.fftfreq(ny, voxel_y)[:, None]
+        along_x = np.fft.fftfreq(nx, voxel_x)[None, :]
         H = self.ray_density / np.maximum(np.hypot(along_y, along_x), along_x[0, 1] / 20)  # finite for the mean
 
         def blur(frequency: np.ndarray, voxel: float) -> np.ndarray:
@@ -152,16 +155,3 @@ def _mirrored(first: int, count: int, length: int) -> np.ndarray:
     """`count` positions from `first` on, of which those beyond an end of `length` turn back."""
     positions = np.arange(first, first + count) % (2 * length)
     return np.minimum(positions, 2 * length - 1 - positions)
-
-
-def _transformed(slices: np.ndarray) -> np.ndarray:
-    """In place. H and W are real and even, so two real slices can go through them as one complex slice."""
-    from scipy import fft
-
-    return fft.fft2(slices.view(np.complex64), axes=(0, 1), overwrite_x=True)
-
-
-def _transformed_back(spectrum: np.ndarray) -> np.ndarray:
-    from scipy import fft
-
-    return fft.ifft2(spectrum, axes=(0, 1), overwrite_x=True).view(np.float32)

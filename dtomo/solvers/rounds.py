@@ -6,16 +6,19 @@
 Each further one corrects by the FBP of the residual. Rounds settle near the minimiser, and not on it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import ceil
 from typing import Self
 
 import numpy as np
 
 from dtomo.array_types import PerSystem
 from dtomo.blocks import Bounds, Scalar, Vector
+from dtomo.blocks.nodes import lazy
+from dtomo.blocks.regions import recut
 from dtomo.geometry.coverage import is_offset_axis
 from dtomo.operators.composed import projector_in
-from dtomo.operators.confined import Confined, FieldOfView
+from dtomo.operators.confined import Confined
 from dtomo.operators.filtering import filtered_backprojection, require_circular
 from dtomo.operators.projector import Projector
 from dtomo.options.solve_options import SolveOptions, level_is_given
@@ -28,19 +31,22 @@ from dtomo.solvers.method import Method, Problem
 from dtomo.solvers.row_filter import rows_a_slice
 from dtomo.solvers.solver import not_yet
 
+VIEWS_FOR_THE_LAST_NORM = 48
+
 
 @dataclass(frozen=True)
 class State:
     x: Vector | None  # before the first round there is none
-    residual: Vector
     residual_norm: Scalar
+    rounds: int
+    residual: Vector | None  # for the next round, if one is to come
 
 
 @dataclass(frozen=True)
 class Rounds(Method[State]):
     projector: Projector  # A, on the whole grid
-    field: FieldOfView | None  # to which A is confined
     denoiser: FbpDenoiser
+    rounds: int
 
     parameter = "strength"
     semi_converges = False
@@ -58,8 +64,9 @@ class Rounds(Method[State]):
         low, high = bounds
         assert not isinstance(low, Vector) and not isinstance(high, Vector)
         limits = -np.inf if low is None else low, np.inf if high is None else high
-        denoiser = FbpDenoiser((voxel_y, voxel_x), pixel, ray_density, problem.tuning.object_value, limits)
-        return cls(A, problem.b, projector, A.field if isinstance(A, Confined) else None, denoiser)
+        field = A.field if isinstance(A, Confined) else None
+        denoiser = FbpDenoiser((voxel_y, voxel_x), pixel, ray_density, problem.tuning.object_value, limits, field)
+        return cls(A, problem.b, projector, denoiser, problem.tuning.rounds)
 
     def schedule(self, problem: Problem) -> Schedule:
         assert problem.tuning.strength is not None
@@ -69,25 +76,53 @@ class Rounds(Method[State]):
         return AutomaticStop([After(problem.tuning.rounds, "plateau")])
 
     def start(self, x0: Vector | None) -> State:
-        return State(None, self.b, self.b.norm())
+        return State(None, self.b.norm(), 0, self.b)
 
     def step(self, s: State, strength: PerSystem) -> State:
-        x = self.improved(s.x, self.filtered(s.residual), float(strength))
+        assert s.residual is not None
+        x = self.denoiser(s.x, self.filtered(s.residual), float(strength))
+        if s.rounds + 1 == self.rounds:
+            return State(x, self._last_residual_norm(x), self.rounds, None)
         residual = self.b - self.projector @ x
-        return State(x, residual, residual.norm())
+        return State(x, residual.norm(), s.rounds + 1, residual)
+
+    def _last_residual_norm(self, x: Vector) -> Scalar:
+        A = self.projector
+        step = step_between_views(A)
+        if step == 1:
+            return (self.b - A @ x).norm()
+        some = replace(A, geometry=require_circular(A).take_views(slice(None, None, step)))
+        residual = recut(_every(step, self.b), some.range) - some @ x
+        return residual.norm() * float(np.sqrt(A.views / some.views))
 
     def filtered(self, residual: Vector) -> Vector:
         return filtered_backprojection(self.projector, residual, "ramp")
-
-    def improved(self, x: Vector | None, filtered_residual: Vector, strength: float) -> Vector:
-        denoised = self.denoiser(x, filtered_residual, strength)
-        return self.field.only(denoised) if self.field else denoised
 
     def solution(self, s: State) -> Vector:
         return Vector.full(self.A.domain, 0) if s.x is None else s.x
 
     def progress(self, s: State) -> Scalar:
         return not_yet(s.residual_norm)  # rounds are counted, and never said to have converged
+
+
+def step_between_views(A: Projector) -> int:
+    """The last residual is only reported, and in a cone it would cost more than its round. Some views tell its norm."""
+    return max(1, A.views // VIEWS_FOR_THE_LAST_NORM) if A.geometry.is_cone else 1
+
+
+def projections_a_round(A: Projector, rounds: int) -> float:
+    return (rounds - 1 + 1 / step_between_views(A)) / rounds
+
+
+def _every(step: int, sinogram: Vector) -> Vector:
+    """Views 0, `step`, 2 `step`, …, each where it lies."""
+    space = sinogram.space
+    edges = tuple(ceil(edge / step) for edge in space.edges[0])
+    blocks = [
+        lazy(np.take, block, range(-views.start % step, views.stop - views.start, step), 0)
+        for block, (views, _, _) in zip(sinogram.blocks, space.regions, strict=True)
+    ]
+    return Vector(replace(space, shape=(edges[-1], *space.shape[1:]), edges=(edges, *space.edges[1:])), blocks)
 
 
 def option_against_rounds(options: SolveOptions) -> str | None:

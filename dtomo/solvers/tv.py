@@ -17,6 +17,7 @@ from dtomo.errors import DtomoError
 from dtomo.operators import Operator
 from dtomo.operators.differences import Gradient
 from dtomo.operators.filtering import cost_in_products, require_circular
+from dtomo.operators.projector import Projector
 from dtomo.options.solve_options import SolveOptions, are_open, level_is_given
 from dtomo.rules import Schedule
 from dtomo.rules.automatic import AutomaticStop
@@ -26,7 +27,7 @@ from dtomo.solvers import fbp_denoiser
 from dtomo.solvers.memory import Apart, Needs, Vectors
 from dtomo.solvers.method import Method, Problem
 from dtomo.solvers.primal_dual import FilteredPrimalDual
-from dtomo.solvers.rounds import Rounds, option_against_rounds
+from dtomo.solvers.rounds import Rounds, option_against_rounds, projections_a_round
 from dtomo.solvers.solver import not_yet, relative_change
 from dtomo.solvers.spectral_radius import spectral_radius
 from dtomo.solvers.tuning import is_one_circular_scan
@@ -92,7 +93,9 @@ class TotalVariation(Method[State]):
         if cls.asks_the_pilot(A, options) and options["rounds"]:
             vectors = VECTORS_IN_A_ROUND + given
             denoising = fbp_denoiser.SECONDS_A_VOXEL * A.domain.size / A.product_seconds
-            return Needs(vectors, vectors, products=cost_in_products(A) + denoising + 1, steps=options["rounds"])
+            assert isinstance(A, Projector)
+            products = cost_in_products(A) + denoising + projections_a_round(A, options["rounds"])
+            return Needs(vectors, vectors, products=products, steps=options["rounds"])
         if cls.asks_the_pilot(A, options):
             vectors = VECTORS_IN_A_STEP + given
             return Needs(alive=vectors, in_a_task=vectors, products=PRODUCTS_A_STEP)

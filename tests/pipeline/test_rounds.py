@@ -67,7 +67,7 @@ def test_rounds_refuse_what_they_cannot_honour(options):
 @pytest.mark.parametrize(("beam", "kib"), [(parallel, 9000), (cone, 9000)])
 @pytest.mark.parametrize("rounds", [1, 3])
 def test_slab_by_slab_gives_the_volume_of_ample_memory(beam, kib, rounds, tmp_path):
-    geometry, b, truth = scan(beam, 90, 96, 64)
+    geometry, b, _ = scan(beam, 90, 96, 64)
     options = {"strength": 0.3, "rounds": rounds}
     whole = tv(b, geometry, **options)
     with room_for(kib * KIB):
@@ -117,7 +117,6 @@ def test_a_laboratory_scan_is_planned_at_little_more_than_fdk(tmp_path):
             dtomo.reconstruct(b, tmp_path / "v.zarr", geometry=geometry, method=method, dry_run=True)
             for method in ("fbp", "tv")
         )
-    print(fdk, in_rounds, in_rounds.as_dict())
     assert in_rounds.seconds < 4 * fdk.seconds
     assert in_rounds.scratch_bytes < 3 * 4 * b.size
 

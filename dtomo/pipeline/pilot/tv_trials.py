@@ -86,11 +86,11 @@ class RoundTrials(Trials[Vector]):
         solver = self.solver
         evaluate = self.problem.evaluate
         if strength not in self._latest:
-            self._latest = {strength: [evaluate(solver.improved(None, self.fbp, strength))]}
+            self._latest = {strength: [evaluate(solver.denoiser(None, self.fbp, strength))]}
         images = self._latest[strength]
         while len(images) < rounds:
             correction = solver.filtered(solver.b - solver.A @ images[-1])
-            images.append(evaluate(solver.improved(images[-1], correction, strength)))
+            images.append(evaluate(solver.denoiser(images[-1], correction, strength)))
         return images[rounds - 1]
 
 

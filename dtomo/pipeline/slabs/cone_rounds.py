@@ -18,6 +18,7 @@ from dtomo.blocks.space import edges_by_size, slices_between
 from dtomo.operators import Operator
 from dtomo.operators.banded import THINNEST_SLAB, BandedProjector
 from dtomo.operators.confined import Confined
+from dtomo.operators.filtering import require_circular
 from dtomo.pipeline.linear_system import ROWS, SLICES, SolveInputs, field_of_view
 from dtomo.pipeline.slabs import slab_tasks
 from dtomo.pipeline.slabs.ledger import Ledger, Numbers
@@ -26,7 +27,7 @@ from dtomo.pipeline.windows import window
 from dtomo.rules.automatic import NoiseLevel
 from dtomo.rules.noise import Noise
 from dtomo.solvers.method import Problem
-from dtomo.solvers.rounds import Rounds
+from dtomo.solvers.rounds import Rounds, step_between_views
 from dtomo.solvers.tv import NOT_NEGATIVE
 from dtomo.store import files
 from dtomo.store.arrays import StoredArray
@@ -141,12 +142,14 @@ class ConeRounds:
         if number > 1:
             x = Vector.load(A.domain, window(self._iterate(number - 1), SLICES, slices))
         assert inputs.tuning.strength is not None
-        return A, Immediate().evaluate(solver.improved(x, correction, inputs.tuning.strength))
+        return A, Immediate().evaluate(solver.denoiser(x, correction, inputs.tuning.strength))
 
     def project(self, number: int, rows: slice) -> Numbers:
-        whole = replace(self.A, view_parts=1)
+        views = slice(None, None, step_between_views(self.A) if number == self.rounds else 1)
+        whole = replace(self.A, geometry=require_circular(self.A).take_views(views), view_parts=1)
+        sinogram = window(window(self.sinogram, ROWS, rows), 0, views)
         evaluate = Immediate().evaluate
-        residual = evaluate(Vector.load(whole.between(slice(0, 1), rows).range, window(self.sinogram, ROWS, rows)))
+        residual = evaluate(Vector.load(whole.between(slice(0, 1), rows).range, sinogram))
         data_norm = residual.norm().value
         for slices in self._slabs_seen_by(rows):
             self.ledger.require_permit()
@@ -156,9 +159,13 @@ class ConeRounds:
         if number < self.rounds:
             values = Immediate().to_numpy(residual)
             self.ledger.require_permit()
-            for views in slices_between(edges_by_size(len(values), VIEWS_A_FILE)):
-                self._residual(number)[views, rows] = values[views]
-        return {"residual_norm": [float(residual.norm().value)], "data_norm": [float(data_norm)]}
+            for some in slices_between(edges_by_size(len(values), VIEWS_A_FILE)):
+                self._residual(number)[some, rows] = values[some]
+        for_all_views = float(np.sqrt(self.A.views / whole.views))
+        return {
+            "residual_norm": [for_all_views * float(residual.norm().value)],
+            "data_norm": [for_all_views * float(data_norm)],
+        }
 
     def _slabs_seen_by(self, rows: slice) -> list[slice]:
         thin = replace(self.A, slab=THINNEST_SLAB)

@@ -19,6 +19,7 @@ from dtomo.pipeline.slabs import cone_rounds
 from dtomo.solvers import fbp_denoiser
 from dtomo.solvers.memory import Apart, Needs, Vectors
 from dtomo.solvers.registry import method_named
+from dtomo.solvers.rounds import projections_a_round
 
 LARGEST_HELD_STATE = 128 << 30  # Checkpoints of more would take many times the scan's room, and minutes to write.
 STOPS_BY_THE_NORM = ("auto", "discrepancy", None)  # which need nothing of the slabs but their residual norms
@@ -122,7 +123,7 @@ def _plans(
                 *_, whole = whole.streaming_cuts()
                 task_bytes, seconds = _cost_of_fdk(whole, team)
                 if apart.kind == "rounds":
-                    task_bytes, seconds = _cost_of_a_round(whole, apart, team, seconds)
+                    task_bytes, seconds = _cost_of_a_round(whole, apart, team, seconds, passes // 2)
                     scratch_bytes += cone_rounds.scratch_bytes(whole, rounds=passes // 2)
             else:
                 task_bytes, seconds = _cost_of_a_slab(whole, needs, apart, team)
@@ -174,7 +175,7 @@ def _cost_of_fdk(A: BandedProjector, team: int) -> tuple[int, float]:
     return task_bytes, seconds * A.slab / A.grid.shape[0] / team
 
 
-def _cost_of_a_round(A: BandedProjector, apart: Apart, team: int, fdk_seconds: float) -> tuple[int, float]:
+def _cost_of_a_round(A: BandedProjector, apart: Apart, team: int, fdk_seconds: float, rounds: int) -> tuple[int, float]:
     """For one slab of a cone, with its share of the projecting."""
     share = A.slab / A.grid.shape[0]
     with_its_halo = 1 + 2 * apart.halo / A.slab
@@ -184,6 +185,6 @@ def _cost_of_a_round(A: BandedProjector, apart: Apart, team: int, fdk_seconds: f
     projecting_bytes = 3 * A.domain.block_nbytes + BANDS_IN_A_PROJECTION * cone_rounds.band_bytes(A)
 
     denoising = fbp_denoiser.SECONDS_A_VOXEL * A.domain.size * share / team
-    projecting = cone_rounds.PROJECTING_IN_BANDS * A.product_seconds * share / team
+    projecting = projections_a_round(A, rounds) * cone_rounds.PROJECTING_IN_BANDS * A.product_seconds * share / team
     storing = 2 * (A.domain.nbytes + A.range.nbytes) * share / DISK_BYTES_A_SECOND
     return max(improving_bytes, projecting_bytes), with_its_halo * (fdk_seconds + denoising) + projecting + storing
