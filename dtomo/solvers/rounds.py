@@ -39,7 +39,7 @@ class State:
     x: Vector | None  # before the first round there is none
     residual_norm: Scalar
     rounds: int
-    residual: Vector | None  # for the next round, if one is to come
+    residual: Vector | None  # which the last round of a cone leaves out
 
 
 @dataclass(frozen=True)
@@ -81,16 +81,14 @@ class Rounds(Method[State]):
     def step(self, s: State, strength: PerSystem) -> State:
         assert s.residual is not None
         x = self.denoiser(s.x, self.filtered(s.residual), float(strength))
-        if s.rounds + 1 == self.rounds:
-            return State(x, self._last_residual_norm(x), self.rounds, None)
+        step = step_between_views(self.projector)
+        if s.rounds + 1 == self.rounds and step > 1:
+            return State(x, self._estimated_residual_norm(x, step), self.rounds, None)
         residual = self.b - self.projector @ x
         return State(x, residual.norm(), s.rounds + 1, residual)
 
-    def _last_residual_norm(self, x: Vector) -> Scalar:
+    def _estimated_residual_norm(self, x: Vector, step: int) -> Scalar:
         A = self.projector
-        step = step_between_views(A)
-        if step == 1:
-            return (self.b - A @ x).norm()
         some = replace(A, geometry=require_circular(A).take_views(slice(None, None, step)))
         residual = recut(_every(step, self.b), some.range) - some @ x
         return residual.norm() * float(np.sqrt(A.views / some.views))
