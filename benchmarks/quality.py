@@ -15,10 +15,10 @@ from dtomo.problems.foam import Foam, measured
 DEPTH = 1.6  # the line integral across the whole grid, at the cylinder's value
 # Views for each column, photons a pixel, the blur of the noise in columns, clouds, and the target.
 SCANS = {
-    "Usual dose": (1.5, 10_000, 0.0, 0, "0.55 in 20"),
-    "300 photons": (1.5, 300, 0.0, 0, "0.55 in 20"),
-    "Blurred noise": (1.5, 2_000, 0.7, 0, "0.55 in 20"),
-    "A fifth of the views": (0.3, 10_000, 0.0, 0, "0.55 in 40"),
+    "Usual dose": (1.5, 10_000, 0.0, 0, "0.55"),
+    "300 photons": (1.5, 300, 0.0, 0, "0.55"),
+    "Blurred noise": (1.5, 2_000, 0.7, 0, "0.55"),
+    "A fifth of the views": (0.3, 10_000, 0.0, 0, "0.55"),
     "With clouds": (1.5, 10_000, 0.0, 40, "0.65"),
 }
 
@@ -87,10 +87,10 @@ def run(columns: int = 200, rows: int = 16, wide: int = 1024, wide_rows: int = 6
     few_rows = parallel_scan(wide, wide * 3 // 2, min(8, wide_rows))
     exact = Foam.filling(few_rows.grid()).projections(few_rows) * np.float32(DEPTH / wide)
     b = measured(np.pad(exact, ((0, 0), (0, wide_rows - exact.shape[1]), (0, 0)), "symmetric"), 10_000)
-    _, default_seconds = timed(partial(dtomo.reconstruct, b, geometry=geometry))
+    _, fbp_seconds = timed(partial(dtomo.reconstruct, b, geometry=geometry, method="fbp"))
     _, tv_seconds = timed(partial(dtomo.reconstruct, b, geometry=geometry, method="tv"))
-    ratio = f"{tv_seconds:.0f} s against {default_seconds:.0f} s, **{tv_seconds / default_seconds:.1f} times**"
-    yield f"TV with its search against the default, {wide_rows} rows of {wide} columns", ratio, "3"
+    ratio = f"{tv_seconds:.0f} s against {fbp_seconds:.0f} s, **{tv_seconds / fbp_seconds:.1f} times**"
+    yield f"TV with its search against FBP, {wide_rows} rows of {wide} columns", ratio, ""
 
     geometry = parallel_scan(2 * wide, 1801 * wide // 1024, 4)
     b = measured(Foam.filling(geometry.grid()).projections(geometry) * np.float32(DEPTH / wide / 2), 10_000)

@@ -85,7 +85,9 @@ def _chosen(excerpt: Excerpt, inputs: SolveInputs) -> tuple[float, int]:
     in_rounds = RoundTrials(seen, inputs)
     best = _searched(in_rounds, judge)
     rounds = asked or _rounds_that_serve(in_rounds, best, judge)
-    is_in_doubt = share_of_enough_views(excerpt.geometry) < FEW_VIEWS or rounds == MOST_ROUNDS
+    # With views that leave no gaps, iterating could only gain by fitting aliases, which `_calmed` takes out again.
+    share = share_of_enough_views(excerpt.geometry)
+    is_in_doubt = share < FEW_VIEWS or (share < 1 and rounds == MOST_ROUNDS)
     if is_in_doubt and not asked:
         iterating = PrimalDualTrials(seen, inputs)
         other = _searched(iterating, judge)
