@@ -182,7 +182,8 @@ class SolveOptions(IterationOptions, StreamingOption, total=False):
     x0: Annotated[
         "ArrayInput | None",
         Option(
-            "Where to start: fbp, or values such as an earlier result. By default zero, or for cgls on a scan a smoothed FBP.",
+            "Where to start: fbp, or values such as an earlier result. "
+            "By default zero, or for cgls on a scan a smoothed FBP.",
             check=_start,
             flag=Flag("fbp|FILE", array_unless=("fbp",)),
         ),
