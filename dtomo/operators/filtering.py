@@ -125,6 +125,18 @@ def ramp_response(length: int, window: str) -> np.ndarray:
     return ramp * FILTERS[window](frequency)
 
 
+def _row_response(columns: int, length: int, window: str) -> np.ndarray:
+    """For a transform of this `length`. The filter itself depends on the row alone, whichever transform applies it."""
+    from scipy.fft import next_fast_len
+
+    own_length = next_fast_len(2 * columns, real=True)
+    impulse = np.fft.irfft(ramp_response(own_length, window), own_length)
+    offsets = np.arange(1 - columns, columns)
+    placed = np.zeros(length)
+    placed[offsets] = impulse[offsets]
+    return np.fft.rfft(placed).real
+
+
 def gaussian_response(length: int, blur: float) -> np.ndarray:
     return np.exp(-2 * (np.pi * blur * np.fft.rfftfreq(length)) ** 2)
 
@@ -148,7 +160,7 @@ def _filtered(
     slant = np.repeat(np.broadcast_to(_slant(wide, rows), (columns, block.shape[2])), prod(block.shape[3:]), axis=1)
     nearest_measured = (np.arange(columns) - before).clip(0, block.shape[1] - 1)
     length = 2 * fast_length(columns)  # twice as long, so that the convolution does not wrap around
-    response = ramp_response(length, window) * gaussian_response(length, blur)
+    response = _row_response(columns, length, window) * gaussian_response(length, blur)
     result = recycling.empty((len(block), columns, measured.shape[2]))
 
     def filter_views(pairs: slice) -> None:

@@ -73,6 +73,8 @@ def _poor_fit(outcome: Outcome, problem: Problem) -> str | None:
     share = np.max(problem.evaluate(Scalar(residual_norm) / problem.b.norm()).value)
     if noise.unresolved is None or share < POOR_FIT:
         return None
+    if np.all(residual_norm <= noise.unresolved):  # which sharp edges leave on any grid
+        return None
     return (
         f"The residual ended far above the noise, with {share:.0%} of the data unexplained. "
         "Check the angles and the axis, and whether the views are aligned."

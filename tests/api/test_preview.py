@@ -41,9 +41,36 @@ def test_the_three_pictures_are_those_of_the_full_runs(tmp_path):
     seen = dtomo.preview(b, tmp_path / "look.png", geometry=GEOMETRY)
     assert (tmp_path / "look.png").read_bytes().startswith(b"\x89PNG")
     for method, image in seen.images.items():
-        full = dtomo.reconstruct(b, geometry=GEOMETRY, method=method)
+        window = {"filter": seen.filter} if method == "fbp" else {}
+        full = dtomo.reconstruct(b, geometry=GEOMETRY, method=method, **window)
         assert relative(image, np.asarray(full.x[seen.row])) < 0.03
         assert seen.seconds[method] > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("photons", [100, 1e6])
+def test_its_fbp_has_the_window_with_the_lower_error(photons):
+    geometry = dtomo.ParallelBeam(np.arange(0, 180, 1.0), (2, 64), center=31.5)
+    foam = Foam.filling(geometry.grid(), balls=20)
+    b = measured(foam.projections(geometry) / 40, photons)
+    seen = dtomo.preview(b, geometry=geometry)
+    truth = foam.volume(geometry.grid())[seen.row] / 40
+
+    def error(window):
+        return relative(dtomo.solve(dtomo.projector(geometry), b, method="fbp", filter=window).x[seen.row], truth)
+
+    assert seen.filter == min(("ramp", "hann"), key=error)
+
+
+@pytest.mark.slow
+def test_it_takes_a_filter_and_weights():
+    b = foam_scan(GEOMETRY)
+    seen = dtomo.preview(b, geometry=GEOMETRY, filter="shepp-logan", weights="counts")
+    for method, options in (("fbp", {"filter": "shepp-logan"}), ("tv", {"weights": "counts"})):
+        full = dtomo.reconstruct(b, geometry=GEOMETRY, method=method, **options)
+        assert relative(seen.images[method], np.asarray(full.x[seen.row])) < 0.03
+    with pytest.raises(dtomo.DtomoError, match="cannot honour weights"):
+        dtomo.preview(b, geometry=GEOMETRY, vary="center", weights="counts")
 
 
 @pytest.mark.slow

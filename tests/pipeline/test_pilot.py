@@ -66,7 +66,8 @@ def test_on_a_foam_tv_halves_the_error_and_the_default_stops_well(views, photons
     limit = default.iterations + 3
     further = dtomo.reconstruct(b, geometry=geometry, model="fourier", truth=truth, noise_norm=0, max_iterations=limit)
     assert default.history["error"][-1] < 1.1 * further.history["error"].min()
-    assert ("hint" in default.record) == (views == 60 or photons == 300)
+    assert relative(np.asarray(tv.x), truth) < 0.7 * default.history["error"][-1]
+    assert "--method tv" in default.record["hint"]
 
 
 @pytest.mark.slow
@@ -80,6 +81,16 @@ def test_tv_beats_fdk_in_a_cone_however_the_pilot_takes_it(way, monkeypatch):
     b = measured(exact, 300)
     fdk = volume(b, geometry, method="fbp", filter="hann")
     assert relative(volume(b, geometry, method="tv")[3:-3], truth[3:-3]) < 0.8 * relative(fdk[3:-3], truth[3:-3])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rows", [2, 4])
+def test_exact_data_are_not_smoothed_away_and_draw_no_warning(rows):
+    geometry = parallel(90, rows, 64)
+    b = dtomo.problems.shepp_logan_projections(geometry)
+    truth = dtomo.problems.shepp_logan((rows, 64, 64))
+    tv, fbp = (relative(volume(b, geometry, method=method), truth) for method in ("tv", "fbp"))
+    assert tv < fbp
 
 
 def test_noise_that_columns_share_is_not_missed():
@@ -163,7 +174,7 @@ def test_smoothing_scales_the_strength_and_the_cut_changes_nothing():
         for options in ({}, {"block_slices": 2}, {"smoothing": 3})
     )
     assert relative(np.asarray(cut.x), np.asarray(plain.x)) < 1e-5
-    assert calm.history["strength"][0] == pytest.approx(3 * plain.history["strength"][0])
+    assert calm.history["strength"][0] == pytest.approx(3 * plain.history["strength"][0], rel=1e-3)  # four digits
 
 
 @pytest.mark.slow

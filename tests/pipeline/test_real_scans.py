@@ -53,7 +53,8 @@ def test_nexus_files(reference):
 def test_rings_go_and_the_rods_stay(reference):
     path = reference / "data/neutron-360-sino/sinogram_360_neutron_image.tif"
     plain, cleaned = (
-        dtomo.reconstruct(path, angles="0:360", endpoint=True, remove_rings=rings) for rings in (False, True)
+        dtomo.reconstruct(path, angles="0:360", endpoint=True, remove_rings=rings, method="fbp")
+        for rings in (False, True)
     )
     assert plain.center == pytest.approx(244.8, abs=1)
     before, after = np.asarray(plain.x[0]), np.asarray(cleaned.x[0])

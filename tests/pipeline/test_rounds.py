@@ -78,6 +78,7 @@ def test_slab_by_slab_gives_the_volume_of_ample_memory(beam, kib, rounds, tmp_pa
     assert slabs.iterations == rounds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["improve", "project"])
 def test_a_cone_resumes_in_the_middle_of_a_round(task, tmp_path):
     geometry, b, _ = scan(cone, 90, 96, 64)

@@ -20,6 +20,7 @@ MOST_TRIALS = 8
 UNSEEN_STREAKS = 1.15  # held-out views miss some of the noise, and choose a strength that is this much too low
 WITH_NEIGHBOURS_IN_Z = {1: 0.75, 2: 0.87}  # a volume needs this share of the strength that so few slices need
 MOST_GRAIN = 0.6  # of FBP's. The rest is a margin for other rows, and for other even places than the trial's.
+UNSEEN_GRAIN = 1 / 256  # of the object's value: one grey level. To chase less, as exact data would, blurs the object.
 MOST_ROUNDS = 3
 STEEP_RAY_DEG = 5.0  # a foam's error fell by 14% in a second round with rays of up to 10°, and by 2% with level ones
 
@@ -148,11 +149,13 @@ def _calmed(trials: Trials[Trial], best: _Best[Trial]) -> float:
 
     Detail that is too fine for the grid looks alike in neighbouring views, so held-out views reward its aliases.
     """
-    grain = measures.Grain(trials.fbp, measures.object_value(trials.excerpt))
+    value = measures.object_value(trials.excerpt)
+    grain = measures.Grain(trials.fbp, value)
+    allowed = max(MOST_GRAIN * grain.of(trials.fbp), UNSEEN_GRAIN * value)
     strength = best.strength
     trial = best.trial
     for _ in range(MOST_TRIALS):
-        if grain.of(trials.x(trial)) <= MOST_GRAIN * grain.of(trials.fbp):
+        if grain.of(trials.x(trial)) <= allowed:
             break
         strength *= FACTOR
         trial = trials.solved(strength, trial)
