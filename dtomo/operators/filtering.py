@@ -127,9 +127,7 @@ def ramp_response(length: int, window: str) -> np.ndarray:
 
 def _row_response(columns: int, length: int, window: str) -> np.ndarray:
     """For a transform of this `length`. The filter itself depends on the row alone, whichever transform applies it."""
-    from scipy.fft import next_fast_len
-
-    own_length = next_fast_len(2 * columns, real=True)
+    own_length = fast_length(2 * columns)
     impulse = np.fft.irfft(ramp_response(own_length, window), own_length)
     offsets = np.arange(1 - columns, columns)
     placed = np.zeros(length)
