@@ -10,6 +10,7 @@ from benchmarks.measuring import processor
 
 NAMES = (
     "wide",
+    "tv",
     "quality",
     "faults",
     "fourier",

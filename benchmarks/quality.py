@@ -66,7 +66,7 @@ def by_svmbir(b: np.ndarray, geometry: Any, truth: np.ndarray, cache: str) -> st
     return f"svmbir {least:.3f} in {seconds:.1f} s"
 
 
-def run(columns: int = 200, rows: int = 16, wide: int = 1024, wide_rows: int = 64) -> Rows:
+def run(columns: int = 200, rows: int = 16, wide: int = 1024) -> Rows:
     with tempfile.TemporaryDirectory() as cache:
         for number, (name, (views, photons, blur, clouds, target)) in enumerate(SCANS.items()):
             geometry = parallel_scan(columns, round(views * columns), rows)
@@ -82,15 +82,6 @@ def run(columns: int = 200, rows: int = 16, wide: int = 1024, wide_rows: int = 6
     b, truth = foam_scan(cone, 1_000)
     seen_by_all_views = slice(rows // 4, -(rows // 4))
     yield "Cone, 1,000 photons", compared(b, cone, truth, seen_by_all_views, "FDK"), ""
-
-    geometry = parallel_scan(wide, wide * 3 // 2, wide_rows)
-    few_rows = parallel_scan(wide, wide * 3 // 2, min(8, wide_rows))
-    exact = Foam.filling(few_rows.grid()).projections(few_rows) * np.float32(DEPTH / wide)
-    b = measured(np.pad(exact, ((0, 0), (0, wide_rows - exact.shape[1]), (0, 0)), "symmetric"), 10_000)
-    _, fbp_seconds = timed(partial(dtomo.reconstruct, b, geometry=geometry, method="fbp"))
-    _, tv_seconds = timed(partial(dtomo.reconstruct, b, geometry=geometry, method="tv"))
-    ratio = f"{tv_seconds:.0f} s against {fbp_seconds:.0f} s, **{tv_seconds / fbp_seconds:.1f} times**"
-    yield f"TV with its search against FBP, {wide_rows} rows of {wide} columns", ratio, ""
 
     geometry = parallel_scan(2 * wide, 1801 * wide // 1024, 4)
     b = measured(Foam.filling(geometry.grid()).projections(geometry) * np.float32(DEPTH / wide / 2), 10_000)
