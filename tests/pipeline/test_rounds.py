@@ -37,7 +37,15 @@ def test_rounds_beat_fbp_and_can_be_given_again():
     summary = found.record
     assert found.iterations == summary["rounds"] <= 2
     again = tv(b, geometry, strength=summary["strength"], rounds=summary["rounds"])
-    assert np.array_equal(again.x, found.x)
+    assert np.array_equal(np.asarray(again.x), np.asarray(found.x))
+
+
+def test_iterations_can_be_given_again_too():
+    geometry, b, _ = scan(parallel, 24, 4, 96)
+    found = tv(b, geometry)
+    assert found.record["rounds"] == 0
+    again = tv(b, geometry, strength=found.record["strength"], rounds=0)
+    assert np.array_equal(np.asarray(again.x), np.asarray(found.x))
 
 
 def test_rounds_settle_near_the_minimiser():
@@ -100,7 +108,7 @@ def test_a_cone_resumes_in_the_middle_of_a_round(task, tmp_path):
             before = len(calls)
             twice = tv(b, geometry, tmp_path / "twice.zarr", resume=True, **options)
     assert 1 not in calls[before:]
-    assert np.array_equal(twice.x, once.x)
+    assert np.array_equal(np.asarray(twice.x), np.asarray(once.x))
 
 
 def test_a_cluster_gives_the_same_rounds(client, tmp_path):
@@ -177,3 +185,36 @@ def test_tv_is_calmer_than_fbp_with_many_views_and_little_noise():
     geometry, b, _ = rods(128, 900, noise=1e-4, blur=0.1)
     even = radii(128) < 8
     assert volume(b, geometry, method="tv")[0, even].std() < volume(b, geometry, method="fbp")[0, even].std()
+
+
+def test_a_fine_texture_is_not_taken_for_grain():
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(384, 384)), 3.6)
+    fine = (radii(384) < 165) * (1 + 0.2 * texture / texture.std()) * 0.012
+    shadows = np.asarray(dtomo.projector(parallel(200, 1, 384)) @ fine[None].astype("f4"))
+    b = measured(shadows.reshape(200, 1, 128, 3).mean(axis=3) / 3, 1e6)
+    truth = fine.reshape(1, 128, 3, 128, 3).mean(axis=(2, 4))
+    geometry = parallel(200, 1, 128)
+    by_fbp = relative(volume(b, geometry, method="fbp"), truth)
+    assert relative(volume(b, geometry, method="tv"), truth) < 0.75 * by_fbp
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_real_molar_is_calmer_than_by_fbp_far_from_the_pilots_rows_too(reference):
+    scan = dtomo.open_scan(
+        reference / "data/lab-molar/frames",
+        angles="0:240",
+        source_to_axis=260,
+        source_to_detector=364,
+        pixel_size=0.747,
+        beam_hardening="auto",
+    )
+    fbp, calmed = (np.asarray(dtomo.reconstruct(scan, method=method).x) for method in ("fbp", "tv"))
+    smooth = ndimage.gaussian_filter(fbp, 1.0)
+    lowest = ndimage.minimum_filter(smooth, 5)
+    margin = 0.2 * np.percentile(smooth[75], 99.5)
+    is_even = (lowest > margin) & (ndimage.maximum_filter(smooth, 5) - lowest < margin)
+    for first in range(30, 130, 20):
+        slab = slice(first, first + 20)
+        before, after = (x[slab] - ndimage.uniform_filter(x[slab], (1, 3, 3)) for x in (fbp, calmed))
+        assert after[is_even[slab]].std() < before[is_even[slab]].std()

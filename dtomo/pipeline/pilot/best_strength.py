@@ -19,8 +19,10 @@ FACTOR = 1.7  # between neighbouring trials
 MOST_TRIALS = 8
 UNSEEN_STREAKS = 1.15  # held-out views miss some of the noise, and choose a strength that is this much too low
 WITH_NEIGHBOURS_IN_Z = {1: 0.75, 2: 0.87}  # a volume needs this share of the strength that so few slices need
-MOST_GRAIN = 0.6  # of FBP's. The rest is a margin for other rows, and for other even places than the trial's.
 UNSEEN_GRAIN = 1 / 256  # of the object's value: one grey level. To chase less, as exact data would, blurs the object.
+# Hann's window leaves this share of the grain of white noise, or of aliases. A smaller value lets aliases pass for
+# texture. At 1, TV erred up to 1.8 times as much as FBP on discs with a fine texture.
+NOISE_LEFT_BY_HANN = 0.2
 MOST_ROUNDS = 3
 STEEP_RAY_DEG = 5.0  # a foam's error fell by 14% in a second round with rays of up to 10°, and by 2% with level ones
 
@@ -81,11 +83,13 @@ def _chosen(excerpt: Excerpt, inputs: SolveInputs) -> tuple[float, int]:
 
     if asked == 0 or not (asked or _may_run_in_rounds(excerpt.geometry, inputs)):
         iterating = PrimalDualTrials(seen, inputs)
-        return for_all_views * _calmed(iterating, _searched(iterating, judge)), 0
+        only = _searched(iterating, judge)
+        return for_all_views * _calmed(iterating, only.strength, only.trial), 0
 
     in_rounds = RoundTrials(seen, inputs)
     best = _searched(in_rounds, judge)
-    rounds = asked or _rounds_that_serve(in_rounds, best, judge)
+    strength = _calmed(in_rounds, best.strength, best.trial)
+    rounds = asked or _rounds_that_serve(in_rounds, strength, best, judge)
     # With views that leave no gaps, iterating could only gain by fitting aliases, which `_calmed` takes out again.
     share = share_of_enough_views(excerpt.geometry)
     is_in_doubt = share < FEW_VIEWS or (share < 1 and rounds == MOST_ROUNDS)
@@ -94,9 +98,9 @@ def _chosen(excerpt: Excerpt, inputs: SolveInputs) -> tuple[float, int]:
         other = _searched(iterating, judge)
         score = judge.squared_error(in_rounds.image(best.strength, rounds))
         if other.score < score - other.tolerance:
-            return for_all_views * _calmed(iterating, other), 0
+            return for_all_views * _calmed(iterating, other.strength, other.trial), 0
     in_rounds.count = rounds
-    return for_all_views * _calmed(in_rounds, replace(best, trial=in_rounds.solved(best.strength, best.trial))), rounds
+    return for_all_views * _calmed(in_rounds, strength, in_rounds.image(strength, rounds)), rounds
 
 
 @dataclass(frozen=True)
@@ -133,30 +137,46 @@ def _searched(trials: Trials[Trial], judge: Judge) -> _Best[Trial]:
     return _Best(best_trial, guess * FACTOR**power, scores[best], float(np.mean(rises)))
 
 
-def _rounds_that_serve(trials: RoundTrials, best: _Best[Trial], judge: Judge) -> int:
-    """The fewest after which another gains little."""
-    score = judge.squared_error(trials.image(best.strength, 1))
+def _rounds_that_serve(trials: RoundTrials, strength: float, best: _Best[Trial], judge: Judge) -> int:
+    """The fewest rounds at this `strength` after which another gains little."""
+    score = judge.squared_error(trials.image(strength, 1))
+    # What calming has cost the score was the reward for aliases. A round that gains no more only fits them again.
+    least_gain = max(best.tolerance, score - best.score)
     for rounds in range(1, MOST_ROUNDS):
-        next_score = judge.squared_error(trials.image(best.strength, rounds + 1))
-        if next_score > score - best.tolerance:
+        next_score = judge.squared_error(trials.image(strength, rounds + 1))
+        if next_score > score - least_gain:
             return rounds
         score = next_score
     return MOST_ROUNDS
 
 
-def _calmed(trials: Trials[Trial], best: _Best[Trial]) -> float:
-    """The least strength from the best one up that leaves even material calmer than FBP does.
+def _calmed(trials: Trials[Trial], strength: float, trial: Trial) -> float:
+    """The least strength, from that of `trial` up, that leaves even material calmer than FBP does.
 
     Detail that is too fine for the grid looks alike in neighbouring views, so held-out views reward its aliases.
     """
     value = measures.object_value(trials.excerpt)
     grain = measures.Grain(trials.fbp, value)
-    allowed = max(MOST_GRAIN * grain.of(trials.fbp), UNSEEN_GRAIN * value)
-    strength = best.strength
-    trial = best.trial
-    for _ in range(MOST_TRIALS):
-        if grain.of(trials.x(trial)) <= allowed:
-            break
+    allowed = max(_allowed_grain(grain.of(trials.fbp), grain.of(trials.smooth_fbp)), UNSEEN_GRAIN * value)
+    grains: dict[float, float] = {}  # by strength
+    while True:
+        grains[strength] = grain.of(trials.x(trial))
+        if grains[strength] <= allowed:
+            return strength
+        nearly_the_least = FACTOR * min(grains.values())
+        if grains[strength] > nearly_the_least or len(grains) > MOST_TRIALS:
+            # Strong smoothing spreads edges into the even material, which can put the bar out of reach.
+            return min(tried for tried, left in grains.items() if left <= nearly_the_least)
         strength *= FACTOR
         trial = trials.solved(strength, trial)
-    return strength
+
+
+def _allowed_grain(with_the_ramp: float, with_hann: float) -> float:
+    """From the grain of two FBPs. Hann's is the bar, since other rows can hold twice the aliases of the trial's.
+
+    Where the window leaves more than it would of noise, the material has a texture of its own, which must stay.
+    """
+    if not with_the_ramp:
+        return 0.0
+    share_left = with_hann / with_the_ramp
+    return with_hann * max(1.0, share_left / NOISE_LEFT_BY_HANN)

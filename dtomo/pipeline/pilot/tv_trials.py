@@ -55,6 +55,10 @@ class Trials(ABC, Generic[Trial]):
     def fbp(self) -> Vector:
         return fbp_of(self.excerpt)
 
+    @cached_property
+    def smooth_fbp(self) -> Vector:
+        return fbp_of(self.excerpt, "hann")
+
     def first_guess(self) -> float:
         """As strong as the noise in a voxel of Aᵀ r, as far as the noise can be read off the data."""
         problem = self.problem
