@@ -150,11 +150,21 @@ class Projector(Operator):
         most = min(self.views, ceil(ny / TILE), self.product_seconds / slabs / SHORTEST_TASK_SECONDS)
         most_parts = max(1, int(most))
         for parts in range(1, most_parts):
-            tasks = slabs * parts
-            rounds = ceil(tasks / threads)
-            if tasks / (rounds * threads) >= LEAST_BUSY_SHARE:
+            if self._busy_share(parts, threads) >= LEAST_BUSY_SHARE:
                 return parts
         return most_parts
+
+    def _busy_share(self, parts: int, threads: int) -> float:
+        """The share of a product's time in which the threads have work. A task's time goes by its slices."""
+        nz = self.grid.shape[0]
+        whole_slabs, last_slab = divmod(nz, self.slab)
+        rounds = ceil(whole_slabs * parts / threads)
+        time = rounds * self.slab
+        if last_slab:  # whose short tasks first go to the threads that would wait
+            waiting = rounds * threads - whole_slabs * parts
+            left_over = max(0, parts - waiting * (self.slab // last_slab))
+            time += ceil(left_over / threads) * last_slab
+        return nz * parts / (time * threads)
 
     @property
     def cut(self) -> dict[str, int]:

@@ -117,3 +117,10 @@ def test_slabs_meet_only_a_band_of_rows():
 def test_an_impossible_geometry_names_the_value(to_axis, to_detector, message):
     with pytest.raises(dtomo.DtomoError, match=message):
         dtomo.projector(dtomo.ConeBeam(TURN, (4, 64), source_to_axis=to_axis, source_to_detector=to_detector))
+
+
+@pytest.mark.parametrize(("slices", "parts"), [(312, 2), (512, 1), (500, 1), (760, 2)])
+def test_a_thin_last_slab_leaves_no_thread_waiting(slices, parts):
+    g = dtomo.ConeBeam(np.arange(360), (256, 256), source_to_axis=700, source_to_detector=1400, pixel_size=2)
+    cut = next(dtomo.projector(g, volume_shape=(slices, 256, 256)).cuts(2))
+    assert (cut.slab, cut.parts) == (256, parts)
