@@ -32,28 +32,53 @@ COLUMN, WEIGHT, BOTTOM, ROWS_A_SLICE = range(4)
 
 
 def backproject(
-    projections: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, row: int, shape: Shape
+    projections: np.ndarray,
+    corner: Corner,
+    frames: np.ndarray,
+    beam: Beam,
+    row: int,
+    shape: Shape,
+    spans: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The arguments are those of `rays.backproject`, with the distance from source to axis at the end of `beam`."""
+    """The arguments are those of `rays.backproject`, with the distance from source to axis at the end of `beam`.
+
+    `spans` holds a start and a stop in x for each y of the whole volume. The voxels outside them stay zero.
+    """
     systems = projections.shape[3]
     ny, nx, nz = shape
     slabs = recycling.empty((systems, ny, nx, -(-nz // WIDTH) * WIDTH))
+    own_spans = np.tile((0, nx), (ny, 1)) if spans is None else spans[corner[Y] : corner[Y] + ny] - corner[X]
     for system in range(systems):
-        _fill(slabs[system], np.ascontiguousarray(projections[..., system]), corner, frames, beam, row)
+        _fill(slabs[system], np.ascontiguousarray(projections[..., system]), corner, frames, beam, row, own_spans)
     return np.ascontiguousarray(np.moveaxis(slabs[..., :nz], 0, -1))
 
 
-def _fill(slab: np.ndarray, projections: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, row: int) -> None:
+def _fill(
+    slab: np.ndarray,
+    projections: np.ndarray,
+    corner: Corner,
+    frames: np.ndarray,
+    beam: Beam,
+    row: int,
+    spans: np.ndarray,
+) -> None:
     def backproject_strip(strip: slice) -> None:
         slab[strip] = 0
-        _backproject(slab[strip], projections, (corner[Z], corner[Y] + strip.start, corner[X]), frames, beam, row)
+        strip_corner = corner[Z], corner[Y] + strip.start, corner[X]
+        _backproject(slab[strip], projections, strip_corner, frames, beam, row, spans[strip])
 
     team.share_out(backproject_strip, len(slab))
 
 
 @kernel
 def _backproject(
-    slab: np.ndarray, projections: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, first_row: int
+    slab: np.ndarray,
+    projections: np.ndarray,
+    corner: Corner,
+    frames: np.ndarray,
+    beam: Beam,
+    first_row: int,
+    spans: np.ndarray,
 ) -> None:
     """The first and the last row stand for all beyond them, which keeps the end slices from fading."""
     ny, nx, nz = slab.shape
@@ -69,8 +94,9 @@ def _backproject(
             for view in range(views):
                 _find_shadows(shadows, (corner[Z], corner[Y] + y0, corner[X] + x0), frames[view], beam, first_row)
                 for y in range(min(TILE, ny - y0)):
+                    wanted = range(max(spans[y0 + y, 0] - x0, 0), min(spans[y0 + y, 1] - x0, width))
                     # All lines are made before any is read: a shifted load would stall on a store just made.
-                    for x in range(width):
+                    for x in wanted:
                         column = shadows[COLUMN, y, x]
                         bottom = shadows[BOTTOM, y, x]
                         rows_a_slice = shadows[ROWS_A_SLICE, y, x]
@@ -114,7 +140,7 @@ def _backproject(
                                 store(lines, origin + at - WIDTH, zeros(LANES) + first)
                         shadows[BOTTOM, y, x] = bottom - low
 
-                    for x in range(width):
+                    for x in wanted:
                         if shadows[ROWS_A_SLICE, y, x]:
                             at = ((y0 + y) * nx + x0 + x) * nz
                             line = lines, x * stride + SPARE_ROWS, shadows[BOTTOM, y, x], shadows[ROWS_A_SLICE, y, x]

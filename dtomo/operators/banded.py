@@ -6,7 +6,7 @@ or memory forces thinner ones, they follow from the shapes alone and not from th
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise, product
 from math import ceil, prod
 from types import ModuleType
@@ -154,12 +154,15 @@ class BandedProjector(Projector):
             if views.start < views.stop:
                 yield piece, views
 
-    def back(self, y: Vector, source_to_axis: float | None = None) -> Vector:
-        """With `source_to_axis` this is FDK's weighted back-projection in place of the transpose."""
+    def back(self, y: Vector, source_to_axis: float | None = None, spans: np.ndarray | None = None) -> Vector:
+        """With `source_to_axis` this is FDK's weighted back-projection in place of the transpose.
+
+        That fills only the `spans` of each row of the image, if there are any.
+        """
         kernel = self._kernels.backproject
         beam = self.rays.beam
         if source_to_axis:
-            kernel = fdk.backproject
+            kernel = partial(fdk.backproject, spans=spans)
             beam = (*beam, source_to_axis)
 
         columns = self.range.shape[2]

@@ -18,6 +18,7 @@ from dtomo.kernels.convolution import convolve_rows
 from dtomo.kernels.lane_fft import fast_length
 from dtomo.operators.banded import BandedProjector
 from dtomo.operators.choosing import grid_for, make_projector
+from dtomo.operators.confined import FieldOfView
 from dtomo.operators.linear_operator import Operator
 from dtomo.operators.parallel_beam import ParallelProjector
 from dtomo.operators.projector import Projector
@@ -56,10 +57,13 @@ def cost_in_products(A: Operator) -> float:
     return (seconds + FILTER_SECONDS_A_VALUE * A.range.size) / A.product_seconds
 
 
-def filtered_backprojection(A: Operator, b: Vector, window: str, blur: float = 0.0) -> Vector:
+def filtered_backprojection(
+    A: Operator, b: Vector, window: str, blur: float = 0.0, field: FieldOfView | None = None
+) -> Vector:
     """`window` is one of `FILTERS`, or "coarse" for only the broad shape of the object.
 
-    `blur` is the standard deviation of a Gaussian on top of that, in pixels.
+    `blur` is the standard deviation of a Gaussian on top of that, in pixels. If only a `field` is of use, FDK saves
+    a fifth of its work by leaving the rest zero.
     """
     geometry = require_circular(A)
     if not isinstance(A, Projector):  # a matrix that knows its rays, which are a cell apart
@@ -94,7 +98,8 @@ def filtered_backprojection(A: Operator, b: Vector, window: str, blur: float = 0
     if isinstance(projector, ParallelProjector):
         return projector.back(filtered, least_reach=1.0)
     assert isinstance(projector, BandedProjector) and isinstance(geometry, ConeBeam)
-    return projector.back(filtered, source_to_axis=geometry.source_to_axis)
+    spans = np.column_stack((field.first, field.stop)) if field else None
+    return projector.back(filtered, geometry.source_to_axis, spans)
 
 
 def _continuation(wide: CircularGeometry, before: int, after: int, radius: float) -> np.ndarray:

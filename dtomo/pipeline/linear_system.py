@@ -204,7 +204,8 @@ def start_of(execution: Execution, data: ArraySource, x0: ArraySource | Filtered
     if x0 is None:
         return None
     if isinstance(x0, FilteredStart):
-        start = filtered_backprojection(A, Vector.load(A.range, data).map(np.nan_to_num), x0.window, x0.blur)
+        b = Vector.load(A.range, data).map(np.nan_to_num)
+        start = filtered_backprojection(A, b, x0.window, x0.blur, x0.field)
         return x0.field.only(start) if x0.field else start
     if isinstance(x0, float | int):
         return Vector.full(A.domain, x0)

@@ -94,7 +94,7 @@ class Rounds(Method[State]):
         return residual.norm() * float(np.sqrt(A.views / some.views))
 
     def filtered(self, residual: Vector) -> Vector:
-        return filtered_backprojection(self.projector, residual, "ramp")
+        return filtered_backprojection(self.projector, residual, "ramp", field=self.denoiser.field)
 
     def solution(self, s: State) -> Vector:
         return Vector.full(self.A.domain, 0) if s.x is None else s.x

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import dask
 import numpy as np
 import pytest
@@ -6,6 +8,10 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import dtomo
+from dtomo.blocks import Vector
+from dtomo.blocks.executors import Immediate
+from dtomo.operators.confined import FieldOfView
+from dtomo.operators.filtering import filtered_backprojection
 from tests.support import ball_projections, ball_volume, cone_vectors, relative
 
 BALLS = [(6, -4, 5, 11, 1.0), (-9, 7, -8, 7, 0.6)]
@@ -124,3 +130,13 @@ def test_a_thin_last_slab_leaves_no_thread_waiting(slices, parts):
     g = dtomo.ConeBeam(np.arange(360), (256, 256), source_to_axis=700, source_to_detector=1400, pixel_size=2)
     cut = next(dtomo.projector(g, volume_shape=(slices, 256, 256)).cuts(2))
     assert (cut.slab, cut.parts) == (256, parts)
+
+
+def test_fdk_in_a_field_of_view_is_the_whole_fdk_there_and_zero_outside(random):
+    g = dtomo.ConeBeam(TURN, (20, 70), source_to_axis=150, source_to_detector=300, pixel_size=2)
+    A = replace(dtomo.projector(g), slab=8, parts=2)
+    b = Vector.load(A.range, random.random(g.shape, np.float32))
+    field = FieldOfView.within((30, 25), g, A.grid)
+    expected = field.only(filtered_backprojection(A, b, "ramp"))
+    found = filtered_backprojection(A, b, "ramp", field=field)
+    np.testing.assert_array_equal(Immediate().to_numpy(found), Immediate().to_numpy(expected))
