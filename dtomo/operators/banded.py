@@ -22,6 +22,7 @@ from dtomo.blocks.space import extent, slices_between
 from dtomo.blocks.vector import Arguments, entrywise
 from dtomo.geometry import ConeBeam, Grid
 from dtomo.kernels import cone, fdk, rays
+from dtomo.kernels.coordinates import Beam
 from dtomo.operators.projector import Projector
 from dtomo.operators.ray_sets import RaySet
 
@@ -154,17 +155,14 @@ class BandedProjector(Projector):
             if views.start < views.stop:
                 yield piece, views
 
-    def back(self, y: Vector, source_to_axis: float | None = None, spans: np.ndarray | None = None) -> Vector:
-        """With `source_to_axis` this is FDK's weighted back-projection in place of the transpose.
+    def back(self, y: Vector) -> Vector:
+        return self._backprojected(y, self._kernels.backproject, self.rays.beam)
 
-        That fills only the `spans` of each row of the image, if there are any.
-        """
-        kernel = self._kernels.backproject
-        beam = self.rays.beam
-        if source_to_axis:
-            kernel = partial(fdk.backproject, spans=spans)
-            beam = (*beam, source_to_axis)
+    def fdk_back(self, y: Vector, source_to_axis: float, spans: np.ndarray | None) -> Vector:
+        """FDK's weighted back-projection. With `spans`, it fills only that part of each row of the image."""
+        return self._backprojected(y, partial(fdk.backproject, spans=spans), (*self.rays.beam, source_to_axis))
 
+    def _backprojected(self, y: Vector, kernel: Callable[..., np.ndarray], beam: Beam) -> Vector:
         columns = self.range.shape[2]
         blocks = list(Vector.full(self.domain, 0).blocks)
         for home, region in enumerate(self.domain.regions):

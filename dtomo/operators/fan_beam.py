@@ -83,9 +83,9 @@ class FanProjector(BandedProjector):
             blocks.append(lazy(with_system_axis, image, fan.project, *arguments, home=home, name="project"))
         return Vector(self.range, blocks)
 
-    def back(self, y: Vector, source_to_axis: float | None = None) -> Vector:
-        if source_to_axis or not self._uses_the_fan_kernels:
-            return super().back(y, source_to_axis)
+    def back(self, y: Vector) -> Vector:
+        if not self._uses_the_fan_kernels:
+            return super().back(y)
         everything = tuple(slice(0, length) for length in self.range.shape)
         frames = self.rays.frames
         blocks = []

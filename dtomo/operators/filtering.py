@@ -99,7 +99,7 @@ def filtered_backprojection(
         return projector.back(filtered, least_reach=1.0)
     assert isinstance(projector, BandedProjector) and isinstance(geometry, ConeBeam)
     spans = np.column_stack((field.first, field.stop)) if field else None
-    return projector.back(filtered, geometry.source_to_axis, spans)
+    return projector.fdk_back(filtered, geometry.source_to_axis, spans)
 
 
 def _continuation(wide: CircularGeometry, before: int, after: int, radius: float) -> np.ndarray:
