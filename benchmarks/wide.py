@@ -40,7 +40,8 @@ def _wide_scan(folder: Path, release: Path) -> Rows:
     iterations = zarr.open_group(output, mode="r").attrs["dtomo"]["summary"]["iterations"]
     by_fbp = sum(stage_seconds(CHECKOUT, scan, output, "--method", "fbp").values())
 
-    figure = f"**{now:.0f} s** for {iterations} iterations, {then / now:.1f}× as fast as the first release"
+    steps = "1 iteration" if iterations == 1 else f"{iterations} iterations"
+    figure = f"**{now:.0f} s** for {steps}, {then / now:.1f}× as fast as the first release"
     yield "32 rows of 2048 columns, 1,800 views", figure, "7×"
     yield "Its error against the phantom", f"{error_now:.1%}, {error_now / error_then:.2f}× the release's", "1.05×"
     yield "Its stages", ", ".join(f"{stage} {seconds / now:.0%}" for stage, seconds in stages.items()), ""
