@@ -38,7 +38,7 @@ def backproject(
     beam: Beam,
     row: int,
     shape: Shape,
-    spans: np.ndarray | None = None,
+    spans: np.ndarray | None,
 ) -> np.ndarray:
     """The arguments are those of `rays.backproject`, with the distance from source to axis at the end of `beam`.
 

@@ -19,10 +19,6 @@ FACTOR = 1.7  # between neighbouring trials
 MOST_TRIALS = 8
 UNSEEN_STREAKS = 1.15  # held-out views miss some of the noise, and choose a strength that is this much too low
 WITH_NEIGHBOURS_IN_Z = {1: 0.75, 2: 0.87}  # a volume needs this share of the strength that so few slices need
-UNSEEN_GRAIN = 1 / 256  # of the object's value: one grey level. To chase less, as exact data would, blurs the object.
-# Hann's window leaves this share of the grain of white noise, or of aliases. A smaller value lets aliases pass for
-# texture. At 1, TV erred up to 1.8 times as much as FBP on discs with a fine texture.
-NOISE_LEFT_BY_HANN = 0.2
 MOST_ROUNDS = 3
 STEEP_RAY_DEG = 5.0  # a foam's error fell by 14% in a second round with rays of up to 10°, and by 2% with level ones
 
@@ -155,13 +151,11 @@ def _calmed(trials: Trials[Trial], strength: float, trial: Trial) -> float:
 
     Detail that is too fine for the grid looks alike in neighbouring views, so held-out views reward its aliases.
     """
-    value = measures.object_value(trials.excerpt)
-    grain = measures.Grain(trials.fbp, value)
-    allowed = max(_allowed_grain(grain.of(trials.fbp), grain.of(trials.smooth_fbp)), UNSEEN_GRAIN * value)
+    grain = trials.grain
     grains: dict[float, float] = {}  # by strength
     while True:
         grains[strength] = grain.of(trials.x(trial))
-        if grains[strength] <= allowed:
+        if grains[strength] <= grain.allowed:
             return strength
         nearly_the_least = FACTOR * min(grains.values())
         if grains[strength] > nearly_the_least or len(grains) > MOST_TRIALS:
@@ -169,14 +163,3 @@ def _calmed(trials: Trials[Trial], strength: float, trial: Trial) -> float:
             return min(tried for tried, left in grains.items() if left <= nearly_the_least)
         strength *= FACTOR
         trial = trials.solved(strength, trial)
-
-
-def _allowed_grain(with_the_ramp: float, with_hann: float) -> float:
-    """From the grain of two FBPs. Hann's is the bar, since other rows can hold twice the aliases of the trial's.
-
-    Where the window leaves more than it would of noise, the material has a texture of its own, which must stay.
-    """
-    if not with_the_ramp:
-        return 0.0
-    share_left = with_hann / with_the_ramp
-    return with_hann * max(1.0, share_left / NOISE_LEFT_BY_HANN)

@@ -12,6 +12,10 @@ MOMENTS_OF_A_DISC = 256 / (9 * np.pi**3)
 
 LEAST_MATERIAL = 0.1  # of the object's value. Air does not count, since x ≥ 0 calms it at any strength.
 EVEN_SHARE = 0.1  # of the material
+UNSEEN_GRAIN = 1 / 256  # of the object's value: one grey level. To chase less, as exact data would, blurs the object.
+# Hann's window leaves this share of the grain of white noise, or of aliases. A smaller value lets aliases pass for
+# texture. At 1, TV erred up to 1.8 times as much as FBP on discs with a fine texture.
+NOISE_LEFT_BY_HANN = 0.2
 
 
 def object_value(excerpt: Excerpt) -> float:
@@ -35,7 +39,7 @@ def noise_after_transpose(excerpt: Excerpt, ray_noise: float) -> float:
 class Grain:
     """How much single voxels stand out from their neighbours, where an FBP shows the material to be most even."""
 
-    def __init__(self, fbp: Vector, value: float) -> None:
+    def __init__(self, fbp: Vector, hann_fbp: Vector, value: float) -> None:
         from scipy import ndimage
 
         smooth = ndimage.gaussian_filter(_middle_slice(fbp), 1.0)
@@ -44,6 +48,7 @@ class Grain:
         self.is_even = lowest > LEAST_MATERIAL * value
         if self.is_even.any():
             self.is_even &= unevenness <= np.quantile(unevenness[self.is_even], EVEN_SHARE)
+        self.allowed = max(_allowed_grain(self.of(fbp), self.of(hann_fbp)), UNSEEN_GRAIN * value)
 
     def of(self, x: Vector) -> float:
         from scipy import ndimage
@@ -52,6 +57,17 @@ class Grain:
             return 0.0
         image = _middle_slice(x)
         return float((image - ndimage.uniform_filter(image, 3))[self.is_even].std())
+
+
+def _allowed_grain(with_the_ramp: float, with_hann: float) -> float:
+    """From the grain of two FBPs. Hann's is the bar, since other rows can hold twice the aliases of the trial's.
+
+    Where the window leaves more than it would of noise, the material has a texture of its own, which must stay.
+    """
+    if not with_the_ramp:
+        return 0.0
+    share_left = with_hann / with_the_ramp
+    return with_hann * max(1.0, share_left / NOISE_LEFT_BY_HANN)
 
 
 def _middle_slice(x: Vector) -> np.ndarray:

@@ -56,8 +56,8 @@ class Trials(ABC, Generic[Trial]):
         return fbp_of(self.excerpt)
 
     @cached_property
-    def smooth_fbp(self) -> Vector:
-        return fbp_of(self.excerpt, "hann")
+    def grain(self) -> measures.Grain:
+        return measures.Grain(self.fbp, fbp_of(self.excerpt, "hann"), measures.object_value(self.excerpt))
 
     def first_guess(self) -> float:
         """As strong as the noise in a voxel of Aᵀ r, as far as the noise can be read off the data."""
