@@ -23,11 +23,17 @@ SCANS = {
 }
 
 
-def foam_scan(geometry: Any, photons: float, blur: float = 0.0, clouds: int = 0) -> tuple[np.ndarray, np.ndarray]:
+def exact_foam(geometry: Any, clouds: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """A foam's exact projections, and its volume."""
     grid = geometry.grid()
     foam = Foam.filling(grid, balls=300, clouds=clouds)
     value = np.float32(DEPTH / (2 * grid.radius))
-    return measured(foam.projections(geometry) * value, photons, blur), foam.volume(grid) * value
+    return foam.projections(geometry) * value, foam.volume(grid) * value
+
+
+def foam_scan(geometry: Any, photons: float, blur: float = 0.0, clouds: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    exact, truth = exact_foam(geometry, clouds)
+    return measured(exact, photons, blur), truth
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:

@@ -10,10 +10,9 @@ import zarr
 
 from benchmarks.first_release import CHECKOUT, stage_seconds
 from benchmarks.measuring import Rows, cone_scan, parallel_scan
+from benchmarks.quality import exact_foam
 from dtomo.geometry import CircularGeometry
-from dtomo.problems.foam import Foam
 
-DEPTH = 1.6  # the line integral across the whole grid, at the cylinder's value
 PHOTONS = 10_000  # a pixel, without the object
 ROWS_OF_THE_WIDE_FOAM = 16  # which are mirrored to fill the detector
 
@@ -33,7 +32,7 @@ class FoamScan:
 
 def wide_foam(folder: Path, rows: int = 128, columns: int = 2048, views: int = 1800) -> FoamScan:
     geometry = parallel_scan(columns, views, ROWS_OF_THE_WIDE_FOAM)
-    exact, truth = _foam(geometry)
+    exact, truth = exact_foam(geometry)
     mirrored = np.pad(np.arange(ROWS_OF_THE_WIDE_FOAM), (0, rows - ROWS_OF_THE_WIDE_FOAM), "symmetric")
     path = _write_counts(folder / f"wide-{columns}.h5", exact, mirrored, geometry)
     return FoamScan(f"{rows} rows of {columns} columns, {views:,} views", path, (), truth, 0)
@@ -41,7 +40,7 @@ def wide_foam(folder: Path, rows: int = 128, columns: int = 2048, views: int = 1
 
 def cone_foam(folder: Path, side: int = 256, views: int = 400) -> FoamScan:
     geometry = cone_scan(side, views)
-    exact, truth = _foam(geometry)
+    exact, truth = exact_foam(geometry)
     path = _write_counts(folder / f"cone-{side}.h5", exact, np.arange(side), geometry)
     flags = (
         *("--source-to-axis", str(geometry.source_to_axis)),
@@ -50,14 +49,6 @@ def cone_foam(folder: Path, side: int = 256, views: int = 400) -> FoamScan:
     )
     unseen = side // 8  # slices at each end, which not all views see
     return FoamScan(f"A cone of {side}³, {views} views", path, flags, truth[unseen:-unseen], unseen)
-
-
-def _foam(geometry: CircularGeometry) -> tuple[np.ndarray, np.ndarray]:
-    """Its exact projections, and its volume."""
-    grid = geometry.grid()
-    foam = Foam.filling(grid)
-    value = np.float32(DEPTH / (2 * grid.radius))
-    return foam.projections(geometry) * value, foam.volume(grid) * value
 
 
 def _write_counts(path: Path, exact: np.ndarray, rows: np.ndarray, geometry: CircularGeometry) -> Path:
