@@ -1,7 +1,7 @@
 """The data of the pinned runs.
 
 They are stored and not computed, since a store holds digests of its inputs, and a cosine's last bit depends on the
-processor.
+processor. The first release's fixtures hold them for all releases.
 """
 
 import h5py
@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse
 
 import dtomo
-from tests.release.snapshots import recorded_arrays
+from tests import support
+from tests.release.snapshots import FIRST
 
 SMALL_ANGLES = np.arange(18) * 10.0
 SMALL_DETECTOR = (2, 16)
@@ -34,7 +35,25 @@ VIEWS = 8
 
 def array(name):
     """A copy, so that no run can spoil the next one's data."""
-    return recorded_arrays("inputs")[name].copy()
+    return FIRST.arrays("inputs")[name].copy()
+
+
+def true_volume(detector_shape):
+    """The discs of which the small and the wide scan are the exact projections, with 2% of noise."""
+    rows, columns = detector_shape
+    slices = []
+    for row in range(rows):
+        body = (0, 0, 0.35 * columns, 0.04)
+        lump = (0.1 * columns, 0.1 * columns * row, 0.12 * columns, 0.06)
+        slices.append(support.disc_image([body, lump], columns, fine=16))
+    return np.stack(slices)
+
+
+def faulty_counts():
+    """The wide scan, with a view in which the beam was blocked."""
+    counts = array("wide_counts")
+    counts[17] = DARK
+    return counts
 
 
 def parallel_geometry():
@@ -81,10 +100,10 @@ def references(value, detector_shape):
     return np.full((2, *detector_shape), value, np.uint16)
 
 
-def write_scan(path):
+def write_scan(path, counts=None):
     """The wide scan as a Data Exchange file."""
     with h5py.File(path, "w") as file:
-        file["exchange/data"] = array("wide_counts")
+        file["exchange/data"] = array("wide_counts") if counts is None else counts
         file["exchange/data_white"] = references(FLAT, WIDE_DETECTOR)
         file["exchange/data_dark"] = references(DARK, WIDE_DETECTOR)
         file["exchange/theta"] = WIDE_ANGLES

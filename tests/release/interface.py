@@ -1,4 +1,4 @@
-"""Reading the interface off the package. `record.py` does so for the release, and the tests for today's code."""
+"""Reading the interface off the package. `record.py` does so for a release, and the tests for today's code."""
 
 import inspect
 import json
@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 import dtomo
 from dtomo.cli.main import app
 from tests.release import inputs, runs
-from tests.release.snapshots import header_of
+from tests.release.snapshots import FIRST, header_of
 
 NO_DEFAULT = "required"
 
@@ -35,15 +35,19 @@ def signature_of(function):
             positional.append(name)
         if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
             keywords[name] = NO_DEFAULT if parameter.default is parameter.empty else parameter.default
-    return {"positional": positional, "keywords": keywords}
+    return as_json({"positional": positional, "keywords": keywords})
 
 
 def local_objects():
     """One of each public kind that needs no cluster."""
     A = inputs.tall_matrix()
     b = inputs.array("b")
+    events = []
+    result = dtomo.solve(A, b, max_iterations=2, callback=events.append)
     return {
-        "result": dtomo.solve(A, b, max_iterations=2),
+        "result": result,
+        "event": events[0],
+        "preview": dtomo.preview(inputs.array("sinogram"), geometry=inputs.parallel_geometry(), vary="center"),
         "posterior": dtomo.sample(A, b, samples=2, noise_precision=1.0, prior_precision=1.0),
         "plan": dtomo.solve(A, b, dry_run=True),
         "scan": dtomo.open_scan(inputs.array("sinogram"), angles="0:180"),
@@ -60,7 +64,7 @@ def local_objects():
 def local_documents(objects):
     """The dictionaries that Python gives, apart from the records of stored runs."""
     banana = objects["nonlinear problem"]
-    volume = runs.finished_store(runs.volume_by_cgls)
+    volume = FIRST.finished(runs.volume_by_cgls)
     return {
         "plan of solve": objects["plan"].as_dict(),
         "plan of reconstruct": dtomo.reconstruct(objects["scan"], dry_run=True).as_dict(),
@@ -74,7 +78,7 @@ def local_documents(objects):
 
 
 def as_json(record):
-    """A record that holds arrays, with lists in their place."""
+    """With lists in the place of arrays and tuples, as a snapshot has them."""
     return json.loads(json.dumps(record, default=np.ndarray.tolist))
 
 
@@ -127,7 +131,7 @@ def write_files():
     for name in ("tall", "b", "weights", "mask", "sinogram"):
         np.save(f"{name}.npy", inputs.array(name))
     np.savetxt("angles.txt", inputs.SMALL_ANGLES)
-    shutil.copytree(runs.finished_store(runs.volume_by_cgls), "volume.zarr")
+    shutil.copytree(FIRST.finished(runs.volume_by_cgls), "volume.zarr")
 
 
 SMALL_SCAN = f"sinogram.npy --angles angles.txt --signal line-integrals --center {inputs.SMALL_CENTER}"
@@ -135,6 +139,7 @@ SMALL_SCAN = f"sinogram.npy --angles angles.txt --signal line-integrals --center
 LOCAL_COMMANDS = {
     "info": "info scan.h5 --json",
     "center": "center scan.h5 sheet.png --json",
+    "preview": "preview scan.h5 seen.png --json",
     "reconstruct --dry-run": "reconstruct scan.h5 out.zarr --dry-run --json",
     "sample --dry-run": "sample scan.h5 out.zarr --dry-run --json",
     "solve --dry-run": "solve tall.npy b.npy out.zarr --dry-run --json",

@@ -1,6 +1,7 @@
-"""A program written against the release, which uses each public function and each method.
+"""A program written against the releases, which uses each public function and each method.
 
-It comes in cases. Each runs in an empty working directory, and returns its values by name.
+It comes in cases. Each runs in an empty working directory, and returns its values by name. A release pins the
+cases that there were when it was recorded, so a recorded case must not change.
 """
 
 from collections.abc import Callable
@@ -57,8 +58,8 @@ def methods(*names):
 
 # Solving
 
-SIMULTANEOUS = methods("sirt", "sart", "landweber", "cimmino", "cav", "drop")
-ROW_ACTION = methods("block-kaczmarz", "os-sart", "kaczmarz")
+SIMULTANEOUS = methods("sirt", "sart", "landweber", "cimmino", "cav", "drop", "steepest", "steepest-descent")
+ROW_ACTION = methods("block-kaczmarz", "os-sart", "kaczmarz", "art")
 KRYLOV = methods("cgls", "lsqr", "lbas", "hybrid-lsqr")
 RAMP = np.arange(36.0)
 TUNED = {
@@ -81,6 +82,7 @@ TUNED = {
     "tikhonov": {"tikhonov": 0.5},
     "gradient": {"tikhonov": 0.5, "regularizer": "gradient", "boundary": "neumann"},
     "laplacian": {"method": "lsqr", "tikhonov": 0.5, "regularizer": "laplacian", "boundary": "periodic"},
+    "own-regularizer": {"tikhonov": 0.5, "regularizer": np.diff(np.eye(36), axis=0)},
     "counts": {"weights": "counts"},
     "streaming": {"streaming": True},
 }
@@ -128,6 +130,22 @@ def solve_linear_operator():
     return values_of(dtomo.solve(A, inputs.array("b"), stop=None, max_iterations=4))
 
 
+@case(DOUBLE)
+def solve_with_a_callback():
+    events = []
+
+    def stop_at_the_third(event):
+        events.append(event)
+        return event.iteration == 3
+
+    A = inputs.tall_matrix()
+    result = dtomo.solve(A, inputs.array("b"), method="sirt", stop=None, max_iterations=9, callback=stop_at_the_third)
+    values = values_of(result)
+    for name in ("iteration", "max_iterations", "residual_norm", "relaxation"):
+        values[f"events {name}"] = [getattr(event, name) for event in events]
+    return values
+
+
 # Scans
 
 SCAN_METHODS = {
@@ -136,6 +154,7 @@ SCAN_METHODS = {
     "tv": {"method": "tv", "strength": 0.01, "max_iterations": 3},
     "from-fbp": {"x0": "fbp", "max_iterations": 2},
     "own-grid": {"volume_shape": (2, 10, 12), "voxel_size": 1.0, "pad": False, "max_iterations": 3},
+    "fourier": {"model": "fourier", "max_iterations": 3},
 }
 
 
@@ -145,9 +164,47 @@ def reconstruct(**options):
     return values_of(dtomo.reconstruct(sinogram, geometry=inputs.parallel_geometry(), stop=None, **options))
 
 
+@case(SINGLE)
+def minimiser_of_tv():
+    """Without the history, since another processor may converge a step later."""
+    values = reconstruct(method="tv", strength=0.01, max_iterations=300)
+    return {"x": values["x"], "stop_reason": values["stop_reason"]}
+
+
 @case(SEARCHED)
 def reconstruct_a_file_without_options():
     return values_of(dtomo.reconstruct(inputs.write_scan("scan.h5")))
+
+
+CORRECTED_VOLUMES = {
+    "reversed": {"direction": "reversed"},
+    "roll": {"roll": 2.0},
+    "aligned": {"align": True},
+    "mended": {},
+    "unmended": {"mend": False},
+}
+
+
+@variants(SEARCHED, CORRECTED_VOLUMES)
+def reconstruct_a_faulty_file(**options):
+    result = dtomo.reconstruct(inputs.write_scan("scan.h5", inputs.faulty_counts()), method="fbp", **options)
+    values = values_of(result)
+    values["direction"] = result.record["direction"]
+    for finding in result.record["findings"]:
+        values[f"mended {finding['cause']}"] = finding["mended"]
+    return values
+
+
+@variants(SEARCHED, {"methods": {}, "center": {"vary": "center"}})
+def preview(**options):
+    seen = dtomo.preview(inputs.write_scan("scan.h5"), "seen.png", **options)
+    return {
+        "x": np.stack(list(seen.images.values())),
+        "labels": list(seen.images),
+        "row": seen.row,
+        "center": seen.center,
+        "picture": Path(seen.picture).name,
+    }
 
 
 CORRECTIONS = {
@@ -155,6 +212,9 @@ CORRECTIONS = {
     "window": {"rows": "0:2", "columns": "4:36", "bin": 2},
     "cleaned": {"remove_outliers": True, "remove_rings": True},
     "paganin": {"paganin": 100, "energy": 20, "propagation_distance": 0.01, "pixel_size": 2, "unit": "um"},
+    "views": {"views": "5:50"},
+    "hardened": {"beam_hardening": 0.1},
+    "polynomial": {"beam_hardening": (0.9, 0.1, 0.02)},
 }
 
 
@@ -169,6 +229,19 @@ def open_scan(**options):
         "pixel_size": scan.geometry.pixel_size,
         "some views": scan.sinogram[::20],
     }
+
+
+@case(SINGLE)
+def open_a_stack_of_sinograms():
+    stack = inputs.array("sinogram").transpose(1, 0, 2)
+    scan = dtomo.open_scan(stack, angles=inputs.SMALL_ANGLES, axes="row,view,column")
+    return {"shape": scan.shape, "some views": scan.sinogram[::6]}
+
+
+@case(SINGLE)
+def export_a_region():
+    dtomo.export(runs.volume_by_cgls("volume.zarr"), "box.tif", region="0:2,4:12,:")
+    return {"tiff": tifffile.imread("box.tif")}
 
 
 @case(SINGLE)
@@ -402,6 +475,16 @@ def iterates():
         "kaczmarz": analysis.iterates(A, b, 3, method="kaczmarz", order="random", seed=2),
         "block-kaczmarz": analysis.iterates(A, b, 3, method="block-kaczmarz", relaxation=0.5, subsets=4),
         **analysis.error_split(inputs.array("tall"), b, inputs.array("x"), 3, method="cimmino"),
+    }
+
+
+@case(DOUBLE)
+def rows_and_bases():
+    A = inputs.array("tall")
+    b = inputs.array("b")
+    return {
+        "row_iterates": analysis.row_iterates(A[:8], b[:8], 2, relaxation=0.5),
+        "krylov_basis": analysis.krylov_basis(A, b, 3),
     }
 
 

@@ -1,49 +1,45 @@
-"""Records tests/fixtures/release-0.1. It was run once, and works only on the release, whose internals it uses.
+"""Records the fixtures of the newest release. It works only on that release, whose internals it uses.
 
 To pin more, add to the modules beside this one and record again from the release, never from later code:
 
-    git worktree add ../release d0a7640
+    mkdir ../release
+    git archive d8c9cc7 | tar -x -C ../release
     cp -r tests/release ../release/tests/
     cd ../release
     python -m tests.release.record
 
-That needs the extras `test` and `peers`. Then copy the fixtures back. The pin of a later release goes into a folder
-of its own, and this one stays.
+That needs the extras `test` and `peers`. Then copy tests/fixtures/release-d8c9cc7 back. The pin of a later release goes
+into a folder of its own, and the earlier ones stay. Their recorders are in this file's history.
 """
 
+import hashlib
 import json
-import re
 import shutil
-import subprocess
 import tempfile
 from contextlib import chdir, contextmanager, suppress
-from dataclasses import asdict
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 from distributed import Client
-from dtomo.api.places import Place
-from dtomo.api.running import Destination
-from dtomo.api.sampling import SCAN_DEFAULTS, NonlinearOptions
-from dtomo.api.scans import VolumeOptions
-from dtomo.pipeline.options import SolveOptions
-from dtomo.sampling.options import SampleOptions
-from dtomo.scans.options import ScanOptions
-from dtomo.solvers.table import METHODS
 
 import dtomo
 from dtomo.driver import loop
+from dtomo.options.sample_options import NonlinearOptions
+from dtomo.options.signatures import keywords_of
 from dtomo.sampling import linear
-from tests import support
+from dtomo.solvers.registry import METHODS
 from tests.release import inputs, interface, program, runs
-from tests.release.snapshots import FIXTURES, typed_keys
+from tests.release.snapshots import SECOND, store_name, typed_keys
 
-COMMIT = "d0a7640"
+RELEASE = SECOND
+CODE_DIGEST = "e888ed7c01882225"  # of the release's package, since an archive knows no commit
 ROOT = Path(dtomo.__file__).parents[1]
 PAUSE_AFTER = 2  # iterations
 
 # As docs/reference.md lists them.
+MODULES = ("problems", "analysis", "plot")
+ONLY_FOR_ANNOTATIONS = {"Event", "Job", "Operator", "Plan", "Posterior", "Preview", "Result", "Scan"}
 OPERATOR = "T shape dtype to_scipy"
 GEOMETRY = "angles_deg detector_shape center pixel_size shifts vectors"
 LOCAL_MEMBERS = {
@@ -51,12 +47,14 @@ LOCAL_MEMBERS = {
     "column_iterations column_stop_reasons",
     "posterior": "mean std map interval samples draws noise_precision prior_precision chains r_hat ess to_arviz "
     "unconverged weights effective_samples model_evaluations notices output record",
+    "preview": "images iterations seconds command picture row center notices findings",
+    "event": "iteration max_iterations seconds residual_norm noise_norm relaxation samples",
     "plan": "as_dict",
     "scan": "shape geometry sinogram signal unit notes",
     "matrix": OPERATOR,
     "projector": OPERATOR,
     "blur": OPERATOR,
-    "parallel beam": GEOMETRY,
+    "parallel beam": f"{GEOMETRY} pixel_height",
     "cone beam": f"{GEOMETRY} source_to_axis source_to_detector center_row",
     "problem": "A b x noise_norm augment background with_noise",
     "nonlinear problem": "model b x options",
@@ -64,25 +62,24 @@ LOCAL_MEMBERS = {
 CLUSTER_MEMBERS = {
     "job": "id status result stop cancel",
     "status": "id name method output state stage iteration max_iterations residual_norm noise_norm relaxation "
-    "seconds_per_iteration seconds stop_reason error notices",
+    "seconds_per_iteration seconds stop_reason error notices slabs",
 }
 
 
 def main():
-    subprocess.run(["git", "diff", "--exit-code", "--stat", COMMIT, "--", "dtomo"], cwd=ROOT, check=True)
-    shutil.rmtree(FIXTURES, ignore_errors=True)
-    FIXTURES.mkdir()
-    np.savez_compressed(FIXTURES / "inputs.npz", **make_inputs())
+    assert code_digest() == CODE_DIGEST, f"{ROOT} is not release {RELEASE.name}"
+    shutil.rmtree(RELEASE.folder, ignore_errors=True)
+    RELEASE.folder.mkdir()
 
     results = {}
     keys = {}
-    for run in runs.FINISHED:
+    for run in runs.FINISHED[RELEASE]:
         with empty_folder():
-            outcome = run(runs.store_name(run))
+            outcome = run(store_name(run))
             results[run.__name__] = as_arrays(runs.values_of(outcome))
             keys[run.__name__] = sorted(typed_keys(outcome.record))
-            shutil.copytree(runs.store_name(run), runs.finished_store(run))
-    dtomo.save_matrix(inputs.tall_matrix(), FIXTURES / "finished" / "matrix.zarr")
+            shutil.copytree(store_name(run), RELEASE.finished(run))
+    dtomo.save_matrix(inputs.tall_matrix(), RELEASE.matrix)
     write_json("records", keys)
     record_interrupted_runs()
 
@@ -99,6 +96,13 @@ def main():
     require_no_paths()
 
 
+def code_digest():
+    digest = hashlib.sha256()
+    for path in sorted(ROOT.glob("dtomo/**/*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
 @contextmanager
 def empty_folder():
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
@@ -107,49 +111,7 @@ def empty_folder():
 
 def write_json(name, document):
     text = json.dumps(document, indent=1, ensure_ascii=False)
-    (FIXTURES / f"{name}.json").write_text(text + "\n", encoding="utf-8")
-
-
-def make_inputs():
-    random = np.random.default_rng(0)
-    rays = inputs.VIEWS * inputs.RAYS_PER_VIEW
-    x = random.random(inputs.IMAGE_SHAPE)
-    is_entry = random.random((rays, x.size)) < 0.25
-    tall = is_entry * random.integers(1, 17, is_entry.shape) / 16
-
-    small = sinogram_of_discs(inputs.SMALL_ANGLES, inputs.SMALL_DETECTOR, inputs.SMALL_CENTER)
-    wide = sinogram_of_discs(inputs.WIDE_ANGLES, inputs.WIDE_DETECTOR, inputs.WIDE_CENTER)
-    vectors = support.cone_vectors(inputs.CONE_ANGLES, inputs.SOURCE_TO_AXIS, inputs.SOURCE_TO_DETECTOR)
-    balls = [(0.5, 0, 0, 1.8, 0.1), (-0.5, 0.5, 0.2, 0.7, 0.2)]
-    cone = support.ball_projections(balls, vectors, inputs.CONE_DETECTOR).astype(np.float32)
-
-    starts = np.column_stack([np.full(rays, -2.0), random.uniform(-2, 2, rays)])
-    ends = np.column_stack([np.full(rays, 2.0), random.uniform(-2, 2, rays)])
-    return {
-        "tall": tall,
-        "x": x,
-        "b": support.noisy(tall @ x.ravel(), 0.03),
-        "weights": random.uniform(0.5, 2, rays),
-        "mask": np.arange(rays) % 7 != 0,
-        "starts": starts,
-        "ends": ends,
-        "travel_times": random.uniform(1, 2, rays),
-        "sinogram": small,
-        "small_counts": support.counts_of(small, inputs.FLAT, inputs.DARK),
-        "wide_counts": support.counts_of(wide, inputs.FLAT, inputs.DARK),
-        "cone_vectors": vectors,
-        "cone_projections": support.noisy(cone, 0.01),
-    }
-
-
-def sinogram_of_discs(angles, detector_shape, center):
-    rows, columns = detector_shape
-    slices = []
-    for row in range(rows):
-        body = (0, 0, 0.35 * columns, 0.04)
-        lump = (0.1 * columns, 0.1 * columns * row, 0.12 * columns, 0.06)
-        slices.append(support.disc_sinogram([body, lump], angles, columns, center))
-    return support.noisy(np.concatenate(slices, axis=1), 0.02)
+    (RELEASE.folder / f"{name}.json").write_text(text + "\n", encoding="utf-8")
 
 
 def as_arrays(values):
@@ -167,23 +129,17 @@ def write_results(results):
             else:
                 single_values[case][name] = value.item()
     write_json("results", single_values)
-    np.savez_compressed(FIXTURES / "results.npz", **arrays)
+    np.savez_compressed(RELEASE.folder / "results.npz", **arrays)
 
 
 def record_interrupted_runs():
     advance = loop._Run.advance
-    batch = linear._batch
     sweep = linear._gibbs_sweep
 
     def pausing_advance(run):
         advance(run)
         if run.control.iteration == PAUSE_AFTER:
             run.control.pause.set()
-
-    def pausing_batch(drawer, *arguments):
-        progress = batch(drawer, *arguments)
-        drawer.control.pause.set()
-        return progress
 
     def pausing_sweep(drawer, now):
         progress = sweep(drawer, now)
@@ -192,15 +148,15 @@ def record_interrupted_runs():
         return progress
 
     with mock.patch.object(loop._Run, "advance", pausing_advance):
-        for run in runs.INTERRUPTED_SOLVERS:
+        for run in runs.INTERRUPTED_SOLVERS[RELEASE]:
             keep_interrupted(run)
-    with mock.patch.multiple(linear, _batch=pausing_batch, _gibbs_sweep=pausing_sweep):
-        for run in runs.INTERRUPTED_SAMPLERS:
+    with mock.patch.object(linear, "_gibbs_sweep", pausing_sweep):
+        for run in runs.INTERRUPTED_SAMPLERS[RELEASE]:
             keep_interrupted(run)
 
 
 def keep_interrupted(run):
-    output = FIXTURES / "interrupted" / runs.store_name(run)
+    output = RELEASE.interrupted(run)
     with suppress(KeyboardInterrupt):
         run(output)
     assert Path(f"{output}.scratch/checkpoint.json").exists()
@@ -213,41 +169,28 @@ def keep_interrupted(run):
 def public_names():
     """Each public name, with its signature if it has one."""
     names = list(dtomo.__all__)
-    for module in ("problems", "analysis", "plot"):
+    for module in MODULES:
         names += [f"{module}.{name}" for name in interface.public(module).__all__]
     signatures = dict.fromkeys(names)
     for name in names:
-        if name not in ("DtomoError", "__version__"):
+        if name not in {"DtomoError", "__version__", *MODULES, *ONLY_FOR_ANNOTATIONS}:
             signatures[name] = interface.signature_of(interface.public(name))
     return signatures
 
 
 def option_defaults():
     """The keywords that each function takes as `**options`."""
-    scan = asdict(ScanOptions())
-    volume = asdict(VolumeOptions())
-    solver = asdict(SolveOptions())
-    sampler = asdict(SampleOptions())
-    function = asdict(NonlinearOptions())
-    place = asdict(Place())
-    output = asdict(Destination())
+    found = {}
+    for name in ("open_scan", "preview", "reconstruct", "submit", "solve", "sample", "sample_scan", "save_matrix"):
+        function = interface.public(name)
+        defaults = interface.signature_of(function)["keywords"]
+        found[name] = {keyword.name: defaults[keyword.name] for keyword in keywords_of(function.__wrapped__)}
 
-    reference = (ROOT / "docs/reference.md").read_text()
-    table = reference.partition("## Options")[2].partition("`truth` is")[0]
-    functions = {"open_scan", "reconstruct", "submit", "solve", "sample", "sample_scan", "save_matrix", "as_dict"}
-    documented = set(re.findall(r"`(\w+)", table)) - functions
-    assert documented == set(scan | volume | solver | sampler | function | place | output)
-
-    return {
-        "open_scan": scan,
-        "reconstruct": scan | volume | solver | place | output,
-        "submit": scan | volume | solver | place | output,
-        "solve": solver | place | output,
-        "sample": sampler | place | output,
-        "sample of a function": sampler | function | place,
-        "sample_scan": scan | volume | sampler | SCAN_DEFAULTS | place | output,
-        "save_matrix": place,
-    }
+    # A linear system refuses those of a nonlinear model, even at their defaults.
+    found["sample of a function"] = dict(found["sample"])
+    for name in NonlinearOptions.__annotations__:
+        del found["sample"][name]
+    return found
 
 
 def members_of(objects, listed):
@@ -291,7 +234,7 @@ def record_objects_and_documents():
 
 
 def require_no_paths():
-    for path in FIXTURES.rglob("*.json"):
+    for path in RELEASE.folder.rglob("*.json"):
         text = path.read_text()
         assert str(ROOT) not in text, path
         assert tempfile.gettempdir() not in text, path

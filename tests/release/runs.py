@@ -1,10 +1,10 @@
-"""The runs whose stores the release left in the fixtures. Each takes its output, and further options such as resume."""
+"""The runs whose stores the releases left in the fixtures. Each takes its output, and options such as resume."""
 
 import numpy as np
 
 import dtomo
 from tests.release import inputs
-from tests.release.snapshots import FIXTURES
+from tests.release.snapshots import FIRST, SECOND
 
 # Shares of an array's largest value, which leave room for another processor's rounding.
 DOUBLE = 1e-7
@@ -12,6 +12,10 @@ SINGLE = 1e-4
 SAMPLED_DOUBLE = 1e-5  # a sampler's solves end at a tolerance, which another processor may meet a step later
 SAMPLED_SINGLE = 2e-3
 SEARCHED = 2e-3  # for what follows from an axis that was searched for
+
+# The second release's tv denoised a scan in steps that overshot, and could grow a checkerboard. Today's are shorter, so
+# the iterates on the way to the same minimiser differ, by up to 0.6% here.
+SHORTER_TV_STEPS = 1e-2
 
 
 def volume_by_cgls(output, **options):
@@ -52,6 +56,45 @@ def volume_of_a_cone(output, **options):
         max_iterations=3,
         **options,
     )
+
+
+def _wide_volume(counts, output, **options):
+    """Its axis has to be searched for."""
+    return dtomo.reconstruct(
+        counts,
+        output,
+        angles=inputs.WIDE_ANGLES,
+        flats=inputs.references(inputs.FLAT, inputs.WIDE_DETECTOR),
+        darks=inputs.references(inputs.DARK, inputs.WIDE_DETECTOR),
+        **options,
+    )
+
+
+def volume_with_corrections(output, **options):
+    return _wide_volume(
+        inputs.faulty_counts(),
+        output,
+        views="0:58",
+        roll=0.5,
+        beam_hardening=0.05,
+        remove_outliers=True,
+        remove_rings=True,
+        stop=None,
+        max_iterations=4,
+        **options,
+    )
+
+
+def volume_by_fourier(output, **options):
+    return volume_by_cgls(output, model="fourier", **options)
+
+
+def volume_by_default(output, **options):
+    return _wide_volume(inputs.array("wide_counts"), output, **options)
+
+
+def volume_by_tv(output, **options):
+    return _wide_volume(inputs.array("wide_counts"), output, method="tv", **options)
 
 
 def scan_posterior(output, **options):
@@ -163,6 +206,10 @@ TOLERANCES = {
     volume_by_cgls: SINGLE,
     volume_by_sirt: SINGLE,
     volume_of_a_cone: SINGLE,
+    volume_with_corrections: SEARCHED,
+    volume_by_fourier: SINGLE,
+    volume_by_default: SEARCHED,
+    volume_by_tv: SHORTER_TV_STEPS,
     scan_posterior: SAMPLED_SINGLE,
     nonnegative_posterior: SAMPLED_SINGLE,
     posterior_with_draws: SAMPLED_DOUBLE,
@@ -177,17 +224,48 @@ TOLERANCES = {
     solution_of_rays: DOUBLE,
     solution_of_a_blur: DOUBLE,
 }
-FINISHED = list(TOLERANCES)
-INTERRUPTED_SOLVERS = [volume_by_cgls, volume_by_sirt, solution_by_lbas, solution_by_tv]
-INTERRUPTED_SAMPLERS = [posterior_with_draws, posterior_in_batches]
-
-
-def store_name(run):
-    return f"{run.__name__}.zarr"
-
-
-def finished_store(run):
-    return FIXTURES / "finished" / store_name(run)
+FINISHED = {
+    FIRST: [
+        volume_by_cgls,
+        volume_by_sirt,
+        volume_of_a_cone,
+        scan_posterior,
+        nonnegative_posterior,
+        posterior_with_draws,
+        posterior_in_batches,
+        solution_by_default,
+        solution_by_lbas,
+        solution_by_tv,
+        solution_of_columns,
+        solution_with_arrays,
+        solution_of_a_projector,
+        solution_of_vectors,
+        solution_of_rays,
+        solution_of_a_blur,
+    ],
+    SECOND: [
+        volume_by_cgls,
+        volume_with_corrections,
+        volume_by_fourier,
+        volume_by_default,
+        volume_by_tv,
+        scan_posterior,
+        posterior_with_draws,
+        solution_by_default,
+        solution_of_columns,
+    ],
+}
+# Each of these is also among its release's finished runs, which say how it should end.
+INTERRUPTED_SOLVERS = {
+    FIRST: [volume_by_cgls, volume_by_sirt, solution_by_lbas, solution_by_tv],
+    SECOND: [volume_with_corrections, volume_by_fourier, volume_by_default, volume_by_tv],
+}
+INTERRUPTED_SAMPLERS = {
+    FIRST: [posterior_with_draws, posterior_in_batches],
+    SECOND: [posterior_with_draws],
+}
+# A new run gives a better volume of the wide scan than the stored one.
+IMPROVED = [volume_by_default, volume_by_tv]
 
 
 def values_of(outcome):

@@ -1,17 +1,20 @@
-"""What release 0.1 did, as `record.py` wrote it down, and the means to compare today's code with that.
+"""What each release did, as `record.py` wrote it down, and the means to compare today's code with that.
 
 A later release may add names, flags, keys and keywords, so each comparison asks only for what was recorded. If one
 fails, mend the code: the fixtures are never recorded again from later code.
 """
 
 import json
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
 
-FIXTURES = Path(__file__).parents[1] / "fixtures" / "release-0.1"
-RELEASE = "0.1.0"
+from tests.support import relative
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 JSON_TYPES = {
     type(None): "null",
@@ -24,27 +27,73 @@ JSON_TYPES = {
 }
 
 
-@cache
-def recorded(name):
-    """One of the JSON snapshots."""
-    return json.loads((FIXTURES / f"{name}.json").read_text(encoding="utf-8"))
+@dataclass(frozen=True)
+class Release:
+    name: str
+    version: str  # as it calls itself, which two releases may have in common
+
+    @property
+    def folder(self):
+        return FIXTURES / f"release-{self.name}"
+
+    def recorded(self, name):
+        """One of the JSON snapshots."""
+        return _read_json(self.folder / f"{name}.json")
+
+    def arrays(self, name):
+        """One of the NumPy snapshots."""
+        return _read_arrays(self.folder / f"{name}.npz")
+
+    def values(self, case):
+        """What a case of the program gave, by name. Arrays are in one snapshot, and single values in another."""
+        values = dict(self.recorded("results")[case])
+        for key, array in self.arrays("results").items():
+            owner, _, name = key.partition(":")
+            if owner == case:
+                values[name] = array
+        return values
+
+    @property
+    def matrix(self):
+        return self.folder / "finished" / "matrix.zarr"
+
+    def finished(self, run):
+        return self.folder / "finished" / store_name(run)
+
+    def interrupted(self, run):
+        return self.folder / "interrupted" / store_name(run)
+
+
+FIRST = Release("0.1", version="0.1.0")  # commit d0a7640
+SECOND = Release("d8c9cc7", version="0.1.0")
+RELEASES = [FIRST, SECOND]
+
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+
+
+def each(argument, items_of):
+    """Run a test for each release, and as its `argument` for each item that `items_of(release)` gives."""
+    pairs = []
+    for release in RELEASES:
+        for item in items_of(release):
+            label = getattr(item, "__name__", item)
+            pairs.append(pytest.param(release, item, id=f"{release.name}-{label}"))
+    return pytest.mark.parametrize(("release", argument), pairs)
 
 
 @cache
-def recorded_arrays(name):
-    """One of the NumPy snapshots."""
-    with np.load(FIXTURES / f"{name}.npz") as file:
+def _read_json(path):
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+@cache
+def _read_arrays(path):
+    with np.load(path) as file:
         return dict(file)
 
 
-def recorded_values(case):
-    """What a case of the program gave, by name. Arrays are in one snapshot, and single values in another."""
-    values = dict(recorded("results")[case])
-    for key, array in recorded_arrays("results").items():
-        owner, _, name = key.partition(":")
-        if owner == case:
-            values[name] = array
-    return values
+def store_name(run):
+    return f"{run.__name__}.zarr"
 
 
 def header_of(store):
@@ -96,3 +145,11 @@ def assert_same_values(today, released, tolerance):
             np.testing.assert_allclose(found, wanted, rtol=0, atol=tolerance * largest, err_msg=name)
         else:
             np.testing.assert_array_equal(found, wanted, err_msg=name)
+
+
+def assert_improved(today, released, truth):
+    """The same values are there, and the volume is of the same kind and nearer to the truth."""
+    assert_none_lost(today, released)
+    assert today["x"].shape == released["x"].shape
+    assert today["x"].dtype == released["x"].dtype
+    assert relative(today["x"], truth) < relative(released["x"], truth)

@@ -1,4 +1,4 @@
-"""The commands of release 0.1 take the same arguments and flags, and print the same keys."""
+"""The commands of each release take the same arguments and flags, and print the same keys."""
 
 import json
 import subprocess
@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from tests.release import interface
-from tests.release.snapshots import assert_none_lost, assert_same_items, recorded, typed_keys
+from tests.release.snapshots import assert_none_lost, assert_same_items, each, each_release, typed_keys
 
 
 @pytest.fixture(scope="module")
@@ -14,9 +14,9 @@ def commands():
     return interface.commands()
 
 
-@pytest.mark.parametrize("name", recorded("commands"))
-def test_a_command_has_its_arguments_and_flags(name, commands):
-    released = recorded("commands")[name]
+@each("name", lambda release: release.recorded("commands"))
+def test_a_command_has_its_arguments_and_flags(release, name, commands):
+    released = release.recorded("commands")[name]
     today = commands[name]
 
     count = len(released["arguments"])
@@ -28,10 +28,10 @@ def test_a_command_has_its_arguments_and_flags(name, commands):
         assert not today["flags"][flag].startswith("required"), f"{flag} is new, and must be optional"
 
 
-@pytest.mark.parametrize("flags", recorded("flags"))
-def test_the_flags_of_solve_mean_the_same(flags):
+@each("flags", lambda release: release.recorded("flags"))
+def test_the_flags_of_solve_mean_the_same(release, flags):
     interface.write_files()
-    assert_same_items(interface.choices_from(flags), recorded("flags")[flags])
+    assert_same_items(interface.choices_from(flags), release.recorded("flags")[flags])
 
 
 @pytest.mark.parametrize(
@@ -49,27 +49,28 @@ def test_the_flags_of_a_scan_take_the_same_values(flags, shape):
     assert plan["shape"] == shape
 
 
-@pytest.mark.parametrize("name", interface.LOCAL_COMMANDS)
-def test_json_has_its_keys(name):
+@each("name", lambda release: sorted(release.recorded("keys")["commands"].keys() - interface.CLUSTER_COMMANDS.keys()))
+def test_json_has_its_keys(release, name):
     interface.write_files()
     document = json.loads(interface.call(interface.LOCAL_COMMANDS[name]))
-    assert_none_lost(typed_keys(document), recorded("keys")["commands"][name])
+    assert_none_lost(typed_keys(document), release.recorded("keys")["commands"][name])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", interface.CLUSTER_COMMANDS)
-def test_json_of_a_run_on_a_cluster_has_its_keys(name):
+@each("name", lambda release: interface.CLUSTER_COMMANDS)
+def test_json_of_a_run_on_a_cluster_has_its_keys(release, name):
     interface.write_files()
     document = json.loads(interface.spawn(interface.CLUSTER_COMMANDS[name]))
-    assert_none_lost(typed_keys(document), recorded("keys")["commands"][name])
+    assert_none_lost(typed_keys(document), release.recorded("keys")["commands"][name])
 
 
 @pytest.mark.slow
-def test_json_of_jobs_has_its_keys():
+@each_release
+def test_json_of_jobs_has_its_keys(release):
     interface.write_files()
     with interface.served() as address:
         documents = interface.service_documents(address)
-    for name, released in recorded("keys")["service"].items():
+    for name, released in release.recorded("keys")["service"].items():
         assert_none_lost(typed_keys(documents[name]), released)
 
 

@@ -1,4 +1,4 @@
-"""The names, signatures, options, members and keys of release 0.1 are all still there."""
+"""The names, signatures, options, members and keys of each release are all still there."""
 
 from functools import partial
 
@@ -8,15 +8,18 @@ from distributed import Client
 import dtomo
 from tests.release import inputs, interface, runs
 from tests.release.snapshots import (
+    RELEASES,
     assert_none_lost,
     assert_same_items,
     assert_same_values,
-    recorded,
-    recorded_values,
+    each,
+    each_release,
     typed_keys,
 )
 
-LOCAL_KINDS = sorted(recorded("members").keys() - {"job", "status"})
+
+def local_kinds(release):
+    return sorted(release.recorded("members").keys() - {"job", "status"})
 
 
 def assert_takes_the_same_calls(function, released):
@@ -28,16 +31,16 @@ def assert_takes_the_same_calls(function, released):
         assert today["keywords"][name] is not interface.NO_DEFAULT, f"{name} is new, and needs a default"
 
 
-def assert_has_the_members(thing, kind):
-    for name, signature in recorded("members")[kind].items():
+def assert_has_the_members(release, thing, kind):
+    for name, signature in release.recorded("members")[kind].items():
         member = getattr(thing, name)
         if signature:
             assert_takes_the_same_calls(member, signature)
 
 
-def with_defaults(function, listed_as):
+def with_defaults(release, function, listed_as):
     """`function` with each of its options given, at the release's default."""
-    return partial(function, **recorded("options")[listed_as])
+    return partial(function, **release.recorded("options")[listed_as])
 
 
 @pytest.fixture(scope="module")
@@ -45,43 +48,55 @@ def objects():
     return interface.local_objects()
 
 
-@pytest.mark.parametrize("name", recorded("names"))
-def test_a_name_is_public_and_takes_the_same_calls(name):
+@each("name", lambda release: release.recorded("names"))
+def test_a_name_is_public_and_takes_the_same_calls(release, name):
     module_name, _, own_name = name.rpartition(".")
     module = interface.public(module_name) if module_name else dtomo
     assert own_name in module.__all__
     thing = getattr(module, own_name)
-    if signature := recorded("names")[name]:
+    if signature := release.recorded("names")[name]:
         assert_takes_the_same_calls(thing, signature)
 
 
-def test_open_scan_takes_its_options():
-    open_scan = with_defaults(dtomo.open_scan, "open_scan")
+@each_release
+def test_open_scan_takes_its_options(release):
+    open_scan = with_defaults(release, dtomo.open_scan, "open_scan")
     assert open_scan(inputs.write_scan("scan.h5")).shape == (60, 2, 40)
 
 
+@pytest.mark.parametrize("release", RELEASES[1:], ids=lambda release: release.name)  # the first had no preview
+def test_preview_takes_its_options(release):
+    preview = with_defaults(release, dtomo.preview, "preview")
+    seen = preview(inputs.write_scan("scan.h5"), vary="center")
+    assert len(seen.images) == 5
+
+
 @pytest.mark.parametrize("name", ["reconstruct", "sample_scan"])
-def test_a_run_on_a_scan_takes_its_options(name):
-    run = with_defaults(interface.public(name), name)
+@each_release
+def test_a_run_on_a_scan_takes_its_options(release, name):
+    run = with_defaults(release, interface.public(name), name)
     plan = run(inputs.write_scan("scan.h5"), "out.zarr", dry_run=True)
     assert plan.as_dict()["shape"] == [2, 40, 40]
 
 
 @pytest.mark.parametrize("name", ["solve", "sample"])
-def test_a_run_on_a_system_takes_its_options(name):
-    run = with_defaults(interface.public(name), name)
+@each_release
+def test_a_run_on_a_system_takes_its_options(release, name):
+    run = with_defaults(release, interface.public(name), name)
     plan = run(inputs.array("tall"), inputs.array("b"), dry_run=True)
     assert plan.as_dict()["unknowns"] == 36
 
 
-def test_sampling_a_function_takes_its_options():
+@each_release
+def test_sampling_a_function_takes_its_options(release):
     problem = dtomo.problems.banana()
-    sample = with_defaults(dtomo.sample, "sample of a function")
+    sample = with_defaults(release, dtomo.sample, "sample of a function")
     assert sample(problem.model, problem.b, samples=4, **problem.options).samples == 4
 
 
-def test_save_matrix_takes_its_options():
-    save_matrix = with_defaults(dtomo.save_matrix, "save_matrix")
+@each_release
+def test_save_matrix_takes_its_options(release):
+    save_matrix = with_defaults(release, dtomo.save_matrix, "save_matrix")
     assert save_matrix(inputs.array("tall"), "A.zarr").shape == (64, 36)
 
 
@@ -89,6 +104,7 @@ def test_save_matrix_takes_its_options():
     ("name", "arguments"),
     [
         ("open_scan", ["scan.h5"]),
+        ("preview", ["scan.h5"]),
         ("reconstruct", ["scan.h5"]),
         ("sample_scan", ["scan.h5"]),
         ("submit", ["scan.h5", "out.zarr"]),
@@ -107,28 +123,48 @@ def test_an_unknown_option_is_a_dtomo_error(name, arguments):
         interface.public(name)(*arguments, no_such_option=1)
 
 
-@pytest.mark.parametrize("kind", LOCAL_KINDS)
-def test_an_object_has_its_members(kind, objects):
-    assert_has_the_members(objects[kind], kind)
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        ("result", "Result"),
+        ("posterior", "Posterior"),
+        ("preview", "Preview"),
+        ("plan", "Plan"),
+        ("event", "Event"),
+        ("scan", "Scan"),
+        ("matrix", "Operator"),
+        ("projector", "Operator"),
+        ("blur", "Operator"),
+    ],
+)
+def test_an_object_is_of_its_public_class(kind, name, objects):
+    assert isinstance(objects[kind], interface.public(name))
 
 
-def test_plans_records_and_exports_have_their_keys(objects):
+@each("kind", local_kinds)
+def test_an_object_has_its_members(release, kind, objects):
+    assert_has_the_members(release, objects[kind], kind)
+
+
+@each_release
+def test_plans_records_and_exports_have_their_keys(release, objects):
     documents = interface.local_documents(objects)
-    for name, released in recorded("keys")["python"].items():
+    for name, released in release.recorded("keys")["python"].items():
         assert_none_lost(typed_keys(documents[name]), released)
 
 
 @pytest.mark.slow
-def test_jobs():
-    submit = with_defaults(dtomo.submit, "submit")
+@each_release
+def test_jobs(release):
+    submit = with_defaults(release, dtomo.submit, "submit")
     scan = inputs.write_scan("scan.h5")
     with interface.served() as address, Client(address, set_as_default=False) as client:
         job = submit(scan, "out.zarr", client=client)
         result = job.result(timeout=200)
         assert list(dtomo.jobs(client)) == [job.id]
         assert job.status().state == "done"
-        assert_has_the_members(job, "job")
-        assert_has_the_members(job.status(), "status")
+        assert_has_the_members(release, job, "job")
+        assert_has_the_members(release, job.status(), "status")
 
         endless = submit(scan, "endless.zarr", client=client, method="sirt", stop=None, max_iterations=10**6)
         endless.cancel()
@@ -136,5 +172,5 @@ def test_jobs():
 
     # The default's picture has improved, so a job is held to today's call, and that to the release elsewhere.
     today = runs.values_of(result)
-    assert_none_lost(today, recorded_values("reconstruct_a_file_without_options"))
+    assert_none_lost(today, release.values("reconstruct_a_file_without_options"))
     assert_same_values(today, runs.values_of(dtomo.reconstruct(scan, "direct.zarr")), runs.SEARCHED)
