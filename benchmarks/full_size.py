@@ -25,8 +25,8 @@ from dtomo.pipeline.slabs import ledger, slab_tasks
 from dtomo.pipeline.slabs.slab_plans import plan_for_a_scan, with_halo
 from dtomo.pipeline.windows import window
 from dtomo.pipeline.writing import slices_a_file
-from dtomo.solvers.cgls import CGLS
 from dtomo.solvers.compatibility import checked_for_method
+from dtomo.solvers.krylov.cgls import CGLS
 from dtomo.solvers.memory import Needs
 from dtomo.store.volume import create_level
 

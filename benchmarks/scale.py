@@ -30,8 +30,8 @@ from dtomo.pipeline.plan import Plan
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.slabs import ledger, passes, slab_tasks
 from dtomo.pipeline.slabs.slab_plans import plan_for_a_scan
-from dtomo.solvers.cgls import CGLS
 from dtomo.solvers.compatibility import checked_for_method
+from dtomo.solvers.krylov.cgls import CGLS
 
 THREADS = 64  # of a node
 MEMORY = 256 * GIB

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from dtomo.analysis.trial import Trial
 from dtomo.errors import DtomoError, one_of, whole_number
 from dtomo.operators.matrix_sources import OperatorLike
-from dtomo.solvers.subspace import Subspace
+from dtomo.solvers.krylov.subspace import Subspace
 
 # For each subspace, the method that keeps its basis.
 KEEPERS = {"cgls": "lbas", "lsqr": "lbas", "gmres": "gmres", "rrgmres": "rrgmres"}

@@ -65,7 +65,16 @@ def decode(document: Any, vector_of: Callable[[Space, Any], Vector]) -> Any:
 def _own_dataclass(name: str) -> type:
     """The class that MODULE:CLASS names. Nothing is imported for it, since that would run code of the file's choice."""
     module, _, class_name = name.partition(":")
-    found = getattr(sys.modules.get(module), class_name, None)
-    if isinstance(found, type) and is_dataclass(found) and found.__module__.startswith("dtomo."):
-        return found
+    for loaded in list(sys.modules):
+        if _package_and_file(loaded) != _package_and_file(module):
+            continue
+        found = getattr(sys.modules[loaded], class_name, None)
+        if isinstance(found, type) and is_dataclass(found) and found.__module__.startswith("dtomo."):
+            return found
     raise DtomoError(f"The checkpoint holds a {name}, which this version of dtomo does not know.")
+
+
+def _package_and_file(module: str) -> list[str]:
+    """A module's name without the folders inside its package, so that a checkpoint outlives a move between those."""
+    parts = module.split(".")
+    return [*parts[:2], parts[-1]]

@@ -13,7 +13,7 @@ from dtomo.geometry.coverage import arc, is_offset_axis
 from dtomo.operators.choosing import make_projector
 from dtomo.scans.axis import find_axis
 from dtomo.scans.axis_peaks import Axis
-from dtomo.solvers.cgls import CGLS
+from dtomo.solvers.krylov.cgls import CGLS
 
 REBINNING_ROUNDS = 4
 NEARLY_A_TURN = 350  # degrees

@@ -12,7 +12,7 @@ from dtomo.driver.scheme import Scheme
 from dtomo.geometry import VectorGeometry
 from dtomo.geometry.leaning import turned_the_other_way
 from dtomo.operators.choosing import make_projector
-from dtomo.solvers.cgls import CGLS
+from dtomo.solvers.krylov.cgls import CGLS
 
 # A trial is a quick reconstruction of a coarse copy of the scan.
 TRIAL_SIDE = 32

@@ -19,7 +19,7 @@ from dtomo.sampling.constrained import NonNegative, poisson_draws
 from dtomo.sampling.model import Model, Precision
 from dtomo.sampling.settings import Settings
 from dtomo.sampling.spectral import Spectra, SpectralInverse
-from dtomo.solvers.cg import CG
+from dtomo.solvers.krylov.cg import CG
 from dtomo.solvers.solver import Solver
 
 TOLERANCES = {"float32": 1e-4, "float64": 1e-6}

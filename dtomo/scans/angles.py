@@ -9,8 +9,8 @@ import numpy as np
 from dtomo.array_types import ArrayInput, Location
 from dtomo.errors import DtomoError
 from dtomo.options.scan_options import ScanOptions
-from dtomo.scans.angle_files import read_angles
 from dtomo.scans.raw import Angles, RawScan
+from dtomo.scans.readers.headers.angle_files import read_angles
 from dtomo.scans.scan_geometry import unread_headers_of
 from dtomo.scans.spans import span_of
 from dtomo.store import files

@@ -15,9 +15,11 @@ from dtomo.scans.angles import listed_count
 from dtomo.scans.axis_order import put_in_order, stored_like
 from dtomo.scans.frames import ONE_FRAME, ONE_SINOGRAM, STACK, DaskFrames, Frames
 from dtomo.scans.raw import PlacedFlats, RawScan, ReferenceKind
-from dtomo.scans.readers import mdoc, reference_images, zarr_store
-from dtomo.scans.readers.dataset_tree import Paths
-from dtomo.scans.readers.naming import is_picture, series_among, some_of
+from dtomo.scans.readers.formats import zarr_store
+from dtomo.scans.readers.headers import mdoc
+from dtomo.scans.readers.images import reference_images
+from dtomo.scans.readers.images.naming import is_picture, series_among, some_of
+from dtomo.scans.readers.trees.dataset_tree import Paths
 from dtomo.store import files
 
 

@@ -3,25 +3,25 @@
 from typing import Any
 
 from dtomo.errors import one_of
-from dtomo.solvers.block_kaczmarz import BlockKaczmarz
-from dtomo.solvers.carp import CARP
-from dtomo.solvers.cav import CAV
-from dtomo.solvers.cg import CG
-from dtomo.solvers.cgls import CGLS
-from dtomo.solvers.cimmino import Cimmino
-from dtomo.solvers.drop import DROP
 from dtomo.solvers.fbp import FBP
-from dtomo.solvers.gmres import GMRES, R3GMRES, RRGMRES
-from dtomo.solvers.hybrid import HybridLBAS, HybridLSQR
-from dtomo.solvers.kaczmarz import Kaczmarz
-from dtomo.solvers.landweber import Landweber
-from dtomo.solvers.lbas import LBAS
-from dtomo.solvers.lsqr import LSQR
+from dtomo.solvers.gradient.cav import CAV
+from dtomo.solvers.gradient.cimmino import Cimmino
+from dtomo.solvers.gradient.drop import DROP
+from dtomo.solvers.gradient.landweber import Landweber
+from dtomo.solvers.gradient.sirt import SIRT
+from dtomo.solvers.gradient.steepest_descent import SteepestDescent
+from dtomo.solvers.krylov.cg import CG
+from dtomo.solvers.krylov.cgls import CGLS
+from dtomo.solvers.krylov.gmres import GMRES, R3GMRES, RRGMRES
+from dtomo.solvers.krylov.hybrid import HybridLBAS, HybridLSQR
+from dtomo.solvers.krylov.lbas import LBAS
+from dtomo.solvers.krylov.lsqr import LSQR
+from dtomo.solvers.krylov.mr2 import MR2
 from dtomo.solvers.method import Method
-from dtomo.solvers.mr2 import MR2
-from dtomo.solvers.sirt import SIRT
-from dtomo.solvers.steepest_descent import SteepestDescent
-from dtomo.solvers.tv import TotalVariation
+from dtomo.solvers.row_action.block_kaczmarz import BlockKaczmarz
+from dtomo.solvers.row_action.carp import CARP
+from dtomo.solvers.row_action.kaczmarz import Kaczmarz
+from dtomo.solvers.total_variation.tv import TotalVariation
 
 METHODS: dict[str, type[Method[Any]]] = {
     "cgls": CGLS,

@@ -12,7 +12,7 @@ from dtomo.blocks.random import normal
 from dtomo.blocks.regions import recut, reshape
 from dtomo.blocks.space import edges_by_size
 from dtomo.blocks.traversal import nodes_in
-from dtomo.solvers.cgls import CGLS
+from dtomo.solvers.krylov.cgls import CGLS
 
 
 def space_of(shape, sizes, lane_axis=None, systems=None):

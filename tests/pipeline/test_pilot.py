@@ -16,7 +16,7 @@ from dtomo.pipeline.pilot.deciding import tuned
 from dtomo.pipeline.session import Session
 from dtomo.problems.foam import Foam, measured
 from dtomo.solvers.compatibility import checked_for_method
-from dtomo.solvers.tv import TotalVariation
+from dtomo.solvers.total_variation.tv import TotalVariation
 from tests.support import radii, relative
 
 

@@ -11,7 +11,7 @@ import dtomo
 from dtomo.blocks.executors import Resources, Threads
 from dtomo.pipeline.slabs.cone_rounds import ConeRounds
 from dtomo.problems.foam import measured
-from dtomo.solvers import fbp_denoiser
+from dtomo.solvers.total_variation import fbp_denoiser
 from tests.pipeline.test_pilot import cone, foam, parallel, volume
 from tests.pipeline.test_slabs import KIB, room_for
 from tests.support import radii, relative

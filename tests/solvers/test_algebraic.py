@@ -6,7 +6,7 @@ import scipy.io
 import scipy.sparse
 
 import dtomo
-from dtomo.solvers.block_kaczmarz import far_apart
+from dtomo.solvers.row_action.block_kaczmarz import far_apart
 from tests.support import relative, sparse_system, unlike_slices
 
 S, B = sparse_system()

@@ -6,8 +6,8 @@ import pytest
 import dtomo
 from dtomo.blocks import Space, Vector
 from dtomo.blocks.executors import Immediate
-from dtomo.solvers import denoiser
-from dtomo.solvers.row_filter import RowFilter
+from dtomo.solvers.total_variation import denoiser
+from dtomo.solvers.total_variation.row_filter import RowFilter
 from tests.support import relative
 
 executor = Immediate()

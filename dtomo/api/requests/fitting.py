@@ -24,7 +24,7 @@ from dtomo.pipeline.linear_system import FilteredStart, SolveInputs
 from dtomo.pipeline.loading import Bound, Weights
 from dtomo.solvers.compatibility import model_for
 from dtomo.solvers.registry import method_named
-from dtomo.solvers.rounds import option_against_rounds
+from dtomo.solvers.total_variation.rounds import option_against_rounds
 
 Staged = TypeVar("Staged")
 # The arrays travel apart from the options, once they are fitted and staged.

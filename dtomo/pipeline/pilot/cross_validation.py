@@ -18,9 +18,9 @@ from dtomo.options.solve_options import level_is_given
 from dtomo.pipeline.execution import Execution
 from dtomo.pipeline.linear_system import SolveInputs
 from dtomo.pipeline.loading import load_data
-from dtomo.solvers.cgls import CGLS
+from dtomo.solvers.krylov.cgls import CGLS
+from dtomo.solvers.krylov.tikhonov import LeastSquares
 from dtomo.solvers.registry import method_named
-from dtomo.solvers.tikhonov import LeastSquares
 
 FOLDS = 8
 FEWEST_RAYS = 10 * FOLDS

@@ -13,7 +13,7 @@ from dtomo.pipeline.execution import Execution
 from dtomo.pipeline.linear_system import FilteredStart, SolveInputs, problem_of, start_of, with_tuning
 from dtomo.pipeline.pilot.excerpt import Excerpt
 from dtomo.solvers.method import Problem
-from dtomo.solvers.row_filter import rows_a_slice
+from dtomo.solvers.total_variation.row_filter import rows_a_slice
 from dtomo.solvers.tuning import Tuning
 
 ONE_IN = 5  # views is held out

@@ -5,7 +5,7 @@ import numpy as np
 from dtomo.blocks import Vector
 from dtomo.blocks.executors import Immediate
 from dtomo.pipeline.pilot.excerpt import Excerpt
-from dtomo.solvers.row_filter import rows_a_slice
+from dtomo.solvers.total_variation.row_filter import rows_a_slice
 
 # For a uniform disc, (∫ b²)² / (∫ b)³ over a projection b is its value times this.
 MOMENTS_OF_A_DISC = 256 / (9 * np.pi**3)

@@ -13,10 +13,10 @@ from dtomo.pipeline.linear_system import SolveInputs
 from dtomo.pipeline.pilot import measures
 from dtomo.pipeline.pilot.excerpt import Excerpt
 from dtomo.pipeline.pilot.held_out import fbp_of, problem_and_start, typical_weight
-from dtomo.solvers.primal_dual import MINIMISER_IS_REACHED, FilteredPrimalDual, State
-from dtomo.solvers.rounds import Rounds
-from dtomo.solvers.row_filter import RowFilter
-from dtomo.solvers.tv import NOT_NEGATIVE
+from dtomo.solvers.total_variation.primal_dual import MINIMISER_IS_REACHED, FilteredPrimalDual, State
+from dtomo.solvers.total_variation.rounds import Rounds
+from dtomo.solvers.total_variation.row_filter import RowFilter
+from dtomo.solvers.total_variation.tv import NOT_NEGATIVE
 
 Trial = TypeVar("Trial")
 

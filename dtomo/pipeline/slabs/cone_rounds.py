@@ -27,8 +27,8 @@ from dtomo.pipeline.windows import window
 from dtomo.rules.automatic import NoiseLevel
 from dtomo.rules.noise import Noise
 from dtomo.solvers.method import Problem
-from dtomo.solvers.rounds import Rounds, step_between_views
-from dtomo.solvers.tv import NOT_NEGATIVE
+from dtomo.solvers.total_variation.rounds import Rounds, step_between_views
+from dtomo.solvers.total_variation.tv import NOT_NEGATIVE
 from dtomo.store import files
 from dtomo.store.arrays import StoredArray
 

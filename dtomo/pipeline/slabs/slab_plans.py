@@ -16,10 +16,10 @@ from dtomo.pipeline.plan import APART, USUAL_ITERATIONS, Cut, Plan, Slabs, place
 from dtomo.pipeline.planning import DISK_BYTES_A_SECOND, NoRoom, in_memory, make_plan, no_room
 from dtomo.pipeline.room import with_the_pilot
 from dtomo.pipeline.slabs import cone_rounds
-from dtomo.solvers import fbp_denoiser
 from dtomo.solvers.memory import Apart, Needs, Vectors
 from dtomo.solvers.registry import method_named
-from dtomo.solvers.rounds import projections_a_round
+from dtomo.solvers.total_variation import fbp_denoiser
+from dtomo.solvers.total_variation.rounds import projections_a_round
 
 LARGEST_HELD_STATE = 128 << 30  # Checkpoints of more would take many times the scan's room, and minutes to write.
 STOPS_BY_THE_NORM = ("auto", "discrepancy", None)  # which need nothing of the slabs but their residual norms

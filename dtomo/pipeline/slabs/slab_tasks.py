@@ -27,7 +27,7 @@ from dtomo.rules import History
 from dtomo.rules.automatic import NoiseLevel
 from dtomo.rules.noise import Noise
 from dtomo.rules.stopping import Rule
-from dtomo.solvers.condensed import bidiagonalise
+from dtomo.solvers.krylov.condensed import bidiagonalise
 from dtomo.solvers.method import Problem
 from dtomo.solvers.registry import method_named
 from dtomo.store.arrays import StoredArray

@@ -14,7 +14,7 @@ from dtomo.driver.scheme import Scheme, scheme_with
 from dtomo.pipeline.outcomes import summary_of, warning_about
 from dtomo.pipeline.slabs.ledger import Numbers
 from dtomo.rules import History, iterations
-from dtomo.solvers.condensed import Bidiagonals
+from dtomo.solvers.krylov.condensed import Bidiagonals
 from dtomo.solvers.method import Method, Problem
 from dtomo.solvers.registry import method_named
 from dtomo.store.records import Summary

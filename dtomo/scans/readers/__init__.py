@@ -5,13 +5,13 @@ from typing import Protocol
 
 from dtomo.errors import DtomoError
 from dtomo.scans.raw import RawScan
-from dtomo.scans.readers import (
+from dtomo.scans.readers.beside import listed
+from dtomo.scans.readers.formats import (
     hdf5,
     image_folder,
     image_stack,
     lab_folder,
     matlab,
-    mdoc,
     mrc,
     nikon,
     npy,
@@ -20,9 +20,9 @@ from dtomo.scans.readers import (
     xradia,
     zarr_store,
 )
-from dtomo.scans.readers.beside import listed
-from dtomo.scans.readers.dataset_tree import Paths
-from dtomo.scans.readers.naming import is_picture, kind_of, some_of
+from dtomo.scans.readers.headers import mdoc
+from dtomo.scans.readers.images.naming import is_picture, kind_of, some_of
+from dtomo.scans.readers.trees.dataset_tree import Paths
 from dtomo.store import files
 from dtomo.store.ranged_files import first_bytes
 

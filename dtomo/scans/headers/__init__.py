@@ -1,1 +1,0 @@
-"""The text files in which instruments describe a scan. Readers and files of angles both need them."""

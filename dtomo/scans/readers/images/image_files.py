@@ -1,0 +1,81 @@
+"""Files that hold nothing but images, whatever their format: one such file, or a series with an image in each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtomo.array_types import ArraySource, Region
+from dtomo.errors import DtomoError
+from dtomo.scans.readers.images import bitmaps, fits, tiff_pages
+from dtomo.store.ranged_files import first_bytes
+
+_SIGNATURES = {"TIFF": tiff_pages.SIGNATURES, "FITS": (fits.SIGNATURE,), "PNG": (bitmaps.PNG_SIGNATURE,)}
+_ROW_READERS = {
+    "TIFF": tiff_pages.rows_of_image,
+    "FITS": fits.rows_of_image,
+    "PNG": bitmaps.rows_of_image,
+    "BMP": bitmaps.rows_of_image,
+}
+_SIGNATURE_BYTES = 16
+
+
+def format_of(head: bytes) -> str | None:
+    """That of a file that begins with these bytes."""
+    for name, signatures in _SIGNATURES.items():
+        if head.startswith(signatures):
+            return name
+    is_bmp = head.startswith(bitmaps.BMP_SIGNATURE) and not any(head[6:10])  # those four bytes are reserved
+    return "BMP" if is_bmp else None
+
+
+def format_at(location: str) -> str:
+    name = format_of(first_bytes(location, _SIGNATURE_BYTES))
+    if name is None:
+        raise DtomoError(f"Cannot read {location}: it is not a TIFF, FITS, PNG or BMP image.")
+    return name
+
+
+def images_in(location: str, *, is_one_of_a_series: bool = False) -> ArraySource:
+    """Of shape (row, column) if the file holds one image, and else (image, row, column)."""
+    name = format_at(location)
+    if name == "TIFF":
+        return tiff_pages.images_in(location, is_one_of_a_series=is_one_of_a_series)
+    if name == "FITS":
+        return fits.images_in(location)
+    return bitmaps.images_in(location)
+
+
+@dataclass(frozen=True)
+class ImageSeries:
+    """The single images of many files."""
+
+    locations: tuple[str, ...]
+    format: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, locations: list[str]) -> "ImageSeries":
+        """Only the first file is looked into. The others are checked when they are read."""
+        first = locations[0]
+        images = images_in(first, is_one_of_a_series=True)
+        if len(images.shape) > 2 and images.shape[0] > 1:
+            raise DtomoError(
+                f"{first} holds {images.shape[0]} images, but a series has one a file. Open that file alone."
+            )
+        return cls(tuple(locations), format_at(first), (len(locations), *images.shape[-2:]), images.dtype)
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        """One image."""
+        return (1, *self.shape[1:])
+
+    def __getitem__(self, region: Region) -> np.ndarray:
+        images, rows, columns = region
+        return np.stack([self._rows(location, rows)[:, columns] for location in self.locations[images]])
+
+    def _rows(self, location: str, rows: slice) -> np.ndarray:
+        shape, values = _ROW_READERS[self.format](location, rows)
+        if shape != self.shape[1:]:
+            raise DtomoError(f"{location} is {shape}, but {self.locations[0]} is {self.shape[1:]}.")
+        return values

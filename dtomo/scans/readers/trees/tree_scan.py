@@ -1,0 +1,185 @@
+"""Finding a scan in a tree of datasets: Data Exchange, NXtomo, looser NeXus, or named paths."""
+
+import re
+from posixpath import basename, dirname
+from typing import NamedTuple
+
+import numpy as np
+
+from dtomo.errors import DtomoError
+from dtomo.scans.frames import ONE_SINOGRAM, STACK, Frames
+from dtomo.scans.raw import RawScan, ReferenceKind
+from dtomo.scans.readers.trees import axis_labels, image_keys, tree_angles, tree_geometry, tree_levels, tree_movement
+from dtomo.scans.readers.trees.dataset_tree import (
+    DARK_NAME,
+    FLAT_NAME,
+    Attributes,
+    Dataset,
+    Paths,
+    Tree,
+    names_references,
+)
+from dtomo.scans.readers.trees.tree_fields import Fields
+from dtomo.store.units import text_of
+
+RIVAL_STACK = 3  # a stack that is less than this many times smaller than the largest could be the scan too
+NARROWEST_SINOGRAM = 5  # narrower 2D datasets are tables
+
+
+class _FoundFrames(NamedTuple):
+    path: str
+    layout: str  # its standard's name, or empty
+
+
+def find_scan(tree: Tree, paths: Paths, container: str) -> RawScan:
+    """Whatever `paths` does not name is searched for. `container` is HDF5 or Zarr."""
+    if paths.data:
+        data, layout = _FoundFrames(tree.named(paths.data), layout="")
+    else:
+        data, layout = _find_frames(tree)
+    entry = tree.entry_of(data)
+    frames = Frames.of(tree.datasets[data].open(), f"{data} in {tree.location}")
+    scan = RawScan(f"{layout} {container}".strip(), f"{basename(tree.location)}:{data}", frames, files=[tree.location])
+    scan.notes.append(f"Frames: {data}.")
+    follow_labels(scan, tree.datasets[data], axis_labels.group_labelling(tree, data))
+
+    count = scan.frames.shape[0]
+    key_path = tree.named(paths.image_key) if paths.image_key else image_keys.find(entry, data, count)
+    views = image_keys.sort_frames(tree, key_path, scan) if key_path else np.arange(count)
+    fields = Fields(entry, data, count, views)
+
+    _attach_references(tree, data, scan, "flats", paths.flats)
+    _attach_references(tree, data, scan, "darks", paths.darks)
+    _set_angles(scan, tree, fields, paths.angles)
+    tree_levels.set_level(scan, fields, "flats")
+    tree_levels.set_level(scan, fields, "darks")
+    tree_levels.place_flats(scan, fields)
+    tree_levels.set_light(scan, fields)
+    tree_levels.name_the_rest(scan, fields)
+    tree_geometry.set_lengths(scan, fields)
+    tree_geometry.set_flips(scan, fields)
+    tree_geometry.name_the_rest(scan, fields)
+    tree_movement.set_shifts(scan, fields)
+    scan.notes += dict.fromkeys(tree.notes)
+    return scan
+
+
+def follow_labels(scan: RawScan, dataset: Dataset, group: Attributes) -> None:
+    stated = axis_labels.stated_axes(dataset, group)
+    if stated is None:
+        return
+    axes, labels = stated
+    scan.axes_are_stated = True
+    if axes != scan.frames.axes:
+        scan.frames = Frames(scan.frames.source, axes)
+        scan.notes.append(f"The order of the axes follows their labels: {labels}.")
+
+
+def _set_angles(scan: RawScan, tree: Tree, fields: Fields, given: str | None) -> None:
+    if given:
+        path: str | None = tree.named(given)
+        scan.angles = tree_angles.angles_of_views(tree, tree.named(given), fields.count, fields.views)
+    else:
+        path = tree_angles.find_angles(fields.tree, fields.data, lengths=(fields.count, len(fields.views)))
+        if path is None and not scan.axes_are_stated:  # the views may lie along another axis
+            path = tree_angles.find_angles(fields.tree, fields.data, lengths=scan.frames.source.shape)
+        scan.angles = tree_angles.stated_angles(fields, path)
+    scan.is_tilt_series = "tilt" in (path or "").lower()
+
+
+def _find_frames(tree: Tree) -> _FoundFrames:
+    """Where a standard puts them, or else the one large stack."""
+    usual = _usual_places(tree)
+    present = [found for found in usual if found.path in tree.datasets]
+    detectors = tree.unique(found.path for found in present if found.path.endswith("/detector/data"))
+    if len(detectors) > 1:
+        listed = ", ".join(found.path for found in present[:6])
+        raise DtomoError(f"{tree.location} holds several scans: {listed}. Pick one with --data-path.")
+    if present:
+        return present[0]
+    for found in usual:
+        tree.refuse_if_dangling(found.path)
+
+    path = _one_large_stack(tree)
+    is_nexus = any("NX_class" in attributes for attributes in tree.groups.values())
+    return _FoundFrames(path, "NeXus" if is_nexus else "")
+
+
+def _usual_places(tree: Tree) -> list[_FoundFrames]:
+    places = [_FoundFrames("/exchange/data", "Data Exchange")]
+    for path, dataset in tree.datasets.items():
+        if basename(path) == "definition" and text_of(dataset.values()).lower() == "nxtomo":
+            entry = dirname(path)
+            places.append(_FoundFrames(f"{entry}/instrument/detector/data", "NXtomo"))
+            places.append(_FoundFrames(f"{entry}/data/data", "NXtomo"))
+    return places
+
+
+def _one_large_stack(tree: Tree) -> str:
+    stacks = _possible_projections(tree, rank=3)
+    if not stacks:
+        # Before a 2D dataset passes for a sinogram, the frames may be in a file that is missing.
+        for link in tree.dangling:
+            if basename(link) == "data":
+                tree.refuse_if_dangling(link)
+        images = _possible_projections(tree, rank=2)
+        stacks = [path for path in images if min(tree.datasets[path].shape) >= NARROWEST_SINOGRAM]
+    largest = max((tree.datasets[path].size for path in stacks), default=0)
+    large = [path for path in stacks if tree.datasets[path].size * RIVAL_STACK > largest]
+    if len(large) != 1:
+        what = "several stacks of images" if large else "no stack of projections"
+        raise DtomoError(f"{tree.location} holds {what}. {tree.inventory()} Name the frames with --data-path.")
+    return large[0]
+
+
+def _possible_projections(tree: Tree, rank: int) -> list[str]:
+    paths = []
+    for path, dataset in tree.datasets.items():
+        if not dataset.is_numeric or len(dataset.shape) != rank or names_references(basename(path)):
+            continue
+        # There must be several views and, in a stack, several columns. One row is enough.
+        if min(dataset.shape[::2]) > 1:
+            paths.append(path)
+    return tree.unique(paths)
+
+
+def _attach_references(tree: Tree, data: str, scan: RawScan, kind: ReferenceKind, given: str | None) -> None:
+    """Those that are named, or else those that the image keys marked, or else those beside the frames."""
+    if given:
+        paths = [tree.named(given)]
+    elif scan.references(kind):
+        return
+    else:
+        paths = _images_beside(tree, data, FLAT_NAME if kind == "flats" else DARK_NAME)
+    scan.set_references(kind, [_reference(tree.datasets[path], path, scan.frames) for path in paths])
+    if paths:
+        scan.notes.append(f"{kind.capitalize()}: {', '.join(paths)}.")
+
+
+def _images_beside(tree: Tree, data: str, name: re.Pattern[str]) -> list[str]:
+    def is_sibling(path: str) -> bool:
+        return dirname(path) == dirname(data) and path != data and bool(name.search(basename(path)))
+
+    for link in filter(is_sibling, tree.dangling):
+        tree.refuse_if_dangling(link)
+    paths = []
+    for path, dataset in tree.datasets.items():
+        holds_images = dataset.is_numeric and len(dataset.shape) >= 2 and dataset.size > 1
+        if holds_images and is_sibling(path):
+            paths.append(path)
+    return tree.unique(paths)
+
+
+def _reference(dataset: Dataset, path: str, projections: Frames) -> Frames:
+    """Flats or darks, which may follow the projections' order of axes without saying so."""
+    frames = Frames.of(dataset.open(), path, image_is="frame")
+    stated = axis_labels.stated_axes(dataset, {})
+    if stated is not None:
+        return Frames(frames.source, stated[0])
+    if projections.axes in (STACK, ONE_SINOGRAM):
+        return frames
+    if frames.shape[1:] != projections.shape[1:] and len(dataset.shape) == len(projections.source.shape):
+        return Frames(frames.source, projections.axes)
+    if frames.shape[1:] != projections.shape[1:] and len(dataset.shape) == 2 and projections.shape[1] > 1:
+        return frames.transposed()
+    return frames

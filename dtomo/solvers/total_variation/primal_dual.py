@@ -1,0 +1,96 @@
+"""Total variation on a scan, by the primal-dual method of Chambolle and Pock (2011).
+
+    x ← denoise(x + τ Aᵀ y)
+    y ← y + (I + τ K)⁻¹ (2 r − r_before − y),   where r = b − A x
+
+It converges if K ≥ A Aᵀ. With a plain number for K the finest detail would take hundreds of steps. This K follows
+A Aᵀ over the detector's frequencies, so they all converge alike. It changes the path, and not the minimiser.
+A step takes no sums over the volume.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+from dtomo.array_types import PerSystem
+from dtomo.blocks import Bounds, Scalar, Vector
+from dtomo.geometry import CircularGeometry
+from dtomo.operators.composed import Weighted, projector_in
+from dtomo.options.solve_options import asks_for_the_minimiser
+from dtomo.rules import Schedule
+from dtomo.rules.automatic import AutomaticStop
+from dtomo.rules.relaxation import Fixed
+from dtomo.rules.stopping import After
+from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.solver import not_yet, relative_change
+from dtomo.solvers.total_variation.denoiser import Dual, denoised
+from dtomo.solvers.total_variation.row_filter import RowFilter
+
+MINIMISER_IS_REACHED = 5e-5  # as `progress`, which counts a quarter of a step's length against the image's
+MOST_LAG = 3
+
+
+@dataclass(frozen=True)
+class State:
+    x: Vector
+    edges: Dual  # the denoiser's, which it goes on from
+    residual: Vector
+    pull: Vector  # y, the data's dual, which ends as the residual
+    residual_norm: Scalar
+    data_norm: Scalar
+    change: Scalar
+
+
+@dataclass(frozen=True)
+class FilteredPrimalDual(Method[State]):
+    K: RowFilter
+    bounds: Bounds
+    step_length: float  # τ
+
+    parameter = "strength"
+    max_iterations = 1000
+
+    @classmethod
+    def of(cls, problem: Problem, bounds: Bounds) -> Self:
+        projector = projector_in(problem.A)
+        tuning = problem.tuning
+        assert projector and isinstance(projector.geometry, CircularGeometry) and tuning.step_length
+        K = RowFilter.bounding(projector.geometry, projector.grid)
+        return cls(problem.A, problem.b, K, bounds, tuning.step_length)
+
+    def schedule(self, problem: Problem) -> Schedule:
+        assert problem.tuning.strength is not None
+        return Fixed(problem.tuning.strength)
+
+    def automatic_stop(self, problem: Problem, data_norm: PerSystem) -> AutomaticStop:
+        assert problem.tuning.iterations is not None
+        at_the_count = After(problem.tuning.iterations, "plateau")
+        if not asks_for_the_minimiser(problem.options):
+            return AutomaticStop([at_the_count])
+        # The count comes from a few rows, and the whole volume may lag behind them.
+        converged = After(problem.tuning.iterations, "converged", most_progress=MOST_LAG * MINIMISER_IS_REACHED)
+        return AutomaticStop([converged, at_the_count])
+
+    def start(self, x0: Vector | None) -> State:
+        x, residual = self.origin(x0)
+        flat = Vector.full(self.A.domain, 0)
+        residual_norm = residual.norm()
+        data_norm = self.b.norm().maximum(residual_norm)
+        pull = self._filtered(residual)
+        return State(x, (flat, flat, flat), residual, pull, residual_norm, data_norm, not_yet(data_norm))
+
+    def step(self, s: State, strength: PerSystem) -> State:
+        rough = s.x + (self.A.T @ s.pull) * self.step_length
+        x, edges = denoised(rough, s.edges, self.step_length * float(strength), self.bounds)
+        residual = self.b - self.A @ x
+        turn = self._filtered(residual - s.residual + residual - s.pull)
+        residual_norm = residual.norm()
+        # Bounds may hold x still while the pull on it builds up.
+        change = relative_change(x, s.x).maximum(turn.norm() / (4 * s.data_norm))
+        return State(x, edges, residual, s.pull + turn, residual_norm, s.data_norm, change)
+
+    def _filtered(self, r: Vector) -> Vector:
+        scale = self.A.scale if isinstance(self.A, Weighted) else None
+        return self.K.solved(r, self.step_length, scale)
+
+    def progress(self, s: State) -> Scalar:
+        return s.change
