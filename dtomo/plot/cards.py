@@ -1,13 +1,11 @@
 """HTML for Jupyter and the dashboard. Pictures are inline, so it needs no network, and all text is escaped."""
 
-from __future__ import annotations
-
 import base64
 import io
 from collections.abc import Mapping, Sequence
 from html import escape
 from math import isfinite, log10
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -16,10 +14,7 @@ from numpy.typing import ArrayLike
 from dtomo.legibility import encodable
 from dtomo.plot.images import blocks
 from dtomo.plot.style import BLUE, DOTS_PER_INCH, GREY, ORANGE, Window, grey_range, new_figure, png_of
-
-if TYPE_CHECKING:
-    from dtomo.operators import Operator
-    from dtomo.service.status import LiveView
+from dtomo.plot.subjects import LiveViewLike, OperatorLike
 
 SIDE = 240  # of a picture on a card, in pixels
 SHORTEST_SIDE = 24  # so that a thin strip can still be seen
@@ -169,7 +164,7 @@ def _svg_text(x: float, y: float, words: str, anchor: str) -> str:
     return f'<text x="{x}" y="{y:.1f}" text-anchor="{anchor}" font-size="11" fill="currentColor">{words}</text>'
 
 
-def operator_card(A: Operator) -> str:
+def operator_card(A: OperatorLike) -> str:
     rows, columns = A.shape
     facts = {"Operator": repr(A).strip("<>"), "Shape": f"{rows:,} × {columns:,}", "Type": A.dtype.name}
     figure = new_figure(3.2, 2.4)
@@ -177,7 +172,7 @@ def operator_card(A: Operator) -> str:
     return card("Operator", facts, [figure_tag(figure, "the blocks that hold entries")])
 
 
-def job_card(view: LiveView) -> str:
+def job_card(view: LiveViewLike) -> str:
     status = view.status
     state = status.state
     if state in ("queued", "running"):

@@ -1,9 +1,7 @@
 """Curves of runs, of singular values and of chains."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,10 +10,7 @@ from numpy.typing import ArrayLike
 
 from dtomo.errors import DtomoError
 from dtomo.plot.style import BLUE, GREY, ORANGE, axes_for, figure_of, new_figure
-
-if TYPE_CHECKING:
-    from dtomo.api.posteriors import Posterior
-    from dtomo.api.results import Result
+from dtomo.plot.subjects import PosteriorLike, ResultLike
 
 FEW_ITERATIONS = 60  # a shorter curve has a dot for each
 HISTOGRAM_BINS = 30
@@ -70,7 +65,9 @@ def draw_residuals(ax: Axes | None, curves: Mapping[str, ArrayLike], noise_norm:
     return figure_of(ax)
 
 
-def convergence(results: Result | Sequence[Result] | Mapping[str, Result], *, ax: Axes | None = None) -> Figure:
+def convergence(
+    results: ResultLike | Sequence[ResultLike] | Mapping[str, ResultLike], *, ax: Axes | None = None
+) -> Figure:
     """The norm of the residual at each iteration, against the noise level.
 
     Parameters
@@ -95,14 +92,16 @@ def convergence(results: Result | Sequence[Result] | Mapping[str, Result], *, ax
     >>> [line.get_label() for line in figure.axes[0].lines]
     ['cgls', 'noise level']
     """
-    runs: dict[str, Result] = _labelled(results)
+    runs: dict[str, ResultLike] = _labelled(results)
     curves = {label: run.history["residual_norm"] for label, run in runs.items()}
     first_run = next(iter(runs.values()))
     return draw_residuals(ax, curves, first_run.noise_norm)
 
 
 def semi_convergence(
-    results: Result | ArrayLike | Sequence[Result] | Mapping[str, Result | ArrayLike], *, ax: Axes | None = None
+    results: ResultLike | ArrayLike | Sequence[ResultLike] | Mapping[str, ResultLike | ArrayLike],
+    *,
+    ax: Axes | None = None,
 ) -> Figure:
     """The error of each iterate, with its minimum marked: it falls until the noise comes in, and then grows.
 
@@ -129,7 +128,7 @@ def semi_convergence(
     'relative error'
     """
     ax = _iteration_axes(ax, "relative error")
-    runs: dict[str, Result | ArrayLike] = _labelled(results)
+    runs: dict[str, ResultLike | ArrayLike] = _labelled(results)
     for label, run in runs.items():
         errors = _errors_of(run)
         (line,) = ax.semilogy(_from_one(errors), errors, label=label or "error")
@@ -139,7 +138,7 @@ def semi_convergence(
     return figure_of(ax)
 
 
-def _errors_of(run: Result | ArrayLike) -> np.ndarray:
+def _errors_of(run: ResultLike | ArrayLike) -> np.ndarray:
     if not hasattr(run, "history"):
         return np.asarray(run)
     if "error" not in run.history:
@@ -265,7 +264,7 @@ def _cumulative_power(residual: ArrayLike) -> np.ndarray:
     return np.append(0, power.cumsum() / total)
 
 
-def chains(posterior: Posterior | Mapping[str, ArrayLike]) -> Figure:
+def chains(posterior: PosteriorLike | Mapping[str, ArrayLike]) -> Figure:
     """The trace and the histogram of each precision that was sampled, and of their ratio δ / λ if both were.
 
     Parameters

@@ -1,22 +1,14 @@
 """Pictures of volumes, posteriors and operators."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from dtomo.errors import DtomoError
-from dtomo.plot.slicing import Sliceable, array_to_show, middle_slice, middle_slices
+from dtomo.plot.slicing import array_to_show, middle_slice, middle_slices
 from dtomo.plot.style import BLUE, axes_for, drawable, figure_of, grey_range, new_figure, show_image
-
-if TYPE_CHECKING:
-    from dtomo.api.posteriors import Posterior
-    from dtomo.api.results import Result
-    from dtomo.operators import Operator
+from dtomo.plot.subjects import OperatorLike, PosteriorLike, ResultLike, Sliceable
 
 
 def _draw_images(figure: Figure, axes: list[Axes], images: dict[str, np.ndarray], cmap: str = "gray") -> None:
@@ -29,7 +21,7 @@ def _draw_images(figure: Figure, axes: list[Axes], images: dict[str, np.ndarray]
     figure.colorbar(shown[0], ax=axes, shrink=0.8)
 
 
-def slices(volume: Sliceable | Result, *, title: str | None = None) -> Figure:
+def slices(volume: Sliceable | ResultLike, *, title: str | None = None) -> Figure:
     """The middle slices of a volume or of a result, an image, or a vector as a curve.
 
     Parameters
@@ -65,7 +57,7 @@ def slices(volume: Sliceable | Result, *, title: str | None = None) -> Figure:
     return figure
 
 
-def uncertainty(posterior: Posterior, *, truth: ArrayLike | None = None, title: str | None = None) -> Figure:
+def uncertainty(posterior: PosteriorLike, *, truth: ArrayLike | None = None, title: str | None = None) -> Figure:
     """The mean beside the standard deviation, or for a vector the mean inside its 95% credible band.
 
     Parameters
@@ -114,7 +106,7 @@ def mean_and_std(mean: Sliceable, std: Sliceable, title: str | None) -> Figure:
     return figure
 
 
-def blocks(A: Operator, *, ax: Axes | None = None) -> Figure:
+def blocks(A: OperatorLike, *, ax: Axes | None = None) -> Figure:
     """Which blocks of an operator hold entries. The others get no task.
 
     Parameters

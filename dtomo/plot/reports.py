@@ -1,24 +1,19 @@
 """The pictures that commands leave beside their output."""
 
-from __future__ import annotations
-
 from math import ceil
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from dtomo.plot.curves import draw_residuals
-from dtomo.plot.slicing import Sliceable, middle_slices
+from dtomo.plot.slicing import middle_slices
 from dtomo.plot.style import ORANGE, grey_range, new_figure, show_image
-
-if TYPE_CHECKING:
-    from dtomo.store.records import Summary
+from dtomo.plot.subjects import Sliceable, SummaryLike
 
 MOST_COLUMNS = 3  # of slices on one sheet
 
 
-def reconstruction_report(volume: Sliceable, title: str, summary: Summary) -> Figure:
+def reconstruction_report(volume: Sliceable, title: str, summary: SummaryLike) -> Figure:
     """The middle slices, one or three, and after them the residual by iteration."""
     cuts = middle_slices(volume)
     if len(cuts) == 1:

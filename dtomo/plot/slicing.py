@@ -1,27 +1,13 @@
 """The slices that a picture shows of an array. Only these are read of a lazy one."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, Protocol
-
 import numpy as np
 
-if TYPE_CHECKING:
-    from dtomo.api.results import Result
+from dtomo.plot.subjects import ResultLike, Sliceable
 
 FEWEST_SLICES_TO_CUT_ACROSS = 8
 
 
-class Sliceable(Protocol):
-    """An array of NumPy, Dask, Zarr or HDF5. Each library has types of its own for indices and for slices."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    def __getitem__(self, index: Any, /) -> Any: ...
-
-
-def array_to_show(volume: Sliceable | Result) -> Sliceable:
+def array_to_show(volume: Sliceable | ResultLike) -> Sliceable:
     """A result's solution, or the array itself."""
     if hasattr(volume, "x"):
         return volume.x

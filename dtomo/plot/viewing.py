@@ -8,17 +8,16 @@ import numpy as np
 
 from dtomo.errors import DtomoError
 from dtomo.plot.cards import image_tag
-from dtomo.plot.slicing import Sliceable, array_to_show
+from dtomo.plot.slicing import array_to_show
 from dtomo.plot.style import grey_range
+from dtomo.plot.subjects import ResultLike, Sliceable
 
 if TYPE_CHECKING:
     from ipywidgets import VBox
     from traitlets import Bunch
 
-    from dtomo.api.results import Result
 
-
-def viewer(volume: Sliceable | Result, *, side: int = 512) -> VBox:
+def viewer(volume: Sliceable | ResultLike, *, side: int = 512) -> VBox:
     """A slider through a volume or a result. Only the slice that is shown gets loaded. It needs ipywidgets.
 
     Parameters
