@@ -65,4 +65,8 @@ def test_an_uneven_beam_that_flickers_does_not_bend_the_object(random):
     shifts[:, 1] = unexplained(random.normal(0, 1, len(HALF)), harmonics(HALF, 1))
     beam = 0.25 * np.exp(-(((np.arange(128) - 80) / 40) ** 2)) + random.normal(0, 0.08, (len(HALF), 1, 1))
     scan = measured(views_of(rods, shape=(1, 128), shifts=shifts) + beam, align=True)
-    assert unexplained(scan.alignment.shifts[:, 1] - shifts[:, 1], harmonics(HALF, 1)).std() < 0.6
+    error = scan.alignment.shifts[:, 1] - shifts[:, 1]
+    assert unexplained(error, harmonics(HALF, 5)).std() < 0.15
+    # This beam rules out the moments, and the match can hardly tell slow shifts from deformed rods.
+    # So the jitter's harmonics up to the fifth remain, which are 0.45 of a pixel in this draw.
+    assert unexplained(error, harmonics(HALF, 1)).std() < 0.5
