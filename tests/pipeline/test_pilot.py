@@ -80,7 +80,8 @@ def test_tv_beats_fdk_in_a_cone_however_the_pilot_takes_it(way, monkeypatch):
     geometry, exact, truth = foam(cone, 90, 14, 64)
     b = measured(exact, 300)
     fdk = volume(b, geometry, method="fbp", filter="hann")
-    assert relative(volume(b, geometry, method="tv")[3:-3], truth[3:-3]) < 0.8 * relative(fdk[3:-3], truth[3:-3])
+    # Each way leaves 0.54 to 0.60 of FDK's error, as the noise sways the strength that held-out views choose.
+    assert relative(volume(b, geometry, method="tv")[3:-3], truth[3:-3]) < 0.61 * relative(fdk[3:-3], truth[3:-3])
 
 
 @pytest.mark.filterwarnings("error")
@@ -96,10 +97,12 @@ def test_exact_data_are_not_smoothed_away_and_draw_no_warning(rows):
 def test_noise_that_columns_share_is_not_missed():
     _, exact, _ = foam(parallel, 60, 2, 64)
     exact = np.pad(exact, ((0, 0), (0, 0), (8, 8)))
-    for blur in (0, 0.7):
+    # Neighbouring columns show 0.56 of shared noise. `CAUTION` makes that up to only 0.94, lest a run stop early.
+    # Chance adds 0.02 to 0.03 either way.
+    for blur, tolerance in ((0, 0.06), (0.7, 0.12)):
         noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 0.1, exact.shape), (0, 0, blur))
         result = dtomo.solve(dtomo.projector(parallel(60, 2, 80)), exact + noise)
-        assert result.noise_norm == pytest.approx(np.linalg.norm(noise), rel=0.25)  # plainly read, 0.45 of it
+        assert result.noise_norm == pytest.approx(np.linalg.norm(noise), rel=tolerance)
 
 
 @pytest.mark.slow
