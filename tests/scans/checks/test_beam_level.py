@@ -17,10 +17,11 @@ def test_air_at_the_sides_gives_the_level(beam):
     assert relative(mended(opened(frames)), exact()) < 0.025
 
 
-@pytest.mark.parametrize("beam", [FLICKER, DRIFT], ids=["flicker", "drift"])
-def test_a_wide_object_is_evened_out_by_its_mass(beam):
+@pytest.mark.parametrize(("beam", "share"), [(FLICKER, 0.33), (DRIFT, 0.08)], ids=["flicker", "drift"])
+def test_a_wide_object_is_evened_out_by_its_mass(beam, share):
+    # The mass in view itself changes by 0.32 of this flicker, which hides that change, so both are evened out.
     error = (mended(opened(counts(exact(WIDE), BEAM * beam))) - exact(WIDE)).mean(axis=(1, 2))
-    assert error.std() < 0.4 * np.log(beam).std()
+    assert error.std() < share * np.log(beam).std()
 
 
 def test_a_wide_object_and_a_slab_are_no_fault_of_the_beam():
