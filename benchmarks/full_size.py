@@ -15,16 +15,16 @@ from benchmarks.measuring import GIB, Rows, cone_scan, parallel_scan, peak_bytes
 from dtomo.blocks import Vector
 from dtomo.blocks.executors import Resources, computed_here
 from dtomo.blocks.space import extent
+from dtomo.blocks.windows import window
+from dtomo.driver.setting_up import ROWS, SolveInputs
 from dtomo.kernels import cone, fdk, team
 from dtomo.operators.filtering import filtered_backprojection
-from dtomo.pipeline.linear_system import ROWS, SolveInputs
-from dtomo.pipeline.plan import Plan
-from dtomo.pipeline.planning import in_memory
-from dtomo.pipeline.room import WRITING_SECONDS_A_VOXEL
-from dtomo.pipeline.slabs import ledger, slab_tasks
-from dtomo.pipeline.slabs.slab_plans import plan_for_a_scan, with_halo
-from dtomo.pipeline.windows import window
-from dtomo.pipeline.writing import slices_a_file
+from dtomo.pipeline.jobs.scan_costs import WRITING_SECONDS_A_VOXEL
+from dtomo.pipeline.output.writing import slices_a_file
+from dtomo.pipeline.planning.plan import Plan
+from dtomo.pipeline.planning.planner import in_memory
+from dtomo.pipeline.solving.slabs import ledger, slab_tasks
+from dtomo.pipeline.solving.slabs.slab_plans import plan_for_a_scan, with_halo
 from dtomo.solvers.compatibility import checked_for_method
 from dtomo.solvers.krylov.cgls import CGLS
 from dtomo.solvers.memory import Needs

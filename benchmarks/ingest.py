@@ -8,7 +8,7 @@ import dtomo
 from benchmarks.measuring import GIB, Rows, iteration_seconds, noise, workers, write_scan
 from dtomo.blocks.cluster import Cluster
 from dtomo.pipeline.ingest import ingest, piece_bytes
-from dtomo.pipeline.plan import room_a_task
+from dtomo.pipeline.planning.plan import memory_per_task
 
 VIEWS, ROWS, COLUMNS, TIMED_ROWS = 512, 4096, 512, 128
 
@@ -22,7 +22,7 @@ def run() -> Rows:
         scan = dtomo.open_scan(write_scan(Path(name, "scan.h5"), VIEWS, ROWS, COLUMNS))
         with workers(2, memory_limit="1GiB") as client:
             executor, began = Cluster(client=client), time.perf_counter()
-            ingest(scan, f"{name}/scratch", executor, piece_bytes(scan, room_a_task(executor.resources()), 2))
+            ingest(scan, f"{name}/scratch", executor, piece_bytes(scan, memory_per_task(executor.resources()), 2))
             seconds, peak = time.perf_counter() - began, max(client.run(_peak_bytes).values())
     part = dtomo.projector(scan.geometry.replace(detector_shape=(TIMED_ROWS, COLUMNS)))
     iteration = iteration_seconds(part, noise(VIEWS, TIMED_ROWS, COLUMNS)) * ROWS / TIMED_ROWS

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 import dtomo
+from benchmarks.foam import Foam, measured
 from benchmarks.measuring import Rows, parallel_scan
-from dtomo.problems.foam import Foam, measured
 
 DEPTH = 1.6  # the line integral across the whole grid, at the cylinder's value
 # Views for each column, photons a pixel, the blur of the noise in columns, clouds, and the target.

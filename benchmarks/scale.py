@@ -23,13 +23,13 @@ from dtomo.blocks.executors import Resources, computed_here
 from dtomo.driver.control import Control
 from dtomo.driver.loop import drive
 from dtomo.driver.scheme import Scheme
+from dtomo.driver.setting_up import SolveInputs
 from dtomo.kernels import arithmetic
-from dtomo.pipeline.execution import Execution
-from dtomo.pipeline.linear_system import SolveInputs
-from dtomo.pipeline.plan import Plan
+from dtomo.pipeline.planning.plan import Plan
 from dtomo.pipeline.session import Session
-from dtomo.pipeline.slabs import ledger, passes, slab_tasks
-from dtomo.pipeline.slabs.slab_plans import plan_for_a_scan
+from dtomo.pipeline.solving.execution import PlannedExecution
+from dtomo.pipeline.solving.slabs import ledger, passes, slab_tasks
+from dtomo.pipeline.solving.slabs.slab_plans import plan_for_a_scan
 from dtomo.solvers.compatibility import checked_for_method
 from dtomo.solvers.krylov.cgls import CGLS
 
@@ -106,7 +106,7 @@ def _cone(session: Session, cores: int, node: ghosts.Node) -> str:
     plan = _plan(dtomo.projector(cone_scan(2048, 2048)), cores)
     assert plan.way == "in memory"
     A = plan.operator
-    executor = Execution.of(plan, session, None).executor
+    executor = PlannedExecution.of(plan, session, None).executor
     counts = []
     submit = Cluster._submit
 
@@ -149,7 +149,7 @@ def _parallel(session: Session, cores: int, node: ghosts.Node) -> str:
         patch.object(slab_tasks, "expand", partial(_expand, reading + ITERATIONS * a_step + writing)),
     ):
         began = time.perf_counter()
-        execution = replace(Execution.of(plan, session, None), control=Control())
+        execution = replace(PlannedExecution.of(plan, session, None), control=Control())
         volume = SimpleNamespace(location=folder)
         passes.solve_by_slabs(execution, ghosts.Ghost(A.range.shape), INPUTS, everything, volume, opened)
         seconds = time.perf_counter() - began

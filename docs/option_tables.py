@@ -6,10 +6,10 @@ from pathlib import Path
 
 import dtomo
 from dtomo.options.cluster_options import ClusterOptions
+from dtomo.options.keywords import PreviewOptions
 from dtomo.options.matrix_options import MatrixOptions
 from dtomo.options.option import Option, options_in
 from dtomo.options.output_options import ExportOptions, OutputOptions
-from dtomo.options.preview_options import PreviewOptions
 from dtomo.options.run_options import CallbackOption
 from dtomo.options.sample_options import NonlinearOptions, SampleOptions
 from dtomo.options.scan_options import ScanOptions

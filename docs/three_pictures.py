@@ -1,12 +1,12 @@
-"""Draw docs/three-pictures.png for the README: python docs/three_pictures.py"""
+"""Draw docs/three-pictures.png for the README: python -m docs.three_pictures"""
 
 from pathlib import Path
 
 import numpy as np
 
 import dtomo
-from dtomo.plot.comparison import side_by_side
-from dtomo.problems.foam import Foam, measured
+from benchmarks.foam import Foam, measured
+from dtomo.plot.reports import side_by_side
 
 COLUMNS = 256
 PHOTONS = 1_000

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from dtomo.driver.events import Event
     from dtomo.geometry import ConeBeam, ParallelBeam, VectorGeometry
     from dtomo.operators import Operator
-    from dtomo.pipeline.plan import Plan
+    from dtomo.pipeline.planning.plan import Plan
     from dtomo.scans.scan import Scan
 
 __all__ = [
@@ -74,7 +74,7 @@ _NAMES_BY_MODULE = {
     "driver.events": ("Event",),
     "geometry": ("ConeBeam", "ParallelBeam", "VectorGeometry"),
     "operators": ("Operator",),
-    "pipeline.plan": ("Plan",),
+    "pipeline.planning.plan": ("Plan",),
     "scans.scan": ("Scan",),
 }
 

@@ -36,7 +36,7 @@ _sweeper: threading.Thread | None = None
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
-    """As `np.empty`."""
+    """An uninitialised array, as `np.empty` gives."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < LEAST_BYTES:
         return np.empty(shape, dtype)

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 GUIDES = [ROOT / "docs/tutorial.md", *sorted(ROOT.glob("docs/how-to/*.md"))]  # whose `sh` blocks are run too
-OTHER_FLAGS = {"--help", "--mem", "--damping"}  # Typer's, Slurm's, and that of the recipe for a new option
+OTHER_FLAGS = {"--help", "--mem", "--damping", "--row-blur"}  # Typer's, Slurm's, and those of the recipes
 
 
 def blocks_of(page):

@@ -5,8 +5,8 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dtomo.analysis.study import KnownMatrix, Study
 from dtomo.analysis.svd import SmallMatrix, dense, flat
-from dtomo.analysis.trial import KnownMatrix, Trial
 from dtomo.blocks import Vector
 from dtomo.errors import positive_number, whole_number
 from dtomo.operators import Sweep
@@ -53,8 +53,8 @@ def iterates(
     (10, 32)
     """
     callback = checked(CallbackOption, options)["callback"]
-    trial = Trial(A, b, {**options, "method": method, "relaxation": relaxation})
-    return np.array(trial.run(iterations, np.array, callback=callback))
+    study = Study(A, b, {**options, "method": method, "relaxation": relaxation})
+    return np.array(study.run(iterations, np.array, callback=callback))
 
 
 def row_iterates(A: SmallMatrix, b: ArrayLike, sweeps: int = 1, *, relaxation: float = 1.0) -> np.ndarray:
@@ -86,7 +86,7 @@ def row_iterates(A: SmallMatrix, b: ArrayLike, sweeps: int = 1, *, relaxation: f
     matrix = dense(A)
     data = flat("b", b, len(matrix))
     sweep = Sweep(positive_number("relaxation", relaxation), "forward", None, key=(0, 0))
-    equations = [Trial(row[None], value, {"method": "kaczmarz"}) for row, value in zip(matrix, data, strict=True)]
+    equations = [Study(row[None], value, {"method": "kaczmarz"}) for row, value in zip(matrix, data, strict=True)]
 
     x = np.zeros(matrix.shape[1])
     path = []

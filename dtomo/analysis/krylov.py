@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtomo.analysis.trial import Trial
+from dtomo.analysis.study import Study
 from dtomo.errors import DtomoError, one_of, whole_number
 from dtomo.operators.matrix_sources import OperatorLike
 from dtomo.solvers.krylov.subspace import Subspace
@@ -41,14 +41,14 @@ def krylov_basis(A: OperatorLike, b: ArrayLike, k: int, *, method: str = "cgls")
     >>> np.allclose(analysis.solve_in_basis(A, b, basis), analysis.iterates(A, b, 3)[-1])
     True
     """
-    trial = Trial(A, b, {"method": KEEPERS[one_of("method", method, KEEPERS)]})
-    solver = trial.method
+    study = Study(A, b, {"method": KEEPERS[one_of("method", method, KEEPERS)]})
+    solver = study.method
     assert isinstance(solver, Subspace)
     process, _ = solver.begin(solver.b)
     columns: list[np.ndarray] = []
     for _ in range(whole_number("k", k)):
-        process, _ = trial.executor.evaluate(process.expand(solver.A))
-        column = trial.executor.to_numpy(process.search[-1]).ravel()
+        process, _ = study.executor.evaluate(process.expand(solver.A))
+        column = study.executor.to_numpy(process.search[-1]).ravel()
         if not column.any():
             raise DtomoError(f"k is {k}, but this Krylov subspace has only {len(columns)} dimensions above rounding.")
         columns.append(column)

@@ -5,8 +5,8 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dtomo.analysis.study import KnownMatrix, Study
 from dtomo.analysis.svd import flat
-from dtomo.analysis.trial import KnownMatrix, Trial
 from dtomo.errors import DtomoError, one_of, positive_number, whole_number
 from dtomo.operators import Operator
 from dtomo.operators.matrix_sources import OperatorLike
@@ -54,16 +54,16 @@ def train_relaxation(
     >>> 0 < dtomo.analysis.train_relaxation(A, b, x, iterations=30) < 2
     True
     """
-    trial = Trial(A, b, {**options, "method": method})
-    if "relaxation" not in trial.method.takes:
+    study = Study(A, b, {**options, "method": method})
+    if "relaxation" not in study.method.takes:
         raise DtomoError(f"method {method!r} has no relaxation to train.")
-    truth = flat("x", x, trial.A.shape[1])
+    truth = flat("x", x, study.A.shape[1])
 
     def error_of(iterate: np.ndarray) -> float:
         return float(np.linalg.norm(iterate - truth))
 
-    relaxations = trial.method.largest_relaxation() * TRIED_SHARES
-    errors = np.array([trial.run(iterations, error_of, relaxation=relaxation) for relaxation in relaxations])
+    relaxations = study.method.largest_relaxation() * TRIED_SHARES
+    errors = np.array([study.run(iterations, error_of, relaxation=relaxation) for relaxation in relaxations])
     is_near = errors <= NEAR_THE_BEST * errors.min()
     first = int(np.argmax(is_near.any(axis=0)))
     return float(relaxations[np.argmin(errors[:, first])])
@@ -120,8 +120,8 @@ def train_tau(
     for _ in range(whole_number("draws", draws)):
         noise = random.standard_normal(A.shape[0])
         b = matrix @ truth + noise * (noise_norm / np.linalg.norm(noise))
-        trial = Trial(A, b, {**options, "method": method, "relaxation": relaxation})
-        found = np.array([np.zeros_like(truth), *trial.run(iterations, np.array)])
+        study = Study(A, b, {**options, "method": method, "relaxation": relaxation})
+        found = np.array([np.zeros_like(truth), *study.run(iterations, np.array)])
         residuals = b - (matrix @ found.T).T
 
         tested = np.linalg.norm(residuals, axis=1)  # what the rule compares with τ δ

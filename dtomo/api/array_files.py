@@ -46,7 +46,7 @@ def check_plain_output(location: str, overwrite: bool) -> None:
 
 
 def write_array(location: str, values: ArrayInput) -> None:
-    """In the format that the name's ending says."""
+    """Write an array in the format that the name's ending says."""
     suffix = os.path.splitext(location)[1].lower()
     content = _file_content(np.asarray(values), suffix)
     try:

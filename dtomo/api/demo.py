@@ -8,7 +8,7 @@ from dtomo.array_types import ArrayInput
 from dtomo.errors import DtomoError
 from dtomo.geometry import ParallelBeam
 from dtomo.problems import shepp_logan, shepp_logan_projections
-from dtomo.scans.corrections import binned
+from dtomo.scans.corrections.resampling import binned
 
 VIEWS = 180
 ROWS = 48

@@ -9,7 +9,7 @@ from dtomo.errors import DtomoError
 from dtomo.options.option import checked
 from dtomo.options.output_options import ExportOptions
 from dtomo.options.signatures import with_options
-from dtomo.pipeline import exporting
+from dtomo.pipeline.output import exporting
 from dtomo.store import files
 from dtomo.store.records import ExportRecord
 

@@ -15,7 +15,7 @@ from dtomo.options.signatures import with_options
 from dtomo.pipeline.jobs.work import Answer
 from dtomo.service import remote
 from dtomo.service.remote import RemoteJob
-from dtomo.service.status import ENDED, Status
+from dtomo.service.status import ENDED, Status, job_card
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -88,8 +88,6 @@ class Job(Generic[Returned]):
         return self._result
 
     def _repr_html_(self) -> str:
-        from dtomo.plot.cards import job_card
-
         return job_card(self._job.view())
 
     def _ipython_display_(self) -> None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dtomo.api.stored import ResultArray, array_of
+from dtomo.api.results import ResultArray, array_of
 from dtomo.api.temporary import Temporary
 from dtomo.errors import DtomoError
 from dtomo.pipeline.jobs.work import Answer
@@ -92,8 +92,8 @@ class Posterior:
         if self._skewness is None:  # a symmetric distribution
             return self.mean
         # Cornish and Fisher's first correction, as for an interval.
-        lean = self._skewness.clip(-LARGEST_SKEWNESS, LARGEST_SKEWNESS) / 6
-        return (self.mean - lean * self.std).clip(0)
+        skew = self._skewness.clip(-LARGEST_SKEWNESS, LARGEST_SKEWNESS) / 6
+        return (self.mean - skew * self.std).clip(0)
 
     @property
     def precision_ratio(self) -> np.ndarray | None:
@@ -158,9 +158,9 @@ class Posterior:
         if self._skewness is None:
             return self.mean - reach * self.std, self.mean + reach * self.std
         # Cornish and Fisher's first correction, for samples that a bound at zero has skewed.
-        lean = (reach**2 - 1) / 6 * self._skewness.clip(-LARGEST_SKEWNESS, LARGEST_SKEWNESS)
-        low = self.mean + (lean - reach) * self.std
-        high = self.mean + (lean + reach) * self.std
+        skew = (reach**2 - 1) / 6 * self._skewness.clip(-LARGEST_SKEWNESS, LARGEST_SKEWNESS)
+        low = self.mean + (skew - reach) * self.std
+        high = self.mean + (skew + reach) * self.std
         return low.clip(0), high
 
     def to_arviz(self) -> "arviz.InferenceData":

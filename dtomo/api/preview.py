@@ -1,30 +1,30 @@
 """`preview`: one slice of a scan in seconds, to choose a method or a value by eye."""
 
 import os
+import shlex
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Unpack
 
 import numpy as np
 
-from dtomo.api.full_run import command_for
 from dtomo.api.requests.fitting import fitted_inputs
 from dtomo.api.requests.scan_inputs import ScanLike, centered, opened
 from dtomo.api.temporary import Temporary
 from dtomo.array_types import Location
 from dtomo.driver.control import Control
+from dtomo.driver.loading import Weights
 from dtomo.errors import DtomoError, duration
-from dtomo.geometry import ConeBeam
-from dtomo.options.option import checked
-from dtomo.options.preview_options import PreviewKeywords, PreviewOptions
+from dtomo.options.keywords import PreviewKeywords, PreviewOptions, ReconstructKeywords
+from dtomo.options.option import checked, options_in
 from dtomo.options.signatures import with_options
-from dtomo.pipeline.loading import Weights
-from dtomo.pipeline.pilot import previewing
-from dtomo.pipeline.pilot.previewing import Glimpse, Panel
+from dtomo.pipeline import previewing
+from dtomo.pipeline.jobs.scan_costs import with_reading_and_writing
 from dtomo.pipeline.preparation import VolumeChoice
-from dtomo.pipeline.room import with_reading_and_writing
+from dtomo.pipeline.previewing import Panel, PreparedRows
 from dtomo.pipeline.session import Session
-from dtomo.pipeline.slabs.slab_plans import plan_for_a_scan
+from dtomo.pipeline.solving.slabs.slab_plans import plan_for_a_scan
 from dtomo.scans.scan import Scan
 from dtomo.solvers.compatibility import checked_for_method
 from dtomo.store import files, outputs
@@ -32,6 +32,8 @@ from dtomo.store.records import FindingRecord
 
 USUAL_PAGANIN = 100.0  # δ/β, around which it is varied if none is given
 TITLES = {"fbp": "--method fbp --filter {filter}", "cgls": "the default", "tv": "--method tv"}
+
+SPANS = ("rows", "columns", "views", "angle_rows")
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,7 @@ def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[P
     volume = VolumeChoice(shape=own["volume_shape"], voxel_size=own["voxel_size"], pads=own["pad"])
     location = None
     if picture is not None:
-        location = outputs.picture_beside(files.absolute(picture).removesuffix(".png"))
+        location = picture_at(picture)
 
     weights = _weights(whole, volume, own)
 
@@ -128,37 +130,34 @@ def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[P
     numbers = count()
     row = _row(whole, own["slice"])
 
-    def glimpse_of(version: Scan, session: Session) -> Glimpse:
-        return previewing.glimpse_of(version, volume, row, weights, f"{folder.location}/{next(numbers)}", session)
+    def prepared_rows(version: Scan, session: Session) -> PreparedRows:
+        return previewing.prepared_rows(version, volume, row, weights, f"{folder.location}/{next(numbers)}", session)
 
     try:
-        glimpse = glimpse_of(whole, session)
-        axes = glimpse.axes
-        center = round(float(whole.file_column(axes[min(glimpse.shown_row, len(axes) - 1)])), 2)
+        shown = prepared_rows(whole, session)
+        axes = shown.axes
+        center = round(float(whole.file_column(axes[min(shown.shown_row, len(axes) - 1)])), 2)
         panels: dict[str | float, Panel] = {}
         if vary == "center":
-            panels.update(previewing.by_center(glimpse, own["filter"], session).items())
+            panels.update(previewing.by_center(shown, own["filter"], session).items())
         elif vary == "smoothing":
-            panels.update(previewing.by_smoothing(glimpse, own["smoothing"], session).items())
+            panels.update(previewing.by_smoothing(shown, own["smoothing"], session).items())
         elif vary == "paganin":
             quiet = Session(Control())  # the notices have been given once
             ratio = float(options["paganin"] or USUAL_PAGANIN)
             varied = previewing.by_paganin(
-                glimpse, ratio, own["filter"], lambda other: glimpse_of(other, quiet), centered(whole, center)
+                shown, ratio, own["filter"], lambda other: prepared_rows(other, quiet), centered(whole, center)
             )
             panels.update(varied.items())
         else:
-            panels.update(previewing.by_method(glimpse, own["smoothing"], own["filter"], session).items())
+            panels.update(previewing.by_method(shown, own["smoothing"], own["filter"], session).items())
     finally:
         folder.cleaner()
 
-    seconds = {key: _seconds_for(whole, volume, glimpse, panel, session) for key, panel in panels.items()}
-    png = _drawn(panels, seconds, vary, f"{whole.name}, row {glimpse.file_row}")
+    seconds = {key: _seconds_for(whole, volume, shown, panel, session) for key, panel in panels.items()}
+    png = _drawn(panels, seconds, vary, f"{whole.name}, row {shown.file_row}")
     if location:
-        try:
-            files.write_bytes(location, png)
-        except OSError as error:
-            raise DtomoError(f"Cannot write {location}: {error.strerror}.") from error
+        write_picture(location, png)
 
     for_the_run: dict[str, object] = dict(options)
     if vary == "center":
@@ -176,11 +175,11 @@ def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[P
         seconds=seconds,
         command=command_for(scan, stem_of(scan), for_the_run),
         picture=location,
-        row=glimpse.file_row,
+        row=shown.file_row,
         center=center,
         filter=panels["fbp"].inputs.options["filter"] if "fbp" in panels else None,
         notices=session.control.notices + hints,
-        findings=glimpse.prepared.summary["findings"],
+        findings=shown.prepared.summary["findings"],
         _png=png,
     )
 
@@ -191,6 +190,18 @@ def stem_of(scan: ScanLike) -> str:
         return "volume"
     stem, _ = os.path.splitext(os.path.basename(files.absolute(scan)))
     return stem.replace("*", "") or "volume"
+
+
+def picture_at(picture: Location) -> str:
+    """Where a picture of this name is written, so that it replaces none but one of dtomo's own."""
+    return outputs.picture_beside(files.absolute(picture).removesuffix(".png"))
+
+
+def write_picture(location: str, png: bytes) -> None:
+    try:
+        files.write_bytes(location, png)
+    except OSError as error:
+        raise DtomoError(f"Cannot write {location}: {error.strerror}.") from error
 
 
 def _paganin_to_vary(scan: ScanLike, options: PreviewKeywords) -> float:
@@ -213,15 +224,14 @@ def _weights(scan: Scan, volume: VolumeChoice, own: PreviewOptions) -> tuple[Wei
 def _row(scan: Scan, file_row: int | None) -> int:
     if file_row is None:
         return previewing.row_to_show(scan)
-    if file_row not in scan.rows:
-        raise DtomoError(f"--slice is {file_row}, but the rows run from {scan.rows.start} to {scan.rows.stop - 1}.")
-    if isinstance(scan.geometry, ConeBeam) and scan.shape[1] > 1:
+    row = scan.row_at(file_row)
+    if scan.geometry.is_cone and scan.shape[1] > 1:
         raise DtomoError("Only the rows that are level with a cone's source make a slice, so it takes no --slice.")
-    return (file_row - scan.rows.start) // scan.binning[0]
+    return row
 
 
-def _seconds_for(scan: Scan, volume: VolumeChoice, glimpse: Glimpse, panel: Panel, session: Session) -> float | None:
-    A = volume.operator(scan.geometry, previewing.whole_layout(scan, volume, glimpse))
+def _seconds_for(scan: Scan, volume: VolumeChoice, shown: PreparedRows, panel: Panel, session: Session) -> float | None:
+    A = volume.operator(scan.geometry, previewing.whole_layout(scan, volume, shown))
     try:
         plan = plan_for_a_scan(A, panel.inputs, session.resources(), None)
     except DtomoError:  # it does not fit
@@ -238,7 +248,7 @@ def time_in_words(seconds: float | None) -> str:
 def _drawn(
     panels: dict[str | float, Panel], seconds: dict[str | float, float | None], vary: str | None, title: str
 ) -> bytes:
-    from dtomo.plot.comparison import side_by_side
+    from dtomo.plot.reports import side_by_side
     from dtomo.plot.style import png_of
 
     images = {}
@@ -251,3 +261,60 @@ def _drawn(
     in_order = list(images.values())
     calmest = in_order[len(in_order) // 2] if vary else in_order[-1]
     return png_of(side_by_side(images, title, calmest))
+
+
+def command_for(source: object, stem: str, given: Mapping[str, object]) -> str:
+    """The shell command of the full run, or its Python call if the scan or an option exists only in Python."""
+    declared = options_in(ReconstructKeywords)
+    options = {name: value for name, value in given.items() if name in declared and value is not None}
+    flags = [_flag(name, value) for name, value in options.items()]
+    output = f"{stem}.zarr"
+    if isinstance(source, str | os.PathLike) and None not in flags:
+        scan = os.fspath(source)
+        if os.path.abspath(output) == os.path.abspath(scan):
+            output = f"{stem}-volume.zarr"
+        places = [f"./{place}" if place.startswith("-") else place for place in (scan, output)]
+        return shlex.join(["dtomo", "reconstruct", *places, *(word for flag in flags for word in flag or ())])
+    arguments = [_literal("scan", source), repr(output)]
+    arguments += [f"{name}={_literal(name, value)}" for name, value in options.items()]
+    return f"dtomo.reconstruct({', '.join(arguments)})"
+
+
+def _flag(name: str, value: object) -> list[str] | None:
+    """The words for an option, or None if it has none."""
+    dashed = name.replace("_", "-")
+    flag = options_in(ReconstructKeywords)[name].flag
+    if flag is None:
+        return None
+    if isinstance(value, bool | np.bool_):
+        if value:
+            return [f"--{dashed}"]
+        return [f"--no-{dashed}"] if flag.negatable else []
+    text = _text(name, value, takes_a_list=flag.parse is not None or name == "axes")
+    if text is None:
+        return None
+    if text.startswith("-"):
+        return [f"--{dashed}={text}"]
+    return [f"--{dashed}", text]
+
+
+def _text(name: str, value: object, takes_a_list: bool) -> str | None:
+    if isinstance(value, str | os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, int | float | np.number):
+        return f"{value:.12g}"
+    if isinstance(value, slice | range):
+        value = (value.start, value.stop) if value.step in (None, 1) else (value.start, value.stop, value.step)
+    if isinstance(value, tuple | list) and name in SPANS:
+        return ":".join("" if end is None else str(end) for end in value)
+    if isinstance(value, tuple | list) and takes_a_list:
+        return ",".join(map(str, value))
+    return None
+
+
+def _literal(name: str, value: object) -> str:
+    if isinstance(value, os.PathLike):
+        return repr(os.fspath(value))
+    if isinstance(value, str | int | float | slice | range) or (isinstance(value, tuple) and len(value) <= 3):
+        return repr(value)
+    return name

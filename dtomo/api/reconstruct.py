@@ -12,7 +12,7 @@ from dtomo.options.keywords import ReconstructKeywords, SubmitKeywords
 from dtomo.options.output_options import DryRun
 from dtomo.options.scan_options import ScanOptions
 from dtomo.options.signatures import with_options
-from dtomo.pipeline.plan import Plan
+from dtomo.pipeline.planning.plan import Plan
 from dtomo.scans.scan import Scan
 from dtomo.store import files
 

@@ -1,15 +1,21 @@
 """What a solve returns."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from dtomo.api.stored import ResultArray, array_of
 from dtomo.api.temporary import Temporary
 from dtomo.array_types import PerSystem
 from dtomo.pipeline.jobs.work import Answer
-from dtomo.pipeline.outcomes import why_it_stopped
+from dtomo.pipeline.solving.outcomes import why_it_stopped
+from dtomo.store.arrays import StoredArray
 from dtomo.store.records import Summary
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+ResultArray: TypeAlias = "np.ndarray | da.Array"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -119,3 +125,16 @@ def result_of(answer: Answer, owner: Temporary | None) -> Result:
         column_stop_reasons=summary.get("column_stop_reasons"),
         _owner=owner,
     )
+
+
+def array_of(answer: Answer, name: str, owner: Temporary | None) -> ResultArray:
+    """A NumPy array if it came back with the answer, and else a lazy one, which keeps `owner` alive."""
+    if answer.arrays:
+        found = answer.arrays[name]
+    else:
+        found = StoredArray(f"{answer.summary['output']}/{name}")
+    if isinstance(found, np.ndarray):
+        return found
+    from dtomo.blocks.dask_arrays import lazy_array
+
+    return lazy_array(found, owner)

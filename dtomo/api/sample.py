@@ -18,7 +18,7 @@ from dtomo.options.keywords import SampleKeywords, SampleScanKeywords
 from dtomo.options.output_options import DryRun
 from dtomo.options.sample_options import SCAN_DEFAULTS
 from dtomo.options.signatures import with_options, with_options_defaulting_to
-from dtomo.pipeline.plan import Plan
+from dtomo.pipeline.planning.plan import Plan
 
 Model = Callable[[np.ndarray], ArrayLike]
 ModelLike = OperatorLike | Model

@@ -9,7 +9,7 @@ from dtomo.operators.matrix_sources import OperatorLike
 from dtomo.options.keywords import SolveKeywords
 from dtomo.options.output_options import DryRun
 from dtomo.options.signatures import with_options
-from dtomo.pipeline.plan import Plan
+from dtomo.pipeline.planning.plan import Plan
 
 
 @overload

@@ -39,6 +39,10 @@ class Cluster(Executor):
 
     remembers_history = True
 
+    @property
+    def interrupt_in_a_task(self) -> Callable[[], None]:
+        return _raise_if_released
+
     def resources(self) -> Resources:
         """Waits until there is a worker: a batch system may not have started any yet."""
         demand = None
@@ -175,6 +179,15 @@ class Cluster(Executor):
         from distributed.client import _wait
 
         await _wait(futures)
+
+
+def _raise_if_released() -> None:
+    """In a task on a worker. Dask cannot stop it, but marks it as cancelled once nobody waits for its result."""
+    from distributed.worker import get_worker, thread_state
+
+    task = get_worker().state.tasks.get(thread_state.key)
+    if task is not None and task.state == "cancelled":
+        raise concurrent.futures.CancelledError
 
 
 def _all_that_have(ended: "SimpleQueue[Future]") -> list["Future"]:

@@ -100,6 +100,11 @@ class Executor(ABC):
         Closing the generator gives up those that have not begun.
         """
 
+    @property
+    def interrupt_in_a_task(self) -> Callable[[], None]:
+        """What a long task calls now and then. It raises if the work has been given up."""
+        return self.interrupt
+
     def start(self, tree: Tree) -> Callable[[], Tree]:
         """Begin to evaluate `tree`. A caller that drops its inputs before it waits lets their memory go early."""
         kept, fetched = nodes_in(tree)

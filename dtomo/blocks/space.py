@@ -214,3 +214,8 @@ GivenSpace = TypeVar("GivenSpace", bound=SpaceOrStack)  # of a function that ret
 def parts_of(space: SpaceOrStack) -> tuple[Space, ...]:
     """The spaces in a stack, or else the space itself."""
     return space.parts if isinstance(space, StackedSpace) else (space,)
+
+
+def evenly_spread(count: int, length: int) -> np.ndarray:
+    """The places in the middles of `count` equal parts of a `length`, each of them once."""
+    return np.unique(((np.arange(count) + 0.5) * length / count).astype(int))

@@ -65,7 +65,7 @@ def _parameter(keyword: Keyword, flag: Flag) -> inspect.Parameter:
 
 
 def _type_of_the_flag(keyword: Keyword) -> type:
-    """That of the option if it is a plain number or a switch, and else text."""
+    """The option's own type if it is a plain number or a switch, and else text."""
     kinds = {keyword.kind}
     if get_origin(keyword.kind) in (Union, UnionType):
         kinds = set(get_args(keyword.kind)) - {NoneType}

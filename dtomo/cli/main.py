@@ -5,15 +5,7 @@ from typing import Annotated
 
 import typer
 
-from dtomo.cli import (
-    cluster_commands,
-    export_command,
-    job_commands,
-    output,
-    preview_command,
-    scan_commands,
-    solve_command,
-)
+from dtomo.cli import cluster_commands, export_command, job_commands, output, scan_commands, solve_command
 from dtomo.cli.flags import with_flags
 from dtomo.errors import DtomoError
 from dtomo.options.sample_options import SCAN_DEFAULTS
@@ -25,7 +17,7 @@ COMMANDS = (
     with_flags(scan_commands.demo),
     with_flags(scan_commands.reconstruct),
     with_flags(scan_commands.info),
-    with_flags(preview_command.preview),
+    with_flags(scan_commands.preview),
     with_flags(scan_commands.center),
     with_flags(export_command.export),
     with_flags(scan_commands.sample, SCAN_DEFAULTS),
@@ -67,9 +59,9 @@ def main() -> None:
     try:
         app(prog_name="dtomo")
     except DtomoError as error:
-        output.note(f"Error: {error}")
+        output.tell(f"Error: {error}")
         sys.exit(output.MISTAKE)
     except SystemExit as leaving:
         if leaving.code == INTERRUPTED:
-            output.note("Interrupted. A run that had begun can go on with --resume.")
+            output.tell("Interrupted. A run that had begun can go on with --resume.")
         raise

@@ -35,7 +35,7 @@ def _spelled_out(error: UnicodeError) -> tuple[str, int]:
     return lacking.encode("ascii", "backslashreplace").decode(), error.end
 
 
-def note(text: str) -> None:
+def tell(text: str) -> None:
     print(plain(text), file=sys.stderr, flush=True)
 
 

@@ -98,7 +98,7 @@ class ProgressDisplay:
         for notice in status.notices:
             if notice not in self.notices:
                 self.notices.add(notice)
-                output.note(notice)
+                output.tell(notice)
         text = progress_text(status, self.last)
         share = self._done_share() if status.stage in ITERATING else None
         if status.slabs:
@@ -131,4 +131,4 @@ class ProgressDisplay:
         if phase != self.printed_phase or (has_been_quiet and status.stage in ITERATING):
             self.printed_phase = phase
             self.printed_at = time.monotonic()
-            output.note(f"{text} …")
+            output.tell(f"{text} …")

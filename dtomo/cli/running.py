@@ -1,23 +1,26 @@
-"""Running a request from the command line: a cluster, a job on it, and its progress."""
+"""Running a request from the command line: a cluster, a job on it, its progress, and its summary."""
 
 import os
 import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 from dtomo.cli import output
 from dtomo.cli.progress import ProgressDisplay
-from dtomo.cli.summaries import report
 from dtomo.errors import DtomoError
 from dtomo.service import fork_server
 
 if TYPE_CHECKING:
     from dtomo.api.requests.request import Request, Returned
     from dtomo.pipeline.jobs.work import Answer
-    from dtomo.pipeline.plan import Plan
+    from dtomo.pipeline.planning.plan import Plan
     from dtomo.service.remote import RemoteJob
+
+if TYPE_CHECKING:
+    from dtomo.api.posteriors import Posterior
+    from dtomo.api.results import Result
 
 POLL_SECONDS = 0.25
 PORT = 8786  # of `dtomo serve`
@@ -31,7 +34,7 @@ def begin(options: Mapping[str, object], dry_run: bool = False) -> float:
 
 
 def with_default_scheduler(options: Mapping[str, object]) -> dict[str, object]:
-    """For the commands that talk to a running cluster: by default the one that `dtomo serve` starts."""
+    """The options with the scheduler that `dtomo serve` starts, unless they name another."""
     uses_tls = options.get("tls") or os.environ.get("DTOMO_TLS")
     protocol = "tls" if uses_tls else "tcp"
     address = os.environ.get("DASK_SCHEDULER_ADDRESS") or f"{protocol}://127.0.0.1:{PORT}"
@@ -68,7 +71,7 @@ def run(request: "Request[Returned]") -> "Returned":
     request = _on_a_cluster(request)
     with request.connected() as client:
         job = request.submit(client)
-        output.note(f"Dashboard: {page_address(client)}")
+        output.tell(f"Dashboard: {page_address(client)}")
         return request.result_of(_follow(job))
 
 
@@ -84,7 +87,7 @@ def leave_on_the_scheduler(request: "Request[Returned]", *, as_json: bool, wait:
         began = time.monotonic()
         job = request.submit(client)
         if wait:
-            output.note(f"Job {job.id} is submitted.")
+            output.tell(f"Job {job.id} is submitted.")
             report(request.result_of(_follow(job)), began, as_json, id=job.id)
         elif as_json:
             output.show_json(vars(job.status()))
@@ -102,7 +105,7 @@ def _follow(job: "RemoteJob") -> "Answer":
         def wait() -> "Answer":
             nonlocal has_waited_before
             if has_waited_before:
-                output.note("Stopping after this iteration, with a checkpoint. Ctrl-C again stops at once.")
+                output.tell("Stopping after this iteration, with a checkpoint. Ctrl-C again stops at once.")
             has_waited_before = True
             answer = None
             while answer is None:
@@ -112,3 +115,62 @@ def _follow(job: "RemoteJob") -> "Answer":
             return answer
 
         return wait_interruptibly(job, wait)
+
+
+class Additions(TypedDict, total=False):
+    """What a command knows beyond the run's record."""
+
+    id: str  # of the job
+    output: str  # a plain file that the result was written to
+    error: float  # against the demo's phantom
+
+
+def report(result: "Result | Posterior", began: float, as_json: bool, **more: Unpack[Additions]) -> None:
+    """A run that diverged has said so in a notice, and leaves like any other mistake."""
+    seconds = time.monotonic() - began
+    if as_json:
+        output.show_json({"center": None, "noise_norm": None, **result.record, **more, "seconds": seconds})
+    else:
+        output.show(_facts(result, more) | {"Time": f"{seconds:.1f} s"})
+    if result.record.get("stop_reason") == "diverged":
+        raise SystemExit(output.MISTAKE)
+
+
+def _facts(result: "Result | Posterior", more: Additions) -> dict[str, str | None]:
+    from dtomo.api.results import Result
+
+    record = result.record
+    array = result.x if isinstance(result, Result) else result.mean
+    size = "×".join(map(str, array.shape))
+    if record.get("unit"):
+        size += f", voxel {record['voxel_size'][-1]:.4g} {record['unit']}"
+    facts = {"Output": f"{more.get('output', result.output)} ({size})", "Picture": record.get("picture")}
+    center = record.get("center")
+    if isinstance(center, float):
+        facts["Axis"] = f"column {center:.2f}"
+    findings = record.get("findings", [])
+    facts["Mended"] = ", ".join(finding["cause"] for finding in findings if finding["mended"]) or None
+    facts["Warnings"] = ", ".join(finding["cause"] for finding in findings if not finding["mended"]) or None
+    if isinstance(result, Result):
+        facts["Stop"] = f"{result.stop_reason}: {result.message}"
+        if "rounds" in record:
+            facts["TV"] = f"--strength {record['strength']:.12g} --rounds {record['rounds']}"
+        facts["Residual"] = _residual(result)
+        facts["Hint"] = record.get("hint")
+    else:
+        facts["Samples"] = (
+            f"{result.samples}, with noise precision {result.noise_precision:.4g} "
+            f"and prior precision {result.prior_precision:.4g}"
+        )
+    if "error" in more:
+        facts["Error"] = f"{more['error']:.1%} against the phantom"
+    return facts
+
+
+def _residual(result: "Result") -> str | None:
+    norms = result.history["residual_norm"]
+    if not len(norms) or norms.ndim > 1:
+        return None
+    if result.noise_norm:
+        return f"{norms[-1]:.8g}, against a noise level of {result.noise_norm:.4g}"
+    return f"{norms[-1]:.8g}"

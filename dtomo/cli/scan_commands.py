@@ -6,15 +6,19 @@ import typer
 
 from dtomo.cli import output, running
 from dtomo.cli.flags import AsJson, OutArgument, ScanArgument
-from dtomo.cli.summaries import report
+from dtomo.cli.running import report
 from dtomo.errors import DtomoError, positive_number
 from dtomo.options.cluster_options import LocalClusterOptions
-from dtomo.options.keywords import ReconstructKeywords, SampleScanKeywords
+from dtomo.options.keywords import PreviewKeywords, ReconstructKeywords, SampleScanKeywords
 from dtomo.options.option import Option, those_of
 from dtomo.options.output_options import DryRun
 from dtomo.options.scan_options import ScanOptions
 from dtomo.options.solve_options import MethodName
 from dtomo.options.volume_options import CenterOption, VolumeOptions
+
+PictureArgument = Annotated[
+    str | None, typer.Argument(metavar="[PICTURE.png]", help="By default SCAN-preview.png, here.", show_default=False)
+]
 
 
 class InfoFlags(ScanOptions, VolumeOptions, LocalClusterOptions, total=False):
@@ -105,13 +109,14 @@ def center(
     **options: Unpack[CenterFlags],
 ) -> None:
     """Find the rotation axis, and draw one slice at several axes around it."""
-    from dtomo.api.axis_picture import default_picture, draw_axes
+    from dtomo.api.axis_picture import draw_axes
+    from dtomo.api.preview import stem_of
     from dtomo.api.requests.scan_inputs import centered, opened
 
     found = centered(opened(scan, options), options.get("center"))
-    axis = draw_axes(found, picture or default_picture(scan), slice, positive_number("step", step))
+    axis = draw_axes(found, picture or f"{stem_of(scan)}-center", slice, positive_number("step", step))
     for notice in axis["notices"]:
-        output.note(notice)
+        output.tell(notice)
     if json:
         output.show_json(axis)
         return
@@ -130,7 +135,37 @@ def demo(
     from dtomo.api.requests.scan_requests import reconstruct_request
 
     scan = write_scan(folder)
-    output.note(f"Wrote {scan}: a noisy scan of a head phantom, with its axis at column {AXIS}.")
+    output.tell(f"Wrote {scan}: a noisy scan of a head phantom, with its axis at column {AXIS}.")
     volume = scan.removesuffix(".h5") + ".zarr"
     result = running.run(reconstruct_request(scan, volume, {**options, "overwrite": True}))
     report(result, began, json, error=phantom_error(result.x))
+
+
+def preview(
+    scan: ScanArgument, picture: PictureArgument = None, json: AsJson = False, **options: Unpack[PreviewKeywords]
+) -> None:
+    """Draw one slice by FBP, the default and TV side by side, from a few rows."""
+    from dtomo.api import preview as api
+
+    seen = api.preview(scan, picture or f"{api.stem_of(scan)}-preview", **options)
+    for notice in seen.notices:
+        output.tell(notice)
+    if json:
+        names = ("picture", "row", "center", "command", "filter", "notices", "findings")
+        panels = [
+            {options.get("vary") or "method": key, "iterations": seen.iterations[key], "seconds": seen.seconds[key]}
+            for key in seen.images
+        ]
+        output.show_json({name: getattr(seen, name) for name in names} | {"panels": panels})
+        return
+
+    facts = {"Picture": f"{seen.picture} (row {seen.row})", "Axis": f"column {seen.center:.2f}"}
+    if vary := options.get("vary"):
+        facts["Shown"] = f"--{vary} {', '.join(f'{value:g}' for value in seen.images)}"
+    else:
+        for name, method in (("FBP", "fbp"), ("Default", "cgls"), ("TV", "tv")):
+            facts[name] = api.time_in_words(seen.seconds[method])
+            if method != "cgls":
+                facts[name] += f", with --method {method}"
+        facts["FBP"] += f" --filter {seen.filter}"
+    output.show(facts | {"Full run": seen.command})

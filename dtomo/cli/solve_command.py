@@ -7,7 +7,7 @@ import typer
 
 from dtomo.cli import output, running
 from dtomo.cli.flags import AsJson
-from dtomo.cli.summaries import report
+from dtomo.cli.running import report
 from dtomo.errors import DtomoError
 from dtomo.options.keywords import SolveKeywords
 from dtomo.options.matrix_options import MatrixOptions
@@ -55,7 +55,7 @@ def solve(
     if A.entries < QUICKER_HERE and not request.connection.is_chosen:
         result = request.run(quietly=True)
         for notice in result.notices:
-            output.note(notice)
+            output.tell(notice)
     else:
         result = running.run(request)
     if is_a_plain_file:

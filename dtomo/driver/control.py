@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import inf
 
@@ -80,14 +81,14 @@ class Control:
 
 
 class InnerControl(Control):
-    """For a solve inside a run. It ends when the run is given up, and reports to nobody."""
+    """The control of a solve inside a run. It reports to nobody, and ends when `interrupt` raises."""
 
-    def __init__(self, outer: Control) -> None:
+    def __init__(self, interrupt: Callable[[], None]) -> None:
         super().__init__()
-        self.outer = outer
+        self.interrupt = interrupt
 
     def check(self) -> None:
-        self.outer.check()
+        self.interrupt()
 
 
 def mean_of(value: PerSystem) -> float:

@@ -54,6 +54,6 @@ Callback = Callable[[Event], object]  # it may return anything, and True stops t
 
 
 def asks_to_stop(callback: Callback, event: Event) -> bool:
-    """Only True counts, and NumPy's, so that a callback which ends in `file.write(...)` stops nothing."""
+    """Whether the callback returns True. Nothing else counts, so one that ends in `file.write(...)` stops nothing."""
     answer = callback(event)
     return answer is True or answer is np.True_

@@ -25,10 +25,10 @@ class Run(ABC, Generic[Now]):
 
     @abstractmethod
     def event(self) -> Event:
-        """Of the step that has just ended."""
+        """The event of the step that has just ended."""
 
     def has_a_result(self) -> bool:
-        """Until it has, a request to stop must wait."""
+        """Whether there is a result yet. Until there is, a request to stop must wait."""
         return True
 
 

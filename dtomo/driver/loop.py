@@ -8,7 +8,7 @@ import numpy as np
 
 from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
-from dtomo.blocks.executors import Executor
+from dtomo.blocks.executors import Executor, Immediate
 from dtomo.driver.checkpoints import Checkpoints
 from dtomo.driver.control import Control, mean_of, one_number
 from dtomo.driver.events import Event
@@ -57,6 +57,33 @@ def drive(
         run.begin(checkpoints.restore() if checkpoints else None)
         was_stopped = iterate(run, checkpoints, control)
         return run.outcome("stopped" if was_stopped else "max_iterations")
+
+
+def drive_on(scheme: Scheme, executor: Executor, control: Control, since: Snapshot | None = None) -> Snapshot:
+    """Drive a trial, without checkpoints, and keep its last state. Iterations count on from those in `since`."""
+    run = _Run(scheme, executor, control)
+    if since is not None:
+        history = {name: list(values) for name, values in since.history.items()}
+        since = Snapshot(since.state, history, reasons=[None], stopped_at=[0])
+    with np.errstate(all="ignore"):
+        run.begin(since)
+        iterate(run, None, control)
+    return run.now
+
+
+def replay(scheme: Scheme, recorded: History, control: Control, earliest: int) -> tuple[History, str | None]:
+    """Go through a history that was made elsewhere, as if it were a run's. No rule is asked before `earliest`.
+
+    Returns the history up to the stop and its reason, which is None if the history ends first.
+    """
+    run = _Replay(scheme, control, recorded, earliest)
+    iterate(run, None, control)
+    reason = run.now.reasons[0]
+    if reason is None and iterations(run.now.history) >= scheme.max_iterations:
+        reason = "max_iterations"
+    if reason is None and control.stop.is_set() and run.has_a_result():
+        reason = "stopped"
+    return run.now.history, reason
 
 
 class _Run(Run[Snapshot]):
@@ -180,3 +207,23 @@ class _Run(Run[Snapshot]):
             reasons=[reason or otherwise for reason in now.reasons],
             stopped_at=[at if reason else last for at, reason in zip(now.stopped_at, now.reasons, strict=True)],
         )
+
+
+class _Replay(_Run):
+    def __init__(self, scheme: Scheme, control: Control, recorded: History, earliest: int) -> None:
+        super().__init__(scheme, Immediate(), control)
+        self.recorded = recorded
+        self.earliest = earliest
+        self.now = Snapshot(None, {name: values[:1] for name, values in recorded.items()}, [None], [0])
+
+    def goes_on(self) -> bool:
+        done = iterations(self.now.history)
+        return done < self.earliest or (super().goes_on() and done < iterations(self.recorded))
+
+    def advance(self) -> None:
+        self.control.iteration = iterations(self.now.history) + 1
+        for name, values in self.now.history.items():
+            values.append(self.recorded[name][self.control.iteration])
+
+    def has_a_result(self) -> bool:
+        return iterations(self.now.history) >= max(1, self.earliest)

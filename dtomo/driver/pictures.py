@@ -13,7 +13,7 @@ LONGEST_CURVE = 1 << 20  # of a longer vector only the beginning is shown
 
 
 def middle_slice(image: Vector) -> Scalar:
-    """Of the first system, thinned to at most `SIDE` pixels a side."""
+    """The middle slice of the first system, thinned to at most `SIDE` pixels a side."""
     shape = image.space.shape
     region = tuple(slice(0, min(length, LONGEST_CURVE)) for length in shape)
     if len(shape) == 3:

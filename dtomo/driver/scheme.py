@@ -12,7 +12,7 @@ from dtomo.operators import Operator
 from dtomo.rules import Schedule
 from dtomo.rules.stopping import NCP, Discrepancy, Diverged, MonotoneError, Rule
 from dtomo.solvers.approximations import approximated
-from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.method import LinearSystem, Method
 from dtomo.solvers.registry import method_named
 from dtomo.solvers.solver import Solver
 
@@ -30,14 +30,14 @@ class Scheme:
     watch: Callable[[Vector], dict[str, Scalar]] | None = None  # more numbers to record of each iterate
 
     def watching(self, more: Callable[[Vector], dict[str, Scalar]]) -> "Scheme":
-        """The same, which records `more` as well."""
+        """The scheme, which records `more` as well."""
         so_far = self.watch
         if so_far is None:
             return replace(self, watch=more)
         return replace(self, watch=lambda x: so_far(x) | more(x))
 
 
-def scheme_for(problem: Problem, control: Control) -> tuple[Scheme, Method[Any]]:
+def scheme_for(problem: LinearSystem, control: Control) -> tuple[Scheme, Method[Any]]:
     """Set up the method that the options name. The scheme starts from zero."""
     options = problem.options
     if options["approximation"]:
@@ -45,8 +45,8 @@ def scheme_for(problem: Problem, control: Control) -> tuple[Scheme, Method[Any]]
     return scheme_with(method_named(options["method"]).prepare(problem), problem, control)
 
 
-def scheme_with(method: Method[Any], problem: Problem, control: Control) -> tuple[Scheme, Method[Any]]:
-    """The same for a method that has been prepared."""
+def scheme_with(method: Method[Any], problem: LinearSystem, control: Control) -> tuple[Scheme, Method[Any]]:
+    """The scheme for a method that has been prepared."""
     options = problem.options
     method, data_norm = problem.evaluate((method, problem.b.norm()))
 
@@ -66,7 +66,7 @@ def scheme_with(method: Method[Any], problem: Problem, control: Control) -> tupl
     return Scheme(method, rules, max_iterations, schedule=method.schedule(problem), parameter=method.parameter), method
 
 
-def _rule_named(stop: str, problem: Problem) -> Rule:
+def _rule_named(stop: str, problem: LinearSystem) -> Rule:
     if stop == "ncp":
         return NCP(partial(_as_lines, problem.A))
     level = problem.level.plain(f"stop={stop!r}")

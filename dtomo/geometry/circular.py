@@ -17,15 +17,21 @@ Keyword = ArrayLike | None  # the value of any of a constructor's arguments
 
 
 class CircularGeometry(ABC):
-    """What parallel and cone beam share: the angles, a flat detector, and the column that the axis falls in."""
+    """What parallel and cone beam share: the angles, a flat detector, and the column that the axis falls in.
+
+    A parallel beam answers as a cone would whose source is infinitely far away, and level with the middle row.
+    """
 
     is_cone = False
+    source_to_axis = np.inf
+    source_to_detector = np.inf
 
     angles_deg: np.ndarray
     detector_shape: tuple[int, int]
     pixel_size: float
     center: float | np.ndarray  # an array only if it differs between the detector's rows
     center_given: bool
+    center_row: float
     shifts: np.ndarray | None
     pixel_height: float | None = None  # if the pixels are not square
 
@@ -45,6 +51,7 @@ class CircularGeometry(ABC):
         self.pixel_size = positive_number("pixel_size", pixel_size)
         self.center_given = center is not None
         self.center = self._checked_center(center)
+        self.center_row = (rows - 1) / 2
         self.shifts = self._checked_shifts(shifts)
 
     def _checked_center(self, center: ArrayLike | None) -> float | np.ndarray:
@@ -77,7 +84,7 @@ class CircularGeometry(ABC):
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """That of the projections: (view, row, column)."""
+        """The shape of the projections: (view, row, column)."""
         return (self.views, *self.detector_shape)
 
     @property
@@ -89,6 +96,25 @@ class CircularGeometry(ABC):
     def magnification(self) -> float:
         """How much larger a thing on the axis appears on the detector."""
         return 1.0
+
+    @property
+    def pixel_at_axis(self) -> float:
+        """The width of a pixel's rays where they pass the axis."""
+        return self.pixel_size / self.magnification
+
+    @property
+    def circular(self) -> Self:
+        """This geometry. One that is given view by view answers None."""
+        return self
+
+    @property
+    def level_row(self) -> int:
+        """The row of the detector that is nearest to the plane of the source."""
+        return int(np.clip(round(self.center_row), 0, self.detector_shape[0] - 1))
+
+    def fan_angles_deg(self, offsets: np.ndarray) -> np.ndarray:
+        """The angles between the central ray and the rays that land so many columns beside it."""
+        return np.degrees(np.arctan(offsets * self.pixel_size / self.source_to_detector))
 
     def keywords(self) -> dict[str, Keyword]:
         """What the constructor takes to make this geometry again."""
@@ -109,6 +135,18 @@ class CircularGeometry(ABC):
         """The geometry of some of the views."""
         shifts = None if self.shifts is None else self.shifts[views]
         return self.replace(angles_deg=self.angles_deg[views], shifts=shifts)
+
+    def take_rows(self, rows: np.ndarray, step: float) -> Self:
+        """The geometry of a detector whose rows have their middles at these `rows`, which are `step` apart."""
+        center = self.center
+        if isinstance(center, np.ndarray):
+            center = np.interp(rows, np.arange(len(center)), center)
+        shape = len(rows), self.detector_shape[1]
+        return self.replace(detector_shape=shape, center=center if self.center_given else None)
+
+    def reversed(self) -> Self:
+        """The same scan with the other direction of rotation."""
+        return self.replace(angles_deg=-self.angles_deg)
 
     def windowed(self, rows: range, columns: range, binning: tuple[int, int]) -> Self:
         """The geometry of part of the detector, with pixels binned by (rows, columns)."""
@@ -330,9 +368,7 @@ class ConeBeam(CircularGeometry):
                 f"source_to_detector ({source_to_detector:g}) is less than source_to_axis ({source_to_axis:g}), "
                 "which puts the detector in front of the object. Are the two swapped?"
             )
-        if center_row is None:
-            center_row = self._middle_row
-        row = finite_array("center_row", center_row)
+        row = finite_array("center_row", self._middle_row if center_row is None else center_row)
         if row.ndim:
             raise DtomoError(f"center_row must be one number, not of shape {row.shape}.")
         self.center_row = float(row)
@@ -357,6 +393,9 @@ class ConeBeam(CircularGeometry):
             "source_to_detector": self.source_to_detector,
             "center_row": self.center_row,
         }
+
+    def take_rows(self, rows: np.ndarray, step: float) -> Self:
+        return super().take_rows(rows, step).replace(center_row=(self.center_row - rows[0]) / step)
 
     def windowed(self, rows: range, columns: range, binning: tuple[int, int]) -> Self:
         row_binning, _ = binning
@@ -387,8 +426,7 @@ class ConeBeam(CircularGeometry):
     def grid(self, shape: tuple[int, ...] | None = None, voxel: tuple[float, ...] | None = None) -> Grid:
         rows, columns = self.detector_shape
         nz, ny, nx = shape or (rows, columns, columns)
-        pixel_at_axis = self.pixel_size / self.magnification
-        voxel_z, voxel_y, voxel_x = np.broadcast_to(voxel or pixel_at_axis, 3).tolist()
+        voxel_z, voxel_y, voxel_x = np.broadcast_to(voxel or self.pixel_at_axis, 3).tolist()
         axis_to_corner = float(np.hypot(ny * voxel_y, nx * voxel_x)) / 2
         if self.source_to_axis <= axis_to_corner:
             raise DtomoError(

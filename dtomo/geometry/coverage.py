@@ -4,7 +4,7 @@ from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from dtomo.geometry.circular import CircularGeometry, ConeBeam
+from dtomo.geometry.circular import CircularGeometry
 from dtomo.geometry.vectors import VectorGeometry
 
 FULL_TURN_DEG = 350  # an arc this long counts as a whole turn
@@ -34,7 +34,7 @@ def _folded(angles_deg: np.ndarray, period: float) -> np.ndarray:
 
 
 def _gaps_after(directions: np.ndarray, period: float) -> np.ndarray:
-    """From each of the sorted directions to the next, round the circle."""
+    """The angle from each of the sorted directions to the next, round the circle."""
     return np.diff(directions, append=directions[0] + period)
 
 
@@ -57,8 +57,29 @@ def arc(angles_deg: np.ndarray, period: float = 360.0) -> Arc:
     return Arc(float(after_hole - step / 2), float(period - gaps[widest] + step), step)
 
 
+def along_the_arc(angles_deg: np.ndarray) -> np.ndarray:
+    """Each view's angle from the beginning of the covered arc."""
+    return (angles_deg - arc(angles_deg).begin) % 360
+
+
+def around_the_circle(angles_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The views in the order of their directions, from the widest gap on, and those directions as rising angles."""
+    directions = angles_deg % 360
+    order = np.argsort(directions, kind="stable")
+    gaps = np.diff(directions[order], append=directions[order[0]] + 360)
+    order = np.roll(order, -1 - int(np.argmax(gaps)))
+    return order, (directions[order] - directions[order[0]]) % 360
+
+
+def seen_radius(geometry: CircularGeometry) -> float:
+    """How far from the axis the detector sees, in its own pixels."""
+    last_column = geometry.detector_shape[1] - 1
+    center = float(np.mean(geometry.center))
+    return max(center, last_column - center) + 0.5
+
+
 def is_full_turn(geometry: CircularGeometry | VectorGeometry) -> TypeGuard[CircularGeometry]:
-    return isinstance(geometry, CircularGeometry) and arc(geometry.angles_deg).span >= FULL_TURN_DEG
+    return geometry.angles_deg is not None and arc(geometry.angles_deg).span >= FULL_TURN_DEG
 
 
 def has_a_wedge(geometry: CircularGeometry) -> bool:
@@ -67,11 +88,11 @@ def has_a_wedge(geometry: CircularGeometry) -> bool:
 
 
 def share_of_enough_views(geometry: CircularGeometry) -> float:
-    """Enough views leave no gaps between their spokes: π/2 for each column."""
+    """The number of views, over the π/2 for each column that would leave no gaps between their spokes."""
     return geometry.views / (np.pi / 2 * geometry.detector_shape[1])
 
 
-def is_offset_axis(geometry: CircularGeometry | VectorGeometry) -> bool:
+def is_offset_axis(geometry: CircularGeometry | VectorGeometry) -> TypeGuard[CircularGeometry]:
     """A full turn with the axis in an outer third of the detector, which doubles the width that is seen."""
     if not is_full_turn(geometry):
         return False
@@ -94,7 +115,7 @@ def _view_shares(angles_deg: np.ndarray, period: float) -> np.ndarray:
 
 
 def _smooth_rise(distance: np.ndarray, width: float) -> np.ndarray:
-    """From 0 where `distance` is zero or less, to 1 where it is `width` or more."""
+    """A smooth step from 0 where `distance` is zero or less, to 1 where it is `width` or more."""
     return np.sin(np.pi / 2 * np.clip(distance / width, 0, 1)) ** 2
 
 
@@ -113,9 +134,7 @@ def ray_weights(geometry: CircularGeometry) -> np.ndarray:
 
     center = float(np.mean(geometry.center))
     offsets = np.arange(columns) - center
-    fan_angles = np.zeros(columns)
-    if isinstance(geometry, ConeBeam):
-        fan_angles = np.degrees(np.arctan(offsets * geometry.pixel_size / geometry.source_to_detector))
+    fan_angles = geometry.fan_angles_deg(offsets)
 
     shorter_side = min(center, columns - 1 - center)
     fading_part = 1 if is_offset_axis(geometry) else NARROW_FADE

@@ -15,7 +15,7 @@ class Grid:
 
     @property
     def radius(self) -> float:
-        """From the axis to the middle of the farthest side."""
+        """The distance from the axis to the middle of the farthest side."""
         _, ny, nx = self.shape
         _, voxel_y, voxel_x = self.voxel
         return max(ny * voxel_y, nx * voxel_x) / 2

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from dtomo.array_checks import finite_array
 from dtomo.array_types import ShapeLike
 from dtomo.errors import DtomoError, one_of, shape_of
-from dtomo.geometry.circular import Keyword
+from dtomo.geometry.circular import ConeBeam, Keyword
 from dtomo.geometry.grid import Grid
 
 EDGE_ON = 1e-9  # the sine of the angle below which rays count as lying in the detector's plane
@@ -65,9 +65,12 @@ class VectorGeometry:
     VectorGeometry(90 views, detector_shape=(16, 64), beam='cone')
     """
 
-    # The vectors already place the axis, so there is no column to report, and none to search for.
+    # The vectors say it all, so there are no angles or axis to report, and none to search for.
+    circular: None = None
+    angles_deg: None = None
     center: None = None
     center_given = True
+    pixel_height: None = None
 
     def __init__(self, vectors: ArrayLike, detector_shape: ShapeLike, *, beam: str = "cone") -> None:
         self._vectors = finite_array("vectors", vectors)
@@ -75,6 +78,7 @@ class VectorGeometry:
             raise DtomoError(f"vectors must have the shape (views, 12), not {self._vectors.shape}.")
         rows, columns = shape_of("detector_shape", detector_shape, (2,))
         self.detector_shape: tuple[int, int] = rows, columns
+        self.center_row = (rows - 1) / 2
         self.beam = one_of("beam", beam, ("cone", "parallel"))
 
         source, middle, column_step, row_step = self._split()
@@ -82,6 +86,7 @@ class VectorGeometry:
         _require_crossing(central_ray, np.cross(column_step, row_step))
         self.pixel_size = float(np.linalg.norm(column_step, axis=1).mean())
         self.magnification = _mean_magnification(source, central_ray) if self.is_cone else 1.0
+        self.pixel_at_axis = self.pixel_size / self.magnification
 
     def _split(self) -> _ViewVectors:
         return _ViewVectors(*self._vectors.reshape(-1, 4, 3).swapaxes(0, 1))
@@ -97,7 +102,7 @@ class VectorGeometry:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """That of the projections: (view, row, column)."""
+        """The shape of the projections: (view, row, column)."""
         return (self.views, *self.detector_shape)
 
     @property
@@ -126,6 +131,22 @@ class VectorGeometry:
         """
         return self._vectors
 
+    def take_views(self, views: slice | list[int] | np.ndarray) -> Self:
+        """The geometry of some of the views."""
+        return type(self)(self._vectors[views], self.detector_shape, beam=self.beam)
+
+    def take_rows(self, rows: np.ndarray, step: float) -> Self:
+        """The geometry of a detector whose rows have their middles at these `rows`, which are `step` apart."""
+        source, middle, column_step, row_step = self._split()
+        middle = middle + row_step * (rows.mean() - self.center_row)
+        vectors = np.hstack([source, middle, column_step, row_step * step])
+        return type(self)(vectors, (len(rows), self.detector_shape[1]), beam=self.beam)
+
+    def reversed(self) -> Self:
+        """Each view at the opposite of its angle about the z axis, which the place of its source gives."""
+        angles = np.arctan2(self._vectors[:, 0], -self._vectors[:, 1])
+        return type(self)(turned_about_z(self._vectors, -2 * angles), self.detector_shape, beam=self.beam)
+
     def windowed(self, rows: range, columns: range, binning: tuple[int, int]) -> Self:
         """The geometry of part of the detector, with pixels binned by (rows, columns)."""
         source, middle, column_step, row_step = self._split()
@@ -142,8 +163,7 @@ class VectorGeometry:
         """The volume's grid, with the defaults for what is None. `voxel` holds one size, or (z, y, x)."""
         rows, columns = self.detector_shape
         nz, ny, nx = shape or (rows, columns, columns)
-        pixel_at_axis = self.pixel_size / self.magnification
-        voxel_z, voxel_y, voxel_x = np.broadcast_to(voxel or pixel_at_axis, 3).tolist()
+        voxel_z, voxel_y, voxel_x = np.broadcast_to(voxel or self.pixel_at_axis, 3).tolist()
         if self.is_cone:
             sources = self._split().source
             half_sides = np.array([nx * voxel_x, ny * voxel_y, nz * voxel_z]) / 2
@@ -169,9 +189,28 @@ def _require_crossing(central_ray: np.ndarray, normal: np.ndarray) -> None:
 
 
 def _mean_magnification(source: np.ndarray, central_ray: np.ndarray) -> float:
-    """From distances in the xy plane. A cone that looks along z has none, and gets 1."""
+    """The magnification from distances in the xy plane. A cone that looks along z has none, and gets 1."""
     to_axis = np.hypot(source[:, 0], source[:, 1]).mean()
     to_detector = np.hypot(central_ray[:, 0], central_ray[:, 1]).mean()
     if to_axis == 0 or to_detector == 0:
         return 1.0
     return float(to_detector / to_axis)
+
+
+def turned_about_z(vectors: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Each view's four vectors, turned about the z axis by its angle in radians."""
+    x, y, z = np.moveaxis(vectors.reshape(-1, 4, 3), 2, 0)
+    cos = np.cos(angles)[:, None]
+    sin = np.sin(angles)[:, None]
+    return np.stack([x * cos - y * sin, x * sin + y * cos, z], axis=2).reshape(-1, 12)
+
+
+def with_tilted_axis(cone: ConeBeam, tilt_deg: float, roll_deg: float) -> VectorGeometry:
+    """The cone with an axis that, as the row grows, nears the source by the tilt and moves across by the roll."""
+    from scipy.spatial.transform import Rotation
+
+    # At angle zero the volume's axes are the instrument's. Seen from a tilted object, the instrument tilts back.
+    standing_still = cone.replace(angles_deg=np.zeros(cone.views)).vectors()
+    tilt = Rotation.from_euler("xy", [tilt_deg, roll_deg], degrees=True)
+    tilted_back = tilt.inv().apply(standing_still.reshape(-1, 3)).reshape(-1, 12)
+    return VectorGeometry(turned_about_z(tilted_back, np.radians(cone.angles_deg)), cone.detector_shape)

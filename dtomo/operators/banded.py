@@ -123,7 +123,7 @@ class BandedProjector(Projector):
         return add_overlaps(self.range, self._shadows(x))
 
     def _shadows(self, x: Vector) -> Iterator[tuple[Region, Block]]:
-        """Of each slab in each piece of the views. One at a time, so that a task hands each on before the next."""
+        """The shadow of each slab in each piece of the views, one at a time, so that a task hands each on."""
         _, ny, nx = self.grid.shape
         columns = self.range.shape[2]
         slabs = slices_between(self.domain.edges[0])

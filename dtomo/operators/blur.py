@@ -131,7 +131,7 @@ def _blur_transposed(block: np.ndarray, psf: np.ndarray, extensions: list[csr_ar
 
 
 def _as_images(block: np.ndarray, extensions: list[csr_array]) -> np.ndarray:
-    """With the axes of the image, and one more for the systems."""
+    """The block with the axes of the image, and one more for the systems."""
     sides = [extension.shape[1] for extension in extensions]
     return block.reshape(*sides, -1)
 

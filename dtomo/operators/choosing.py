@@ -42,7 +42,7 @@ def _checked_voxel(geometry: Geometry, voxel_size: ArrayLike) -> tuple[float, ..
     if len(sizes) not in (1, 3):
         raise DtomoError(f"voxel_size must be one number, or three for (z, y, x), not {voxel_size!r}.")
     voxel = tuple(positive_number("voxel_size", size) for size in sizes)
-    pixel = geometry.pixel_size / geometry.magnification
+    pixel = geometry.pixel_at_axis
     if not all(SMALLEST_VOXEL <= size / pixel <= LARGEST_VOXEL for size in voxel):
         raise DtomoError(f"voxel_size {sizes} is far from a pixel at the axis, {pixel:g}. They must share one unit.")
     return voxel
@@ -72,7 +72,7 @@ def make_projector(geometry: Geometry, grid: Grid, block_slices: int | None = No
 
 
 def quicker_model(geometry: Geometry, grid: Grid, systems: int | None = None) -> str:
-    """By the predicted time on one core, so that the choice, and with it the result, does not depend on the workers."""
+    """The model that is predicted to be quicker on one core, so that the result does not depend on the workers."""
     if not isinstance(geometry, ParallelBeam):
         return "joseph"
     joseph, fourier = (

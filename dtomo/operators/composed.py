@@ -10,24 +10,15 @@ from dtomo.blocks import Space, SpaceOrStack, StackedSpace, Vector
 from dtomo.blocks.regions import converted, reshape
 from dtomo.blocks.space import parts_of
 from dtomo.operators.confined import Confined
-from dtomo.operators.linear_operator import Operator, Restriction
+from dtomo.operators.linear_operator import Operator, Restriction, Wrapping
 from dtomo.operators.projector import Projector
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Weighted(Operator):
+class Weighted(Wrapping):
     """diag(scale) · inner. A scale of zero takes a ray out."""
 
-    inner: Operator
     scale: Vector
-
-    @property
-    def domain(self) -> Space:
-        return self.inner.domain
-
-    @property
-    def range(self) -> Space:
-        return self.inner.range
 
     def forward(self, x: Vector) -> Vector:
         return self.inner.forward(x) * self.scale
@@ -47,14 +38,6 @@ class Weighted(Operator):
     def subset(self, index: int, count: int) -> tuple[Operator, Restriction]:
         inner, restrict = self.inner.subset(index, count)
         return Weighted(inner, restrict(self.scale)), restrict
-
-    @property
-    def views(self) -> int:
-        return self.inner.views
-
-    @property
-    def view_ranks(self) -> np.ndarray | None:
-        return self.inner.view_ranks
 
     @property
     def image_shape(self) -> tuple[int, ...]:

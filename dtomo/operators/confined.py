@@ -12,10 +12,10 @@ import numpy as np
 from scipy.special import cosdg, sindg
 
 from dtomo import recycling
-from dtomo.blocks import Space, Vector
+from dtomo.blocks import Vector
 from dtomo.blocks.nodes import lazy
-from dtomo.geometry import CircularGeometry, ConeBeam, Grid
-from dtomo.operators.linear_operator import Operator
+from dtomo.geometry import CircularGeometry, Grid
+from dtomo.operators.linear_operator import Wrapping
 
 MOST_VIEWS = 360  # whose sides are followed
 NEARLY_ZERO = 1e-12
@@ -40,8 +40,8 @@ class FieldOfView:
         highest = np.full(ny, np.inf)
         for side, pixels in zip((-1, 1), reach, strict=True):
             # The outermost ray of each view bounds a half-plane, along_x · x + along_y · y ≤ distance.
-            distance = pixels * geometry.pixel_size / geometry.magnification
-            spread = distance / geometry.source_to_axis if isinstance(geometry, ConeBeam) else 0.0
+            distance = pixels * geometry.pixel_at_axis
+            spread = distance / geometry.source_to_axis
             along_x = side * cosdg(angles) + spread * sindg(angles)
             along_y = side * sindg(angles) - spread * cosdg(angles)
             along_x[along_x == 0] = NEARLY_ZERO
@@ -56,7 +56,7 @@ class FieldOfView:
         return bool(np.any((self.first[rows] < columns.stop) & (self.stop[rows] > columns.start)))
 
     def clear_outside(self, block: np.ndarray, rows: slice) -> None:
-        """In place, in a block that holds these whole rows."""
+        """Set what lies outside to zero, in place, in a block that holds these whole rows."""
         for line, first, stop in zip(block, self.first[rows].tolist(), self.stop[rows].tolist(), strict=True):
             line[:first] = 0
             line[stop:] = 0
@@ -81,19 +81,10 @@ def _between(block: np.ndarray, firsts: np.ndarray, stops: np.ndarray) -> np.nda
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Confined(Operator):
+class Confined(Wrapping):
     """`inner`, with zeros in the columns of the voxels outside the field of view."""
 
-    inner: Operator
     field: FieldOfView
-
-    @property
-    def domain(self) -> Space:
-        return self.inner.domain
-
-    @property
-    def range(self) -> Space:
-        return self.inner.range
 
     def forward(self, x: Vector) -> Vector:
         return self.inner.forward(self.field.only(x))
@@ -103,14 +94,6 @@ class Confined(Operator):
 
     def for_systems(self, systems: int | None, dtype: str | None = None) -> Self:
         return replace(self, inner=self.inner.for_systems(systems, dtype))
-
-    @property
-    def views(self) -> int:
-        return self.inner.views
-
-    @property
-    def view_ranks(self) -> np.ndarray | None:
-        return self.inner.view_ranks
 
     def __repr__(self) -> str:
         return f"<confined {repr(self.inner).strip('<>')}>"

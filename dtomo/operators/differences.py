@@ -24,7 +24,7 @@ class Regularizer(Operator[SpaceKind]):
 
     @classmethod
     def on(cls, A: Operator, boundary: str = "dirichlet") -> Self:
-        """For the images of `A`."""
+        """The operator for the images of `A`."""
         space = A.domain
         if A.image_shape != space.shape:  # the domain is flat
             space = reshaped_space(space, A.image_shape)

@@ -74,14 +74,14 @@ def filtered_backprojection(
     radius = A.grid.radius * geometry.magnification / geometry.pixel_size  # in pixels
 
     # The filtered rows reach beyond the detector, as far as the grid's corners do. An offset axis needs them there.
-    room_before = np.min(geometry.center)
-    room_after = columns - 1 - np.max(geometry.center)
+    columns_before = np.min(geometry.center)
+    columns_after = columns - 1 - np.max(geometry.center)
     reach = min(CORNER_REACH * radius, 2 * columns)
-    before = max(0, int(reach - room_before) + 2)
-    after = max(0, int(reach - room_after) + 2)
+    before = max(0, int(reach - columns_before) + 2)
+    after = max(0, int(reach - columns_after) + 2)
     wide = geometry.replace(detector_shape=(rows, before + columns + after), center=geometry.center + before)
 
-    is_wider_than_view = radius > WIDER_THAN_VIEW * max(room_before, room_after) + 1
+    is_wider_than_view = radius > WIDER_THAN_VIEW * max(columns_before, columns_after) + 1
     continued = _continuation(wide, before, after, radius if is_wider_than_view else 0.0)
     if not is_offset_axis(geometry) and continued[before - 1]:  # the continued rays count like measured ones
         weights = ray_weights(wide)
@@ -115,7 +115,7 @@ def _continuation(wide: CircularGeometry, before: int, after: int, radius: float
 
 
 def ramp_response(length: int, window: str) -> np.ndarray:
-    """From the ramp's sampled impulse response. Sampling |f| itself would lose the image's mean."""
+    """The ramp, from its sampled impulse response. Sampling |f| itself would lose the image's mean."""
     offsets = np.minimum(np.arange(length), length - np.arange(length))  # from zero, around the circle
     # The response is 1/4 at zero, −1/(πn)² at odd n, and zero at even n.
     impulse = np.zeros(length)
@@ -131,7 +131,7 @@ def ramp_response(length: int, window: str) -> np.ndarray:
 
 
 def _row_response(columns: int, length: int, window: str) -> np.ndarray:
-    """For a transform of this `length`. The filter itself depends on the row alone, whichever transform applies it."""
+    """The filter for a transform of this `length`. It depends on the row alone, whichever transform applies it."""
     own_length = fast_length(2 * columns)
     impulse = np.fft.irfft(ramp_response(own_length, window), own_length)
     offsets = np.arange(1 - columns, columns)
@@ -147,7 +147,7 @@ def gaussian_response(length: int, blur: float) -> np.ndarray:
 def _slant(geometry: CircularGeometry, rows: slice) -> np.ndarray:
     """FDK's weights, as (column, row): the cosine of each ray's angle to the central ray."""
     columns = geometry.detector_shape[1]
-    if not isinstance(geometry, ConeBeam):
+    if not geometry.is_cone:
         return np.ones((columns, 1))
     across = (np.arange(columns)[:, None] - geometry.center) * geometry.pixel_size
     up = (np.arange(rows.start, rows.stop) - geometry.center_row) * geometry.pixel_size

@@ -66,6 +66,6 @@ def _checked_cell(cell_size: ArrayLike, axes: int) -> np.ndarray:
 
 
 def _in_array_coordinates(points: np.ndarray, shape: tuple[int, ...], cell: np.ndarray) -> np.ndarray:
-    """From (x, y, z) about the middle to (z, y, x) in cells from the first corner."""
+    """Points of (x, y, z) about the middle, as (z, y, x) in cells from the first corner."""
     signs = [1, -1, 1][-len(shape) :]  # y falls as the row rises
     return points[:, ::-1] / cell * signs + np.array(shape) / 2

@@ -259,7 +259,7 @@ class Operator(ABC, Generic[SpaceKind]):
         yield self
 
     def team_cuts(self, workers: int) -> Iterator[Self]:
-        """The same for tasks that each have all threads of a worker. There are none unless the kernels can use them."""
+        """Its cuts for tasks that each have all threads of a worker. There are none unless the kernels can use them."""
         yield from ()
 
     def streaming_cuts(self) -> Iterator[Self]:
@@ -320,6 +320,29 @@ class Operator(ABC, Generic[SpaceKind]):
         return GUESSED_SECONDS_A_BYTE * (self.domain.nbytes + self.range.nbytes)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Wrapping(Operator):
+    """An operator that has the spaces and the views of the `inner` one that it is made from."""
+
+    inner: Operator
+
+    @property
+    def domain(self) -> Space:
+        return self.inner.domain
+
+    @property
+    def range(self) -> Space:
+        return self.inner.range
+
+    @property
+    def views(self) -> int:
+        return self.inner.views
+
+    @property
+    def view_ranks(self) -> np.ndarray | None:
+        return self.inner.view_ranks
+
+
 @dataclass(frozen=True)
 class Transposed(Generic[SpaceKind]):
     """The transpose of an operator, as `A.T` gives it.
@@ -342,7 +365,7 @@ class Transposed(Generic[SpaceKind]):
 
     @property
     def dtype(self) -> np.dtype:
-        """That of the operator."""
+        """The type of the operator."""
         return self.T.dtype
 
     def to_scipy(self) -> "csr_array":

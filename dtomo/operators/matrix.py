@@ -21,7 +21,7 @@ from dtomo.geometry import ParallelBeam
 from dtomo.kernels.sparse import Rows
 from dtomo.operators.linear_operator import Operator, Restriction, RowBlock
 from dtomo.operators.sweeps import Sweep
-from dtomo.operators.tile_tasks import Selection, multiply, multiply_transposed, sweep_blocks, take_rows
+from dtomo.operators.tile_tasks import TileSelection, multiply, multiply_transposed, sweep_blocks, take_rows
 from dtomo.operators.tiles import ENTRY_BYTES, Tile, join_columns
 
 FAN_IN = 4  # partial sums that one task adds
@@ -64,11 +64,11 @@ class Matrix(Operator):
         return self._space((0, *accumulate(lengths)))
 
     @cached_property
-    def selections(self) -> list[Selection]:
+    def selections(self) -> list[TileSelection]:
         """One for each row of the grid."""
         rays_per_view = self.rays_per_view or 1
         return [
-            Selection(start, stop, self.power, self.chosen, rays_per_view, self.ranks)
+            TileSelection(start, stop, self.power, self.chosen, rays_per_view, self.ranks)
             for start, stop in pairwise(self.row_edges)
         ]
 
@@ -231,7 +231,7 @@ def _summed(space: Space, terms_by_home: dict[int, list[Block]]) -> Vector:
     return Vector(space, [totals[home] for home in space.homes])
 
 
-def _restrict(y: Vector, space: Space, selections: list[Selection]) -> Vector:
+def _restrict(y: Vector, space: Space, selections: list[TileSelection]) -> Vector:
     blocks = [lazy(take_rows, block, selection) for block, selection in zip(y.blocks, selections, strict=True)]
     return Vector(space, blocks)
 

@@ -37,7 +37,7 @@ def read_matrix(location: str, variable: str | None = None) -> Variable:
     if matrices and not variable:
         found = matrices
     matrix = _choose(location, found, variable, usual="A", remedy="variable")
-    _require_room(location, matrix.shape, values=max(matrix.shape, default=1))  # a number for each row, at the least
+    _require_memory(location, matrix.shape, values=max(matrix.shape, default=1))  # a number for each row, at the least
     return matrix
 
 
@@ -48,7 +48,7 @@ def read_vectors(location: str, variable: str | None = None, usual: str = "b") -
     if dense and not variable:
         found = dense
     chosen = _choose(location, found, variable, usual, remedy=f"{location}:NAME")
-    _require_room(location, chosen.shape, values=prod(chosen.shape))
+    _require_memory(location, chosen.shape, values=prod(chosen.shape))
     values = chosen if isinstance(chosen, np.ndarray) else chosen.toarray()
     values = np.asarray(values)
     if values.ndim == 2 and 1 in values.shape:
@@ -56,7 +56,7 @@ def read_vectors(location: str, variable: str | None = None, usual: str = "b") -
     return values
 
 
-def _require_room(location: str, shape: tuple[int, ...], values: int) -> None:
+def _require_memory(location: str, shape: tuple[int, ...], values: int) -> None:
     """A sparse format can claim any shape in a few bytes."""
     needed = values * np.dtype(np.float64).itemsize
     if needed > psutil.virtual_memory().total and needed > files.filesystem(location).size(location):

@@ -30,7 +30,7 @@ _COMMENTS = re.compile(rb"(?:[ \t\r]*+(?:%[^\n]*+)?\n)*+")
 
 
 def tidied(text: str) -> bytes:
-    """With the banner, the line ends and the spaces that SciPy's reader wants."""
+    """The text with the banner, the line ends and the spaces that SciPy's reader wants."""
     text = MARK + text.lstrip()[len(MARK) :]
     text = re.sub(r"\r\n?", "\n", text)
     return text.replace("\N{NO-BREAK SPACE}", " ").encode()
@@ -90,7 +90,7 @@ def _count_entries(text: bytes, start: int, numbers: list[bytes], location: str)
 
 
 def _blocks(text: bytes, start: int) -> Iterator[tuple[int, bytes]]:
-    """Of whole lines, each with its offset."""
+    """Blocks of whole lines, each with its offset."""
     while start < len(text):
         stop = text.index(b"\n", min(start + BLOCK_BYTES, len(text) - 1)) + 1
         yield start, text[start:stop]

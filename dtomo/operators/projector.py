@@ -15,7 +15,7 @@ from dtomo.blocks import Space, Vector
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.regions import add_overlaps, array_in, region_of
 from dtomo.blocks.space import edges_by_count, edges_by_size
-from dtomo.geometry import CircularGeometry, Geometry, Grid
+from dtomo.geometry import Geometry, Grid
 from dtomo.operators.linear_operator import Operator, Restriction, RowBlock
 from dtomo.operators.ray_sets import RaySet
 from dtomo.operators.sweeps import Limit, Sweep, swept
@@ -88,7 +88,7 @@ class Projector(Operator):
     def _ray_set(self, geometry: Geometry, grid: Grid) -> RaySet:
         vectors = self._in_subset(geometry.vectors())
         frames = grid.frames(vectors, geometry.detector_shape, cone=geometry.is_cone)
-        is_circular = isinstance(geometry, CircularGeometry)
+        is_circular = geometry.circular is not None
         beam = (float(geometry.is_cone), float(is_circular), float(self.power), *grid.voxel)
         return RaySet(frames, beam, geometry.detector_shape, grid.shape)
 

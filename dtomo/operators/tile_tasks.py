@@ -9,7 +9,7 @@ from dtomo.operators.sweeps import Limit, Sweep, swept
 
 
 @dataclass(frozen=True)
-class Selection:
+class TileSelection:
     """How a run sees the rows start…stop − 1: perhaps only some of them, and perhaps raised to a power."""
 
     start: int
@@ -33,21 +33,21 @@ class Selection:
         return self.stop - self.start if rows is None else len(rows)
 
 
-def multiply(block: Rows, x: np.ndarray, selection: Selection) -> np.ndarray:
+def multiply(block: Rows, x: np.ndarray, selection: TileSelection) -> np.ndarray:
     return block.raised(selection.power).multiply(x, selection.rows())
 
 
-def multiply_transposed(block: Rows, y: np.ndarray, selection: Selection) -> np.ndarray:
+def multiply_transposed(block: Rows, y: np.ndarray, selection: TileSelection) -> np.ndarray:
     return block.raised(selection.power).multiply_transposed(y, selection.rows())
 
 
-def take_rows(y: np.ndarray, selection: Selection) -> np.ndarray:
+def take_rows(y: np.ndarray, selection: TileSelection) -> np.ndarray:
     """The data that belong to a subset's rows."""
     return y[selection.rows()]
 
 
 def sweep_blocks(
-    x: np.ndarray, b: np.ndarray, low: Limit, high: Limit, sweep: Sweep, selections: list[Selection], *blocks: Rows
+    x: np.ndarray, b: np.ndarray, low: Limit, high: Limit, sweep: Sweep, selections: list[TileSelection], *blocks: Rows
 ) -> np.ndarray:
     """Kaczmarz over consecutive row blocks, for `x` and `b` of any shape with the same lanes."""
     rows = stack_rows([_selected(block, selection) for block, selection in zip(blocks, selections, strict=True)])
@@ -61,7 +61,7 @@ def sweep_blocks(
     return swept(start, data, low, high, source, order, sweep.relaxation).reshape(x.shape)
 
 
-def _selected(block: Rows, selection: Selection) -> Rows:
+def _selected(block: Rows, selection: TileSelection) -> Rows:
     if selection.subset is not None:
         block = Rows.of(block.to_scipy()[selection.rows()])
     return block.raised(selection.power)

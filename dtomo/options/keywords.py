@@ -1,12 +1,17 @@
-"""Which groups of options each public function takes."""
+"""Which groups of options each public function takes, and those that only a preview has."""
+
+from typing import Annotated
 
 from dtomo.options.cluster_options import ClusterOptions
+from dtomo.options.option import Flag, Option, among, at_least
 from dtomo.options.output_options import OutputOptions, OverwriteOption
 from dtomo.options.run_options import CallbackOption
 from dtomo.options.sample_options import NonlinearOptions, SampleOptions
 from dtomo.options.scan_options import ScanOptions
-from dtomo.options.solve_options import IterationOptions, SolveOptions
-from dtomo.options.volume_options import GridOptions, Model, VolumeOptions
+from dtomo.options.solve_options import Filter, IterationOptions, RayWeights, Smoothing, SolveOptions
+from dtomo.options.volume_options import CenterOption, GridOptions, Model, Pad, VolumeOptions, VolumeShape, VoxelSize
+
+VARIED = ("center", "smoothing", "paganin")
 
 
 class SolveKeywords(SolveOptions, OutputOptions, ClusterOptions, CallbackOption, total=False):
@@ -40,4 +45,28 @@ class SaveMatrixKeywords(OverwriteOption, ClusterOptions, total=False):
 
 
 class IteratesKeywords(IterationOptions, CallbackOption, total=False):
+    pass
+
+
+class PreviewOptions(CenterOption, total=False):
+    vary: Annotated[
+        str | None,
+        Option(
+            "Show a row of values of this option, in place of the three methods: center, smoothing or paganin.",
+            check=among(VARIED),
+            flag=Flag("|".join(VARIED)),
+        ),
+    ]
+    slice: Annotated[
+        int | None, Option("The detector row to show. By default the middle one.", check=at_least(0), flag=Flag("ROW"))
+    ]
+    smoothing: Smoothing
+    filter: Filter
+    weights: RayWeights
+    volume_shape: VolumeShape
+    voxel_size: VoxelSize
+    pad: Pad
+
+
+class PreviewKeywords(PreviewOptions, ScanOptions, total=False):
     pass

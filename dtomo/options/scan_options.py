@@ -1,16 +1,19 @@
 """The options of `open_scan`, which every function that takes a scan shares."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from math import isfinite
+from numbers import Real
 from typing import TYPE_CHECKING, Annotated, SupportsIndex, TypedDict
 
-from dtomo.errors import one_of, positive_number
+from dtomo.errors import DtomoError, one_of, positive_number
 from dtomo.options import parsers
-from dtomo.options.correction_checks import polynomial_or_auto, roll_angle
 from dtomo.options.option import Flag, Option, among, at_least
 
 if TYPE_CHECKING:
     from dtomo.array_types import ArrayInput, Location
     from dtomo.geometry import Geometry
+
+LARGEST_ROLL = 45  # degrees. Beyond it the axis is nearer to horizontal.
 
 SIGNALS = ("counts", "transmission", "line-integrals")
 ANGLE_UNITS = ("deg", "rad")
@@ -19,6 +22,46 @@ DIRECTIONS = ("as-given", "reversed")
 
 # "A:B", a slice, a range, a pair or one number, as Python counts: from 0, and without B.
 Span = str | slice | range | Sequence[int | None] | SupportsIndex
+
+
+def _finite(value: object) -> float | None:
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):  # a NumPy scalar, or an array without axes
+        value = value.item()
+    if isinstance(value, Real) and not isinstance(value, bool) and isfinite(value):
+        return float(value)
+    return None
+
+
+def roll_angle(name: str, value: object) -> float:
+    degrees = _finite(value)
+    if degrees is None or abs(degrees) > LARGEST_ROLL:
+        raise DtomoError(
+            f"{name} must be an angle from -{LARGEST_ROLL} to {LARGEST_ROLL} degrees, not {value!r}. "
+            "For an axis that runs across the images, give --tilt-axis horizontal."
+        )
+    return degrees
+
+
+def polynomial_or_auto(name: str, value: object) -> tuple[float, ...] | str | None:
+    """The coefficients of p, p², …, or "auto". True and False switch the search on and off."""
+    if value is False:
+        return None
+    if value is True or (isinstance(value, str) and value == "auto"):
+        return "auto"
+    given = [value]
+    if isinstance(value, Iterable) and not isinstance(value, str) and _finite(value) is None:
+        given = list(value)
+    coefficients = [number for number in map(_finite, given) if number is not None]
+    if not given or len(coefficients) < len(given):
+        raise DtomoError(f"{name} must be auto, or the coefficients of p, p², …, such as 1,0.1, not {value!r}.")
+    if len(coefficients) == 1:
+        return 1.0, coefficients[0]
+    if coefficients[0] <= 0:
+        raise DtomoError(
+            f"{name} begins with the coefficient of p, which must be positive, not {coefficients[0]:g}. "
+            "There is no constant term, since air stays zero."
+        )
+    return tuple(coefficients)
 
 
 def _angle_unit(name: str, value: str) -> str:
@@ -152,7 +195,7 @@ class ScanOptions(TypedDict, total=False):
     roll: Annotated[
         float | None,
         Option(
-            "The axis's lean in the detector's plane, in degrees: positive if its column grows with the row. "
+            "The axis's angle in the detector's plane, in degrees: positive if its column grows with the row. "
             "By default a run looks for it.",
             check=roll_angle,
             flag=Flag("DEGREES"),

@@ -65,7 +65,7 @@ def keywords_of(function: Callable[..., object], defaults: Mapping[str, object] 
 
 
 def other_parameters(function: Callable[..., object]) -> list[inspect.Parameter]:
-    """Those that `keywords_of` leaves."""
+    """The parameters that `keywords_of` leaves."""
     options = {keyword.name for keyword in keywords_of(function)}
     parameters = inspect.signature(function).parameters.values()
     return [one for one in parameters if one.name not in options and one.kind is not one.VAR_KEYWORD]

@@ -132,7 +132,7 @@ Filter = Annotated[
 
 
 class IterationOptions(SeedOption, total=False):
-    """Those that `dtomo.analysis` takes too."""
+    """The solver's options that `dtomo.analysis` takes too."""
 
     bounds: Annotated[
         "Sequence[ArrayInput | None] | np.ndarray | None",

@@ -63,7 +63,7 @@ def digest_of(value: object) -> str:
 
 
 def files_digest(locations: list[str]) -> str:
-    """Changes when any of these files, or any file in these folders, is rewritten."""
+    """A digest that changes when any of these files, or any file in these folders, is rewritten."""
     marks = []
     for location in locations:
         system = files.filesystem(location)

@@ -13,9 +13,10 @@ from dtomo.blocks.executors import Executor
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.space import pieces_of
 from dtomo.errors import DtomoError
-from dtomo.scans.checks.finding import Finding
-from dtomo.scans.corrections import blanks, remove_stripes
-from dtomo.scans.corrections.broad_stripes import Rotation
+from dtomo.estimation.air import PEAK, row_levels
+from dtomo.estimation.checks.finding import Finding
+from dtomo.scans.corrections import blanks
+from dtomo.scans.corrections.bad_pixels import DeadPixels
 from dtomo.scans.scan import Scan, corrected_blocks
 from dtomo.store import files, header
 from dtomo.store.arrays import StoredArray
@@ -26,17 +27,14 @@ COPIES = 6  # of a piece, between reading it and writing it
 PIECES_A_THREAD = 4
 PIECE_BYTES = 1 << 23, 1 << 28  # least and most
 CHUNK_BYTES = 1 << 20
-SIDE_SHARE = 1 / 64  # of a row's columns, at each end, count as its side
 
 STAND_IN = "The neighbours stand in."
 CROP = "They cannot be trusted: crop them off with --rows."
 
-LEFT, RIGHT, PEAK = 0, 1, 2  # the columns of `Report.levels`
-
 
 @dataclass(frozen=True)
 class Report:
-    """What the pass saw. `levels` holds each row's mean at its two sides, and its peak, averaged over the views."""
+    """What the pass saw. `levels` holds the `row_levels`, averaged over the views."""
 
     levels: np.ndarray
     repaired: int
@@ -45,18 +43,18 @@ class Report:
     mass: np.ndarray  # the mean of each view
 
     def require_a_signal(self, scan: Scan) -> None:
-        """Zeros that a program hands over as line integrals have a solution. In a file they mean lost data."""
-        if scan.is_prepared and not scan.files:
+        """Refuse a blank file, whose data were lost. Zeros that a program hands over as line integrals may pass."""
+        if scan.flat_field.is_prepared and not scan.files:
             return
         peaks = self.levels[:, PEAK]
-        is_constant = np.ptp(abs(self.levels)) <= 1e-6 * peaks.max() and (not scan.flats or not peaks.any())
+        is_constant = np.ptp(abs(self.levels)) <= 1e-6 * peaks.max() and (not scan.flat_field.flats or not peaks.any())
         if (is_constant and scan.files) or self.repaired >= _pixels_read(scan):
             raise DtomoError(
                 f"All views of {scan.name} are blank: they hold one value, or nothing above the dark. "
                 "Was the shutter closed, or is the file incomplete?"
             )
 
-    def notes(self) -> list[str]:
+    def notices(self) -> list[str]:
         if not self.repaired:
             return []
         return [f"Repaired {self.repaired:,} pixels that were dead, not finite, not above the dark, or outliers."]
@@ -77,7 +75,7 @@ class Report:
             if rows:
                 text = f"There is no signal in {blanks.named('slice', rows)}."
                 found.append(Finding(cause="blank-rows", text=text, remedy=remedy, rows=rows))
-        is_explained = scan.dead_pixels is not None or scan.blocked_views
+        is_explained = scan.correction(DeadPixels) or scan.blocked_views
         if self.repaired > _pixels_read(scan) / 4 and not is_explained:
             text = "Over a quarter of all pixels were repaired."
             found.append(Finding(cause="dead-pixels", text=text, remedy="Are the flats and darks right?"))
@@ -98,23 +96,22 @@ class _PieceReport:
     level_sums: np.ndarray  # like `Report.levels`, but summed over the piece's views
 
 
-def piece_bytes(scan: Scan, room: int, threads: int) -> int:
-    """As large as memory allows, for few files, but enough pieces for all threads."""
+def piece_bytes(scan: Scan, memory: int, threads: int) -> int:
+    """The size of a piece: as large as memory allows, for few files, but with enough pieces for all threads."""
     sinogram_bytes = VALUE_BYTES * np.prod(scan.shape, dtype=float)
     least, most = PIECE_BYTES
     wanted = np.clip(sinogram_bytes / (PIECES_A_THREAD * threads), least, most)
-    return int(min(room // COPIES, wanted))
+    return int(min(memory // COPIES, wanted))
 
 
 def ingest(scan: Scan, scratch: str, executor: Executor, budget: int) -> Report:
     """Writes `scratch`/sinogram, in pieces of about `budget` bytes."""
     store = f"{scratch}/sinogram"
     header.write(store, "sinogram", complete=False)
-    if scan.remove_rings:
-        # A stripe shows only in all the views of a row together, and a piece has just some. That takes a second pass.
-        striped, report = _correct_into(f"{scratch}/striped", scan, executor, budget)
-        _destripe_into(f"{store}/0", striped, scan.rotation, executor, budget)
-        files.remove(striped.location)
+    if scan.needs_a_second_pass:  # a stripe shows only in all the views of a row together, and a piece has just some
+        first, report = _correct_into(f"{scratch}/striped", scan, executor, budget)
+        _second_pass_into(f"{store}/0", first, scan.without_frames(), executor, budget)
+        files.remove(first.location)
     else:
         _, report = _correct_into(f"{store}/0", scan, executor, budget)
     header.write(store, "sinogram", complete=True)
@@ -132,13 +129,15 @@ def _correct_into(location: str, scan: Scan, executor: Executor, budget: int) ->
     return target, _joint_report(scan, regions, reports)
 
 
-def _destripe_into(
-    location: str, striped: StoredArray, rotation: Rotation | None, executor: Executor, budget: int
-) -> None:
-    views, _, columns = striped.shape
+def _second_pass_into(location: str, source: StoredArray, scan: Scan, executor: Executor, budget: int) -> None:
+    views, _, columns = source.shape
     rows_a_piece = max(1, budget // (VALUE_BYTES * views * columns))
-    target = _create_sinogram(location, striped.shape, (views, rows_a_piece))
-    executor.map(_destripe, pieces_of(striped.shape, target.piece), striped, rotation, target, name="remove_rings")
+    target = _create_sinogram(location, source.shape, (views, rows_a_piece))
+    executor.map(_second_pass, pieces_of(source.shape, target.piece), source, scan, target, name="second_pass")
+
+
+def _second_pass(region: Region, source: StoredArray, scan: Scan, target: StoredArray) -> None:
+    target[region] = scan.second_pass(source[region])
 
 
 def _joint_report(scan: Scan, regions: list[Region], reports: list[_PieceReport]) -> Report:
@@ -192,18 +191,10 @@ def _store(
     values, repaired = corrected
     target[region] = values
 
-    side_columns = max(1, int(SIDE_SHARE * values.shape[2]))
-    left = values[..., :side_columns].mean(axis=2)
-    right = values[..., -side_columns:].mean(axis=2)
-    peak = np.maximum(values.max(axis=2), -values.min(axis=2))  # abs() would copy the piece
     is_open = ~np.isin(np.arange(target.shape[0])[region[0]], blocked_views)
     return _PieceReport(
         repaired_by_view=repaired.sum(axis=1),
         repaired_by_row=repaired.sum(axis=0),
         sums_by_view=values.sum(axis=(1, 2)),
-        level_sums=np.stack([left, right, peak], axis=-1)[is_open].sum(axis=0, dtype=np.float64),
+        level_sums=row_levels(values)[is_open].sum(axis=0, dtype=np.float64),
     )
-
-
-def _destripe(region: Region, source: StoredArray, rotation: Rotation | None, target: StoredArray) -> None:
-    target[region] = remove_stripes(source[region], rotation)

@@ -1,7 +1,6 @@
-"""Making a scan ready to solve: store its sinogram, find its axis, and choose the grid."""
+"""Making a scan ready to solve: store its sinogram, find its axis, choose the grid, and ask the pilot."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import asdict, dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -9,27 +8,35 @@ from numpy.typing import ArrayLike
 
 from dtomo.array_types import ArraySource, ShapeLike
 from dtomo.driver.control import Control
+from dtomo.driver.setting_up import FilteredStart, SolveInputs, with_tuning
+from dtomo.estimation import grids
+from dtomo.estimation.air import PEAK
+from dtomo.estimation.center.search import AxisEstimate, search
+from dtomo.estimation.checks.blocked_views import has_strays
+from dtomo.estimation.checks.finding import notice_of
+from dtomo.estimation.checks.stage import Checked, check_scan
+from dtomo.estimation.grids import OverlapWeights
+from dtomo.estimation.tuning.deciding import piloted
 from dtomo.geometry import Geometry
+from dtomo.geometry.coverage import is_offset_axis
 from dtomo.operators import Operator
 from dtomo.operators.choosing import make_projector, quicker_model
 from dtomo.operators.matrix import Matrix
+from dtomo.operators.projector import Projector
 from dtomo.operators.stack import SliceStack
-from dtomo.pipeline import grids
-from dtomo.pipeline.axis_search import Finding, search
 from dtomo.pipeline.fingerprints import described
-from dtomo.pipeline.ingest import PEAK, Report, ingest, piece_bytes
-from dtomo.pipeline.plan import room_a_task
+from dtomo.pipeline.ingest import Report, ingest, piece_bytes
+from dtomo.pipeline.planning.plan import memory_per_task
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.workspace import Workspace
-from dtomo.scans.checks.blocked_views import has_strays
-from dtomo.scans.checks.finding import notice_of
-from dtomo.scans.checks.stage import Checked, check_scan
 from dtomo.scans.corrections import blanks
-from dtomo.scans.left_out import Trusted, dead_boxes
+from dtomo.scans.left_out import VIEW_LEFT_TO_A_PRIOR, Trusted, dead_boxes
 from dtomo.scans.scan import Scan
+from dtomo.solvers.registry import method_named
+from dtomo.solvers.tuning import UNTUNED, Tuning
 from dtomo.store import files
 from dtomo.store.arrays import StoredArray
-from dtomo.store.records import FindingRecord, Summary
+from dtomo.store.records import FindingRecord, Json, Summary
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,14 +51,14 @@ class VolumeChoice:
     model: str = "auto"
 
     def layout(self, geometry: Geometry, levels: np.ndarray | None = None) -> tuple[grids.Layout, list[str]]:
-        """The grids, and notes on how they were chosen. `levels` are those of `ingest`."""
+        """The grids, and notices on how they were chosen. `levels` are those of `ingest`."""
         kept = grids.kept_grid(geometry, self.shape, self.voxel_size)
         if self.pads:
             return grids.padded(geometry, kept, levels)
         return grids.Layout(kept), []
 
     def operator(self, geometry: Geometry, layout: grids.Layout, systems: int | None = None) -> Operator:
-        """`systems` says how many will be solved at once, which bears on the choice of the model."""
+        """The operator for a layout. The number of `systems` that are solved at once bears on its model."""
         if self.matrix is not None:
             return SliceStack(self.matrix, geometry.shape[1], self.block_slices)
         model = self.model
@@ -62,7 +69,7 @@ class VolumeChoice:
 
 @dataclass(frozen=True)
 class Prepared:
-    """`summary` records what was found."""
+    """A scan that is ready to solve. `summary` records what was found."""
 
     geometry: Geometry
     layout: grids.Layout
@@ -72,28 +79,28 @@ class Prepared:
 
 
 def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Session) -> Prepared:
-    """What a run that is being resumed has found already is not looked for again."""
-    for note in scan.notes:
-        session.control.notice(note)
+    """Check, read and store the scan, and find its axis. A run that resumes another takes over what that has found."""
+    for notice in scan.notes:
+        session.control.notice(notice)
     if "finding" not in workspace.decisions:
         _read_and_search(scan, volume, workspace, session)
     decisions = workspace.decisions
-    finding = Finding(**cast(dict[str, Any], decisions["finding"]))
+    axis = _stored_axis(decisions["finding"])
     faults = decisions.get("findings", [])
     _tell(faults, session.control)
-    for note in finding.notes:
-        session.control.notice(note)
+    for notice in axis.notices:
+        session.control.notice(notice)
 
-    geometry = finding.applied_to(scan.geometry)
+    geometry = axis.applied_to(scan.geometry)
     ends, sides = decisions["margins"]
     layout = grids.Layout(grids.kept_grid(geometry, volume.shape, volume.voxel_size), (ends, sides))
     center = None
-    if finding.column is not None:
-        center = np.round(scan.file_column(np.array(finding.column)), 9).tolist()
+    if axis.column is not None:
+        center = np.round(scan.file_column(np.array(axis.column)), 9).tolist()
     summary: Summary = {
         "center": center,
-        "center_confidence": finding.confidence,
-        "direction": "reversed" if finding.is_reversed else "as-given",
+        "center_confidence": axis.confidence,
+        "direction": "reversed" if axis.is_reversed else "as-given",
         "findings": faults,
         "repaired_pixels": decisions["repaired"],
         "shape": list(layout.kept.shape),
@@ -109,7 +116,7 @@ def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Ses
 
 
 def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Session) -> None:
-    checked, report = _check_and_read(replace(scan, angles_are_used=volume.matrix is None), workspace, session)
+    checked, report = _check_and_read(scan, volume.matrix is None, workspace, session)
     scan = checked.scan
     with checked.explaining_errors():
         report.require_a_signal(scan)
@@ -119,20 +126,22 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
         left_out_views = blank[0]
 
     session.control.stage = "finding the axis"
-    finding = Finding(None)
+    axis = AxisEstimate(None)
     if volume.matrix is None:
-        # The search reads the sinogram, so the frames need not travel with it.
-        light = replace(scan, frames=None, flats=[], darks=[], files=[])  # type: ignore[arg-type]
-        read = partial(_rows_of, _sinogram(scan, workspace, blank))
+        light = scan.without_frames()
+        sinogram = _sinogram(scan, workspace, blank)
         peaks = report.levels[:, PEAK]
         with checked.explaining_errors():
-            finding = session.executor.call(search, light, read, peaks, checked.doubts_the_angles, name="find_axis")
+            axis = session.executor.call(search, light, sinogram, peaks, checked.doubts_the_angles, name="find_axis")
 
-    layout, notes = volume.layout(finding.applied_to(scan.geometry), report.levels)
-    finding.column = np.asarray(finding.column).tolist()
-    finding.notes += notes + report.notes()
+    layout, notices = volume.layout(axis.applied_to(scan.geometry), report.levels)
     workspace.decide(
-        finding=vars(finding),
+        finding={
+            "column": np.asarray(axis.column).tolist(),
+            "confidence": axis.confidence,
+            "is_reversed": axis.is_reversed,
+            "notes": [*axis.notices, *notices, *report.notices()],
+        },
         findings=checked.findings + report.findings(scan),
         margins=layout.margins,
         repaired=report.repaired,
@@ -143,21 +152,21 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
 
 
 def _check_and_read(
-    scan: Scan, workspace: Workspace, session: Session, views: np.ndarray | None = None
+    scan: Scan, uses_angles: bool, workspace: Workspace, session: Session, views: np.ndarray | None = None
 ) -> tuple[Checked, Report]:
-    """If reading shows stray views that the checks did not sample, they are checked, and the scan is read again."""
+    """Check and store the scan. If that shows stray views that the checks did not see, both are done again."""
     session.control.stage = "checking"
-    checked = check_scan(scan, session.executor, views)
+    checked = check_scan(scan, session.executor, views, uses_angles=uses_angles)
     _tell(checked.findings, session.control)
 
     session.control.stage = "reading"
     resources = session.resources()
-    budget = piece_bytes(checked.scan, room_a_task(resources), resources.threads)
+    budget = piece_bytes(checked.scan, memory_per_task(resources), resources.threads)
     report = ingest(checked.scan, workspace.scratch, session.executor, budget)
     if checked.saw_every_view or not has_strays(report.mass, report.levels[:, PEAK].mean(), scan.geometry.view_ranks):
         return checked, report
     files.remove(f"{workspace.scratch}/sinogram")
-    return _check_and_read(scan, workspace, session, np.arange(scan.shape[0]))
+    return _check_and_read(scan, uses_angles, workspace, session, np.arange(scan.shape[0]))
 
 
 def _tell(faults: list[FindingRecord], control: Control) -> None:
@@ -170,5 +179,56 @@ def _sinogram(scan: Scan, workspace: Workspace, blank: list[list[int]]) -> Array
     return blanks.filled(StoredArray(f"{workspace.scratch}/sinogram/0"), scan.geometry, *blank)
 
 
-def _rows_of(sinogram: ArraySource, rows: slice) -> np.ndarray:
-    return sinogram[slice(None), rows]
+def _stored_axis(stored: Json) -> AxisEstimate:
+    assert isinstance(stored, dict)
+    return AxisEstimate(stored["column"], stored["confidence"], stored["is_reversed"], stored["notes"])
+
+
+def inputs_for_scan(
+    given: SolveInputs, prepared: Prepared, A: Operator, session: Session, workspace: Workspace
+) -> SolveInputs:
+    """The inputs with all that is decided for the whole volume. No whole vector is evaluated for it."""
+    inputs = suited_to(prepared, given, has_a_projector=isinstance(A, Projector))
+    return tuned(inputs, prepared.sinogram, A, session, workspace, may_confine=True)
+
+
+def suited_to(prepared: Prepared, given: SolveInputs, *, has_a_projector: bool = True) -> SolveInputs:
+    """The inputs with the weights and the start that the scan calls for."""
+    geometry = prepared.geometry
+    may_be_weighted = given.takes("weights") and not given.options["approximation"]
+    if may_be_weighted and has_a_projector and is_offset_axis(geometry):
+        overlap = OverlapWeights(geometry.shape, float(np.mean(geometry.center)))
+        given = replace(given, weights=(overlap, *given.weights))
+    if may_be_weighted and prepared.trusted is not None:
+        trusted = prepared.trusted
+        if given.options["method"] == "tv":
+            trusted = replace(trusted, view_weight=VIEW_LEFT_TO_A_PRIOR)
+        given = replace(given, weights=(trusted, *given.weights))
+    is_padded = any(prepared.layout.margins)
+    if is_padded and given.x0 is None and given.mask is None and given.takes("x0"):
+        # The rays leave the padding undetermined, and a start from zero would push its share into a bright rim.
+        given = replace(given, x0=FilteredStart("coarse"))
+    return given
+
+
+def tuned(
+    inputs: SolveInputs,
+    sinogram: ArraySource,
+    A: Operator,
+    session: Session,
+    workspace: Workspace | None,
+    *,
+    may_confine: bool,
+) -> SolveInputs:
+    if not method_named(inputs.options["method"]).asks_the_pilot(A, inputs.options):
+        return inputs
+    if workspace and "tuning" in workspace.decisions:
+        tuning = Tuning(**cast(dict[str, Any], workspace.decisions["tuning"]))
+    elif workspace and files.exists(f"{workspace.scratch}/checkpoint.json"):
+        tuning = UNTUNED  # release 0.1 began this run without a pilot, and it must go on as it began
+    else:
+        session.control.stage = "trying a few rows"
+        tuning = piloted(inputs, sinogram, A, session.executor, may_confine=may_confine)
+        if workspace:
+            workspace.decide(tuning=asdict(tuning))
+    return with_tuning(inputs, tuning, A)

@@ -189,7 +189,7 @@ class Workspace:
         )
 
     def begin_writing(self, *, keep: bool = False) -> None:
-        """With `keep`, what this run wrote to `arrays` and `markers` before it was interrupted stays."""
+        """Make the output ready. With `keep`, what an interrupted run wrote to `arrays` and `markers` stays."""
         self.control.stage = "writing"
         self._require_claim()
         if not keep:
@@ -197,7 +197,7 @@ class Workspace:
 
     @contextmanager
     def optional(self, what: str) -> Iterator[None]:
-        """For what a finished solve must not be lost to, such as "The picture". If it fails, that is a warning."""
+        """Around a step such as "The picture", whose failure must give only a warning and not lose the solve."""
         try:
             yield
         except (Cancelled, CancelledError, files.Damaged):
@@ -223,7 +223,7 @@ def _was_stopped(stored: Header) -> bool:
 
 
 def _header_of_scratch(folder: str) -> Header | None:
-    """With a damaged one there is nothing to resume from."""
+    """The header of the scratch folder, or None. With a damaged one there is nothing to resume from."""
     try:
         return header.peek(folder)
     except files.Damaged:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from dtomo.legibility import encodable
 from dtomo.plot.images import blocks
 from dtomo.plot.style import BLUE, DOTS_PER_INCH, GREY, ORANGE, Window, grey_range, new_figure, png_of
-from dtomo.plot.subjects import LiveViewLike, OperatorLike
+from dtomo.plot.subjects import OperatorLike
 
 SIDE = 240  # of a picture on a card, in pixels
 SHORTEST_SIDE = 24  # so that a thin strip can still be seen
@@ -37,7 +37,7 @@ _ROW = "display:flex;flex-wrap:wrap;gap:20px;align-items:flex-start;margin-top:8
 _TABLE = "border-collapse:collapse;margin:0;width:330px;max-width:100%;font:inherit"
 _CELL = "text-align:left;padding:1px 12px 1px 0;background:none;vertical-align:top"
 _NAME_CELL = f"{_CELL};opacity:.65;white-space:nowrap"
-_NOTE = "opacity:.75;font-size:13px"
+_NOTICE = "opacity:.75;font-size:13px"
 _FINDING = f"border-left:3px solid {ORANGE};padding-left:8px;margin:6px 0"
 
 
@@ -45,12 +45,12 @@ def card(
     title: str,
     facts: Mapping[str, Any],
     pictures: Sequence[str] = (),
-    notes: Sequence[str] = (),
+    notices: Sequence[str] = (),
     findings: Mapping[str, str] | None = None,
 ) -> str:
     """`pictures` is HTML from this module. Everything else is text, and a fact is shown as `str` gives it.
 
-    `findings` gives the cause of each note that tells of a scan's fault. Those stand out, above the other notes.
+    `findings` gives the cause of each notice that tells of a scan's fault. Those stand out, above the other notices.
     """
     findings = findings or {}
     rows = []
@@ -63,9 +63,9 @@ def card(
     heading = f"<b>{escape(title)}</b>"
     body = f'<div style="{_ROW}">{table}{"".join(pictures)}</div>'
     footer = ""
-    for note, cause in findings.items():
-        footer += f'<div class="dtomo-finding" style="{_FINDING}"><b>{escape(cause)}</b><br>{escape(note)}</div>'
-    footer += "".join(f'<div style="{_NOTE}">{escape(note)}</div>' for note in notes if note not in findings)
+    for notice, cause in findings.items():
+        footer += f'<div class="dtomo-finding" style="{_FINDING}"><b>{escape(cause)}</b><br>{escape(notice)}</div>'
+    footer += "".join(f'<div style="{_NOTICE}">{escape(notice)}</div>' for notice in notices if notice not in findings)
     # The last two classes keep Jupyter from reading a $ in a name as the start of a formula.
     classes = "dtomo-card tex2jax_ignore mathjax_ignore"
     return encodable(f'<div class="{classes}" style="{_CARD}">{heading}{body}{footer}</div>')
@@ -170,46 +170,3 @@ def operator_card(A: OperatorLike) -> str:
     figure = new_figure(3.2, 2.4)
     blocks(A, ax=figure.subplots())
     return card("Operator", facts, [figure_tag(figure, "the blocks that hold entries")])
-
-
-def job_card(view: LiveViewLike) -> str:
-    status = view.status
-    state = status.state
-    if state in ("queued", "running"):
-        state = f"{state}: {status.stage}"
-    if status.stop_reason:
-        state += f" ({status.stop_reason})"
-    facts = {
-        "State": state,
-        "Method": status.method,
-        "Iteration": str(status.iteration),
-        "Slabs": "{} of {}".format(*status.slabs) if status.slabs else None,
-        "Residual": _number(status.residual_norm),
-        "Noise level": _number(status.noise_norm),
-        "Relaxation": _number(status.relaxation),
-        "Speed": _number(status.seconds_per_iteration, " s an iteration"),
-        "Scan's check": _count_of(view.findings),
-        "Output": status.output,
-        "Error": status.error,
-    }
-    pictures = [curve_tag(view.curve, status.noise_norm)]
-    if view.picture is not None:
-        pictures.append(image_tag(view.picture, "the middle slice"))
-    shown = {name: value for name, value in facts.items() if value is not None}
-    return card(f"Job {status.id}: {status.name}", shown, pictures, status.notices, view.findings)
-
-
-def _count_of(findings: Mapping[str, str] | None) -> str | None:
-    if findings is None:
-        return None
-    if not findings:
-        return "no fault found"
-    if len(findings) == 1:
-        return "1 finding"
-    return f"{len(findings)} findings"
-
-
-def _number(value: float | None, unit: str = "") -> str | None:
-    if value is None:
-        return None
-    return f"{value:.4g}{unit}"

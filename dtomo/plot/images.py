@@ -6,9 +6,10 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from dtomo.errors import DtomoError
-from dtomo.plot.slicing import array_to_show, middle_slice, middle_slices
 from dtomo.plot.style import BLUE, axes_for, drawable, figure_of, grey_range, new_figure, show_image
 from dtomo.plot.subjects import OperatorLike, PosteriorLike, ResultLike, Sliceable
+
+FEWEST_SLICES_TO_CUT_ACROSS = 8
 
 
 def _draw_images(figure: Figure, axes: list[Axes], images: dict[str, np.ndarray], cmap: str = "gray") -> None:
@@ -141,3 +142,29 @@ def blocks(A: OperatorLike, *, ax: Axes | None = None) -> Figure:
     ax.locator_params(integer=True, min_n_ticks=1)
     ax.set_title(f"{np.count_nonzero(pattern)} of {pattern.size} blocks hold entries", fontsize=10)
     return figure_of(ax)
+
+
+def array_to_show(volume: Sliceable | ResultLike) -> Sliceable:
+    """A result's solution, or the array itself."""
+    if hasattr(volume, "x"):
+        return volume.x
+    return volume
+
+
+def middle_slice(volume: Sliceable) -> np.ndarray:
+    """The middle slice of a volume along z, or the whole of an image."""
+    if len(volume.shape) == 3:
+        return np.asarray(volume[volume.shape[0] // 2])
+    return np.asarray(volume[...])
+
+
+def middle_slices(volume: Sliceable) -> dict[str, np.ndarray]:
+    """The middle slice along each axis that is worth showing, by its title."""
+    if len(volume.shape) == 2:
+        return {"": middle_slice(volume)}
+    nz, ny, nx = volume.shape
+    cuts = {"middle slice (y, x)": middle_slice(volume)}
+    if nz >= FEWEST_SLICES_TO_CUT_ACROSS:
+        cuts["middle cut (z, x)"] = np.asarray(volume[:, ny // 2])
+        cuts["middle cut (z, y)"] = np.asarray(volume[:, :, nx // 2])
+    return cuts

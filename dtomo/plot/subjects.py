@@ -3,7 +3,7 @@
 The members are properties, since a frozen dataclass does not match an attribute that could be set.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Protocol, TypedDict
 
 import numpy as np
@@ -65,71 +65,6 @@ class OperatorLike(Protocol):
     def dtype(self) -> np.dtype: ...
 
     def block_pattern(self) -> np.ndarray: ...
-
-
-class StatusLike(Protocol):
-    """What `Job.status` returns."""
-
-    @property
-    def id(self) -> str: ...
-
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def method(self) -> str: ...
-
-    @property
-    def output(self) -> str | None: ...
-
-    @property
-    def state(self) -> str: ...
-
-    @property
-    def stage(self) -> str: ...
-
-    @property
-    def iteration(self) -> int: ...
-
-    @property
-    def residual_norm(self) -> float | None: ...
-
-    @property
-    def noise_norm(self) -> float | None: ...
-
-    @property
-    def relaxation(self) -> float | None: ...
-
-    @property
-    def seconds_per_iteration(self) -> float | None: ...
-
-    @property
-    def stop_reason(self) -> str | None: ...
-
-    @property
-    def error(self) -> str | None: ...
-
-    @property
-    def notices(self) -> Sequence[str]: ...
-
-    @property
-    def slabs(self) -> tuple[int, int] | None: ...
-
-
-class LiveViewLike(Protocol):
-    """A job's status, with what else its card shows."""
-
-    @property
-    def status(self) -> StatusLike: ...
-
-    @property
-    def curve(self) -> Sequence[tuple[int, float]]: ...
-
-    @property
-    def picture(self) -> np.ndarray | None: ...
-
-    @property
-    def findings(self) -> Mapping[str, str] | None: ...
 
 
 class SummaryLike(TypedDict, total=False):

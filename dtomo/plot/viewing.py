@@ -8,7 +8,7 @@ import numpy as np
 
 from dtomo.errors import DtomoError
 from dtomo.plot.cards import image_tag
-from dtomo.plot.slicing import array_to_show
+from dtomo.plot.images import array_to_show
 from dtomo.plot.style import grey_range
 from dtomo.plot.subjects import ResultLike, Sliceable
 

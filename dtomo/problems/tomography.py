@@ -44,7 +44,7 @@ def _along_rays(degrees: np.ndarray) -> np.ndarray:
 
 
 def _ray_count(n: int, rays: int | None) -> int:
-    """By default, as many as the image's diagonal has cells."""
+    """The number of rays, by default as many as the image's diagonal has cells."""
     if rays is None:
         return round(2**0.5 * whole_number("n", n))
     return whole_number("rays", rays)

@@ -29,7 +29,7 @@ class NoiseLevel:
         return self.tau * self._norm(purpose)
 
     def with_fine_detail(self, purpose: str) -> PerSystem:
-        """The same, or more if the data hold detail that no image on this grid can fit."""
+        """The noise level, or more if the data hold detail that no image on this grid can fit."""
         if self.noise.unresolved is None:
             return self.plain(purpose)
         unfitted = np.hypot(UNFITTED_NOISE * self._norm(purpose), self.noise.unresolved)

@@ -22,7 +22,7 @@ CHECKED_EVERY = 10  # iterations, since a check reads the whole history
 
 
 def has_a_corner(history: History) -> bool:
-    """Not before the first step, nor in a run that was begun by a release that did not record ‖x‖."""
+    """Whether the history can show a corner: it has a step, and records ‖x‖ from its start."""
     return iterations(history) > 0 and len(history.get("solution_norm", ())) == len(history["residual_norm"])
 
 

@@ -59,7 +59,7 @@ class DiscrepancyAlpha:
         level = float(levels[system] if levels.ndim else levels)
 
         def excess(log_alpha: float) -> float:
-            """It grows with α, so it has at most one root."""
+            """The residual's excess over its target. It grows with α, so it has at most one root."""
             squared_residual = _squared_residual(np.exp(log_alpha), singular_values, coefficients, least_residual)
             return float(squared_residual - level**2)
 

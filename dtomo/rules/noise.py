@@ -9,6 +9,8 @@ from dtomo.array_types import PerSystem
 from dtomo.blocks import Scalar, Vector
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.regions import region_of
+from dtomo.blocks.space import evenly_spread
+from dtomo.white_noise import MEDIAN_SIZE, differences, noise_level
 
 MOST_ROWS = 32
 MOST_VALUES_A_ROW = 1 << 22
@@ -16,10 +18,7 @@ MOST_DIFFERENCES = 1 << 23  # in all rows. Their median is then good to a part i
 FEWEST_POINTS = 3  # that a second difference needs
 VIEWS_FOR_A_SPECTRUM = 256  # more than these are thinned out
 
-# For unit normal noise: the median of its size is 0.6745, and each of two second differences scales it by √6.
-MEDIAN_OF_DIFFERENCES = 0.6745 * 6
-
-QUARTILE_OF_FOURTH_DIFFERENCES = 0.3186 * 70  # likewise, for the lower quartile
+LOWER_QUARTILE = 0.3186  # of the size of normal noise, in standard deviations
 MORE_THAN_NOISE = 1.25  # the level of second differences over that of fourth ones
 
 # Fitted on ellipse phantoms, so that the stop falls near the best iterate. Frequencies are in cycles a pixel.
@@ -59,7 +58,7 @@ def read_noise(sinogram: Vector, view_ranks: np.ndarray | None, scale: Vector | 
     else:
         view_order = np.argsort(view_ranks)
 
-    rows_read = _rows_to_read(rows)
+    rows_read = evenly_spread(MOST_ROWS, rows).tolist()
     thinning = ceil(len(rows_read) * views * columns / MOST_DIFFERENCES)
     variances = []
     for row in rows_read:
@@ -71,12 +70,6 @@ def read_noise(sinogram: Vector, view_ranks: np.ndarray | None, scale: Vector | 
         variances.append(Scalar(task))
     squared_norms = Scalar.of(_mean, *variances) * float(sinogram.space.size)
     return squared_norms.sqrt()
-
-
-def _rows_to_read(rows: int) -> list[int]:
-    """Up to `MOST_ROWS` rows, evenly spread over the detector."""
-    positions = (np.arange(MOST_ROWS) + 0.5) * rows / MOST_ROWS
-    return np.unique(positions.astype(int)).tolist()
 
 
 def _first_block_with(sinogram: Vector, row: int) -> int:
@@ -119,18 +112,16 @@ def _row_variances(
 
 
 def white_variance(values: np.ndarray, scale: np.ndarray, thinning: int) -> float:
-    """Second differences along columns and views cancel what is smooth, and the median then ignores the edges."""
+    """The variance of the noise in `scale` · `values`, a sinogram of (view, column), from one in `thinning` views."""
     noisy_share = np.count_nonzero((scale != 0) & (values != 0)) / values.size
     values = _three_neighbouring_views(values, thinning).astype(np.float64)
     scale = _three_neighbouring_views(scale, thinning)
-    along_views = np.diff(values, 2, axis=0)[0]
-    differences = np.diff(along_views, 2, axis=1) * scale[1, :, 1:-1]
+    noise = differences(values, {0: 2, 2: 2})[0] * scale[1, :, 1:-1]
     # Masked rays have no noise, and neither has padding. Both would drag the median down.
     usable = _all_nine(scale != 0) & ~_all_nine(values == 0)
     if not usable.any():
         return 0.0
-    sigma = np.median(abs(differences[usable])) / MEDIAN_OF_DIFFERENCES
-    return float(sigma**2 * noisy_share)
+    return noise_level(noise[usable]) ** 2 * noisy_share
 
 
 def _three_neighbouring_views(sinogram: np.ndarray, thinning: int) -> np.ndarray:
@@ -177,8 +168,8 @@ def detail_passes_for_noise(block: np.ndarray, sides: tuple[int, ...]) -> np.nda
     Fourth differences cancel more of what is smooth, and give the same level only if that level is white noise.
     """
     images = block.reshape(*sides, -1).astype(np.float64)
-    second, fourth = (abs(np.diff(np.diff(images, order, axis=0), order, axis=1)) for order in (2, 4))
-    as_read = np.median(second, axis=(0, 1)) / MEDIAN_OF_DIFFERENCES
+    second, fourth = (abs(differences(images, {0: order, 1: order})) for order in (2, 4))
+    as_read = np.median(second, axis=(0, 1)) / MEDIAN_SIZE
     # They spread an edge further, so only their smallest quarter is sure to lie clear of the edges.
-    finer = np.quantile(fourth, 0.25, axis=(0, 1)) / QUARTILE_OF_FOURTH_DIFFERENCES
+    finer = np.quantile(fourth, 0.25, axis=(0, 1)) / LOWER_QUARTILE
     return np.asarray(as_read > MORE_THAN_NOISE * finer)

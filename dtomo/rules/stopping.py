@@ -94,7 +94,7 @@ class NCP(Rule):
 
 
 def cumulative_periodogram(lines: np.ndarray, axis: int) -> np.ndarray:
-    """Without the zero frequency, and with the frequencies on the last axis. A line of zeros counts as white."""
+    """The periodogram's running sum, on the last axis and without the zero frequency. Zeros count as white."""
     highest = lines.shape[axis] // 2
     spectrum = np.moveaxis(np.fft.rfft(lines, axis=axis), axis, -1)
     power = abs(spectrum[..., 1 : highest + 1]).astype(np.float64) ** 2

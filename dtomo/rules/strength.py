@@ -25,7 +25,7 @@ FULLY_SOLVED = 1e-7  # progress, as a share of that of the run's first step
 STEADY_STRENGTH = 0.003  # the relative change that a settled strength may show over a window
 
 
-class Trial(NamedTuple):
+class TriedStrength(NamedTuple):
     """One α, and the residual of the last iterate that had it."""
 
     alpha: float
@@ -44,7 +44,7 @@ class TikhonovSearch:
     level: float  # the residual to reach
     first: float  # the α to begin with
 
-    def trials(self, history: History) -> tuple[list[Trial], bool]:
+    def trials(self, history: History) -> tuple[list[TriedStrength], bool]:
         """A trial for each α so far, and whether the last one's problem is solved."""
         alphas = _after_each_step(history, "tikhonov")
         if not alphas:
@@ -58,7 +58,7 @@ class TikhonovSearch:
         began = ends[-1] + 1 if ends else 0
         ends.append(latest)
 
-        trials = [Trial(alphas[step], norms[step]) for step in ends]
+        trials = [TriedStrength(alphas[step], norms[step]) for step in ends]
         return trials, self._is_solved(norms, progress, began)
 
     def _is_solved(self, norms: list[float], progress: list[float], began: int) -> bool:

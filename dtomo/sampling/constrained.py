@@ -35,7 +35,7 @@ class NonNegative(Solver[State]):
     prior: PerSystem  # δ
     target: Vector[StackedSpace]  # ĉ
     background: Vector | float  # the counts that are expected beside those of A x
-    scale: Scalar  # the size of the perturbation's pull
+    scale: Scalar  # the norm of the perturbation of the gradient
 
     def start(self, x0: Vector | None) -> State:
         assert x0 is not None

@@ -55,7 +55,7 @@ def effective_size(chains: np.ndarray) -> float:
 
 
 def _autocovariance(chains: np.ndarray) -> np.ndarray:
-    """At each lag, as the mean over the chains."""
+    """The autocovariance at each lag, as the mean over the chains."""
     length = chains.shape[1]
     centered = chains - chains.mean(axis=1, keepdims=True)
     spectra = abs(np.fft.rfft(centered, 2 * length)) ** 2  # padded, so that the lags do not wrap round

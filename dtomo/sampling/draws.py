@@ -74,8 +74,8 @@ class Drawer:
         model = self.model
         towards_the_data = model.A.T @ ((model.b - model.A @ near) * noise)
         slope = towards_the_data - model.differences_transposed(model.differences(near)) * prior
-        pull, share = self._pull(noise, prior, self._normals(key, first))
-        right = slope + pull * amount
+        perturbation, share = self._perturbation(noise, prior, self._normals(key, first))
+        right = slope + perturbation * amount
         inverse = None
         if self.spectra:
             inverse = SpectralInverse(model, noise, prior, self.spectra)
@@ -96,10 +96,10 @@ class Drawer:
             data = normals.data.map(poisson_draws, model.b)
         else:
             data = model.b
-        pull, _ = self._pull(noise, prior, normals)
+        perturbation, _ = self._perturbation(noise, prior, normals)
         target = normals.prior * (amount / np.sqrt(prior))
         gaussian_noise = None if self.settings.is_poisson else noise
-        solver = NonNegative(model.A, data, model, gaussian_noise, prior, target, self.background, pull.norm())
+        solver = NonNegative(model.A, data, model, gaussian_noise, prior, target, self.background, perturbation.norm())
         return self._solved(self.executor.evaluate(solver), near, self.tolerance)
 
     def _normals(self, key: Key, first: int) -> Normals:
@@ -109,14 +109,14 @@ class Drawer:
             prior=normal(self.model.D.range, (*stream, 1), first),
         )
 
-    def _pull(self, noise: PerSystem, prior: PerSystem, normals: Normals) -> tuple[Vector, Scalar]:
+    def _perturbation(self, noise: PerSystem, prior: PerSystem, normals: Normals) -> tuple[Vector, Scalar]:
         """A draw from N(0, precision matrix), and the prior's share of it."""
         of_prior = self.model.differences_transposed(normals.prior) * np.sqrt(prior)
-        pull = self.model.A.T @ (normals.data * np.sqrt(noise)) + of_prior
-        return pull, of_prior.norm() / pull.norm()
+        perturbation = self.model.A.T @ (normals.data * np.sqrt(noise)) + of_prior
+        return perturbation, of_prior.norm() / perturbation.norm()
 
     def _tolerance_for(self, share: PerSystem) -> PerSystem:
-        """What the data do not see is drawn by the prior's pull alone, so the residual must be small against that."""
+        """Where the data see nothing the prior's perturbation acts alone, so the residual must be small against it."""
         if self.settings.options["tolerance"]:
             return self.tolerance
         return np.minimum(self.tolerance, np.maximum(OF_THE_PRIOR * share, self.tolerance**2))
@@ -125,7 +125,7 @@ class Drawer:
         max_iterations = self.settings.options["max_iterations"] or MOST_ITERATIONS
         scheme = Scheme(solver, [Converged(tolerance)], max_iterations, x0)
         checkpoints = self.inner_checkpoints() if self.inner_checkpoints else None
-        outcome = drive(scheme, self.executor, checkpoints, InnerControl(self.control))
+        outcome = drive(scheme, self.executor, checkpoints, InnerControl(self.control.check))
         self.iterations += max(outcome.stopped_at)
         self.missed += outcome.reasons.count("max_iterations")
         return outcome.x

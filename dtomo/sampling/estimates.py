@@ -24,7 +24,7 @@ class Estimate:
 
 
 def estimate(drawer: Drawer) -> Estimate:
-    """Its mode is in every lane of the drawer."""
+    """Estimate the precisions and the mode, which is in every lane of the drawer."""
     _require_proper(drawer)
     evaluate = drawer.executor.evaluate
     drawer.control.stage = "estimating the precisions"
@@ -99,9 +99,9 @@ def _by_mackay(drawer: Drawer) -> Estimate:
     for _ in range(MOST_UPDATES if settings.unknown else 0):
         x = drawer.gaussian(x, noise, prior, (ESTIMATE,), amount=np.array([0.0, 1.0]))
         residual = model.b - A @ x
-        numbers = residual.norm2(), model.differences(x).norm2(), residual.reduce(_lanes_apart)
-        x, (misfit, roughness, apart) = drawer.executor.evaluate((x, numbers))
-        determined = float(np.clip(noise * apart.value, 1, m - 1))  # the number of directions that the data fix
+        numbers = residual.norm2(), model.differences(x).norm2(), residual.reduce(_lane_difference)
+        x, (misfit, roughness, difference) = drawer.executor.evaluate((x, numbers))
+        determined = float(np.clip(noise * difference.value, 1, m - 1))  # the number of directions that the data fix
         old = np.array([noise, prior])
         if "noise_precision" in settings.unknown:
             noise = updated(noise, m - determined, misfit.value[0])
@@ -112,5 +112,5 @@ def _by_mackay(drawer: Drawer) -> Estimate:
     return Estimate(noise, prior, in_every_system(first_system(x), A.domain))
 
 
-def _lanes_apart(block: np.ndarray) -> float:
+def _lane_difference(block: np.ndarray) -> float:
     return float(((block[..., 1] - block[..., 0]) ** 2).sum(dtype=np.float64))

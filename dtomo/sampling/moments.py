@@ -18,7 +18,7 @@ class Moments:
 
     @classmethod
     def about(cls, mode: Vector, powers: int, keep_draws: bool) -> "Moments":
-        """Of no samples yet."""
+        """The moments of no samples yet."""
         in_float64 = replace(mode.space, dtype="float64")
         sums = tuple(Vector.full(in_float64, 0) for _ in range(powers))
         return cls(mode, sums, count=0, draws=() if keep_draws else None)
@@ -48,7 +48,7 @@ class Moments:
 
 
 def first_system(x: Vector) -> Vector:
-    """With no axis for the systems."""
+    """The first system, with no axis for the systems."""
     return _with_systems(x.map(_only_first), None)
 
 

@@ -71,7 +71,7 @@ class Mode:
 
 
 def find_mode(model: NonlinearModel, x: np.ndarray, settings: Settings) -> Mode:
-    """With the precisions that are not given at their estimates, by the same updates as for a linear model."""
+    """The mode, with the precisions that are not given estimated by the same updates as for a linear model."""
     if not np.isfinite(model.misfit(x)).all():
         raise DtomoError("The model is not finite at x0.")
     given_noise = settings.options["noise_precision"]

@@ -15,7 +15,7 @@ from dtomo.scans.scan_geometry import unread_headers_of
 from dtomo.scans.spans import span_of
 from dtomo.store import files
 
-# Both with some room.
+# Both with a margin.
 ONE_TURN_IN_RADIANS = 6.6
 TWO_TURNS_IN_RADIANS = 13.0
 UNEVEN_STEP = 0.3  # a step's difference from the usual one, as a share of that
@@ -28,7 +28,7 @@ _RANGE = re.compile(rf"\s*{_NUMBER}\s*:\s*{_NUMBER}\s*", re.IGNORECASE)
 
 
 def angles_in_degrees(raw: RawScan, options: ScanOptions) -> np.ndarray:
-    """One for each of the frames. The scan gets a note on where they come from."""
+    """One for each of the frames. The scan gets a notice on where they come from."""
     views = raw.frames.shape[0]
     angles = _listed_angles(raw, options)
     if options["angle_rows"] is not None:
@@ -42,9 +42,9 @@ def angles_in_degrees(raw: RawScan, options: ScanOptions) -> np.ndarray:
     _check_count(angles, views, raw.name)
     _check_values(angles)
 
-    degrees = _as_degrees(angles, options["angle_unit"], raw.notes)
+    degrees = _as_degrees(angles, options["angle_unit"], raw.notices)
     if raw.gap:
-        raw.notes.append(f"Warning: {raw.gap}")
+        raw.notices.append(f"Warning: {raw.gap}")
     return degrees
 
 
@@ -97,7 +97,7 @@ def _is_range(angles: ArrayInput | Location | None) -> bool:
 
 
 def _listed_angles(raw: RawScan, options: ScanOptions) -> Angles:
-    """Those that are given, or else those of a file beside the images, or else the scan's own."""
+    """The angles that are given, or else those of a file beside the images, or else the scan's own."""
     views = raw.frames.shape[0]
     given = options["angles"]
     if options["endpoint"] and not _is_range(given):
@@ -168,8 +168,8 @@ def _check_values(angles: Angles) -> None:
         )
 
 
-def _as_degrees(angles: Angles, given_unit: str | None, notes: list[str]) -> np.ndarray:
-    """Adds to `notes` how the unit was chosen."""
+def _as_degrees(angles: Angles, given_unit: str | None, notices: list[str]) -> np.ndarray:
+    """Adds to `notices` how the unit was chosen."""
     span = float(np.ptp(angles.values))
     if given_unit:
         unit = given_unit
@@ -182,10 +182,10 @@ def _as_degrees(angles: Angles, given_unit: str | None, notes: list[str]) -> np.
         reason = f"since they span {span:.4g}"
 
     word = "degrees" if unit == "deg" else "radians"
-    notes.append(f"Angles: {angles.origin}, taken as {word} {reason}.")
+    notices.append(f"Angles: {angles.origin}, taken as {word} {reason}.")
     could_be_radians = len(angles.values) > 1 and span <= ONE_TURN_IN_RADIANS
     if given_unit is None and angles.unit == "deg" and could_be_radians:
-        notes.append(f"Warning: The angles span only {span:.3g}°. If they are radians, say --angle-unit rad.")
+        notices.append(f"Warning: The angles span only {span:.3g}°. If they are radians, say --angle-unit rad.")
     return angles.values if unit == "deg" else np.degrees(angles.values)
 
 

@@ -1,15 +1,15 @@
 """A scan's corrected blocks as one lazy Dask array."""
 
+from collections.abc import Callable
 from operator import itemgetter
 
 import dask.array as da
+import numpy as np
 
 from dtomo.blocks import Space, Vector
 from dtomo.blocks.dask_arrays import array_of
 from dtomo.blocks.nodes import Node, lazy
 from dtomo.blocks.space import edges_by_size
-from dtomo.scans.corrections.broad_stripes import Rotation
-from dtomo.scans.corrections.stripes import remove_stripes
 
 
 def sinogram_of(blocks: list[Node], shape: tuple[int, ...], piece: tuple[int, int]) -> da.Array:
@@ -21,9 +21,8 @@ def sinogram_of(blocks: list[Node], shape: tuple[int, ...], piece: tuple[int, in
     return array_of(Vector(space, line_integrals))
 
 
-def without_stripes(sinogram: da.Array, rotation: Rotation | None, budget: int) -> da.Array:
-    """Stripes are told from all views of a row, so the array is cut anew, into chunks of about `budget` bytes."""
+def by_rows(correct: Callable[[np.ndarray], np.ndarray], sinogram: da.Array, budget: int) -> da.Array:
+    """`correct`, applied to chunks of about `budget` bytes that each hold all views of some rows."""
     views, _, columns = sinogram.shape
     rows = max(1, budget // (sinogram.dtype.itemsize * views * columns))
-    by_rows = sinogram.rechunk((-1, rows, -1))
-    return by_rows.map_blocks(remove_stripes, rotation=rotation, dtype=sinogram.dtype, meta=sinogram._meta)
+    return sinogram.rechunk((-1, rows, -1)).map_blocks(correct, dtype=sinogram.dtype, meta=sinogram._meta)

@@ -1,6 +1,6 @@
 """A stack of images, which is read only when asked, and by whoever asks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import TYPE_CHECKING, Literal
@@ -22,7 +22,6 @@ MOST_VALUES = 1 << 43
 # Where a source keeps (frame, row, column). None is an axis of length one that it lacks.
 Axes = tuple[int | None, ...]
 STACK: Axes = (0, 1, 2)
-ROWS_FIRST: Axes = (1, 0, 2)
 ONE_SINOGRAM: Axes = (0, None, 1)
 ONE_FRAME: Axes = (None, 0, 1)
 ONE_ROW: Axes = (None, None, 0)
@@ -97,7 +96,7 @@ class Frames:
         return self._reversed_along(self.axes[1])
 
     def mirrored(self) -> "Frames":
-        """With left and right swapped."""
+        """The frames with left and right swapped."""
         return self._reversed_along(self.axes[2])
 
     def _reversed_along(self, axis: int | None) -> "Frames":
@@ -106,10 +105,10 @@ class Frames:
         return Frames(_Reversed(self.source, axis), self.axes, self.chosen)
 
     def read(self, frames: FrameChoice, rows: slice = slice(None)) -> np.ndarray:
-        """As float32, so that taking off the dark cannot wrap around."""
+        """Some rows of some frames, as float32, so that taking off the dark cannot wrap around."""
         numbers = self.numbers[frames]
         # A source takes only slices, so each run of consecutive frames is read by itself.
-        runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+        runs = consecutive_runs(numbers)
         parts = [self._read_run(slice(int(run[0]), int(run[-1]) + 1), rows) for run in runs]
         values = parts[0] if len(parts) == 1 else np.concatenate(parts)
         if self.dtype.kind == "u" and self.dtype.itemsize == 4:
@@ -188,3 +187,32 @@ def check_size(shape: tuple[int, ...], name: str) -> None:
             f"{LONGEST_SIDE:,} pixels a side, {MOST_PIXELS:,} an image and {MOST_VALUES:,} in all. "
             "Is its header damaged?"
         )
+
+
+def first_few(series: list[Frames], count: int) -> list[Frames]:
+    """At most `count` of the images in some stacks."""
+    per_stack = max(1, count // max(1, len(series)))
+    return [frames.take(slice(per_stack)) for frames in series[:count]]
+
+
+@dataclass(frozen=True)
+class DecodedWhole:
+    """An array in a format that cannot be read in part, so that it is one chunk."""
+
+    decode: Callable[[], np.ndarray]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return self.shape
+
+    def __getitem__(self, region: Region) -> np.ndarray:
+        return self.decode()[region]
+
+
+def consecutive_runs(numbers: Sequence[int] | np.ndarray) -> list[np.ndarray]:
+    """The numbers, split wherever one does not follow the one before it."""
+    if not len(numbers):
+        return []
+    return np.split(np.asarray(numbers), np.flatnonzero(np.diff(numbers) != 1) + 1)

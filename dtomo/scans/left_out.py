@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtomo.array_types import Region
+from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.corrections.bad_pixels import DeadPixels
 from dtomo.scans.scan import Scan
 
@@ -22,11 +23,11 @@ def dead_in_sinogram(scan: Scan, dead_pixels: DeadPixels) -> np.ndarray:
     """(row, column), and true where most of a pixel of the sinogram is dead."""
     rows, columns = scan.shape[1:]
     row_factor, column_factor = scan.binning
-    rows_read = scan.file_rows(slice(0, rows))
+    rows_read = scan.rows_to_read(slice(0, rows))
     wanted = slice(scan.rows.start, scan.rows.stop)
     is_dead = dead_pixels.mask(wanted)
-    if scan.lean_deg:
-        is_dead = scan.lean.upright_marks(dead_pixels.mask(rows_read)[None], rows_read, wanted)[0]
+    if scan.roll.degrees:
+        is_dead = scan.roll.upright_marks(dead_pixels.mask(rows_read)[None], rows_read, wanted)[0]
     bins = is_dead[:, scan.columns.start : scan.columns.stop].reshape(rows, row_factor, columns, column_factor)
     if scan.binning == (1, 1):
         return bins[:, 0, :, 0]
@@ -35,9 +36,10 @@ def dead_in_sinogram(scan: Scan, dead_pixels: DeadPixels) -> np.ndarray:
 
 def dead_boxes(scan: Scan) -> list[Box]:
     """The wide gaps of the detector. An alignment moves them from view to view, so then they are only filled."""
-    if scan.dead_pixels is None or scan.alignment is not None:
+    dead_pixels = scan.correction(DeadPixels)
+    if dead_pixels is None or scan.correction(Alignment):
         return []
-    runs = DeadPixels.of(dead_in_sinogram(scan, scan.dead_pixels))
+    runs = DeadPixels.of(dead_in_sinogram(scan, dead_pixels))
     widths = runs.stops - runs.starts
     runs = runs.only((widths >= NARROWEST_GAP) & (widths < runs.width))
     boxes: list[Box] = []

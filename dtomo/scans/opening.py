@@ -1,4 +1,4 @@
-"""From what a reader found and what the user said to a `Scan`. Each thing that is assumed leaves a note."""
+"""From what a reader found and what the user said to a `Scan`. Each thing that is assumed leaves a notice."""
 
 import os
 from dataclasses import replace
@@ -8,19 +8,21 @@ import numpy as np
 from dtomo.array_types import ArrayInput, Location
 from dtomo.blocks.executors import Executor
 from dtomo.errors import DtomoError
-from dtomo.geometry import CircularGeometry
+from dtomo.geometry import Geometry
 from dtomo.options.scan_options import ScanOptions
 from dtomo.scans.angles import angles_in_degrees, sweeps_of
-from dtomo.scans.calibration import calibration_of
-from dtomo.scans.corrections.paganin import filter_length
+from dtomo.scans.corrections.beam_levels import stated_beam
+from dtomo.scans.corrections.flat_field import Logarithm
+from dtomo.scans.corrections.paganin import Paganin, filter_length
+from dtomo.scans.corrections.registry import CORRECTIONS
+from dtomo.scans.corrections.roll import Roll
 from dtomo.scans.raw import Angles, RawScan
 from dtomo.scans.scan import Scan
 from dtomo.scans.scan_geometry import given_geometry, row_alignment, stated_geometry, unit_of_length
 from dtomo.scans.scan_sources import read_source
+from dtomo.scans.signal import flat_field_of
 from dtomo.scans.spans import span_of
-from dtomo.scans.stated_beam import stated_beam
 from dtomo.scans.tilt_axis import turn_upright
-from dtomo.scans.view_choice import with_views
 from dtomo.store.units import METERS
 
 
@@ -42,7 +44,7 @@ def open_scan(
         turn_upright(raw, options["tilt_axis"], angles_deg)
         geometry = stated_geometry(raw, options, angles_deg)
     unit = unit_of_length(raw, options)
-    calibration = calibration_of(raw, options, is_array=not isinstance(source, str | os.PathLike))
+    flat_field = flat_field_of(raw, options, is_array=not isinstance(source, str | os.PathLike))
 
     _, height, width = raw.frames.shape
     scan = Scan(
@@ -50,59 +52,55 @@ def open_scan(
         format=raw.format,
         frames=raw.frames,
         file_geometry=geometry,
-        signal=calibration.signal,
         rows=range(height),
         columns=range(width),
-        flats=calibration.flats,
-        darks=calibration.darks,
-        open_beam=calibration.open_beam,
-        offset=calibration.offset,
-        remove_outliers=bool(options["remove_outliers"]),
+        corrections=(flat_field,),
         stated_beam=stated_beam(raw),
         mend=options["mend"],
-        is_prepared=calibration.is_prepared,
-        roll=options["roll"],
-        lean_deg=_lean_deg(raw, options),
         unit=unit,
         geometry_is_given=geometry_is_given,
         # In parallel beam the other direction only mirrors the volume.
         direction_is_known=not geometry.is_cone or geometry_is_given or options["direction"] is not None,
-        files=raw.files,
-        notes=raw.notes,
         center_is_stated=raw.center is not None and not geometry_is_given,
-        alignment=row_alignment(raw, options),
+        files=raw.files,
+        notes=raw.notices,
+    )
+    scan = scan.with_corrections(
+        None if flat_field.signal == "line-integrals" else Logarithm(),
+        _paganin(scan, options),
+        row_alignment(raw, options),
+        _roll(raw, options, geometry),
+        *(kind.asked_for(options) for kind in CORRECTIONS),
     )
     if options["views"] is None:
-        _note_the_sweeps(scan)
+        _tell_of_the_sweeps(scan)
     else:
-        scan = with_views(scan, span_of("--views", options["views"], scan.shape[0], takes_a_step=True))
-    scan = replace(scan, remove_rings=bool(options["remove_rings"]), paganin_pixels=_paganin_pixels(scan, options))
+        scan = scan.with_views(span_of("--views", options["views"], scan.shape[0], takes_a_step=True))
     return _cropped_and_binned(scan, options)
 
 
-def _lean_deg(raw: RawScan, options: ScanOptions) -> float:
+def _roll(raw: RawScan, options: ScanOptions, geometry: Geometry) -> Roll | None:
     if options["roll"] is not None:
-        return options["roll"]
-    if options["geometry"] is not None:  # which says itself how the detector stands
-        return 0.0
-    return raw.roll_deg or 0.0
+        return Roll.of(options["roll"], geometry, is_given=True)
+    if raw.roll_deg and options["geometry"] is None:  # a geometry says itself how the detector stands
+        return Roll.of(raw.roll_deg, geometry)
+    return None
 
 
-def _note_the_sweeps(scan: Scan) -> None:
-    if not isinstance(scan.file_geometry, CircularGeometry):
+def _tell_of_the_sweeps(scan: Scan) -> None:
+    if scan.file_geometry.angles_deg is None:
         return
     sweeps = sweeps_of(scan.file_geometry.angles_deg)
     if len(sweeps) > 1:
         scan.notes.append(f"The angles go round in {len(sweeps)} sweeps. {scan.flag_for(sweeps[0])} takes the first.")
 
 
-def _paganin_pixels(scan: Scan, options: ScanOptions) -> float:
-    """The length of Paganin's filter in pixels, or zero if it is not asked for."""
+def _paganin(scan: Scan, options: ScanOptions) -> Paganin | None:
     ratio = options["paganin"]
     energy = options["energy"]
     distance = options["propagation_distance"]
     if ratio is None and energy is None and distance is None:
-        return 0.0
+        return None
     if ratio is None or energy is None or distance is None or scan.unit is None:
         raise DtomoError(
             "Paganin's filter needs --paganin (δ/β), --energy (keV), --propagation-distance (m), and a pixel size "
@@ -112,7 +110,7 @@ def _paganin_pixels(scan: Scan, options: ScanOptions) -> float:
         raise DtomoError("Paganin's filter works on counts or transmission, and the values are line integrals.")
     geometry = scan.file_geometry
     pixel_meters = geometry.pixel_size * METERS[scan.unit] / geometry.magnification
-    return filter_length(ratio, energy, distance, geometry.magnification) / pixel_meters
+    return Paganin(filter_length(ratio, energy, distance, geometry.magnification) / pixel_meters)
 
 
 def _cropped_and_binned(scan: Scan, options: ScanOptions) -> Scan:
@@ -132,5 +130,5 @@ def _cropped_and_binned(scan: Scan, options: ScanOptions) -> Scan:
 
 
 def _whole_bins(span: range, factor: int) -> range:
-    """What does not fill a last bin is dropped."""
+    """The `span` without what does not fill a last bin."""
     return span[: len(span) - len(span) % factor]

@@ -13,7 +13,7 @@ ReferenceKind = Literal["flats", "darks"]
 
 @dataclass(frozen=True)
 class Angles:
-    """As they stand in `origin`. `unit` is deg, rad, or None if nothing says."""
+    """Angles as they stand in `origin`. `unit` is deg, rad, or None if nothing says."""
 
     values: np.ndarray
     unit: str | None
@@ -53,7 +53,7 @@ class RawScan:
     unit: str | None = None  # of those three lengths
     is_tilt_series: bool = False
     files: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
     gap: str | None = None  # names the files that are missing from a numbered series
     with_closing_view: Frames | None = None  # the frames and one more, where a scanner ends with a view to spare
     has_loose_references: bool = False  # its flats and darks are files that lie beside it, and not its own
@@ -65,8 +65,8 @@ class RawScan:
     pixel_height: float | None = None  # if the pixels are not square
     center: float | None = None  # the column of the axis
     center_row: float | None = None  # the row that is level with a cone's source
-    roll_deg: float | None = None  # the axis's lean in the detector's plane: positive if its column grows with the row
-    tilt_deg: float = 0.0  # its lean out of that plane: positive if it nears the source as the row grows
+    roll_deg: float | None = None  # the axis's angle in the detector's plane: positive if its column grows with the row
+    tilt_deg: float = 0.0  # its angle out of that plane: positive if it nears the source as the row grows
     tilt_axis_deg: float | None = None  # an electron microscope's axis, anticlockwise from the direction of the rows
     is_mirrored: bool = False  # the columns are stored from right to left
     is_upside_down: bool = False  # the rows are stored in reverse
@@ -75,7 +75,6 @@ class RawScan:
     # How much light there was. Each array has one number for each view.
     exposures: np.ndarray | None = None
     flat_exposure: float | None = None
-    dark_exposure: float | None = None
     monitor: np.ndarray | None = None
     flat_monitor: float | None = None
 
@@ -98,7 +97,7 @@ class RawScan:
         self.darks = [change(frames) for frames in self.darks]
 
     def warn(self, sentence: str) -> None:
-        self.notes.append(f"Warning: {sentence}")
+        self.notices.append(f"Warning: {sentence}")
 
 
 def positive_or_none(values: np.ndarray | None) -> np.ndarray | None:

@@ -1,6 +1,6 @@
-"""An opened scan: where its frames are, its geometry, and how to correct any block of it."""
+"""An opened scan: where its frames are, its geometry, and its corrections, which it applies to any block of it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import ceil
 from typing import TYPE_CHECKING, TypeVar
@@ -8,17 +8,21 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from dtomo.array_types import Region
+from dtomo.blocks.executors import Immediate
 from dtomo.blocks.nodes import Node
 from dtomo.blocks.space import edges_by_size, regions_between
-from dtomo.geometry import CircularGeometry, ConeBeam, Geometry
-from dtomo.scans.corrections import bad_pixels, flat_field, hardening, outliers, paganin
+from dtomo.errors import DtomoError
+from dtomo.geometry import Geometry
 from dtomo.scans.corrections.alignment import Alignment
-from dtomo.scans.corrections.binning import binned
+from dtomo.scans.corrections.beam_levels import StatedBeam
 from dtomo.scans.corrections.broad_stripes import Rotation
-from dtomo.scans.corrections.flat_field import FlatSeries, mean_dark, mean_flat
+from dtomo.scans.corrections.correction import Block, Correction
+from dtomo.scans.corrections.flat_field import FlatField, mean_dark, mean_flat
+from dtomo.scans.corrections.registry import CORRECTIONS
+from dtomo.scans.corrections.resampling import binned
 from dtomo.scans.corrections.roll import Roll
+from dtomo.scans.corrections.stripes import Stripes
 from dtomo.scans.frames import Frames
-from dtomo.scans.stated_beam import StatedBeam
 
 if TYPE_CHECKING:
     import dask.array
@@ -26,8 +30,10 @@ if TYPE_CHECKING:
 PIECE_BYTES = 1 << 26
 VALUE_BYTES = 4  # frames are read as float32
 LARGEST_OVERDRAFT = 4  # times its budget that a piece may take, so as not to split a chunk of the source
+SLIGHT_OVERLAP = 2  # rows that neighbouring pieces both read, and that are not worth taller pieces
 
 Column = TypeVar("Column", float, np.ndarray)
+Kind = TypeVar("Kind", bound=Correction)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,64 +77,128 @@ class Scan:
     format: str
     frames: Frames
     file_geometry: Geometry  # before cropping and binning
-    signal: str
+    corrections: tuple[Correction, ...]  # in the order of `CORRECTIONS`
     rows: range  # of the file, which are used
     columns: range
     views: range | None = None  # of the file, if `frames` holds only some
     binning: tuple[int, int] = (1, 1)  # of rows and of columns
-    flats: list[FlatSeries] = field(default_factory=list)
-    darks: list[Frames] = field(default_factory=list)
-    open_beam: float = 1.0  # stands in for the flats if there are none
-    offset: float = 0.0  # what the detector reads without any signal, if there are no darks
-    stated_beam: list[StatedBeam] = field(default_factory=list)
-    beam_levels: np.ndarray | None = None  # what air reads in each view, as a line integral, which is taken off
     blocked_views: tuple[int, ...] = ()  # which a run fills in, and leaves out of the fit
-    dead_pixels: bad_pixels.DeadPixels | None = None  # likewise
-    remove_outliers: bool = False
-    remove_rings: bool = False
-    paganin_pixels: float = 0.0  # the length of Paganin's filter, or zero for none
-    alignment: Alignment | None = None
-    roll: float | None = None  # as the option was given
-    lean_deg: float = 0.0  # the roll that is undone: given, stated by a header, or found
-    beam_hardening: tuple[float, ...] | None = None  # the coefficients of p, p², …
-    ring_axis: float | None = None  # the axis's rough column in the sinogram, for `remove_rings`
+    stated_beam: list[StatedBeam] = field(default_factory=list)
     mend: bool | None = None  # as the option was given
-    is_prepared: bool = False  # its owner vouches for the values as line integrals
     unit: str | None = None
     geometry_is_given: bool = False
-    angles_are_used: bool = True  # and not a stored matrix in their place
     direction_is_known: bool = True
-    files: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
     center_is_stated: bool = False  # by a header, so that a run still searches for the axis
+    files: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # the public name of its notices
 
     @cached_property
     def geometry(self) -> Geometry:
-        """That of the sinogram, after cropping and binning."""
+        """The geometry of the sinogram, after cropping and binning."""
         return self.file_geometry.windowed(self.rows, self.columns, self.binning)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the sinogram: (view, row, column)."""
+        """The shape of the sinogram: (view, row, column)."""
         return self.geometry.shape
+
+    @property
+    def signal(self) -> str:
+        """What the file's values are taken to be."""
+        return self.flat_field.signal
+
+    @property
+    def sinogram(self) -> "dask.array.Array":
+        """The corrected line integrals, as a lazy Dask array of float32."""
+        from dtomo.scans.dask_sinogram import by_rows, sinogram_of  # Dask's arrays are slow to import
+
+        piece = self.piece()
+        sinogram = sinogram_of(corrected_blocks(self, self.regions(piece)), self.shape, piece)
+        if self.needs_a_second_pass:
+            return by_rows(self.without_frames().second_pass, sinogram, PIECE_BYTES)
+        return sinogram
 
     @property
     def may_mend(self) -> bool:
         """Line integrals that were handed over as such keep their meaning, unless mends are asked for."""
         if self.mend is None:
-            return not self.is_prepared
+            return not self.flat_field.is_prepared
         return self.mend
 
     @property
-    def sinogram(self) -> "dask.array.Array":
-        """The corrected line integrals, as a lazy Dask array of float32."""
-        from dtomo.scans.dask_sinogram import sinogram_of, without_stripes  # Dask's arrays are slow to import
+    def center_is_given(self) -> bool:
+        """Whether the user has said where the axis is."""
+        return self.file_geometry.center_given and not self.center_is_stated
 
-        piece = self.piece()
-        sinogram = sinogram_of(corrected_blocks(self, self.regions(piece)), self.shape, piece)
-        if self.remove_rings:
-            return without_stripes(sinogram, self.rotation, PIECE_BYTES)
-        return sinogram
+    # Its corrections
+
+    def correction(self, kind: type[Kind]) -> Kind | None:
+        """Its correction of this kind, if it has one."""
+        return next((own for own in self.corrections if isinstance(own, kind)), None)
+
+    @property
+    def flat_field(self) -> FlatField:
+        flat_field = self.correction(FlatField)
+        assert flat_field is not None
+        return flat_field
+
+    @property
+    def roll(self) -> Roll:
+        """The roll that is undone, which may be one of zero degrees."""
+        return self.correction(Roll) or Roll.of(0.0, self.file_geometry)
+
+    def with_corrections(self, *corrections: Correction | None) -> "Scan":
+        """The scan with these too, each in the place of any other of its kind."""
+        by_kind = {type(own): own for own in (*self.corrections, *corrections) if own is not None}
+        return replace(self, corrections=tuple(by_kind[kind] for kind in sorted(by_kind, key=CORRECTIONS.index)))
+
+    def without(self, kind: type[Correction]) -> "Scan":
+        return replace(self, corrections=tuple(own for own in self.corrections if not isinstance(own, kind)))
+
+    def fingerprint(self) -> dict[str, object]:
+        """All that makes its sinogram from its file. A run can resume only another with the same."""
+        choices: dict[str, object] = {
+            "rows": self.rows,
+            "columns": self.columns,
+            "binning": self.binning,
+            "views": self.views,
+            "mend": self.mend,
+        }
+        for kind in CORRECTIONS:
+            own = self.correction(kind)
+            choices.update(kind.fingerprint_if_absent if own is None else own.fingerprint())
+        return choices
+
+    # Other versions of it
+
+    def with_views(self, views: range) -> "Scan":
+        """The scan of some of the views."""
+        kept = slice(views.start, views.stop, views.step)
+        return replace(
+            self,
+            views=views,
+            frames=self.frames.take(kept),
+            file_geometry=self.file_geometry.take_views(kept),
+            corrections=tuple(own.of_views(kept) for own in self.corrections),
+            stated_beam=[replace(reading, ratios=reading.ratios[kept]) for reading in self.stated_beam],
+        )
+
+    def centered(self, center: np.ndarray) -> "Scan":
+        """The scan with its axis in this column of the file, or in one for each row."""
+        geometry = self.file_geometry.circular
+        if geometry is None:
+            raise DtomoError("A VectorGeometry says itself where the axis is, and takes no center.")
+        scan = replace(self, file_geometry=geometry.replace(center=center), center_is_stated=False)
+        if alignment := self.correction(Alignment):
+            scan = scan.with_corrections(alignment.about(float(center.mean()), geometry.angles_deg))
+        if self.correction(Stripes) and scan.geometry.center is not None:
+            scan = scan.with_corrections(Stripes(Rotation(float(np.mean(scan.geometry.center)), geometry.angles_deg)))
+        return scan
+
+    def without_frames(self) -> "Scan":
+        """A copy that is light to send, for a task that reads the stored sinogram."""
+        light = replace(self, frames=Frames(np.empty((0, 0, 0))), files=[])
+        return light.with_corrections(FlatField(self.signal))
 
     # Between the sinogram and the file
 
@@ -136,6 +206,16 @@ class Scan:
         """The column of the file in which a column of the sinogram has its middle."""
         factor = self.binning[1]
         return self.columns.start + (factor - 1) / 2 + column * factor
+
+    def file_row(self, row: int) -> int:
+        """The first of the file's rows that make up a row of the sinogram."""
+        return self.rows.start + row * self.binning[0]
+
+    def row_at(self, file_row: int) -> int:
+        """The row of the sinogram that `--slice` names by a row of the file."""
+        if file_row not in self.rows:
+            raise DtomoError(f"--slice is {file_row}, but the rows run from {self.rows.start} to {self.rows.stop - 1}.")
+        return (file_row - self.rows.start) // self.binning[0]
 
     def flag_for(self, views: range) -> str:
         """The flag that chooses these views of the sinogram in the file."""
@@ -147,51 +227,12 @@ class Scan:
             flag += f":{in_the_file.step}"
         return flag
 
-    def _unbinned(self, rows: slice) -> slice:
-        """The rows of the file that make up some rows of the sinogram."""
-        factor = self.binning[0]
-        return slice(self.rows.start + rows.start * factor, self.rows.start + rows.stop * factor)
-
-    def file_rows(self, rows: slice) -> slice:
-        """What must be read of the file for some rows of the sinogram."""
-        height = self.frames.shape[1]
-        if self._needs_whole_frames:
-            return slice(0, height)
-        wanted = self._unbinned(rows)
-        if self.lean_deg:
-            wanted = self.lean.rows_for(wanted)
-        reach = outliers.REACH if self.remove_outliers else 0
-        return slice(max(0, wanted.start - reach), min(height, wanted.stop + reach))
-
-    @property
-    def rotation(self) -> Rotation | None:
-        """What the removal of stripes needs to know, so as to spare the object's own rings."""
-        geometry = self.geometry
-        if self.ring_axis is None or not isinstance(geometry, CircularGeometry):
-            return None
-        if geometry.center_given and not self.center_is_stated:
-            return Rotation(float(np.mean(geometry.center)), geometry.angles_deg)
-        return Rotation(self.ring_axis, geometry.angles_deg)
-
-    @property
-    def lean(self) -> Roll:
-        """A cone's frames turn about the row that is level with the source, which so stays where it is."""
-        _, height, width = self.frames.shape
-        pivot_row = (height - 1) / 2
-        if isinstance(self.file_geometry, ConeBeam):
-            pivot_row = self.file_geometry.center_row
-        return Roll(self.lean_deg, (height, width), pivot_row)
-
-    @property
-    def _needs_whole_frames(self) -> bool:
-        return bool(self.paganin_pixels) or self.alignment is not None
-
-    def flats_for(self, views: slice) -> dict[int, FlatSeries]:
-        """The series of flats that lie among or next to some views, by their numbers."""
-        places = [place for place, _ in self.flats]
-        first, last = np.searchsorted(places, [views.start, views.stop - 1])
-        numbers = range(max(0, int(first) - 1), min(len(places), int(last) + 1))
-        return {number: self.flats[number] for number in numbers}
+    def rows_to_read(self, rows: slice) -> slice:
+        """The rows of the file that the corrections need for some rows of the sinogram."""
+        needed = slice(self.file_row(rows.start), self.file_row(rows.stop))
+        for correction in reversed(self.corrections):
+            needed = correction.reach(needed, self.frames.shape[1])
+        return needed
 
     # Cutting it into pieces
 
@@ -203,12 +244,14 @@ class Scan:
         chunk_views = min(chunk_views, views)
         chunk_rows = min(chunk_rows, rows)
         row_bytes = VALUE_BYTES * width * self.binning[0]
+        for_one_row = len(range(height)[self.rows_to_read(slice(rows // 2, rows // 2 + 1))])
+        overlap = for_one_row - self.binning[0]
 
-        if self._needs_whole_frames:
+        if overlap and for_one_row == height:
             frame_bytes = VALUE_BYTES * height * width
-        elif self.lean_deg:
-            # An upright band needs rows of the file to either side. It is kept tall enough to be worth reading those.
-            margin = ceil(2 * self.lean.reach / self.binning[0])
+        elif overlap > SLIGHT_OVERLAP:
+            # A piece is kept tall enough to be worth reading the rows to either side.
+            margin = ceil(overlap / self.binning[0])
             rows = min(rows, max(2 * margin, budget // (chunk_views * row_bytes) - margin))
             frame_bytes = (rows + margin) * row_bytes
             chunk_views = min(chunk_views, max(1, budget // frame_bytes))
@@ -229,80 +272,45 @@ class Scan:
 
     # Correcting a block
 
-    def correct(
-        self, views: slice, rows: slice, dark: np.ndarray | None = None, *flats: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Line integrals, and how many pixels were repaired in each (view, row).
-
-        `dark` and `flats` are means, from `mean_dark` and `mean_flat`. There is a flat for each of `flats_for(views)`.
-        """
-        return self.corrected(self.frames.read(views, self.file_rows(rows)), views, rows, dark, *flats)
-
     def corrected(
-        self, values: np.ndarray, views: slice, rows: slice, dark: np.ndarray | None = None, *flats: np.ndarray
+        self, values: np.ndarray, views: np.ndarray, rows: slice, dark: np.ndarray | None, *flats: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `correct`, for the `values` of `file_rows(rows)` that have been read already. They are overwritten."""
-        rows_read = self.file_rows(rows)
-        dark_level = np.float32(self.offset) if dark is None else dark
-        values -= dark_level
+        """The line integrals of some `rows` of the sinogram, and how many pixels were repaired in each (view, row).
 
-        if self.dead_pixels is not None:
-            values[:, self.dead_pixels.mask(rows_read)] = np.nan
+        `values` holds the `rows_to_read` of the `views`, and is overwritten. `Means` gives the `dark` and the `flats`.
+        """
+        wanted = slice(self.file_row(rows.start), self.file_row(rows.stop))
+        block = Block(values, views, self.rows_to_read(rows), wanted, dark, flats)
+        for correction in self.corrections:
+            if not correction.needs_all_views:
+                correction.apply(block)
 
-        is_intensity = self.signal != "line-integrals"
-        if is_intensity:
-            with np.errstate(all="ignore"):  # what cannot be divided is bad, and is repaired
-                self._to_transmission(values, views, dark_level, flats)
-                bad = bad_pixels.in_transmission(values)
-            bad_pixels.repair(values, bad, otherwise=1.0)
-        else:
-            bad = ~np.isfinite(values)
-            bad_pixels.repair(values, bad, otherwise=0.0)
-
-        if self.remove_outliers:
-            bad |= outliers.remove_outliers(values)
-        if self.paganin_pixels:
-            paganin.retrieve_phase(values, self.paganin_pixels)
-        if is_intensity:
-            np.log(values, out=values)
-            np.negative(values, out=values)
-        if self.beam_levels is not None:
-            values -= self.beam_levels[views, None, None]
-        if self.beam_hardening is not None:
-            hardening.linearise(values, self.beam_hardening)
-        if self.alignment is not None:
-            self.alignment.apply(values, views)
-
-        wanted = self._unbinned(rows)
-        if self.lean_deg:
-            values = self.lean.upright(values, rows_read, wanted)
-            bad = self.lean.upright_marks(bad, rows_read, wanted)
-            rows_read = wanted
         window = (
             slice(None),
-            slice(wanted.start - rows_read.start, wanted.stop - rows_read.start),
+            slice(wanted.start - block.rows.start, wanted.stop - block.rows.start),
             slice(self.columns.start, self.columns.stop),
         )
-        repaired_in_file_rows = np.count_nonzero(bad[window], axis=2)
+        repaired_in_file_rows = np.count_nonzero(block.is_repaired[window], axis=2)
         repaired = repaired_in_file_rows.reshape(len(values), -1, self.binning[0]).sum(axis=2)
-        return binned(values[window], self.binning), repaired
+        return binned(block.values[window], self.binning), repaired
 
-    def _to_transmission(
-        self, values: np.ndarray, views: slice, dark: np.ndarray | np.float32, flats: tuple[np.ndarray, ...]
-    ) -> None:
-        if flats:
-            places = [place for place, _ in self.flats_for(views).values()]
-            flat_field.divide_by_flats(values, views, dark, flats, places)
-        else:
-            values /= self.open_beam - dark
+    @property
+    def needs_a_second_pass(self) -> bool:
+        return any(correction.needs_all_views for correction in self.corrections)
+
+    def second_pass(self, sinogram: np.ndarray) -> np.ndarray:
+        """Some rows of the sinogram, after those corrections that need all of their views."""
+        views, rows, _ = sinogram.shape
+        block = Block(sinogram, np.arange(views), slice(0, rows), slice(0, rows))
+        for correction in self.corrections:
+            if correction.needs_all_views:
+                correction.apply(block)
+        return block.values
 
     def read(self, views: slice, rows: slice) -> np.ndarray:
-        """A corrected block, with the means taken here. That suits a single block, and not a whole pass."""
-        rows_read = self.file_rows(rows)
-        dark = mean_dark(self.darks, rows_read)
-        flats = [mean_flat(series, rows_read) for _, series in self.flats_for(views).values()]
-        line_integrals, _ = self.correct(views, rows, dark, *flats)
-        return line_integrals
+        """A corrected block, computed in this thread. That suits a single block, and not a whole pass."""
+        ((line_integrals, _),) = Immediate().fetch(corrected_blocks(self, [(views, rows)]))
+        return np.asarray(line_integrals)
 
     # Showing it
 
@@ -321,11 +329,12 @@ class Scan:
             facts["Beam"] = "parallel"
         else:
             facts["Beam"] = "cone" if rows > 1 else "fan"
-        if isinstance(geometry, ConeBeam):
+        if geometry.circular and geometry.is_cone:
             facts["Beam"] += (
-                f", source to axis {geometry.source_to_axis:g}, source to detector {geometry.source_to_detector:g}"
+                f", source to axis {geometry.circular.source_to_axis:g}, "
+                f"source to detector {geometry.circular.source_to_detector:g}"
             )
-        if isinstance(geometry, CircularGeometry):
+        if geometry.angles_deg is not None:
             facts["Angles"] = f"{geometry.angles_deg.min():g}° to {geometry.angles_deg.max():g}°"
         facts["Pixel size"] = f"{geometry.pixel_size:g} {self.unit or '(no unit)'}"
         facts["Values"] = self.signal.replace("-", " ")
@@ -347,24 +356,40 @@ class Scan:
         return f"<{self.format} scan {self.name}: {self.geometry!r}>"
 
 
-def corrected_blocks(scan: Scan, regions: list[Region]) -> list[Node]:
-    """For each region of (view, row), what `Scan.correct` returns, as described work.
+class Means:
+    """The means of a scan's darks and flats, as described work. All blocks of the same rows share them."""
 
-    All blocks of the same rows share the means of their flats and darks.
-    """
-    means: dict[tuple[int | None, int], Node] = {}  # by the number of the flats, or None for the darks, and first row
+    def __init__(self, flat_field: FlatField, first_home: int) -> None:
+        self.flat_field = flat_field
+        self.first_home = first_home  # each mean is a task of its own, after those of the blocks
+        self._nodes: dict[tuple[int | None, int, int], Node] = {}  # by the series of flats or None, and by the rows
 
-    def shared_mean(number: int | None, series: list[Frames], rows: slice) -> Node:
-        key = (number, rows.start)
-        if key not in means:
+    def of(self, views: np.ndarray, rows: slice) -> tuple[Node | None, ...]:
+        """For these rows of the file: the dark or None, and then a flat for each series that the views need."""
+        flat_field = self.flat_field
+        dark = self._mean(None, flat_field.darks, rows) if flat_field.darks else None
+        return dark, *(self._mean(number, flat_field.flats[number][1], rows) for number in flat_field.series_for(views))
+
+    def _mean(self, number: int | None, series: list[Frames], rows: slice) -> Node:
+        key = number, rows.start, rows.stop
+        if key not in self._nodes:
             average = mean_dark if number is None else mean_flat
-            home = len(regions) + len(means)  # a task of its own, after those of the blocks
-            means[key] = Node(average, (series, scan.file_rows(rows)), home, "average_flats")
-        return means[key]
+            self._nodes[key] = Node(average, (series, rows), self.first_home + len(self._nodes), "average_flats")
+        return self._nodes[key]
 
+
+def corrected_blocks(scan: Scan, regions: list[Region]) -> list[Node]:
+    """For each region of (view, row), what `Scan.corrected` returns, as described work."""
+    means = Means(scan.flat_field, first_home=len(regions))
     blocks = []
     for home, (views, rows) in enumerate(regions):
-        dark = shared_mean(None, scan.darks, rows) if scan.darks else None
-        flats = [shared_mean(number, series, rows) for number, (_, series) in scan.flats_for(views).items()]
-        blocks.append(Node(scan.correct, (views, rows, dark, *flats), home, "correct"))
+        numbers = np.arange(scan.shape[0])[views]
+        references = means.of(numbers, scan.rows_to_read(rows))
+        blocks.append(Node(_read_and_correct, (scan, numbers, rows, *references), home, "correct"))
     return blocks
+
+
+def _read_and_correct(
+    scan: Scan, views: np.ndarray, rows: slice, dark: np.ndarray | None, *flats: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    return scan.corrected(scan.frames.read(views, scan.rows_to_read(rows)), views, rows, dark, *flats)

@@ -5,8 +5,8 @@ from posixpath import basename
 import numpy as np
 
 from dtomo.errors import DtomoError
-from dtomo.geometry import CircularGeometry, ConeBeam, Geometry, ParallelBeam
-from dtomo.geometry.leaning import with_leaning_axis
+from dtomo.geometry import ConeBeam, Geometry, ParallelBeam
+from dtomo.geometry.vectors import with_tilted_axis
 from dtomo.options.scan_options import ScanOptions
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.frames import Frames
@@ -63,7 +63,7 @@ def stated_geometry(raw: RawScan, options: ScanOptions, angles_deg: np.ndarray) 
         missing = [flag for flag, distance in distances.items() if distance is None]
         raise DtomoError(f"A cone beam needs {' and '.join(missing)} too.")
     if lengths_are_in_pixels:
-        raw.notes.append("No pixel size was given, so the distances are taken to be in pixels.")
+        raw.notices.append("No pixel size was given, so the distances are taken to be in pixels.")
     if pixel_height is not None:
         raw.warn(f"The pixels are {pixel_height:g} high, but a cone's are taken as square. See dtomo.VectorGeometry.")
     cone = ConeBeam(
@@ -88,7 +88,10 @@ def _in_given_unit(distance: float | None, raw: RawScan, options: ScanOptions) -
 
 
 def _undo_flips(raw: RawScan, angles_deg: np.ndarray, is_parallel: bool) -> np.ndarray:
-    """And give the angles. A mirrored parallel view is the opposite view, so there the columns keep their numbers."""
+    """Undo the flips that the file states, and return the angles that go with that.
+
+    A mirrored parallel view is the opposite view, so there the columns keep their numbers.
+    """
     signs = [1, 1]
     if raw.is_upside_down:
         raw.change_images(Frames.upside_down)
@@ -99,7 +102,7 @@ def _undo_flips(raw: RawScan, angles_deg: np.ndarray, is_parallel: bool) -> np.n
     if raw.shifts is not None:
         raw.shifts = raw.shifts * signs
     if raw.is_mirrored and is_parallel:
-        raw.notes.append("For that, 180° is added to the angles.")
+        raw.notices.append("For that, 180° is added to the angles.")
         return angles_deg + 180
     return angles_deg
 
@@ -112,11 +115,11 @@ def _name_unread_headers(raw: RawScan, is_parallel: bool) -> None:
             "speaks of a source's distance. For a cone, give --source-to-axis, --source-to-detector and --pixel-size."
         )
     elif raw.unread_headers:
-        raw.notes.append(unread_headers_of(raw))
+        raw.notices.append(unread_headers_of(raw))
 
 
 def unread_headers_of(raw: RawScan) -> str:
-    """A sentence that names them, or nothing."""
+    """A sentence that names the headers that were not read, or nothing if there are none."""
     if not raw.unread_headers:
         return ""
     names = ", ".join(basename(header.location) for header in raw.unread_headers)
@@ -131,14 +134,14 @@ def _with_tilt(cone: ConeBeam, raw: RawScan, options: ScanOptions) -> Geometry:
     rim_shift = cone.detector_shape[1] / 2 * abs(np.sin(np.radians(raw.tilt_deg)))  # in rows
     if rim_shift < SLIGHT_SHIFT:
         if raw.tilt_deg:
-            raw.notes.append(f"That lean moves no point by more than {rim_shift:.1g} pixels, and is left out.")
+            raw.notices.append(f"That tilt moves no point by more than {rim_shift:.1g} pixels, and is left out.")
         return cone
     if options["roll"] is not None:
         raise DtomoError(f"--roll cannot go with an axis that leans towards the source, as that of {raw.name} does.")
     roll_deg = raw.roll_deg or 0.0
     raw.roll_deg = raw.center = None
-    raw.notes.append("So the scan is a VectorGeometry, whose axis is taken as stated, and is not searched for.")
-    return with_leaning_axis(cone, raw.tilt_deg, roll_deg)
+    raw.notices.append("So the scan is a VectorGeometry, whose axis is taken as stated, and is not searched for.")
+    return with_tilted_axis(cone, raw.tilt_deg, roll_deg)
 
 
 def row_alignment(raw: RawScan, options: ScanOptions) -> Alignment | None:
@@ -169,7 +172,7 @@ def given_geometry(raw: RawScan, options: ScanOptions) -> Geometry:
 
     views = raw.frames.shape[0]
     if geometry.views != views:
-        what = "angles" if isinstance(geometry, CircularGeometry) else "vectors"
+        what = "angles" if geometry.circular else "vectors"
         message = f"The geometry has {geometry.views} {what} but {raw.name} has {views} views."
         if raw.gap:
             message += f" {raw.gap}"

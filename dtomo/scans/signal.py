@@ -1,17 +1,26 @@
-"""What the values are, when there are no flats to say. The sides of a frame mostly show air, and air tells."""
+"""What a scan's values are, and how they become line integrals: by its flats and darks, or else by its air.
+
+Without flats, the levels are read off some frames. Their sides mostly show air, and air tells what the values are.
+"""
 
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from dtomo.errors import DtomoError
-from dtomo.scans.frames import Frames
+from dtomo.options.scan_options import ScanOptions
+from dtomo.scans.corrections.flat_field import FlatField, FlatSeries
+from dtomo.scans.frames import Frames, count_of
+from dtomo.scans.raw import RawScan
+from dtomo.white_noise import differences, noise_level
 
 SAMPLED_VALUES = 1 << 22
 SAMPLED_ROWS = 4096
 LARGEST_WHOLE_FRAME = 1 << 25  # pixels. Of a larger one, only a band in the middle is read.
 FEWEST_SAMPLED_FRAMES = 3
+STRIPS = 32  # across a frame, of which the first and the last are its sides
 LARGEST_LINE_INTEGRAL = 30.0  # e⁻³⁰ cannot be measured, so larger values are on a detector's own scale
 
 # Places between the lowest values, at 0, and the highest, at 1.
@@ -20,8 +29,14 @@ DARK = 0.3
 VACUUM = 0.1
 
 
-def sample_of(frames: Frames) -> np.ndarray:
-    """Some frames from all over the scan."""
+def side_strips(values: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The outermost columns at the left and at the right: `width` of each, and at least one."""
+    width = max(1, width)
+    return values[..., :width], values[..., -width:]
+
+
+def some_frames(frames: Frames) -> np.ndarray:
+    """The raw values of some frames from all over the scan. Nothing is known yet by which to correct them."""
     count, rows, columns = frames.shape
     if rows * columns > LARGEST_WHOLE_FRAME:
         height = max(1, SAMPLED_VALUES // (FEWEST_SAMPLED_FRAMES * columns))
@@ -45,9 +60,7 @@ class Levels:
 
     @classmethod
     def of(cls, sample: np.ndarray) -> "Levels":
-        width = max(1, sample.shape[2] // 32)
-        left = _finite(sample[..., :width])
-        right = _finite(sample[..., -width:])
+        left, right = map(_finite, side_strips(sample, sample.shape[2] // STRIPS))
         if not len(left) or not len(right):
             return cls(0.0, 0.0, (0.0, 0.0), 0.0)
         everything = _finite(sample)
@@ -58,7 +71,7 @@ class Levels:
         return cls(float(low), float(high), (sides[0].median, sides[1].median), evenest.median)
 
     def place(self, level: float) -> float:
-        """From 0 for the lowest values to 1 for the highest."""
+        """Where a level lies, from 0 for the lowest values to 1 for the highest."""
         return (level - self.low) / (self.high - self.low)
 
 
@@ -108,17 +121,17 @@ def _shows_a_beam(sample: np.ndarray) -> bool:
         return False
     lit = np.flatnonzero(profile > 0.5 * profile.max())
     beam = profile[lit[0] : lit[-1] + 1]
-    width = max(2, len(beam) // 32)
+    width = max(2, len(beam) // STRIPS)
     if len(beam) < max(8 * width, len(profile) / 2):
         return False
     depth = beam.max() - np.percentile(beam, 5)
-    noise = np.median(abs(np.diff(beam, 2)))
+    noise = noise_level(differences(beam, {0: 2}))
     for from_the_side in (beam, beam[::-1]):
         outer = np.median(from_the_side[:width])
         inner = np.median(from_the_side[width : 2 * width])
-        if abs(outer - inner) > 0.03 * depth + noise or outer < beam.max() - 0.15 * depth:
+        if abs(outer - inner) > 0.03 * depth + 1.65 * noise or outer < beam.max() - 0.15 * depth:
             return False
-    return bool(depth > max(10 * noise, 0.02 * beam.max()))
+    return bool(depth > max(16.5 * noise, 0.02 * beam.max()))
 
 
 def _is_bright_beside_a_dead_side(sample: np.ndarray) -> bool:
@@ -134,8 +147,7 @@ def _is_bright_beside_a_dead_side(sample: np.ndarray) -> bool:
 
 def _is_bright_when_evened(sample: np.ndarray) -> bool:
     """A beam that changes by more than the object absorbs hides it in the levels of all views together."""
-    width = max(1, sample.shape[2] // 32)
-    sides = np.nan_to_num(sample[..., np.r_[:width, -width:0]]).mean(axis=(1, 2))
+    sides = np.nan_to_num(np.dstack(side_strips(sample, sample.shape[2] // STRIPS))).mean(axis=(1, 2))
     if sides.min() <= 0:
         return False
     levels = Levels.of(sample / sides[:, None, None])
@@ -187,3 +199,59 @@ def background(levels: Levels, dtype: np.dtype) -> float:
     if has_own_scale and levels.high > levels.low and levels.place(levels.air) < VACUUM:
         return levels.air
     return 0.0
+
+
+def flat_field_of(raw: RawScan, options: ScanOptions, *, is_array: bool) -> FlatField:
+    signal = options["signal"] or raw.signal
+    references_are_given = options["flats"] is not None or options["darks"] is not None
+    if signal in ("transmission", "line-integrals") and references_are_given:
+        raise DtomoError(f"Flats and darks correct counts, and the signal is {signal}.")
+
+    if raw.flats and signal in (None, "counts"):
+        return _with_flats(raw)
+    if signal == "transmission":
+        return FlatField(signal)
+    # An array of floats was prepared by its owner, so nothing is guessed or taken off.
+    is_prepared = is_array and not raw.darks and raw.frames.dtype.kind == "f"
+    if is_prepared and signal in (None, "line-integrals"):
+        return FlatField("line-integrals", is_prepared=True)
+    if signal == "counts" and raw.open_beam:
+        return FlatField(signal, darks=raw.darks, open_beam=raw.open_beam)
+    return _from_levels(raw, signal, signal_is_given=options["signal"] is not None)
+
+
+def _with_flats(raw: RawScan) -> FlatField:
+    flats: list[FlatSeries] = []
+    for place, taken_together in groupby(raw.flats, lambda placed: placed.place):
+        flats.append((place, [placed.frames for placed in taken_together]))
+    flat_count = count_of(raw.references("flats"))
+    dark_count = count_of(raw.darks)
+    raw.notices.append(f"Values: counts, corrected with {flat_count} flats and {dark_count} darks.")
+    return FlatField("counts", flats=flats, darks=raw.darks)
+
+
+def _from_levels(raw: RawScan, signal: str | None, *, signal_is_given: bool) -> FlatField:
+    """The correction of a scan without flats, from what some frames show where there is no object."""
+    sample = some_frames(raw.frames)
+    levels = Levels.of(sample)
+    if signal is None:
+        guess = Guess("counts", "there are darks")
+        if not raw.darks:
+            guess = guess_signal(sample, levels, raw.name)
+        signal = guess.signal
+        raw.notices.append(
+            f"Values: no flats, so taken as {signal.replace('-', ' ')}, since {guess.reason}. If not, say --signal."
+        )
+
+    if signal == "counts":
+        beam = open_beam(levels)
+        raw.notices.append(f"The open beam is taken as {beam:.5g}.")
+        return FlatField(signal, darks=raw.darks, open_beam=beam, offset=zero_counts(levels, raw.frames.dtype))
+
+    offset = 0.0
+    # Values that the user calls line integrals are taken as they are, except those of an electron microscope.
+    if signal == "line-integrals" and (raw.is_tilt_series or not signal_is_given):
+        offset = background(levels, raw.frames.dtype)
+    if offset:
+        raw.notices.append(f"The background, {offset:.5g}, is taken off.")
+    return FlatField(signal, offset=offset, is_prepared=signal_is_given)

@@ -7,7 +7,7 @@ from dtomo.scans.raw import RawScan
 
 SAMPLED_FRAMES = 9
 SHORTEST_SIDE = 8  # narrower frames are a few sinograms, whose axis is vertical
-SLIGHT_LEAN = 20  # degrees, up to which an axis can be told to be vertical or horizontal
+SLIGHT_ROLL = 20  # degrees, up to which an axis can be told to be vertical or horizontal
 
 # Changes of a profile, as shares of its own variation.
 CLEAR_CHANGE = 0.05
@@ -27,7 +27,7 @@ def turn_upright(raw: RawScan, tilt_axis: str | None, angles_deg: np.ndarray | N
         is_horizontal = tilt_axis == "horizontal"
     elif raw.is_tilt_series and angles_deg is not None:
         is_horizontal = axis_is_horizontal(raw.frames, angles_deg)
-        raw.notes.append(_note_on(is_horizontal))
+        raw.notices.append(_notice_on(is_horizontal))
     else:
         return
     if is_horizontal:
@@ -35,17 +35,17 @@ def turn_upright(raw: RawScan, tilt_axis: str | None, angles_deg: np.ndarray | N
 
 
 def _turn_as_stated(raw: RawScan, tilt_axis: str | None, angles_deg: np.ndarray) -> bool:
-    """By quarter turns, which unlike a swap of rows and columns keep the handedness. The rest becomes the roll."""
+    """Turn the frames by quarter turns, which unlike a transposition keep the handedness. The rest is the roll."""
     assert raw.tilt_axis_deg is not None
     quarters = round(raw.tilt_axis_deg / 90)
     rest = raw.tilt_axis_deg - 90 * quarters
     is_horizontal = quarters % 2 == 1
     if tilt_axis is not None and (tilt_axis == "horizontal") != is_horizontal:
-        raw.notes.append(f"--tilt-axis {tilt_axis} takes the place of the stated angle of the axis.")
+        raw.notices.append(f"--tilt-axis {tilt_axis} takes the place of the stated angle of the axis.")
         return False
     if (
         tilt_axis is None
-        and abs(rest) < SLIGHT_LEAN
+        and abs(rest) < SLIGHT_ROLL
         and _clearly_horizontal(raw.frames, angles_deg) == (not is_horizontal)
     ):
         other = "vertical" if is_horizontal else "horizontal"
@@ -56,7 +56,7 @@ def _turn_as_stated(raw: RawScan, tilt_axis: str | None, angles_deg: np.ndarray)
         raw.change_images(Frames.upside_down)
     raw.roll_deg = -rest or None
     if quarters % 4 or rest:
-        raw.notes.append(f"The frames are turned by {-raw.tilt_axis_deg:g}°, which keeps the handedness.")
+        raw.notices.append(f"The frames are turned by {-raw.tilt_axis_deg:g}°, which keeps the handedness.")
     return True
 
 
@@ -79,7 +79,7 @@ def _clearly_horizontal(frames: Frames, angles_deg: np.ndarray) -> bool | None:
     return change_across < change_down
 
 
-def _note_on(is_horizontal: bool | None) -> str:
+def _notice_on(is_horizontal: bool | None) -> str:
     taken = "horizontal" if is_horizontal else "vertical"
     other = "vertical" if is_horizontal else "horizontal"
     reason = "although the frames do not tell" if is_horizontal is None else "from how the frames change"
@@ -148,7 +148,7 @@ def _change(profiles: np.ndarray) -> float:
 
 
 def _misfit(profile: np.ndarray, other: np.ndarray, shift: int) -> float:
-    """Of two profiles where they overlap at `shift`, without what a further half pixel explains."""
+    """The misfit of two profiles where they overlap at `shift`, without what a further half pixel explains."""
     length = len(profile)
     first = profile[max(0, shift) : length + min(0, shift)]
     second = other[max(0, -shift) : length - max(0, shift)]

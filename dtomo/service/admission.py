@@ -30,7 +30,7 @@ class Admission:
         scheduler.worker_plugins["dtomo-admission"] = cloudpickle.dumps(_newcomers_check())
 
     def _jobs(self) -> list[JobRecord]:
-        """Those that have checked the workers which were there."""
+        """The jobs that have checked the workers which were there."""
         return [record for record in self.queue.unfinished() if record.locations is not None]
 
     def needs(self) -> bytes:

@@ -168,7 +168,7 @@ def _address_of(scheduler: str) -> str:
 def run_workers(
     scheduler: str, resources: Resources, tls: str | None = None, host: str | None = None, insecure: bool = False
 ) -> None:
-    """Until the scheduler closes or a signal comes.
+    """Run workers until the scheduler closes or a signal comes.
 
     A worker runs what it is sent, so it is guarded like a scheduler.
     """

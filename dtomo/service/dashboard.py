@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from tornado import web
 
 from dtomo.service.job_queue import JobQueue
-from dtomo.service.status import LiveView
+from dtomo.service.status import LiveView, job_card
 
 if TYPE_CHECKING:
     from distributed import Client, Scheduler
@@ -42,8 +42,6 @@ setTimeout(refresh, 1000);
 
 
 def _cards(views: list[LiveView]) -> str:
-    from dtomo.plot.cards import job_card
-
     if not views:
         return "<p>No jobs yet. Start one with <code>dtomo submit</code>.</p>"
     return "".join(job_card(view) for view in views)

@@ -40,7 +40,7 @@ def children_ignore_interrupts() -> Iterator[None]:
 
 
 def begin() -> None:
-    """Of use only before this process has loaded Dask itself."""
+    """Start the fork server. That is of use only before this process has loaded Dask itself."""
     if sys.platform != "linux" or "dask" in sys.modules:
         return
     from multiprocessing import forkserver

@@ -45,7 +45,7 @@ class JobRecord:
         self.control.keeps_a_picture = True
 
     def _wait_for_the_listener(self, event: Event) -> None:
-        """So that a callback stops a job on a cluster at the same iterate as it would without one."""
+        """Wait for the callback, so that it stops a job at the same iterate as it would without a cluster."""
         control = self.control
         if self.listener:
             self.announce()
@@ -126,8 +126,8 @@ class JobQueue:
                 record.control.check()
                 jobs = self.unfinished()
                 is_next = next(job for job in jobs if job.state == "queued") is record
-                has_room = sum(job.share for job in jobs) + share <= 1
-                if is_next and has_room:
+                fits = sum(job.share for job in jobs) + share <= 1
+                if is_next and fits:
                     record.state = "running"
                     record.share = share
                     self._changed.notify_all()

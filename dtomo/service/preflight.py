@@ -25,7 +25,7 @@ def check_scheduler(client: "Client", locations: Sequence[str]) -> None:
 
 
 def check_can_grow(client: "Client", min_workers: int) -> None:
-    """Only the client that made an adaptive cluster knows its largest size."""
+    """Check that the cluster can grow enough. Only the client that made an adaptive cluster knows its largest size."""
     adaptive = getattr(client.cluster, "_adaptive", None)
     is_adapting = getattr(adaptive, "periodic_callback", None) is not None
     if adaptive and is_adapting and min_workers > max(adaptive.maximum, 1):
@@ -49,7 +49,7 @@ def require_fit(worker: str, version: str | None, missing: list[str]) -> None:
 
 
 def _without_failures(answers: dict[str, Answer | Exception]) -> dict[str, Answer]:
-    """By worker. One that dies while it is asked has no say, but an error that the user can mend is raised."""
+    """The answers by worker. One that dies meanwhile has no say, but an error that the user can mend is raised."""
     for answer in answers.values():
         if isinstance(answer, DtomoError):
             raise answer

@@ -6,7 +6,7 @@ from importlib import import_module
 gc.disable()  # importing makes no garbage, and looking for it takes a fifth of the time
 for name in (
     "distributed.nanny",
-    "dtomo.pipeline.jobs.reconstruct_job",
+    "dtomo.pipeline.jobs.scan_job",
     "dtomo.scans.readers",
     "dtomo.plot.reports",
     "h5py",

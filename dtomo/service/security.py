@@ -86,7 +86,7 @@ def _signed_certificate(
     begins: datetime.datetime,
     ends: datetime.datetime,
 ) -> bytes:
-    """In PEM."""
+    """A signed certificate, in PEM."""
     from cryptography import x509
     from cryptography.hazmat.primitives import hashes, serialization
 

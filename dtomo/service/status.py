@@ -72,3 +72,49 @@ class LiveView:
     curve: list[tuple[int, float]]  # iteration and residual norm, of some of its events
     picture: np.ndarray | None
     findings: dict[str, str] | None  # as `Control` has them
+
+
+def job_card(view: LiveView) -> str:
+    """The job as HTML, for Jupyter and the dashboard."""
+    from dtomo.plot.cards import card, curve_tag, image_tag
+
+    status = view.status
+    state = status.state
+    if state in ("queued", "running"):
+        state = f"{state}: {status.stage}"
+    if status.stop_reason:
+        state += f" ({status.stop_reason})"
+    facts = {
+        "State": state,
+        "Method": status.method,
+        "Iteration": str(status.iteration),
+        "Slabs": "{} of {}".format(*status.slabs) if status.slabs else None,
+        "Residual": _number(status.residual_norm),
+        "Noise level": _number(status.noise_norm),
+        "Relaxation": _number(status.relaxation),
+        "Speed": _number(status.seconds_per_iteration, " s an iteration"),
+        "Scan's check": _count_of(view.findings),
+        "Output": status.output,
+        "Error": status.error,
+    }
+    pictures = [curve_tag(view.curve, status.noise_norm)]
+    if view.picture is not None:
+        pictures.append(image_tag(view.picture, "the middle slice"))
+    shown = {name: value for name, value in facts.items() if value is not None}
+    return card(f"Job {status.id}: {status.name}", shown, pictures, status.notices, view.findings)
+
+
+def _count_of(findings: dict[str, str] | None) -> str | None:
+    if findings is None:
+        return None
+    if not findings:
+        return "no fault found"
+    if len(findings) == 1:
+        return "1 finding"
+    return f"{len(findings)} findings"
+
+
+def _number(value: float | None, unit: str = "") -> str | None:
+    if value is None:
+        return None
+    return f"{value:.4g}{unit}"

@@ -5,10 +5,10 @@ Each is the usual method on a simpler system: every nonzero of A is taken as one
 
 from dataclasses import replace
 
-from dtomo.solvers.method import Problem
+from dtomo.solvers.method import LinearSystem
 
 
-def approximated(problem: Problem, approximation: str) -> Problem:
+def approximated(problem: LinearSystem, approximation: str) -> LinearSystem:
     """With `path-length` a ray's cells move towards its mean value, b / length, and not towards b / cells."""
     A = problem.A
     b = problem.b

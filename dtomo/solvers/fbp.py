@@ -10,8 +10,8 @@ from dtomo.operators.filtering import cost_in_products, filtered_backprojection,
 from dtomo.options.solve_options import SolveOptions
 from dtomo.rules.automatic import AutomaticStop
 from dtomo.rules.stopping import Converged, Rule
-from dtomo.solvers.memory import Apart, Needs, Vectors
-from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.memory import Needs, SlabMode, Vectors
+from dtomo.solvers.method import LinearSystem, Method
 
 
 @dataclass(frozen=True)
@@ -38,17 +38,17 @@ class FBP(Method[State]):
         return replace(super().needs(A, options, given), products=cost_in_products(A), is_direct=True)
 
     @classmethod
-    def apart(cls, A: Operator, options: SolveOptions) -> Apart:
-        return Apart("direct")
+    def slab_mode(cls, A: Operator, options: SolveOptions) -> SlabMode:
+        return SlabMode("direct")
 
     @classmethod
-    def prepare(cls, problem: Problem) -> Self:
+    def prepare(cls, problem: LinearSystem) -> Self:
         return cls(problem.A, problem.b, problem.options["filter"] or "ramp")
 
-    def automatic_stop(self, problem: Problem, data_norm: PerSystem) -> AutomaticStop:
+    def automatic_stop(self, problem: LinearSystem, data_norm: PerSystem) -> AutomaticStop:
         return AutomaticStop()
 
-    def convergence(self, problem: Problem) -> Rule:
+    def convergence(self, problem: LinearSystem) -> Rule:
         return Converged(self.rounding, "direct")
 
     def start(self, x0: Vector | None) -> State:

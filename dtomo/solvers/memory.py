@@ -27,7 +27,7 @@ class Needs:
 
 
 @dataclass(frozen=True)
-class Apart:
+class SlabMode:
     """How a method solves each slab by itself, and still gives the whole volume's iterate.
 
     A "direct" method takes no steps. The steps of a "stationary" one use no sums over the volume, so the slabs need

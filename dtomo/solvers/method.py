@@ -13,13 +13,13 @@ from dtomo.options.solve_options import SolveOptions
 from dtomo.rules import Schedule
 from dtomo.rules.automatic import AutomaticStop, NoiseLevel, at_the_noise_level
 from dtomo.rules.stopping import After, Converged, Plateau, Rule
-from dtomo.solvers.memory import Apart, Needs, Vectors
+from dtomo.solvers.memory import Needs, SlabMode, Vectors
 from dtomo.solvers.solver import Solver, StateT
 from dtomo.solvers.tuning import UNTUNED, Tuning
 
 
 @dataclass(frozen=True)
-class Problem:
+class LinearSystem:
     """A x = b, with the checked options. Those that are arrays have been loaded, and have fields of their own.
 
     `evaluate` turns described work into values, for a method whose set-up takes several rounds.
@@ -83,7 +83,7 @@ class Method(Solver[StateT]):
         return Needs(alive=vectors, in_a_task=vectors)
 
     @classmethod
-    def apart(cls, A: Operator, options: SolveOptions) -> Apart | None:
+    def slab_mode(cls, A: Operator, options: SolveOptions) -> SlabMode | None:
         """How it can solve each slab of a scan by itself, or None if every step needs the whole volume."""
         return None
 
@@ -93,11 +93,11 @@ class Method(Solver[StateT]):
         return None
 
     @classmethod
-    def prepare(cls, problem: Problem) -> "Method[Any]":
+    def prepare(cls, problem: LinearSystem) -> "Method[Any]":
         """The solver for a problem, with whatever it computes once."""
         return cls(problem.A, problem.b)
 
-    def schedule(self, problem: Problem) -> Schedule | None:
+    def schedule(self, problem: LinearSystem) -> Schedule | None:
         """What chooses the parameter of each step, if there is one."""
         return None
 
@@ -105,7 +105,7 @@ class Method(Solver[StateT]):
         """Beyond this, a method that takes a relaxation diverges."""
         return 2.0
 
-    def automatic_stop(self, problem: Problem, data_norm: PerSystem) -> AutomaticStop:
+    def automatic_stop(self, problem: LinearSystem, data_norm: PerSystem) -> AutomaticStop:
         """What stop="auto" means."""
         has_our_start = problem.tuning.start_blur is not None  # which is blurred for a step to sharpen it
         stop = at_the_noise_level(problem.level, data_norm, self.pace, fewest_steps=int(has_our_start))
@@ -116,11 +116,11 @@ class Method(Solver[StateT]):
             rules = [rule for rule in rules if not isinstance(rule, Plateau)]
         return replace(stop, rules=[*rules, After(problem.tuning.iterations, "plateau")])
 
-    def may_fit_the_noise(self, problem: Problem) -> bool:
+    def may_fit_the_noise(self, problem: LinearSystem) -> bool:
         """Whether nothing regularises the run, although the user has left its stop to us."""
         return self.semi_converges and problem.options["stop"] == "auto" and problem.level.noise.norm is None
 
-    def convergence(self, problem: Problem) -> Rule:
+    def convergence(self, problem: LinearSystem) -> Rule:
         """When no further step can change the iterate. It holds whatever the stop."""
         return Converged(self.rounding)
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dtomo.geometry import CircularGeometry
 from dtomo.operators import Operator
 from dtomo.operators.projector import Projector
 
@@ -33,4 +32,4 @@ UNTUNED = Tuning()
 
 def is_one_circular_scan(A: Operator) -> bool:
     """Whether a pilot can be run for it."""
-    return isinstance(A, Projector) and isinstance(A.geometry, CircularGeometry) and A.systems is None
+    return isinstance(A, Projector) and A.geometry.circular is not None and A.systems is None

@@ -37,7 +37,7 @@ class _WholeStore(WrapperStore[Store]):
 
 
 class _LostChunk(Exception):
-    """Its arguments are the chunk's key, and what is wrong with it."""
+    """A chunk that is missing or damaged. The arguments are the chunk's key, and what is wrong with it."""
 
 
 class _DurableStore(WrapperStore[Store]):

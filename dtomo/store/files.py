@@ -84,7 +84,7 @@ def is_folder(location: str) -> bool:
     return bool(filesystem(location).isdir(location))
 
 
-def require_room_for_folder(name: str, location: str) -> None:
+def require_folder_can_exist(name: str, location: str) -> None:
     """Refuse a place where a file stands in the way of the folder, or of one above it."""
     if is_url(location):
         _require_bucket(name, location)
@@ -227,7 +227,7 @@ def read_json(location: str) -> Any:
 
 
 def strict_json(value: Document) -> Any:
-    """With null for NaN and the infinities, which other programs' JSON readers refuse."""
+    """The document with null for NaN and the infinities, which other programs' JSON readers refuse."""
     if isinstance(value, dict):
         return {name: strict_json(item) for name, item in value.items()}
     if isinstance(value, list | tuple):

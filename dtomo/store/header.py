@@ -11,7 +11,7 @@ from dtomo.version import __version__
 FORMAT_VERSIONS = {"volume": 1, "solution": 1, "matrix": 1, "sinogram": 1, "posterior": 1, "scratch": 1}
 
 
-class Fields(TypedDict, total=False):
+class HeaderFields(TypedDict, total=False):
     """What a header holds beside its own four fields. docs/formats.md says which kind of store has which."""
 
     choices: Choices
@@ -31,14 +31,14 @@ class Fields(TypedDict, total=False):
     image_shape: Sequence[int] | None
 
 
-class Header(Fields):
+class Header(HeaderFields):
     format: str
     version: int
     complete: bool
     written_by: str
 
 
-def write(store: str, kind: str, *, complete: bool, ome: Json = None, **fields: Unpack[Fields]) -> None:
+def write(store: str, kind: str, *, complete: bool, ome: Json = None, **fields: Unpack[HeaderFields]) -> None:
     header = {"format": kind, "version": FORMAT_VERSIONS[kind], "complete": complete, "written_by": __version__}
     write_group(store, {"dtomo": header | fields}, ome)
 

@@ -79,7 +79,7 @@ class _TiffTags(TypedDict):
 
 
 def _tiff_tags(about: About, pages: int) -> _TiffTags:
-    """As ImageJ reads a calibration. It keeps a large stack behind one page's tags, and other types need BigTIFF."""
+    """The tags from which ImageJ reads a calibration. It keeps a large stack behind one page's; others need BigTIFF."""
     page_bytes = prod(about.shape[1:]) * about.dtype.itemsize + TIFF_BYTES_A_PAGE
     is_large = (pages + 8) * TIFF_BYTES_A_PAGE + pages * page_bytes >= LARGEST_CLASSIC_FILE
     is_imagej = about.dtype.name in _IMAGEJ_DTYPES and 2 * page_bytes < LARGEST_CLASSIC_FILE

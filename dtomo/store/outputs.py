@@ -25,7 +25,7 @@ _PICTURE_HEAD_BYTES = 256  # the mark lies within these
 def check(output: str, *, overwrite: bool, resume: bool = False) -> header.Header | None:
     """The header of what is at `output`, if a run may take its place."""
     if not files.exists(output):
-        files.require_room_for_folder("The output", output)
+        files.require_folder_can_exist("The output", output)
         return None
     if not files.is_folder(output):
         raise DtomoError(f"{output} exists and is a file that dtomo will not replace. Choose another name.")
@@ -71,7 +71,7 @@ def clear(output: str) -> None:
 
 
 def remove_partial_files(output: str) -> None:
-    """Those that killed tasks have left among our arrays."""
+    """Remove the partial files that killed tasks have left among our arrays."""
     if files.is_url(output):
         return
     for member in members(output):

@@ -76,7 +76,7 @@ def finish(output: str) -> None:
 
 
 def settle(output: str) -> None:
-    """For one who wants to read `output`: finish a replacement that was cut off while it moved up."""
+    """Before `output` is read, finish a replacement that was cut off while it moved up."""
     stored = header.peek(output)
     if stored and "arriving" in stored:
         with locking.claimed(output):

@@ -59,7 +59,7 @@ class _Line(NamedTuple):
 
 
 def decode(content: bytes, name: str) -> str:
-    """Only digits and a few words matter in our files, and those read alike in all the 8-bit code pages."""
+    """The text of a file. Only digits and a few words matter in ours, which read alike in all 8-bit code pages."""
     try:
         text = content.decode(_encoding_of(content))
     except UnicodeDecodeError:
@@ -129,7 +129,7 @@ def number_rows(text: str, name: str, pairs: Pairs = "decimals") -> Table:
 
 
 def _normalized(text: str) -> str:
-    """With plain characters in place of those that word processors put in."""
+    """The text with plain characters in place of those that word processors put in."""
     text = text.replace("º", "°")  # an ordinal sign typed for a degree, which NFKC would turn into the letter o
     text = unicodedata.normalize("NFKC", text)
     text = text.replace("\u2212", "-")  # the true minus
@@ -145,7 +145,7 @@ def _cells_of(line: str) -> list[str]:
 
 
 def _lacks_a_value(line: str) -> bool:
-    """Such a line must not pass for a title, or for a remark below the table."""
+    """Whether a line of the table lacks a value. It must not pass for a title, or for a remark below the table."""
     cells = _cells_of(line)
     others = [cell for cell in cells if not _MISSING.fullmatch(cell.strip('"'))]
     return len(others) < len(cells) and all(map(_holds_numbers, others))
@@ -216,7 +216,7 @@ def _columns_with_numbers(rows: list[list[str]]) -> list[bool]:
 
 
 def _holds_numbers(cell: str) -> bool:
-    """And nothing else, but for units and brackets. Only a cell with more than that is text, which may be dropped."""
+    """Whether a cell holds only numbers, units and brackets. One with more is text, which may be dropped."""
     parts = _cells_of(_QUOTE.sub("", _without_units_and_brackets(_COMMENT.sub("", cell))))
     return bool(parts) and all(_NUMBER.fullmatch(part) for part in parts)
 

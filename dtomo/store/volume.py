@@ -14,7 +14,7 @@ WIDEST_CHUNK = 256  # voxels along y and along x
 
 
 def level_shapes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
-    """From the volume's own shape to the smallest. All but a single voxel have at least one smaller level."""
+    """The shapes of all levels, from the volume's own down. All but a single voxel have a smaller level."""
     shapes = [shape]
     if max(shape) > 1:
         shapes.append(_halved_shape(shape))

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import dtomo
-from dtomo.api.full_run import command_for
-from dtomo.problems.foam import Foam, measured
+from benchmarks.foam import Foam, measured
+from dtomo.api.preview import command_for
 from tests.support import relative
 
 GEOMETRY = dtomo.ParallelBeam(np.arange(0, 180, 4.0), (4, 48), center=22.0)

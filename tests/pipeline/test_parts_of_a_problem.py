@@ -6,8 +6,7 @@ import zarr
 import dtomo
 from dtomo.blocks.executors import Threads
 from dtomo.driver.control import Control
-from dtomo.pipeline.execution import Execution
-from dtomo.pipeline.linear_system import SolveInputs, noise_of, problem_of
+from dtomo.driver.setting_up import Execution, SolveInputs, noise_of, problem_of
 from dtomo.solvers.compatibility import checked_for_method
 
 random = np.random.default_rng(0)

@@ -79,7 +79,7 @@ def test_a_quicker_core_shortens_the_iterations_but_not_the_start_or_the_disk():
     plan = plan_for(parallel(512, 400), 1, 2, 16)
     times = {}
     for slowness in 0.6, 1.0, 2.0:
-        with patch("dtomo.pipeline.plan.slowness", return_value=slowness):
+        with patch("dtomo.pipeline.planning.plan.slowness", return_value=slowness):
             times[slowness] = plan.seconds
     assert 0.6 * times[1.0] < 0.99 * times[0.6] < times[0.6] < times[1.0]
     assert times[2.0] == pytest.approx(2 * times[1.0])

@@ -216,7 +216,7 @@ def test_a_source_of_single_projections_is_read_once_after_its_check(tmp_path, m
     b = unlike_slices(6)
     zarr.create_array(tmp_path / "b.zarr", data=b, chunks=(1, 6, 64))
     monkeypatch.setattr("dtomo.pipeline.ingest.PIECE_BYTES", (1, 10_000))
-    monkeypatch.setattr("dtomo.scans.checks.stage.affordable_views", lambda scan: np.arange(0, 90, 9))
+    monkeypatch.setattr("dtomo.estimation.checks.stage.affordable_views", lambda scan: np.arange(0, 90, 9))
     volume_of(zarr.open_array(Counting(zarr.storage.LocalStore(tmp_path / "b.zarr"))), block_slices=2, max_iterations=2)
     chunks = [key for key in reads if key.startswith("c/")]
     assert sorted(chunks[-90:]) == sorted(f"c/{view}/0/0" for view in range(90))

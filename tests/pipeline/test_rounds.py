@@ -8,11 +8,11 @@ import pytest
 from scipy import ndimage
 
 import dtomo
+from benchmarks.foam import measured
 from dtomo.blocks.executors import Resources, Threads
-from dtomo.pipeline.slabs.cone_rounds import ConeRounds
-from dtomo.problems.foam import measured
+from dtomo.pipeline.solving.slabs.cone_rounds import ConeRounds
 from dtomo.solvers.total_variation import fbp_denoiser
-from tests.pipeline.test_pilot import cone, foam, parallel, volume
+from tests.estimation.test_tuning import cone, foam, parallel, volume
 from tests.pipeline.test_slabs import KIB, room_for
 from tests.support import radii, relative
 
@@ -153,7 +153,7 @@ def test_a_count_is_not_called_convergence():
 
     strength = counted.record["strength"]
     assert tv(b, geometry, strength=strength).stop_reason == "converged"
-    with patch("dtomo.pipeline.pilot.tv_trials.MOST_STEPS_TO_THE_MINIMISER", 9), pytest.warns(match="minimiser"):
+    with patch("dtomo.estimation.tuning.tv_trials.MOST_STEPS_TO_THE_MINIMISER", 9), pytest.warns(match="minimiser"):
         assert tv(b, geometry, strength=strength).stop_reason == "plateau"
 
 

@@ -10,8 +10,8 @@ import zarr
 import dtomo
 from dtomo.blocks.executors import Resources, Threads
 from dtomo.driver.control import Cancelled
-from dtomo.pipeline.plan import PEAK_SHARE, PROCESS_BYTES
-from dtomo.pipeline.slabs import ledger, passes, slab_plans, slab_tasks
+from dtomo.pipeline.planning.plan import PEAK_SHARE, PROCESS_BYTES
+from dtomo.pipeline.solving.slabs import ledger, passes, slab_plans, slab_tasks
 from dtomo.service import clusters
 from tests.support import HALF_TURN, ball_projections, geometry_of, noisy, relative, unlike_slices
 
@@ -127,7 +127,7 @@ def test_finished_slabs_can_be_read_and_are_not_solved_again(sinogram, tmp_path)
 
 def test_a_task_that_outlives_its_run_writes_nothing(tmp_path):
     with ledger.opened(str(tmp_path)) as old:
-        old.require_permit()
+        old.require_current()
     with ledger.opened(str(tmp_path)), pytest.raises(Cancelled):
         old.once("solve/0", 1, dict)
     assert not (tmp_path / "solve").exists()
@@ -169,7 +169,7 @@ def test_tasks_with_all_threads_are_one_for_each_worker_and_give_the_same_soluti
     A = dtomo.projector(geometry_of(sinogram), block_slices=1)
     alone = dtomo.solve(A, sinogram, stop=None, max_iterations=3)
     with (
-        patch("dtomo.pipeline.execution.MOST_SINGLE_TASKS", 0),
+        patch("dtomo.pipeline.solving.execution.MOST_SINGLE_TASKS", 0),
         clusters.local_cluster(clusters.local_resources(2, None, threads=3), dashboard_port=0) as client,
     ):
         places = set()

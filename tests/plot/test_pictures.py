@@ -1,6 +1,8 @@
+import re
 import signal
 import sys
 import types
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -84,3 +86,10 @@ def test_interrupting_a_cell_returns_the_iterate_and_can_be_resumed(tmp_path, mo
     np.testing.assert_array_equal(
         dtomo.solve(A, B, output=tmp_path / "x.zarr", resume=True, **options).x, dtomo.solve(A, B, **options).x
     )
+
+
+def test_no_type_of_a_higher_layer_is_named():
+    """import-linter passes over the imports that only a type checker sees."""
+    sources = "".join(path.read_text() for path in Path(dtomo.plot.__file__).parent.glob("*.py"))
+    imported = set(re.findall(r"from dtomo\.(\w+)", sources))
+    assert imported == {"array_types", "errors", "legibility", "plot"}

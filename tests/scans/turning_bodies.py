@@ -4,7 +4,7 @@ import numpy as np
 
 import dtomo
 from dtomo.blocks.executors import Immediate
-from dtomo.scans.checks.stage import check_scan
+from dtomo.estimation.checks.stage import check_scan
 
 HALF = np.arange(60) * 3.0
 FULL = np.arange(72) * 5.0

@@ -19,7 +19,7 @@ from distributed import Client
 from matplotlib.image import imread
 
 import dtomo
-from dtomo.pipeline.slabs import slab_plans
+from dtomo.pipeline.solving.slabs import slab_plans
 from dtomo.plot.cards import card, curve_tag
 from dtomo.service.dashboard import page_address
 from tests.support import unlike_slices, wait_until, write_exchange

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 import dtomo
-from dtomo.pipeline.slabs import slab_plans
+from dtomo.pipeline.solving.slabs import slab_plans
 from tests.service.test_faults import die_in
 from tests.support import relative, two_workers, unlike_slices, wait_until, write_exchange
 

@@ -35,7 +35,7 @@ def streaming(scan, out, **options):
 
 
 def slab_by_slab(scan, out, **options):
-    with patch("dtomo.pipeline.slabs.slab_plans.LARGEST_HELD_STATE", 0):
+    with patch("dtomo.pipeline.solving.slabs.slab_plans.LARGEST_HELD_STATE", 0):
         in_memory(scan, out, **options)
 
 

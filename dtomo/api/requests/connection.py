@@ -24,7 +24,7 @@ class Connection:
 
     @classmethod
     def of(cls, given: Mapping[str, object]) -> "Connection":
-        """From the cluster's options among the `given` ones."""
+        """The connection for the cluster's options among the `given` ones."""
         options = checked(ClusterOptions, given)
         connection = cls(options)
         ways = [options["client"] is not None, options["scheduler"] is not None, connection.starts_a_cluster]
@@ -46,7 +46,7 @@ class Connection:
         if options["workers"] == 0:
             raise DtomoError("workers must be at least 1.")
         if connection.scratch is not None:
-            files.require_room_for_folder("scratch", connection.scratch)
+            files.require_folder_can_exist("scratch", connection.scratch)
         return connection
 
     @property
@@ -88,7 +88,7 @@ class Connection:
             yield self.options["client"] or current_client()
 
     def lasting_client(self) -> "Client":
-        """Of a running cluster, for a job that outlives the call."""
+        """A client of a running cluster, for a job that outlives the call."""
         if self.options["scheduler"] is not None:
             return clusters.connect(self.options["scheduler"], self.options["tls"])
         client = self.options["client"] or current_client()
@@ -97,7 +97,7 @@ class Connection:
         return client
 
     def resources(self) -> Resources:
-        """Without starting anything."""
+        """What the run will have, found without starting anything."""
         if self.starts_a_cluster:
             return self._local_resources()
         with self.connected() as client:

@@ -11,6 +11,8 @@ from dtomo.array_checks import real_array
 from dtomo.array_types import ArrayInput, ArraySource
 from dtomo.blocks import Space
 from dtomo.blocks.cluster import current_executor
+from dtomo.driver.loading import Bound, Weights
+from dtomo.driver.setting_up import FilteredStart, SolveInputs
 from dtomo.errors import DtomoError, one_of
 from dtomo.operators import Operator
 from dtomo.operators.filtering import require_circular
@@ -20,8 +22,6 @@ from dtomo.operators.products import systems_in, working_dtype
 from dtomo.operators.projector import Projector
 from dtomo.options.solve_options import SolveOptions, has_own_regularizer
 from dtomo.pipeline.fingerprints import digest_of, files_digest
-from dtomo.pipeline.linear_system import FilteredStart, SolveInputs
-from dtomo.pipeline.loading import Bound, Weights
 from dtomo.solvers.compatibility import model_for
 from dtomo.solvers.registry import method_named
 from dtomo.solvers.total_variation.rounds import option_against_rounds

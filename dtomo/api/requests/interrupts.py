@@ -26,7 +26,7 @@ def _requests() -> list[str]:
 
 @contextmanager
 def interruptible(control: Control) -> Iterator[None]:
-    """For a run in this process."""
+    """Let Ctrl-C pause a run in this process."""
 
     def on_interrupt(number: int, frame: FrameType | None) -> None:
         if control.pause.is_set() or control.stage not in ("solving", "sampling"):
@@ -53,7 +53,7 @@ def interruptible(control: Control) -> Iterator[None]:
 
 
 def wait_interruptibly(job: RemoteJob, wait: Callable[[], Answer]) -> Answer:
-    """For a run on a cluster, whose caller's Ctrl-C is meant for the job."""
+    """Wait for a run on a cluster, and pass the caller's Ctrl-C on to the job."""
     try:
         return wait()
     except KeyboardInterrupt:

@@ -3,10 +3,10 @@
 import inspect
 import logging
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from posixpath import dirname
+from posixpath import basename, dirname
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 from dtomo.api.posteriors import Posterior
@@ -15,21 +15,30 @@ from dtomo.api.requests.interrupts import interruptible, wait_interruptibly
 from dtomo.api.requests.staging import ScratchStaging, Staging
 from dtomo.api.results import Result
 from dtomo.api.temporary import Temporary
+from dtomo.array_types import Location
 from dtomo.driver.control import WARNING, Control
 from dtomo.driver.events import Callback
+from dtomo.errors import DtomoError
 from dtomo.options.option import checked
+from dtomo.options.output_options import OutputOptions
 from dtomo.options.run_options import CallbackOption
+from dtomo.pipeline.fingerprints import digest_of
 from dtomo.pipeline.jobs.work import Answer, Work
-from dtomo.pipeline.plan import Plan
+from dtomo.pipeline.planning.plan import Plan
 from dtomo.pipeline.session import Session
+from dtomo.pipeline.workspace import Destination
 from dtomo.service import remote
 from dtomo.service.remote import RemoteJob
+from dtomo.store import files, outputs
+from dtomo.store.records import Choices
 
 if TYPE_CHECKING:
     from distributed import Client
 
 logger = logging.getLogger("dtomo")
 Returned = TypeVar("Returned", bound=Result | Posterior)
+
+OTHER_FORMATS = ".npy", ".npz", ".mat", ".mtx", ".csv", ".txt", ".tif", ".tiff", ".mrc", ".h5", ".hdf5", ".nxs", ".png"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +56,7 @@ class Request(Generic[Returned]):
 
     def connected(self) -> AbstractContextManager["Client | None"]:
         if self.connection.starts_a_cluster:  # a refusal should not wait for that
-            self.build(Staging()).require_room(self.connection.resources())
+            self.build(Staging()).require_to_fit(self.connection.resources())
         return self.connection.connected()
 
     def run(self, *, quietly: bool = False) -> Returned:
@@ -105,3 +114,33 @@ def _warn(text: str) -> None:
 
 def callback_in(given: Mapping[str, object]) -> Callback | None:
     return checked(CallbackOption, given)["callback"]
+
+
+def store_at(
+    output: Location,
+    given: Mapping[str, object],
+    *,
+    scratch: str | None,
+    sources: Sequence[str],
+    choices: Choices,
+    dry_run: bool,
+) -> Destination:
+    """`sources` are the files that the job reads. `scratch` is the folder that the user gave for it, if any."""
+    options = checked(OutputOptions, given)
+    if options["overwrite"] and options["resume"]:
+        raise DtomoError("Give overwrite or resume, not both.")
+    output = files.absolute(output)
+    if output.lower().endswith(OTHER_FORMATS) and not files.exists(output):
+        raise DtomoError(
+            f"The output is a Zarr store, so name it like out.zarr and not {output}. "
+            "dtomo export makes other formats of it."
+        )
+    if any(f"{source}/".startswith(f"{output}/") for source in sources):
+        raise DtomoError(f"{output} is an input of this run, and cannot be its output too.")
+    if not dry_run:
+        outputs.check(output, **options)
+
+    own_scratch = files.with_ending(output, ".scratch")
+    if scratch is not None:  # outputs of one name in several folders may share it
+        own_scratch = files.with_ending(f"{scratch}/{basename(output)}", f"-{digest_of(output)[:8]}.scratch")
+    return Destination(output=output, scratch=own_scratch, choices=choices, **options)

@@ -1,7 +1,6 @@
 """The scan that a request works on: opened, with its axis if that was given, and with its slices' matrix."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from math import isqrt, prod
 
 import numpy as np
@@ -11,15 +10,14 @@ from dtomo.array_checks import finite_array
 from dtomo.array_types import ArrayInput, Location
 from dtomo.blocks.cluster import current_executor
 from dtomo.errors import DtomoError
-from dtomo.geometry import CircularGeometry
+from dtomo.estimation.checks.stage import Checked, look_over
+from dtomo.estimation.fitted_corrections import with_fitted_corrections
 from dtomo.operators.matrix import Matrix, with_meaning
 from dtomo.operators.matrix_sources import make_matrix
 from dtomo.options.option import changed_from_default, checked
 from dtomo.options.scan_options import ScanOptions
 from dtomo.options.volume_options import VolumeOptions
-from dtomo.pipeline.fitted_corrections import with_fitted_corrections
 from dtomo.scans import opening
-from dtomo.scans.checks.stage import Checked, look_over
 from dtomo.scans.scan import Scan
 
 ScanLike = Location | ArrayInput | Scan
@@ -44,16 +42,11 @@ def looked_over(scan: Scan) -> Checked:
 def centered(scan: Scan, center: ArrayLike | None) -> Scan:
     if center is None or (isinstance(center, str) and center == "auto"):
         return scan
-    if not isinstance(scan.file_geometry, CircularGeometry):
-        raise DtomoError("A VectorGeometry says itself where the axis is, and takes no center.")
     given = finite_array("center", center)
     columns = scan.frames.shape[2]
     if given.min() < -0.5 or given.max() > columns - 0.5:
         raise DtomoError(f"center is {center!s}, but the file's columns run from 0 to {columns - 1}.")
-    geometry = scan.file_geometry
-    if scan.alignment is not None:
-        scan = replace(scan, alignment=scan.alignment.about(float(given.mean()), geometry.angles_deg))
-    return replace(scan, file_geometry=geometry.replace(center=given), center_is_stated=False)
+    return scan.centered(given)
 
 
 def slice_matrix(options: VolumeOptions, scan: Scan) -> Matrix | None:
@@ -84,5 +77,5 @@ def slice_matrix(options: VolumeOptions, scan: Scan) -> Matrix | None:
 
 
 def arrays_among_the_references(scan: Scan) -> list[np.ndarray]:
-    references = [*scan.darks, *(frames for _, series in scan.flats for frames in series)]
+    references = [*scan.flat_field.darks, *(frames for _, series in scan.flat_field.flats for frames in series)]
     return [frames.source for frames in references if isinstance(frames.source, np.ndarray)]

@@ -5,44 +5,28 @@ from dataclasses import replace
 
 from dtomo.api.posteriors import Posterior, posterior_of
 from dtomo.api.requests.connection import Connection
-from dtomo.api.requests.destinations import store_at
 from dtomo.api.requests.fitting import fitted_inputs, fixes_the_grid, recorded_regularizer, staged_inputs, stores_behind
-from dtomo.api.requests.request import Request, callback_in
+from dtomo.api.requests.request import Request, callback_in, store_at
 from dtomo.api.requests.scan_inputs import ScanLike, arrays_among_the_references, centered, opened, slice_matrix
 from dtomo.api.requests.staging import Staging
 from dtomo.api.results import Result, result_of
 from dtomo.api.temporary import Temporary
 from dtomo.array_types import Location
 from dtomo.errors import DtomoError
-from dtomo.geometry import CircularGeometry
 from dtomo.operators import Operator
 from dtomo.options.option import checked
 from dtomo.options.sample_options import SCAN_DEFAULTS
 from dtomo.options.volume_options import VolumeOptions
 from dtomo.pipeline.fingerprints import choices_of, digest_of, files_digest
-from dtomo.pipeline.jobs.reconstruct_job import Reconstruct
 from dtomo.pipeline.jobs.sample_jobs import SampleScan
-from dtomo.pipeline.posterior import SampleInputs
+from dtomo.pipeline.jobs.scan_job import Reconstruct
 from dtomo.pipeline.preparation import VolumeChoice
+from dtomo.pipeline.solving.posterior import SampleInputs
 from dtomo.pipeline.workspace import Destination
 from dtomo.sampling.settings import Settings
+from dtomo.scans.corrections.alignment import Alignment
 from dtomo.solvers.compatibility import checked_for_method, model_for
 from dtomo.store.records import Choices
-
-# The fields of a scan that change its sinogram, and so must be the same for a run that resumes another.
-CORRECTIONS = (
-    "rows",
-    "columns",
-    "binning",
-    "signal",
-    "remove_outliers",
-    "remove_rings",
-    "paganin_pixels",
-    "mend",
-    "views",
-    "roll",
-    "beam_hardening",
-)
 
 
 class ScanAndVolume:
@@ -76,7 +60,7 @@ class ScanAndVolume:
         )
 
     def operator(self) -> Operator:
-        """For the volume that is kept, which is the shape that a user's arrays have."""
+        """A for the volume that is kept, whose shape is the one that a user's arrays have."""
         volume = replace(self.volume(Staging()), pads=False)
         layout, _ = volume.layout(self.scan.geometry)
         return volume.operator(self.scan.geometry, layout)
@@ -84,7 +68,7 @@ class ScanAndVolume:
     def destination(
         self, output: Location | None, options: Mapping[str, object], dry_run: bool
     ) -> tuple[Destination, Temporary | None]:
-        """And, without an output, the owner of the folder that the result stays in."""
+        """Where the job writes and, without an output, the owner of the folder that the result stays in."""
         scratch = self.connection.scratch
         owner = None
         if output is None:
@@ -92,7 +76,7 @@ class ScanAndVolume:
             output = f"{owner.location}/volume.zarr"
         stores = [self.matrix.location] if self.matrix and self.matrix.location else []
         choices = choices_of({**options, **self.options, "matrix": self._digest_of_the_matrix(stores)})
-        choices |= choices_of({name: getattr(self.scan, name) for name in CORRECTIONS})
+        choices |= choices_of(self.scan.fingerprint())
         if not dry_run:  # which should not wait for large arrays to be read
             choices |= self._digests_of_the_scan()
         sources = [*self.scan.files, *stores, *self.other_sources]
@@ -109,12 +93,13 @@ class ScanAndVolume:
         if scan.files:
             frames = [arrays_among_the_references(scan), scan.name, scan.frames.axes]
         else:
-            frames = [scan.frames, scan.flats, scan.darks]
+            frames = [scan.frames, scan.flat_field.flats, scan.flat_field.darks]
         geometry = scan.file_geometry
-        if scan.center_is_stated and isinstance(geometry, CircularGeometry):
-            geometry = geometry.replace(center=None)  # release 0.1 did not read it, and its runs must resume
+        if scan.center_is_stated and geometry.circular:
+            geometry = geometry.circular.replace(center=None)  # release 0.1 did not read it, and its runs must resume
+        is_unaligned = scan.correction(Alignment) is None
         return {
-            "scan": digest_of([files_digest(scan.files), frames, scan.alignment is None, scan.open_beam]),
+            "scan": digest_of([files_digest(scan.files), frames, is_unaligned, scan.flat_field.open_beam]),
             "geometry": digest_of(geometry),
         }
 

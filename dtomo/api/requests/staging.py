@@ -41,7 +41,7 @@ class Staging:
 
 
 class ScratchStaging(Staging):
-    """Without a `client` only Dask arrays are staged, since a task cannot wait for other tasks."""
+    """Stages inputs in scratch. Without a `client` it stages only Dask arrays, which a task cannot wait for."""
 
     def __init__(self, folder: Temporary, client: "Client | None") -> None:
         self.folder = folder
@@ -94,12 +94,8 @@ class ScratchStaging(Staging):
         return replace(A, tiles=open_store(location).tiles)
 
     def scan(self, scan: Scan) -> Scan:
-        return replace(
-            scan,
-            frames=self._frames(scan.frames),
-            flats=[(place, [self._frames(frames) for frames in series]) for place, series in scan.flats],
-            darks=[self._frames(frames) for frames in scan.darks],
-        )
+        flat_field = scan.flat_field.with_images(lambda series: [self._frames(frames) for frames in series])
+        return replace(scan.with_corrections(flat_field), frames=self._frames(scan.frames))
 
     def _frames(self, frames: Frames) -> Frames:
         source = frames.source.array if isinstance(frames.source, DaskFrames) else frames.source

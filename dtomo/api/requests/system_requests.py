@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import cast
+
+import numpy as np
 
 from dtomo.api.posteriors import Posterior, posterior_of
 from dtomo.api.requests.connection import Connection
-from dtomo.api.requests.destinations import store_at
 from dtomo.api.requests.fitting import (
+    as_operator,
     fitted_inputs,
     fitted_system,
     like_b,
@@ -14,20 +17,20 @@ from dtomo.api.requests.fitting import (
     staged_inputs,
     stores_behind,
 )
-from dtomo.api.requests.preconditioners import preconditioner_for
-from dtomo.api.requests.request import Request, callback_in
+from dtomo.api.requests.request import Request, callback_in, store_at
 from dtomo.api.requests.staging import Staging
 from dtomo.api.results import Result, result_of
 from dtomo.api.temporary import Temporary
 from dtomo.array_types import ArrayInput, Location
-from dtomo.errors import DtomoError
+from dtomo.errors import DtomoError, one_of
+from dtomo.operators import Operator
 from dtomo.operators.matrix_sources import OperatorLike
 from dtomo.options.option import those_of
 from dtomo.options.sample_options import NonlinearOptions
 from dtomo.pipeline.fingerprints import choices_of, digest_of, files_digest
-from dtomo.pipeline.jobs.sample_jobs import Sample
-from dtomo.pipeline.jobs.solve_job import Solve
-from dtomo.pipeline.posterior import SampleInputs
+from dtomo.pipeline.jobs.operator_job import Solve
+from dtomo.pipeline.jobs.sample_jobs import SampleSystem
+from dtomo.pipeline.solving.posterior import SampleInputs
 from dtomo.pipeline.workspace import Destination
 from dtomo.sampling.settings import Settings
 from dtomo.solvers.compatibility import checked_for_method
@@ -47,7 +50,7 @@ class System:
     def destination(
         self, output: Location | None, options: Mapping[str, object], dry_run: bool
     ) -> tuple[Destination, Temporary | None]:
-        """And, without an output, the owner of the folder that large results stay in."""
+        """Where the job writes and, without an output, the owner of the folder that large results stay in."""
         scratch = self.connection.scratch
         if output is None:
             if self.given.get("resume") or self.given.get("overwrite"):
@@ -107,14 +110,14 @@ def sample_request(
         raise DtomoError(f"sample takes one right-hand side, and b has {system.A.domain.systems}.")
     destination, owner = system.destination(output, settings.options, dry_run)
 
-    def build(staging: Staging) -> Sample:
+    def build(staging: Staging) -> SampleSystem:
         background = settings.options["background"]
         inputs = SampleInputs(Settings(settings.options | {"background": None}))
         if isinstance(background, float):
             inputs = replace(inputs, background=background)
         elif background is not None:
             inputs = replace(inputs, background=staging.array(like_b("background", background, system.A)))
-        return Sample(
+        return SampleSystem(
             name=system.name,
             destination=destination,
             A=staging.operator(system.A),
@@ -132,3 +135,33 @@ def sample_request(
         owner=owner,
         callback=callback_in(given),
     )
+
+
+def preconditioner_for(A: Operator, given: OperatorLike) -> Operator:
+    """A vector is its diagonal, and "jacobi" is one over A's."""
+    from scipy.sparse import diags_array
+
+    if isinstance(given, str):
+        one_of("preconditioner", given, ("jacobi",))
+        given = 1 / _positive_diagonal(A)
+    if np.ndim(cast(np.ndarray, given)) == 1:
+        given = diags_array(np.asarray(given, float))
+    P = as_operator(given)
+    unknowns = A.shape[1]
+    if P.shape != (unknowns, unknowns):
+        raise DtomoError(f"The preconditioner has the shape {P.shape}, but A has {unknowns} unknowns.")
+    return P
+
+
+def _positive_diagonal(A: Operator) -> np.ndarray:
+    parts = []
+    first_row = 0
+    for length, build in A.row_blocks():
+        parts.append(build().to_scipy().diagonal(first_row))
+        first_row += length
+    diagonal = np.concatenate(parts)
+    if (diagonal <= 0).any():
+        raise DtomoError(
+            "cg needs a positive definite matrix, and this one's diagonal is not positive. Use method='gmres'."
+        )
+    return diagonal

@@ -1,20 +1,25 @@
-"""What the jobs on an operator and its data share: `dtomo.solve` and `dtomo.sample`."""
+"""The jobs on an operator and its data: what they share, and the one behind `dtomo.solve`."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Self
 
 from dtomo.array_types import ArraySource
 from dtomo.blocks import Vector
 from dtomo.blocks.executors import Resources, Threads
+from dtomo.driver.setting_up import Execution, SolveInputs
+from dtomo.estimation.tuning.cross_validation import cross_validated, suits_cross_validation
 from dtomo.operators import Operator
-from dtomo.pipeline.execution import Execution
+from dtomo.pipeline import preparation
 from dtomo.pipeline.jobs.work import Answer, Work
-from dtomo.pipeline.plan import Cut, Plan
+from dtomo.pipeline.output.writing import write_array
+from dtomo.pipeline.planning.plan import Cut, Plan
+from dtomo.pipeline.planning.planner import make_plan
 from dtomo.pipeline.session import Session
+from dtomo.pipeline.solving.execution import PlannedExecution
+from dtomo.pipeline.solving.linear_system import solve_system
 from dtomo.pipeline.workspace import Workspace
-from dtomo.pipeline.writing import write_array
 from dtomo.store import header, outputs
 from dtomo.store.records import Summary
 
@@ -23,7 +28,7 @@ SMALL_BYTES = 1 << 22  # may pass through the scheduler
 
 @dataclass(frozen=True, kw_only=True)
 class OperatorWork(Work):
-    """Without an output its results come back in the answer if they are small, and else stay in scratch."""
+    """A job on an operator. Without an output, small results come back in its answer and others stay in scratch."""
 
     A: Operator
     b: ArraySource
@@ -57,7 +62,7 @@ class OperatorWork(Work):
         session.require_visible([workspace.scratch, workspace.output])
         plan = self.plan(session.resources(), workspace.decisions.get("cut"))
         workspace.decide(cut=plan.cut)
-        execution = Execution.of(plan, session, workspace.scratch)
+        execution = PlannedExecution.of(plan, session, workspace.scratch)
         vectors, summary = self.tuned(execution, session, workspace).compute(execution)
         workspace.begin_writing()
         for name, x in vectors.items():
@@ -77,7 +82,7 @@ class OperatorWork(Work):
             header.write(scratch, "scratch", complete=True)
             session.require_visible([scratch])
 
-        execution = Execution.of(plan, session, scratch)
+        execution = PlannedExecution.of(plan, session, scratch)
         vectors, summary = self.tuned(execution, session, None).compute(execution)
         answer = Answer(summary | {"notices": session.control.notices})
         shape = self.A.image_shape
@@ -89,3 +94,25 @@ class OperatorWork(Work):
         if scratch:
             outputs.remove_scratch(scratch)
         return answer
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solve(OperatorWork):
+    given: SolveInputs
+
+    kind = "solution"
+
+    def plan(self, resources: Resources, cut: Cut | None = None) -> Plan:
+        needs = self.given.needs(self.A)
+        return make_plan(self.A, needs, resources, streaming=self.given.options["streaming"], cut=cut)
+
+    def tuned(self, execution: Execution, session: Session, workspace: Workspace | None) -> Self:
+        if suits_cross_validation(execution.A, self.given):
+            return replace(self, given=cross_validated(self.given, self.b, execution))
+        # The system is the user's own, so no voxel is taken out of it.
+        given = preparation.tuned(self.given, self.b, execution.A, session, workspace, may_confine=False)
+        return replace(self, given=given)
+
+    def compute(self, execution: Execution) -> tuple[dict[str, Vector], Summary]:
+        x, summary = solve_system(execution, self.b, self.given)
+        return {"0": x}, summary

@@ -7,19 +7,20 @@ import numpy as np
 
 from dtomo.blocks import Vector
 from dtomo.blocks.executors import Resources
+from dtomo.driver.setting_up import Execution
 from dtomo.errors import DtomoError
 from dtomo.operators import Operator
-from dtomo.pipeline.execution import Execution
 from dtomo.pipeline.jobs.operator_job import OperatorWork
 from dtomo.pipeline.jobs.scan_job import ScanWork
 from dtomo.pipeline.jobs.work import Answer, Work
-from dtomo.pipeline.plan import Cut, Plan
-from dtomo.pipeline.posterior import SampleInputs, sample_system
+from dtomo.pipeline.output.writing import preview_level
+from dtomo.pipeline.planning.plan import Cut, Plan
 from dtomo.pipeline.preparation import Prepared
 from dtomo.pipeline.session import Session
-from dtomo.pipeline.volumes import write_volume
+from dtomo.pipeline.solving.execution import PlannedExecution
+from dtomo.pipeline.solving.posterior import SampleInputs, sample_system
+from dtomo.pipeline.solving.volumes import write_volume
 from dtomo.pipeline.workspace import Workspace
-from dtomo.pipeline.writing import preview_level
 from dtomo.sampling.linear import lane_choices
 from dtomo.sampling.nonlinear import sample_nonlinear
 from dtomo.sampling.nonlinear_model import NonlinearModel
@@ -29,7 +30,7 @@ from dtomo.store.records import Summary
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sample(OperatorWork):
+class SampleSystem(OperatorWork):
     given: SampleInputs
 
     kind = "posterior"
@@ -54,7 +55,7 @@ class SampleScan(ScanWork):
     def plan_for(self, A: Operator, resources: Resources, cut: Cut | None) -> Plan:
         return self.given.plan(A, resources, cut)
 
-    def finish(self, workspace: Workspace, execution: Execution, prepared: Prepared) -> Summary:
+    def finish(self, workspace: Workspace, execution: PlannedExecution, prepared: Prepared) -> Summary:
         images, sampled = sample_system(execution, prepared.sinogram, self.given, reads_noise=True)
         workspace.begin_writing()
         for name, image in images.items():
@@ -91,8 +92,8 @@ class SampleNonlinear(Work):
     def plan(self, resources: Resources) -> Plan:
         raise DtomoError("A nonlinear model is sampled whole in each task, so there is no plan to show.")
 
-    def require_room(self, resources: Resources) -> None:
-        """Its model is small, or the user's own functions could not hold it."""
+    def require_to_fit(self, resources: Resources) -> None:
+        """Checks nothing: its model is small, or the user's own functions could not hold it."""
 
     def run(self, session: Session) -> Answer:
         session.resources()  # which waits for a worker, and checks it

@@ -1,25 +1,33 @@
-"""What the jobs on a scan share: scan → sinogram → axis and grid → plan. `finish` does the rest."""
+"""The jobs on a scan: scan → sinogram → axis and grid → plan, and the main one, behind `dtomo.reconstruct`."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
+from posixpath import basename
 from typing import ClassVar, Self
 
 from dtomo.blocks.executors import Resources
-from dtomo.errors import DtomoError
+from dtomo.driver.setting_up import SolveInputs
+from dtomo.errors import DtomoError, duration
 from dtomo.geometry import Geometry
 from dtomo.operators import Operator
-from dtomo.pipeline import room
-from dtomo.pipeline.execution import Execution
+from dtomo.pipeline.jobs import scan_costs
 from dtomo.pipeline.jobs.work import Answer, Work
-from dtomo.pipeline.plan import Cut, Plan
-from dtomo.pipeline.planning import NoRoom
-from dtomo.pipeline.preparation import Prepared, VolumeChoice, prepare
+from dtomo.pipeline.output.writing import VOXEL_BYTES, levels_in, write_preview
+from dtomo.pipeline.planning.plan import Cut, Plan
+from dtomo.pipeline.planning.planner import DoesNotFit
+from dtomo.pipeline.preparation import Prepared, VolumeChoice, inputs_for_scan, prepare
 from dtomo.pipeline.session import Session
+from dtomo.pipeline.solving.execution import PlannedExecution
+from dtomo.pipeline.solving.outcomes import why_it_stopped
+from dtomo.pipeline.solving.slabs.slab_plans import plan_for_a_scan
+from dtomo.pipeline.solving.volumes import solve_and_write
 from dtomo.pipeline.workspace import Workspace
-from dtomo.pipeline.writing import VOXEL_BYTES, levels_in
 from dtomo.scans.scan import Scan
+from dtomo.solvers.compatibility import checked_for_method
+from dtomo.solvers.tuning import UNTUNED
+from dtomo.store import outputs
 from dtomo.store.records import Json, Summary
 from dtomo.store.volume import ome_metadata
 
@@ -35,10 +43,10 @@ class ScanWork(Work):
     def plan_for(self, A: Operator, resources: Resources, cut: Cut | None) -> Plan: ...
 
     @abstractmethod
-    def finish(self, workspace: Workspace, execution: Execution, prepared: Prepared) -> Summary: ...
+    def finish(self, workspace: Workspace, execution: PlannedExecution, prepared: Prepared) -> Summary: ...
 
     def tuned(self, A: Operator, prepared: Prepared, session: Session, workspace: Workspace) -> Self:
-        """With what the plan depends on, and only the data can tell."""
+        """This job with what the plan depends on, and only the data can tell."""
         return self
 
     @property
@@ -55,12 +63,12 @@ class ScanWork(Work):
         return locations
 
     def plan(self, resources: Resources) -> Plan:
-        """Before the scan is read."""
+        """The plan, as far as it is known before the scan is read."""
         try:
             plan = self._plan_of(self.scan.geometry, resources)
-        except NoRoom as refusal:
-            raise room.with_advice(refusal, self.scan, partial(self._fits, resources)) from None
-        return replace(room.with_reading_and_writing(plan, self.scan), may_grow=self.volume.pads)
+        except DoesNotFit as refusal:
+            raise scan_costs.with_advice(refusal, self.scan, partial(self._fits, resources)) from None
+        return replace(scan_costs.with_reading_and_writing(plan, self.scan), may_grow=self.volume.pads)
 
     def _plan_of(self, geometry: Geometry, resources: Resources) -> Plan:
         layout, _ = self.volume.layout(geometry)
@@ -82,7 +90,7 @@ class ScanWork(Work):
         session.require_visible([workspace.scratch, workspace.output])
         if "finding" not in workspace.decisions:  # or else part of the space is this run's already
             shape = self.volume.layout(self.scan.geometry)[0].kept.shape
-            room.require_disk(
+            scan_costs.require_disk(
                 first_plan, workspace.scratch, workspace.output, VOXEL_BYTES * prod(shape), session.control
             )
         prepared = prepare(self.scan, self.volume, workspace, session)
@@ -90,7 +98,7 @@ class ScanWork(Work):
         A = volume.operator(prepared.geometry, prepared.layout, self.systems)
         work = self.tuned(A, prepared, session, workspace)
         plan = work.plan_for(A, session.resources(), workspace.decisions.get("cut"))
-        plan = room.with_reading_and_writing(plan, self.scan)
+        plan = scan_costs.with_reading_and_writing(plan, self.scan)
         workspace.decide(cut=plan.cut, model=plan.model)
         prepared.summary["model"] = plan.model
         prepared.summary["plan"] = plan.as_dict()
@@ -98,8 +106,48 @@ class ScanWork(Work):
             session.control.notice("The solver's state does not stay in memory, and streams through scratch.")
         if plan.slabs:
             session.control.notice(f"The volume is solved slab by slab, {plan.slabs.thickness} slices at a time.")
-        return work.finish(workspace, Execution.of(plan, session, workspace.scratch), prepared)
+        return work.finish(workspace, PlannedExecution.of(plan, session, workspace.scratch), prepared)
 
     def ome(self, prepared: Prepared, image: str, name: str) -> Json:
         kept = prepared.layout.kept
         return ome_metadata(name, kept.shape, kept.voxel, self.scan.unit, levels=len(levels_in(image)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reconstruct(ScanWork):
+    given: SolveInputs
+
+    kind = "volume"
+
+    def plan_for(self, A: Operator, resources: Resources, cut: Cut | None) -> Plan:
+        return plan_for_a_scan(A, self.given, resources, cut)
+
+    def tuned(self, A: Operator, prepared: Prepared, session: Session, workspace: Workspace) -> Self:
+        inputs = inputs_for_scan(self.given, prepared, A, session, workspace)
+        if hint := inputs.tuning.hint:
+            prepared.summary["hint"] = hint + self._time_of_tv(A, session.resources())
+        return replace(self, given=inputs)
+
+    def _time_of_tv(self, A: Operator, resources: Resources) -> str:
+        options = checked_for_method({"method": "tv"})
+        tv = replace(self.given, options=options, tuning=UNTUNED)
+        try:
+            plan = scan_costs.with_reading_and_writing(plan_for_a_scan(A, tv, resources, None), self.scan)
+        except DoesNotFit:
+            return " It needs more memory."
+        return f" It would take about {duration(plan.seconds)}."
+
+    def finish(self, workspace: Workspace, execution: PlannedExecution, prepared: Prepared) -> Summary:
+        summary = prepared.summary | solve_and_write(workspace, execution, prepared, self.given)
+        summary["notices"] = execution.control.notices
+        title = (
+            f"{self.name}: {summary['method']}, "
+            f"stopped at iteration {summary['iterations']} because {why_it_stopped(summary)}"
+        )
+        with workspace.optional("The picture"):
+            picture = outputs.picture_beside(workspace.output)
+            execution.executor.call(write_preview, picture, workspace.arrays, title, summary, name="preview")
+            summary["picture"] = picture
+        name = basename(workspace.output).removesuffix(".zarr")
+        workspace.complete(summary, self.ome(prepared, workspace.arrays, name))
+        return summary

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dtomo.blocks.executors import Resources
-from dtomo.pipeline.plan import Plan
+from dtomo.pipeline.planning.plan import Plan
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.workspace import Destination
 from dtomo.store.arrays import StoredArray
@@ -36,7 +36,7 @@ class Work(ABC):
     @abstractmethod
     def plan(self, resources: Resources) -> Plan: ...
 
-    def require_room(self, resources: Resources) -> None:
+    def require_to_fit(self, resources: Resources) -> None:
         """Raise if the job cannot fit."""
         self.plan(resources)
 

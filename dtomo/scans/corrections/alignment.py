@@ -1,14 +1,17 @@
 """Moving the frames back to where a steady stage would have put them. It needs whole frames."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from dtomo.scans.corrections.cubic import moved_back
+from dtomo.scans.corrections.correction import Block, Correction
+from dtomo.scans.corrections.resampling import moved_back
 
 
 @dataclass(frozen=True)
-class Alignment:
+class Alignment(Correction):
     """`shifts` (view, 2) says how far each of the file's frames lies down and across from its place.
 
     `axis` is the column that the axis has in the aligned frames, if the alignment has shown that.
@@ -17,13 +20,22 @@ class Alignment:
     shifts: np.ndarray
     axis: float | None = None
 
-    def apply(self, frames: np.ndarray, views: slice) -> None:
-        """Align, in place, the `frames` of these `views`."""
-        for frame, (down, across) in zip(frames, self.shifts[views], strict=True):
+    def apply(self, block: Block) -> None:
+        for frame, (down, across) in zip(block.values, self.shifts[block.views], strict=True):
             frame[:] = moved_back(frame, down, across)
 
+    def reach(self, rows: slice, height: int) -> slice:
+        return slice(0, height)
+
+    def fingerprint(self) -> Mapping[str, object]:
+        """Nothing: the shifts follow from the file, whose digest says too whether the scan is aligned."""
+        return {}
+
+    def of_views(self, views: slice) -> Self:
+        return replace(self, shifts=self.shifts[views])
+
     def about(self, axis: float, angles_deg: np.ndarray) -> "Alignment":
-        """The one that puts the axis into another column."""
+        """The alignment that puts the axis into another column."""
         if self.axis is None:
             return self
         shifts = self.shifts.copy()

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtomo.scans.corrections.correction import Block, Correction
+
 LARGEST_TRANSMISSION = 1e4
 
 
 @dataclass(frozen=True, eq=False)
-class DeadPixels:
+class DeadPixels(Correction):
     """Pixels of the file that carry no signal in any view. They are kept as runs along the rows, which are few."""
 
     rows: np.ndarray  # of each run, in rising order
@@ -23,8 +25,12 @@ class DeadPixels:
         _, stops = np.nonzero(steps == -1)
         return cls(rows + first_row, starts, stops, is_dead.shape[1])
 
+    def apply(self, block: Block) -> None:
+        """Mark them, so that they are repaired with the other bad pixels."""
+        block.values[:, self.mask(block.rows)] = np.nan
+
     def only(self, is_kept: np.ndarray) -> "DeadPixels":
-        """Some of the runs."""
+        """The runs for which `is_kept` is true."""
         return DeadPixels(self.rows[is_kept], self.starts[is_kept], self.stops[is_kept], self.width)
 
     def mask(self, rows: slice) -> np.ndarray:

@@ -11,8 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dtomo.scans.corrections.standing_profile import standing_profile
-
 GROUPS = 32  # of neighbouring views, which are averaged
 NARROWEST = 4  # columns
 WIDEST_SHARE = 1 / 4  # of the columns
@@ -25,6 +23,8 @@ LARGEST_SWAY = 0.1  # of a stripe's width
 AIR = 0.1  # of the strongest shadow
 HIGHEST = 0.4  # likewise. A smooth bump that is higher is left to the object.
 ROUNDS = 2  # since a stripe may hide another by lying in its flank
+
+USUAL_SPREAD = 4  # median deviations, within which a step counts fully
 
 
 class Rotation(NamedTuple):
@@ -58,7 +58,7 @@ def stepped_offsets(sinogram: np.ndarray, rotation: Rotation) -> np.ndarray:
 
 
 def smooth_offsets(sinogram: np.ndarray, rotation: Rotation) -> np.ndarray:
-    """Likewise for those of any shape, which show only where the object has little detail of their size."""
+    """The offsets of stripes of any shape, which show only where the object has little detail of their size."""
     offsets = np.zeros(sinogram.shape[1])
     if np.ptp(rotation.angles_deg) < LEAST_ARC:
         return offsets
@@ -81,7 +81,7 @@ def _groups(sinogram: np.ndarray, rotation: Rotation) -> np.ndarray:
 
 
 def _joined(bumps: Iterable[_Bump], columns: int) -> np.ndarray:
-    """Of bumps that overlap, the clearest counts."""
+    """The offsets of all bumps together. Of bumps that overlap, the clearest counts."""
     offsets = np.zeros(columns)
     for bump in sorted(bumps, key=lambda bump: -bump.clarity):
         if not offsets[bump.columns].any():
@@ -182,7 +182,7 @@ def _is_air(groups: np.ndarray) -> np.ndarray:
 
 
 def _is_on_the_rim(bump: _Bump, is_air: np.ndarray) -> bool:
-    """With air on one side only, it may as well be a wall or a coating."""
+    """Whether a bump has air on one side only, so that it may as well be a wall or a coating."""
     before = is_air[max(0, bump.start - SHORTEST_FLANK) : bump.start]
     after = is_air[bump.columns.stop : bump.columns.stop + SHORTEST_FLANK]
     return bool(before.any() != after.any())
@@ -204,3 +204,17 @@ def _is_of_the_object(bump: _Bump, profile: np.ndarray, rotation: Rotation) -> b
     rest = _off_the_curve(sliding_window_view(beside, width + 2 * flank), flank, degree=2)
     shape = bump.offsets[::-1]
     return bool((rest[:, flank:-flank] @ shape).max() > 0.5 * (shape @ shape))
+
+
+def standing_profile(sinogram: np.ndarray) -> np.ndarray:
+    """A moving edge is in few views at any one column. So the usual steps between columns are added up.
+
+    They are means without their outliers. Medians would each bring noise of their own, which would become rings.
+    """
+    steps = np.diff(sinogram, axis=1, prepend=sinogram[:, :1])
+    usual = np.median(steps, axis=0)
+    steps -= usual
+    spread = np.median(abs(steps), axis=0)
+    limit = USUAL_SPREAD * np.minimum(spread, 2 * np.median(spread))
+    np.clip(steps, -limit, limit, out=steps)
+    return np.cumsum(usual + steps.mean(axis=0, dtype=np.float64))

@@ -1,9 +1,13 @@
 """From counts to transmission: (counts − dark) / (flat − dark). It reaches along a row."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
+from dtomo.scans.corrections import bad_pixels
+from dtomo.scans.corrections.correction import Block, Correction
 from dtomo.scans.frames import Frames, count_of
 
 FRAMES_AT_ONCE = 8
@@ -31,7 +35,7 @@ def mean_dark(series: list[Frames], rows: slice) -> np.ndarray | None:
 
 
 def mean_flat(series: list[Frames], rows: slice) -> np.ndarray:
-    """Without flats that missed the beam. Each row is judged alone, so that the cut does not matter."""
+    """The mean of the flats that did not miss the beam. Each row is judged alone, so that the cut does not matter."""
     total: np.ndarray = np.zeros((), np.float64)
     light = []  # of each (flat, row)
     for image in _images(series, rows):
@@ -54,19 +58,73 @@ def usable_gain(flat: np.ndarray, dark: np.ndarray | np.float32) -> np.ndarray:
     return np.where(gain > DEAD_GAIN * usual, gain, np.nan)
 
 
-def divide_by_flats(
-    values: np.ndarray, views: slice, dark: np.ndarray | np.float32, flats: Sequence[np.ndarray], places: list[float]
-) -> None:
-    """In place, for `values` that have had the dark taken off. `flats` were taken at `places` among the views.
+@dataclass(frozen=True, eq=False)
+class FlatField(Correction):
+    """Takes off the dark, divides by the open beam unless the values are line integrals, and repairs bad pixels."""
 
-    The beam drifts, so a view's flat is interpolated between the series before it and after it.
-    """
-    gains = [usable_gain(flat, dark) for flat in flats]
-    among_flats = np.interp(range(views.start, views.stop), places, range(len(places)))
-    for frame, position in zip(values, among_flats, strict=True):
-        before = int(position)
-        share = np.float32(position % 1)
-        gain = gains[before]
-        if share:
-            gain = gain + share * (gains[before + 1] - gain)
-        frame /= gain
+    signal: str
+    flats: list[FlatSeries] = field(default_factory=list)
+    darks: list[Frames] = field(default_factory=list)
+    open_beam: float = 1.0  # stands in for the flats if there are none
+    offset: float = 0.0  # what the detector reads without any signal, if there are no darks
+    is_prepared: bool = False  # the values' owner vouches for them as line integrals
+
+    def apply(self, block: Block) -> None:
+        dark = np.float32(self.offset) if block.dark is None else block.dark
+        block.values -= dark
+        if self.signal == "line-integrals":
+            block.is_repaired = ~np.isfinite(block.values)
+            bad_pixels.repair(block.values, block.is_repaired, otherwise=0.0)
+            return
+        with np.errstate(all="ignore"):  # what cannot be divided is bad, and is repaired
+            if block.flats:
+                self._divide_by_flats(block, dark)
+            else:
+                block.values /= self.open_beam - dark
+            block.is_repaired = bad_pixels.in_transmission(block.values)
+        bad_pixels.repair(block.values, block.is_repaired, otherwise=1.0)
+
+    def _divide_by_flats(self, block: Block, dark: np.ndarray | np.float32) -> None:
+        """The beam drifts, so a view's flat is interpolated between the series before it and after it."""
+        gains = [usable_gain(flat, dark) for flat in block.flats]
+        places = [self.flats[number][0] for number in self.series_for(block.views)]
+        among_flats = np.interp(block.views, places, range(len(places)))
+        for frame, position in zip(block.values, among_flats, strict=True):
+            before = int(position)
+            share = np.float32(position % 1)
+            gain = gains[before]
+            if share:
+                gain = gain + share * (gains[before + 1] - gain)
+            frame /= gain
+
+    def series_for(self, views: np.ndarray) -> range:
+        """The numbers of the series of flats that lie among or next to these rising views."""
+        places = [place for place, _ in self.flats]
+        first, last = np.searchsorted(places, views[[0, -1]])
+        return range(max(0, int(first) - 1), min(len(places), int(last) + 1))
+
+    def fingerprint(self) -> Mapping[str, object]:
+        """The flats and darks are part of the scan's digest."""
+        return {"signal": self.signal}
+
+    def of_views(self, views: slice) -> Self:
+        """The flats stay where they were taken among the views, also those outside the part that is kept."""
+        return replace(self, flats=[((place - views.start) / views.step, series) for place, series in self.flats])
+
+    def with_images(self, change: Callable[[list[Frames]], list[Frames]]) -> Self:
+        """The correction with each series of flats changed, and the darks."""
+        flats = [(place, change(series)) for place, series in self.flats]
+        return replace(self, flats=flats, darks=change(self.darks))
+
+
+@dataclass(frozen=True)
+class Logarithm(Correction):
+    """Turns transmission into line integrals, by the law of Beer and Lambert."""
+
+    def apply(self, block: Block) -> None:
+        np.log(block.values, out=block.values)
+        np.negative(block.values, out=block.values)
+
+    def fingerprint(self) -> Mapping[str, object]:
+        """Nothing, since it follows from the signal."""
+        return {}

@@ -1,8 +1,34 @@
 """Paganin's phase retrieval, for an object of one material. It needs whole frames."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import ceil
+
 import numpy as np
 
+from dtomo.scans.corrections.correction import Block, Correction, widened
+
 KEV_METERS = 1.23984198e-9  # a photon's energy times its wavelength
+FADED_AFTER = 6  # times its length, in each of which the filter falls by a factor of e
+
+
+@dataclass(frozen=True)
+class Paganin(Correction):
+    length: float  # of the filter, in pixels
+    is_cut_off: bool = False  # where it has faded, which will do for a preview of a few rows
+
+    fingerprint_if_absent = {"paganin_pixels": 0.0}
+
+    def apply(self, block: Block) -> None:
+        retrieve_phase(block.values, self.length)
+
+    def reach(self, rows: slice, height: int) -> slice:
+        if self.is_cut_off:
+            return widened(rows, ceil(FADED_AFTER * (self.length + 1)), height)
+        return slice(0, height)
+
+    def fingerprint(self) -> Mapping[str, object]:
+        return {"paganin_pixels": self.length}
 
 
 def filter_length(delta_over_beta: float, energy_kev: float, distance: float, magnification: float) -> float:
@@ -30,7 +56,7 @@ def retrieve_phase(transmission: np.ndarray, length: float) -> None:
 
 
 def _padding(side: int, length: float) -> tuple[int, int]:
-    """Before and after: enough that the filter does not wrap around, and up to a size that transforms quickly."""
+    """The padding before and after: enough that the filter does not wrap, and up to a size that transforms quickly."""
     from scipy import fft
 
     margin = min(side, int(8 * length) + 8) if side > 1 else 0

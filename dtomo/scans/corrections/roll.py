@@ -4,13 +4,16 @@ Only an upright axis lets a row face a slice, which the fast kernels count on. A
 somewhat wider band of the file's, and never the whole frame.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import ceil, cos, floor, radians, sin, tan
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
-from dtomo.scans.corrections.cubic import TAPS, Taps, cubic_taps
+from dtomo.geometry import Geometry
+from dtomo.scans.corrections.correction import Block, Correction
+from dtomo.scans.corrections.resampling import TAPS, Taps, cubic_taps
 
 BAND_PIXELS = 1 << 15  # are resampled at once, so that their weights stay in the cache
 
@@ -18,24 +21,37 @@ Place = TypeVar("Place", float, np.ndarray)
 
 
 @dataclass(frozen=True)
-class Roll:
-    """In the file the axis's column grows by tan(`degrees`) a row. Frames turn about the middle of `pivot_row`."""
+class Roll(Correction):
+    """Undoes a roll, by which the axis's column grows tan(`degrees`) a row. Frames turn about `pivot_row`."""
 
     degrees: float
     frame_shape: tuple[int, ...]
     pivot_row: float
+    is_given: bool = False  # by the user, and neither stated by a header nor found
 
-    @property
-    def reach(self) -> int:
-        """How many rows of the file an upright row crosses to either side of its middle."""
-        return ceil(self.frame_shape[1] / 2 * abs(sin(radians(self.degrees)))) + max(TAPS)
+    fingerprint_if_absent = {"roll": None}
 
-    def rows_for(self, rows: slice) -> slice:
-        """The rows of the file that some upright rows are made from."""
-        height = self.frame_shape[0]
-        first = floor(self._row_at_the_middle(rows.start)) - self.reach
-        last = ceil(self._row_at_the_middle(rows.stop - 1)) + self.reach
+    @classmethod
+    def of(cls, degrees: float, geometry: Geometry, *, is_given: bool = False) -> Self:
+        """A cone's frames turn about the row that is level with the source, which so stays where it is."""
+        return cls(degrees, geometry.detector_shape, geometry.center_row, is_given)
+
+    def apply(self, block: Block) -> None:
+        if self.degrees:
+            block.values = self.upright(block.values, block.rows, block.wanted_rows)
+            block.is_repaired = self.upright_marks(block.is_repaired, block.rows, block.wanted_rows)
+            block.rows = block.wanted_rows
+
+    def reach(self, rows: slice, height: int) -> slice:
+        if not self.degrees:
+            return rows
+        rows_crossed = ceil(self.frame_shape[1] / 2 * abs(sin(radians(self.degrees)))) + max(TAPS)  # to either side
+        first = floor(self._row_at_the_middle(rows.start)) - rows_crossed
+        last = ceil(self._row_at_the_middle(rows.stop - 1)) + rows_crossed
         return slice(min(max(0, first), height - 1), max(1, min(height, last + 1)))
+
+    def fingerprint(self) -> Mapping[str, object]:
+        return {"roll": self.degrees if self.is_given else None}
 
     def upright(self, values: np.ndarray, rows_read: slice, rows: slice) -> np.ndarray:
         """These `rows` of the upright frames, from `values`, which hold the `rows_read` of the file.
@@ -66,7 +82,7 @@ class Roll:
         return result
 
     def upright_marks(self, marks: np.ndarray, rows_read: slice, rows: slice) -> np.ndarray:
-        """As `upright`, for pixels that are marked true. Each is taken from the nearest one in the file."""
+        """The upright form of pixels that are marked true. Each is taken from the nearest one in the file."""
         angle = radians(self.degrees)
         height, width = self.frame_shape
         if not marks.any():

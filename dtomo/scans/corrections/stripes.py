@@ -1,11 +1,16 @@
 """Stripes in sinograms, which become rings. Their removal needs all views of a row."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from dtomo.options.scan_options import ScanOptions
 from dtomo.scans.corrections.bad_pixels import repair
-from dtomo.scans.corrections.broad_stripes import Rotation, smooth_offsets, stepped_offsets
-from dtomo.scans.corrections.standing_profile import standing_profile
+from dtomo.scans.corrections.broad_stripes import Rotation, smooth_offsets, standing_profile, stepped_offsets
+from dtomo.scans.corrections.correction import Block, Correction
 
 STRIPE_REACH = 7  # columns to either side; wider stripes are broad ones
 ENOUGH_VIEWS = 128
@@ -17,8 +22,26 @@ UNRESTFUL = 2.5  # times its neighbours, for a column to be replaced
 LARGE_OFFSET = 5  # times the usual one, from where on an offset may be the object's edge
 
 
+@dataclass(frozen=True)
+class Stripes(Correction):
+    rotation: Rotation | None = None
+
+    needs_all_views = True
+    fingerprint_if_absent = {"remove_rings": False}
+
+    @classmethod
+    def asked_for(cls, options: ScanOptions) -> Self | None:
+        return cls() if options["remove_rings"] else None
+
+    def apply(self, block: Block) -> None:
+        block.values = remove_stripes(block.values, self.rotation)
+
+    def fingerprint(self) -> Mapping[str, object]:
+        return {"remove_rings": True}
+
+
 def remove_stripes(sinograms: np.ndarray, rotation: Rotation | None) -> np.ndarray:
-    """The object moves from column to column and a stripe stays.
+    """The sinograms without their stripes. The object moves from column to column, and a stripe stays.
 
     So a narrow stripe is what sets a column apart from its neighbours in most views. A column that still differs
     after that answers wrongly, and is replaced. Broad stripes are looked for only if the `rotation` is known.
@@ -79,9 +102,9 @@ def _reach(columns: int) -> int:
 
 
 def _unrestful_columns(sinogram: np.ndarray, reach: int, axis: float | None) -> np.ndarray:
-    """Those that stray from their neighbours, over all views, much further than the columns about them do."""
-    unrest = np.sqrt((_apart(sinogram, 2) ** 2).mean(axis=0, keepdims=True))
-    usual = unrest - _apart(unrest, reach)
+    """The columns that stray from their neighbours, over all views, much further than those about them do."""
+    unrest = np.sqrt((_above_neighbours(sinogram, 2) ** 2).mean(axis=0, keepdims=True))
+    usual = unrest - _above_neighbours(unrest, reach)
     strays = (unrest > UNRESTFUL * usual) & (usual > 0)
     if axis is not None:
         strays &= ~_is_mirrored((unrest - usual)[0], axis)
@@ -123,11 +146,11 @@ def _is_mirrored(offsets: np.ndarray, axis: float) -> np.ndarray:
 
 
 def _smallest(*estimates: np.ndarray) -> np.ndarray:
-    """The one nearest to zero, or zero if they disagree in sign."""
+    """The estimate nearest to zero, or zero if they disagree in sign."""
     return np.clip(0, np.minimum.reduce(estimates), np.maximum.reduce(estimates))
 
 
-def _apart(values: np.ndarray, reach: int) -> np.ndarray:
+def _above_neighbours(values: np.ndarray, reach: int) -> np.ndarray:
     """Each value less the median of its neighbours along the row, which follows edges and not stripes."""
     from scipy.ndimage import median_filter
 

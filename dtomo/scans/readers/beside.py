@@ -16,7 +16,7 @@ _ANGLE_FILE = re.compile(
 
 
 def listed(folder: str) -> list[str]:
-    """Without the hidden files that operating systems leave, in the order in which people count."""
+    """A folder's names, without the systems' hidden files, in the order in which people count."""
     try:
         names = [name for name in files.names_in(folder or "/") if not name.startswith(".")]
     except PermissionError:
@@ -52,7 +52,7 @@ def angle_file(*folders: str, stem: str = "") -> str | None:
 
 
 def angle_file_of(location: str) -> str | None:
-    """That of a scan in one file."""
+    """The angle file beside a scan in one file."""
     found = angle_file(dirname(location), stem=splitext(basename(location))[0])
     return None if found == location else found  # a scan called tilt_series.npy is named like a file of angles
 

@@ -8,7 +8,7 @@ from dtomo.errors import DtomoError
 
 @contextmanager
 def needing_extra(extra: str, location: str) -> Iterator[None]:
-    """To put around an import."""
+    """Around an import: if it fails, the error names the extra to install."""
     try:
         yield
     except ImportError as error:

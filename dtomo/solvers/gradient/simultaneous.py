@@ -16,8 +16,8 @@ from dtomo.rules import Schedule
 from dtomo.rules.relaxation import for_simultaneous
 from dtomo.rules.stopping import Converged, Rule
 from dtomo.solvers.gradient.spectral_radius import Diagonal, spectral_radius
-from dtomo.solvers.memory import Apart, Needs, Vectors
-from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.memory import Needs, SlabMode, Vectors
+from dtomo.solvers.method import LinearSystem, Method
 from dtomo.solvers.solver import not_yet, relative_change
 
 RELAXED_SLACK = 16  # over-relaxation amplifies rounding, by up to this
@@ -64,7 +64,7 @@ class Simultaneous(Method[State]):
         return replace(needs, alive=needs.alive + Vectors(x=A.thin_share))  # for T
 
     @classmethod
-    def apart(cls, A: Operator, options: SolveOptions) -> Apart | None:
+    def slab_mode(cls, A: Operator, options: SolveOptions) -> SlabMode | None:
         """Each slab must take the whole volume's step, which a line search or a radius of its own would spoil."""
         relaxation = options["relaxation"]
         if relaxation == "line":
@@ -73,11 +73,11 @@ class Simultaneous(Method[State]):
         slices_are_alike = A.thin().domain.shape[0] == 1 and not is_weighted
         is_relative_to_the_radius = isinstance(relaxation, str) and options["spectral_radius"] is None
         if cls.known_radius or (slices_are_alike and is_relative_to_the_radius):
-            return Apart("stationary")
+            return SlabMode("stationary")
         return None
 
     @classmethod
-    def prepare(cls, problem: Problem) -> Self:
+    def prepare(cls, problem: LinearSystem) -> Self:
         A = problem.A
         thin = A.thin()
         T, M = problem.evaluate(tuple(cls.weights(thin, A.shape[0])))
@@ -88,13 +88,13 @@ class Simultaneous(Method[State]):
         largest_M = M.max() if isinstance(M, Vector) else M
         return cls(A, problem.b, _spread(T, A.domain), _spread(M, A.range), problem.bounds, radius, largest_M)
 
-    def schedule(self, problem: Problem) -> Schedule:
+    def schedule(self, problem: LinearSystem) -> Schedule:
         return for_simultaneous(problem.options["relaxation"] or "auto", self.spectral_radius)
 
     def largest_relaxation(self) -> float:
         return 2 / (self.spectral_radius or 1)
 
-    def convergence(self, problem: Problem) -> Rule:
+    def convergence(self, problem: LinearSystem) -> Rule:
         return Converged(self.rounding, slack=RELAXED_SLACK)
 
     def start(self, x0: Vector | None) -> State:

@@ -7,7 +7,7 @@ from dtomo.operators import Operator
 from dtomo.rules import Schedule
 from dtomo.rules.relaxation import Fixed
 from dtomo.solvers.gradient.simultaneous import Simultaneous, Weights
-from dtomo.solvers.method import Problem
+from dtomo.solvers.method import LinearSystem
 
 
 class SIRT(Simultaneous):
@@ -20,7 +20,7 @@ class SIRT(Simultaneous):
         row_sums = A.reweighted(0).row_sums()
         return Weights(T=column_sums.reciprocal(), M=row_sums.reciprocal())
 
-    def schedule(self, problem: Problem) -> Schedule:
+    def schedule(self, problem: LinearSystem) -> Schedule:
         if problem.options["approximation"] and problem.options["relaxation"] == "auto":
             return Fixed(1.0)  # the early forms have no relaxation
         return super().schedule(problem)

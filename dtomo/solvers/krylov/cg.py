@@ -12,7 +12,7 @@ from dtomo.errors import DtomoError
 from dtomo.operators import Operator
 from dtomo.solvers.krylov.square import require_symmetric, times
 from dtomo.solvers.memory import Vectors
-from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.method import LinearSystem, Method
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,11 @@ class CG(Method[State]):
     growth_limit = 1e12  # its residual may rise by the root of the condition number, and recover
 
     @classmethod
-    def prepare(cls, problem: Problem) -> Self:
+    def prepare(cls, problem: LinearSystem) -> Self:
         require_symmetric(problem, "cg")
         return cls(problem.A, problem.b, problem.preconditioner)
 
-    def may_fit_the_noise(self, problem: Problem) -> bool:
+    def may_fit_the_noise(self, problem: LinearSystem) -> bool:
         return False  # it is for well-posed systems, and its residual may rise as x grows
 
     def start(self, x0: Vector | None) -> State:

@@ -13,7 +13,7 @@ from dtomo.solvers.krylov.processes import Arnoldi
 from dtomo.solvers.krylov.square import require_square, times
 from dtomo.solvers.krylov.subspace import State, Subspace
 from dtomo.solvers.memory import Vectors
-from dtomo.solvers.method import Problem
+from dtomo.solvers.method import LinearSystem
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class GMRES(Subspace):
     avoids_AW: ClassVar[bool] = True
 
     @classmethod
-    def prepare(cls, problem: Problem) -> Self:
+    def prepare(cls, problem: LinearSystem) -> Self:
         instead = "lbas" if problem.augment else "lsqr"
         require_square(problem, problem.options["method"], instead)
         return cls(problem.A, problem.b, orthonormal_basis(problem.augment))

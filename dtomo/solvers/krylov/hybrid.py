@@ -17,7 +17,7 @@ from dtomo.rules.hybrid_alpha import DiscrepancyAlpha, GivenAlpha, WeightedGCV
 from dtomo.rules.stopping import HasEnough, Plateau
 from dtomo.solvers.krylov.lbas import LBAS
 from dtomo.solvers.krylov.projected import Regulariser
-from dtomo.solvers.method import Problem
+from dtomo.solvers.method import LinearSystem
 
 
 class HybridLBAS(LBAS):
@@ -32,7 +32,7 @@ class HybridLBAS(LBAS):
         return options
 
     @classmethod
-    def prepare(cls, problem: Problem) -> Self:
+    def prepare(cls, problem: LinearSystem) -> Self:
         rule = _rule_for_alpha(problem)
         hybrid = replace(super().prepare(problem), choose_alpha=rule)
         rows = problem.A.shape[0]
@@ -42,7 +42,7 @@ class HybridLBAS(LBAS):
             return replace(hybrid, enough=LastThatGains(rows))
         return hybrid
 
-    def automatic_stop(self, problem: Problem, data_norm: PerSystem) -> AutomaticStop:
+    def automatic_stop(self, problem: LinearSystem, data_norm: PerSystem) -> AutomaticStop:
         if isinstance(self.choose_alpha, GivenAlpha):  # one fixed problem, which is solved to the end
             return AutomaticStop()
         plateau = Plateau(self.pace, LEAST_GAIN_TOWARDS_A_GIVEN_LEVEL)
@@ -58,7 +58,7 @@ class HybridLSQR(HybridLBAS):
     takes = {"tikhonov", "weights", "mask"}
 
 
-def _rule_for_alpha(problem: Problem) -> Regulariser:
+def _rule_for_alpha(problem: LinearSystem) -> Regulariser:
     rule = problem.options["tikhonov"]
     if rule is None:
         # GCV takes detail that the grid cannot hold for signal. Where that detail is known, the level allows for it.

@@ -8,7 +8,7 @@ from dtomo.solvers.krylov.bases import Basis, orthonormal_basis
 from dtomo.solvers.krylov.processes import Bidiagonalisation
 from dtomo.solvers.krylov.subspace import State, Subspace
 from dtomo.solvers.memory import Vectors
-from dtomo.solvers.method import Problem
+from dtomo.solvers.method import LinearSystem
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class LBAS(Subspace):
     growth = Vectors(x=1, b=1)
 
     @classmethod
-    def prepare(cls, problem: Problem) -> Self:
+    def prepare(cls, problem: LinearSystem) -> Self:
         return cls(problem.A, problem.b, orthonormal_basis(problem.augment))
 
     def begin(self, residual: Vector) -> tuple[Bidiagonalisation, Basis]:

@@ -16,7 +16,7 @@ from dtomo.blocks.scalar import ratio
 from dtomo.solvers.krylov.bases import Basis, combined, orthonormalised
 from dtomo.solvers.krylov.square import require_symmetric, times
 from dtomo.solvers.memory import Vectors
-from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.method import LinearSystem, Method
 from dtomo.solvers.solver import not_yet
 
 MOST_DRIFT = 0.03
@@ -45,7 +45,7 @@ class MR2(Method[State]):
     pace = 2
 
     @classmethod
-    def prepare(cls, problem: Problem) -> Self:
+    def prepare(cls, problem: LinearSystem) -> Self:
         require_symmetric(problem, "mr2")
         return cls(problem.A, problem.b)
 

@@ -7,7 +7,7 @@ from dtomo.blocks.random import normal
 from dtomo.blocks.regions import reshape
 from dtomo.errors import DtomoError
 from dtomo.operators import Operator
-from dtomo.solvers.method import Problem
+from dtomo.solvers.method import LinearSystem
 
 
 def times(A: Operator, x: Vector) -> Vector:
@@ -15,7 +15,7 @@ def times(A: Operator, x: Vector) -> Vector:
     return reshape(A @ x, A.domain)
 
 
-def require_square(problem: Problem, method: str, instead: str = "lsqr") -> None:
+def require_square(problem: LinearSystem, method: str, instead: str = "lsqr") -> None:
     """`instead` is the method to suggest."""
     A = problem.A
     m, n = A.shape
@@ -25,7 +25,7 @@ def require_square(problem: Problem, method: str, instead: str = "lsqr") -> None
         )
 
 
-def require_symmetric(problem: Problem, method: str) -> None:
+def require_symmetric(problem: LinearSystem, method: str) -> None:
     """Tests ⟨A u, v⟩ = ⟨u, A v⟩ on random vectors, which a matrix that is not symmetric all but never passes."""
     require_square(problem, method)
     A = problem.A

@@ -18,8 +18,8 @@ from dtomo.rules.automatic import AutomaticStop
 from dtomo.rules.relaxation import Fixed
 from dtomo.rules.stopping import Converged, Rule
 from dtomo.rules.strength import SearchFound, SearchStalled, TikhonovSearch
-from dtomo.solvers.memory import Apart, Needs, Vectors
-from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.memory import Needs, SlabMode, Vectors
+from dtomo.solvers.method import LinearSystem, Method
 from dtomo.solvers.solver import Solver, StateT
 from dtomo.solvers.tuning import is_one_circular_scan
 
@@ -57,10 +57,10 @@ class LeastSquares(Method[StateT]):
         return super().needs(A, options, given)
 
     @classmethod
-    def apart(cls, A: Operator, options: SolveOptions) -> Apart | None:
+    def slab_mode(cls, A: Operator, options: SolveOptions) -> SlabMode | None:
         if options["tikhonov"] is not None:
             return None
-        return Apart("krylov")
+        return SlabMode("krylov")
 
     @classmethod
     def asks_the_pilot(cls, A: Operator, options: SolveOptions) -> Literal["stop"] | None:
@@ -69,7 +69,7 @@ class LeastSquares(Method[StateT]):
         return None
 
     @classmethod
-    def prepare(cls, problem: Problem) -> Method[Any]:
+    def prepare(cls, problem: LinearSystem) -> Method[Any]:
         options = problem.options
         alpha = options["tikhonov"]
         if alpha is None:
@@ -99,18 +99,18 @@ class Tikhonov(Method[State[StateT]]):
 
     parameter = "tikhonov"
 
-    def schedule(self, problem: Problem) -> Schedule:
+    def schedule(self, problem: LinearSystem) -> Schedule:
         return self.search or Fixed(self.first_alpha)
 
-    def automatic_stop(self, problem: Problem, data_norm: PerSystem) -> AutomaticStop:
+    def automatic_stop(self, problem: LinearSystem, data_norm: PerSystem) -> AutomaticStop:
         if self.search is None:  # the penalty regularises, so the problem is solved to the end
             return AutomaticStop()
         return AutomaticStop([SearchFound(self.search), SearchStalled(self.search)])
 
-    def may_fit_the_noise(self, problem: Problem) -> bool:
+    def may_fit_the_noise(self, problem: LinearSystem) -> bool:
         return False
 
-    def convergence(self, problem: Problem) -> Rule:
+    def convergence(self, problem: LinearSystem) -> Rule:
         if self.search and problem.options["stop"] == "auto":
             return Converged(0.0)  # having solved for one α is not the end of the search
         return super().convergence(problem)
@@ -150,7 +150,7 @@ class Tikhonov(Method[State[StateT]]):
         return self._stacked(s.alpha).solution(s.inner)
 
 
-def _regularizer(problem: Problem) -> Operator[SpaceOrStack]:
+def _regularizer(problem: LinearSystem) -> Operator[SpaceOrStack]:
     options = problem.options
     name = str(options["regularizer"] or "identity")
     named = REGULARIZERS[name].on(problem.A, options["boundary"] or "dirichlet")
@@ -159,7 +159,7 @@ def _regularizer(problem: Problem) -> Operator[SpaceOrStack]:
     return OnImages(problem.regularizer, named.domain)
 
 
-def _search(problem: Problem) -> TikhonovSearch:
+def _search(problem: LinearSystem) -> TikhonovSearch:
     A = problem.A
     b = problem.b
     if A.domain.systems:

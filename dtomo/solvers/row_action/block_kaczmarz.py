@@ -10,8 +10,8 @@ from dtomo.operators import Operator
 from dtomo.options.solve_options import SolveOptions
 from dtomo.solvers.gradient.sirt import SIRT
 from dtomo.solvers.gradient.spectral_radius import Diagonal
-from dtomo.solvers.memory import Apart, Needs, Vectors
-from dtomo.solvers.method import Problem
+from dtomo.solvers.memory import Needs, SlabMode, Vectors
+from dtomo.solvers.method import LinearSystem
 from dtomo.solvers.row_action.sweeping import Sweeping, subset_count
 
 GOLDEN_SECTION = (5**0.5 - 1) / 2
@@ -43,11 +43,11 @@ class BlockKaczmarz(Sweeping):
         return replace(needs, alive=needs.alive + every_T)
 
     @classmethod
-    def apart(cls, A: Operator, options: SolveOptions) -> Apart | None:
-        return Apart("stationary")
+    def slab_mode(cls, A: Operator, options: SolveOptions) -> SlabMode | None:
+        return SlabMode("stationary")
 
     @classmethod
-    def prepare(cls, problem: Problem) -> Self:
+    def prepare(cls, problem: LinearSystem) -> Self:
         count = subset_count(problem.A, problem.options["subsets"])
         subsets = []
         for index in far_apart(count):

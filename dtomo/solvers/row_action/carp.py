@@ -11,7 +11,7 @@ from dtomo.blocks import Vector
 from dtomo.operators import Operator, Sweep
 from dtomo.options.solve_options import SolveOptions
 from dtomo.solvers.memory import Needs, Vectors
-from dtomo.solvers.method import Problem
+from dtomo.solvers.method import LinearSystem
 from dtomo.solvers.row_action.kaczmarz import Kaczmarz
 from dtomo.solvers.row_action.sweeping import subset_count
 
@@ -31,7 +31,7 @@ class CARP(Kaczmarz):
         return replace(needs, alive=needs.alive + copies, has_parallel_sweeps=True)
 
     @classmethod
-    def prepare(cls, problem: Problem) -> Self:
+    def prepare(cls, problem: LinearSystem) -> Self:
         count = subset_count(problem.A, problem.options["subsets"])
         subsets = []
         for index in range(count):

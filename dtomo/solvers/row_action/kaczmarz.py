@@ -10,7 +10,7 @@ from dtomo.blocks import Vector
 from dtomo.operators import Operator, Sweep
 from dtomo.options.solve_options import SolveOptions
 from dtomo.solvers.memory import Needs, Vectors
-from dtomo.solvers.method import Problem
+from dtomo.solvers.method import LinearSystem
 from dtomo.solvers.row_action.sweeping import Sweeping
 
 
@@ -33,7 +33,7 @@ class Kaczmarz(Sweeping):
         return replace(super().needs(A, options, given), sweeps_all_of_x=not has_independent_slabs)
 
     @classmethod
-    def prepare(cls, problem: Problem) -> Self:
+    def prepare(cls, problem: LinearSystem) -> Self:
         return cls(problem.A, problem.b, problem.bounds, problem.options["order"] or "cyclic", problem.seed)
 
     def sweep(self, x: Vector, relaxation: float, passes: int) -> Vector:

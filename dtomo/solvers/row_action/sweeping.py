@@ -12,7 +12,7 @@ from dtomo.rules.relaxation import Fixed
 from dtomo.rules.stopping import Converged, Rule
 from dtomo.solvers.gradient.simultaneous import RELAXED_SLACK
 from dtomo.solvers.memory import Needs, Vectors
-from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.method import LinearSystem, Method
 from dtomo.solvers.solver import not_yet, relative_change
 
 DEFAULT_SUBSETS = 10
@@ -42,13 +42,13 @@ class Sweeping(Method[State]):
     def needs(cls, A: Operator, options: SolveOptions, given: Vectors) -> Needs:
         return replace(super().needs(A, options, given), products=3)  # two for the pass, and one for the residual
 
-    def schedule(self, problem: Problem) -> Schedule:
+    def schedule(self, problem: LinearSystem) -> Schedule:
         relaxation = problem.options["relaxation"]
         if isinstance(relaxation, float):
             return Fixed(relaxation)
         return Fixed(1.0)
 
-    def convergence(self, problem: Problem) -> Rule:
+    def convergence(self, problem: LinearSystem) -> Rule:
         return Converged(self.rounding, slack=RELAXED_SLACK)
 
     def remedy(self, options: SolveOptions) -> str:

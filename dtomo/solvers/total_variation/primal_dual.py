@@ -13,14 +13,13 @@ from typing import Self
 
 from dtomo.array_types import PerSystem
 from dtomo.blocks import Bounds, Scalar, Vector
-from dtomo.geometry import CircularGeometry
 from dtomo.operators.composed import Weighted, projector_in
 from dtomo.options.solve_options import asks_for_the_minimiser
 from dtomo.rules import Schedule
 from dtomo.rules.automatic import AutomaticStop
 from dtomo.rules.relaxation import Fixed
 from dtomo.rules.stopping import After
-from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.method import LinearSystem, Method
 from dtomo.solvers.solver import not_yet, relative_change
 from dtomo.solvers.total_variation.denoiser import Dual, denoised
 from dtomo.solvers.total_variation.row_filter import RowFilter
@@ -34,7 +33,7 @@ class State:
     x: Vector
     edges: Dual  # the denoiser's, which it goes on from
     residual: Vector
-    pull: Vector  # y, the data's dual, which ends as the residual
+    data_dual: Vector  # y, which ends as the residual
     residual_norm: Scalar
     data_norm: Scalar
     change: Scalar
@@ -50,18 +49,18 @@ class FilteredPrimalDual(Method[State]):
     max_iterations = 1000
 
     @classmethod
-    def of(cls, problem: Problem, bounds: Bounds) -> Self:
+    def of(cls, problem: LinearSystem, bounds: Bounds) -> Self:
         projector = projector_in(problem.A)
         tuning = problem.tuning
-        assert projector and isinstance(projector.geometry, CircularGeometry) and tuning.step_length
-        K = RowFilter.bounding(projector.geometry, projector.grid)
+        assert projector and projector.geometry.circular and tuning.step_length
+        K = RowFilter.bounding(projector.geometry.circular, projector.grid)
         return cls(problem.A, problem.b, K, bounds, tuning.step_length)
 
-    def schedule(self, problem: Problem) -> Schedule:
+    def schedule(self, problem: LinearSystem) -> Schedule:
         assert problem.tuning.strength is not None
         return Fixed(problem.tuning.strength)
 
-    def automatic_stop(self, problem: Problem, data_norm: PerSystem) -> AutomaticStop:
+    def automatic_stop(self, problem: LinearSystem, data_norm: PerSystem) -> AutomaticStop:
         assert problem.tuning.iterations is not None
         at_the_count = After(problem.tuning.iterations, "plateau")
         if not asks_for_the_minimiser(problem.options):
@@ -75,18 +74,18 @@ class FilteredPrimalDual(Method[State]):
         flat = Vector.full(self.A.domain, 0)
         residual_norm = residual.norm()
         data_norm = self.b.norm().maximum(residual_norm)
-        pull = self._filtered(residual)
-        return State(x, (flat, flat, flat), residual, pull, residual_norm, data_norm, not_yet(data_norm))
+        data_dual = self._filtered(residual)
+        return State(x, (flat, flat, flat), residual, data_dual, residual_norm, data_norm, not_yet(data_norm))
 
     def step(self, s: State, strength: PerSystem) -> State:
-        rough = s.x + (self.A.T @ s.pull) * self.step_length
+        rough = s.x + (self.A.T @ s.data_dual) * self.step_length
         x, edges = denoised(rough, s.edges, self.step_length * float(strength), self.bounds)
         residual = self.b - self.A @ x
-        turn = self._filtered(residual - s.residual + residual - s.pull)
+        turn = self._filtered(residual - s.residual + residual - s.data_dual)
         residual_norm = residual.norm()
-        # Bounds may hold x still while the pull on it builds up.
+        # Bounds may hold x still while the data's dual builds up.
         change = relative_change(x, s.x).maximum(turn.norm() / (4 * s.data_norm))
-        return State(x, edges, residual, s.pull + turn, residual_norm, s.data_norm, change)
+        return State(x, edges, residual, s.data_dual + turn, residual_norm, s.data_norm, change)
 
     def _filtered(self, r: Vector) -> Vector:
         scale = self.A.scale if isinstance(self.A, Weighted) else None

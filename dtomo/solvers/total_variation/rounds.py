@@ -26,7 +26,7 @@ from dtomo.rules import Schedule
 from dtomo.rules.automatic import AutomaticStop
 from dtomo.rules.relaxation import Fixed
 from dtomo.rules.stopping import After
-from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.method import LinearSystem, Method
 from dtomo.solvers.solver import not_yet
 from dtomo.solvers.total_variation.fbp_denoiser import FbpDenoiser
 from dtomo.solvers.total_variation.row_filter import rows_a_slice
@@ -52,13 +52,13 @@ class Rounds(Method[State]):
     semi_converges = False
 
     @classmethod
-    def of(cls, problem: Problem, bounds: Bounds) -> Self:
+    def of(cls, problem: LinearSystem, bounds: Bounds) -> Self:
         A = problem.A
         projector = projector_in(A)
         assert projector and problem.tuning.object_value is not None
         geometry = require_circular(projector)
         _, voxel_y, voxel_x = projector.grid.voxel
-        pixel = geometry.pixel_size / geometry.magnification
+        pixel = geometry.pixel_at_axis
         views_a_line = geometry.views / 2 if is_offset_axis(geometry) else geometry.views
         ray_density = views_a_line / np.pi * rows_a_slice(geometry, projector.grid) * voxel_y * voxel_x / pixel
         low, high = bounds
@@ -68,11 +68,11 @@ class Rounds(Method[State]):
         denoiser = FbpDenoiser((voxel_y, voxel_x), pixel, ray_density, problem.tuning.object_value, limits, field)
         return cls(A, problem.b, projector, denoiser, problem.tuning.rounds)
 
-    def schedule(self, problem: Problem) -> Schedule:
+    def schedule(self, problem: LinearSystem) -> Schedule:
         assert problem.tuning.strength is not None
         return Fixed(problem.tuning.strength)
 
-    def automatic_stop(self, problem: Problem, data_norm: PerSystem) -> AutomaticStop:
+    def automatic_stop(self, problem: LinearSystem, data_norm: PerSystem) -> AutomaticStop:
         return AutomaticStop([After(problem.tuning.rounds, "plateau")])
 
     def start(self, x0: Vector | None) -> State:

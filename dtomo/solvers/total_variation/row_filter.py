@@ -12,7 +12,7 @@ import numpy as np
 
 from dtomo import recycling
 from dtomo.blocks import Vector
-from dtomo.geometry import CircularGeometry, ConeBeam, Grid
+from dtomo.geometry import CircularGeometry, Grid
 from dtomo.kernels import row_systems
 
 TERMS = 4
@@ -32,7 +32,7 @@ class RowFilter:
 
     @classmethod
     def bounding(cls, geometry: CircularGeometry, grid: Grid) -> "RowFilter":
-        pixel = geometry.pixel_size / geometry.magnification
+        pixel = geometry.pixel_at_axis
         _, voxel_y, voxel_x = grid.voxel
         width = 2 * grid.radius / pixel  # in pixels
         # A view's A Aᵀ, for each pixel of a ray's length. Voxels finer than the rays are not shared between them.
@@ -59,7 +59,7 @@ class RowFilter:
 
 def rows_a_slice(geometry: CircularGeometry, grid: Grid) -> float:
     """How many detector rows look through one slice."""
-    if not isinstance(geometry, ConeBeam) or geometry.detector_shape[0] == 1:
+    if not geometry.is_cone or geometry.detector_shape[0] == 1:
         return 1.0
     return grid.voxel[0] * geometry.magnification / geometry.pixel_size
 
@@ -73,8 +73,6 @@ def _most_views_within(angles_deg: np.ndarray, window_deg: float) -> int:
 
 def _nearness(geometry: CircularGeometry, grid: Grid) -> float:
     """A cone's rays crowd together towards the source, which raises a view's largest eigenvalue."""
-    if not isinstance(geometry, ConeBeam):
-        return 1.0
     return 1 + min(1.0, grid.radius / geometry.source_to_axis) ** 2
 
 

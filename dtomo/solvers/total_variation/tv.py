@@ -24,8 +24,8 @@ from dtomo.rules.automatic import AutomaticStop
 from dtomo.rules.relaxation import Fixed
 from dtomo.rules.strength import Settled, SteeredStrength
 from dtomo.solvers.gradient.spectral_radius import spectral_radius
-from dtomo.solvers.memory import Apart, Needs, Vectors
-from dtomo.solvers.method import Method, Problem
+from dtomo.solvers.memory import Needs, SlabMode, Vectors
+from dtomo.solvers.method import LinearSystem, Method
 from dtomo.solvers.solver import not_yet, relative_change
 from dtomo.solvers.total_variation import fbp_denoiser
 from dtomo.solvers.total_variation.primal_dual import FilteredPrimalDual
@@ -111,18 +111,18 @@ class TotalVariation(Method[State]):
         return super().needs(A, options, given)
 
     @classmethod
-    def apart(cls, A: Operator, options: SolveOptions) -> Apart | None:
+    def slab_mode(cls, A: Operator, options: SolveOptions) -> SlabMode | None:
         if cls.asks_the_pilot(A, options) and options["rounds"]:
             reach = fbp_denoiser.RIM[0]
             # A parallel beam's slab takes all rounds by itself. A cone's reads its halo anew for each.
-            return Apart("rounds", reach if require_circular(A).is_cone else reach * min(2, options["rounds"]))
+            return SlabMode("rounds", reach if require_circular(A).is_cone else reach * min(2, options["rounds"]))
         if cls.asks_the_pilot(A, options):
             reaches_further = options["strength"] is not None or options["smoothing"] > 1
-            return Apart("stationary", 2 * cls.halo if reaches_further else cls.halo)
+            return SlabMode("stationary", 2 * cls.halo if reaches_further else cls.halo)
         return None
 
     @classmethod
-    def prepare(cls, problem: Problem) -> Method[Any]:
+    def prepare(cls, problem: LinearSystem) -> Method[Any]:
         A = problem.A
         bounds = problem.bounds or NOT_NEGATIVE
         if problem.tuning.rounds:
@@ -136,13 +136,13 @@ class TotalVariation(Method[State]):
         low, high = (A.as_image(bound) if isinstance(bound, Vector) else bound for bound in bounds)
         return cls(A, problem.b, Gradient.on(A, "neumann"), (low, high), step_length)
 
-    def schedule(self, problem: Problem) -> Schedule:
+    def schedule(self, problem: LinearSystem) -> Schedule:
         strength = problem.options["strength"]
         if strength is not None:
             return Fixed(strength)
         return SteeredStrength(problem.level.with_fine_detail(CHOOSING), _noise_in_a_voxel(problem))
 
-    def automatic_stop(self, problem: Problem, data_norm: PerSystem) -> AutomaticStop:
+    def automatic_stop(self, problem: LinearSystem, data_norm: PerSystem) -> AutomaticStop:
         if problem.options["strength"] is not None:
             return AutomaticStop([Settled()])
         level = problem.level.with_fine_detail(CHOOSING)
@@ -194,7 +194,7 @@ def _is_steered(options: SolveOptions) -> bool:
     return options["strength"] is None and level_is_given(options)
 
 
-def _noise_in_a_voxel(problem: Problem) -> float:
+def _noise_in_a_voxel(problem: LinearSystem) -> float:
     """What Aᵀ carries into one voxel of a white residual whose norm is one."""
     thin = problem.A.thin()
     noise = normal(thin.range, (problem.seed, 3))

@@ -38,7 +38,7 @@ def test_a_piece_of_a_large_leaning_scan_stays_within_its_budget(chunks):
     frames = da.zeros((1800, 2048, 2048), dtype="f4", chunks=chunks)
     scan = dtomo.open_scan(frames, angles="0:180", signal="line-integrals", roll=1)
     views, rows = scan.piece(1 << 26)
-    read = scan.file_rows(slice(0, rows) if rows == 2048 else slice(500, 500 + rows))
+    read = scan.rows_to_read(slice(0, rows) if rows == 2048 else slice(500, 500 + rows))
     assert 4 * views * (read.stop - read.start) * 2048 <= 1.1 * (1 << 26)
     assert read.stop - read.start < 2 * rows
 

@@ -205,7 +205,7 @@ def test_nikons_region_and_offsets_place_the_detector(tmp_path):
     assert_cone(dtomo.open_scan(tmp_path), center=21.5, center_row=18.5)
     write_xtekct(tmp_path, FEW, CentreOfRotationTop=PIXEL, CentreOfRotationBottom=3 * PIXEL)
     scan = dtomo.open_scan(tmp_path)
-    assert (scan.geometry.center, scan.lean_deg) == pytest.approx((25.5, np.degrees(np.arctan(2 / 32))))
+    assert (scan.geometry.center, scan.roll.degrees) == pytest.approx((25.5, np.degrees(np.arctan(2 / 32))))
 
 
 def test_nikons_list_of_angles_counts_from_the_initial_angle(tmp_path):

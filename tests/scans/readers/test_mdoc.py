@@ -65,7 +65,7 @@ def test_the_real_mdoc(reference, tmp_path):
     scan = dtomo.open_scan(tmp_path, signal="line-integrals")
     np.testing.assert_allclose(scan.geometry.angles_deg[:6], [0, 3, -3, -6, 6, 9], atol=0.01)
     assert (scan.shape, scan.geometry.pixel_size, scan.unit) == ((41, 4, 6), 5.4, "angstrom")
-    assert scan.lean_deg == pytest.approx(90 - 85.3)
+    assert scan.roll.degrees == pytest.approx(90 - 85.3)
 
 
 @pytest.mark.parametrize("order", [(1, 3, 2), (2, 1, 3), (3, 1, 2)])

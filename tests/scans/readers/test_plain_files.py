@@ -8,8 +8,7 @@ import scipy.io
 import tifffile
 
 import dtomo
-from dtomo.scans.readers.images.naming import series_among
-from dtomo.scans.readers.images.numbering import gap_in
+from dtomo.scans.readers.images.naming import gap_in, series_among
 from tests.scans.examples import B, write_images
 from tests.scans.instruments import said, values_of, warnings_of
 from tests.support import HALF_TURN, counts_of

@@ -40,7 +40,7 @@ def read(location: str, paths: Paths) -> RawScan:
 
 @contextmanager
 def tree_of(location: str) -> Iterator[Tree]:
-    """Its datasets can be read and opened until the block ends."""
+    """The file's tree, whose datasets can be read and opened until the block ends."""
     with ExitStack() as open_files:
         walk = _Walk(Tree(location), open_files)
         walk.add_group(walk.item_at(_Place(location, "/")), "", ancestors=())
@@ -48,7 +48,7 @@ def tree_of(location: str) -> Iterator[Tree]:
 
 
 class _Place(NamedTuple):
-    """By which a worker finds an item again."""
+    """The address by which a worker finds an item again."""
 
     location: str
     path: str
@@ -64,7 +64,7 @@ class _Walk:
 
     def __init__(self, tree: Tree, open_files: ExitStack) -> None:
         self.tree = tree
-        self._resolver = Resolver(tree.files, tree.notes)
+        self._resolver = Resolver(tree.files, tree.notices)
         self._open_files = open_files
         self._roots: dict[str, h5py.File] = {}
 
@@ -77,7 +77,7 @@ class _Walk:
         return item
 
     def _member(self, parent: _Item, name: str, hops_left: int = LONGEST_CHAIN_OF_LINKS) -> _Item:
-        """At a URL, HDF5 cannot follow a link to another file, so links are followed here."""
+        """A group's member. At a URL, HDF5 cannot follow a link to another file, so links are followed here."""
         group, (location, path) = parent
         link = group.get(name, getlink=True) if files.is_url(location) else None
         if link is None or not hasattr(link, "path"):
@@ -124,7 +124,7 @@ class _Walk:
 
 
 def _labels(dataset: "h5py.Dataset") -> list[str]:
-    """Those of its dimensions, or the names of their scales."""
+    """The labels of a dataset's dimensions, or the names of their scales."""
     labels = []
     for dimension in dataset.dims:
         try:

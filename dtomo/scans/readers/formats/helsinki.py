@@ -1,14 +1,13 @@
 """The MATLAB files of the University of Helsinki's X-ray laboratory: a struct with a sinogram and its parameters."""
 
-from dataclasses import dataclass
+from functools import partial
 from posixpath import basename, dirname
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from dtomo.array_types import Region
 from dtomo.errors import DtomoError
-from dtomo.scans.frames import Axes, Frames
+from dtomo.scans.frames import Axes, DecodedWhole, Frames
 from dtomo.scans.raw import Angles, RawScan
 from dtomo.scans.readers.formats import hdf5
 from dtomo.scans.readers.trees.dataset_tree import Tree
@@ -64,20 +63,8 @@ def _struct_in_hdf5(location: str) -> _Struct | None:
     return None
 
 
-@dataclass(frozen=True)
-class Sinogram:
-    """The format can only be read whole, so one chunk it is."""
-
-    location: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    @property
-    def chunks(self) -> tuple[int, ...]:
-        return self.shape
-
-    def __getitem__(self, region: Region) -> np.ndarray:
-        return _struct(self.location).sinogram[region]
+def _sinogram(location: str) -> np.ndarray:
+    return _struct(location).sinogram
 
 
 def read(location: str) -> RawScan:
@@ -85,7 +72,7 @@ def read(location: str) -> RawScan:
     needed = ("angles", "distanceSourceOrigin", "distanceSourceDetector")
     if missing := [name for name in needed if name not in parameters]:
         raise DtomoError(f"The parameters in {location} lack {' and '.join(missing)}.")
-    frames = Frames.of(Sinogram(location, sinogram.shape, sinogram.dtype), location)
+    frames = Frames.of(DecodedWhole(partial(_sinogram, location), sinogram.shape, sinogram.dtype), location)
     if sinogram.ndim == 3:
         frames = Frames(frames.source, CONE_AXES)
     binned_pixel = parameters.get("pixelSize", 1.0) * parameters.get("binningPost", 1)  # pixelSize is before binning
@@ -101,5 +88,5 @@ def read(location: str) -> RawScan:
         unit=length_unit(parameters.get("distanceUnit")) or "millimeter",
         files=[location],
         axes_are_stated=True,
-        notes=["Distances and pixel size: the struct's parameters."],
+        notices=["Distances and pixel size: the struct's parameters."],
     )

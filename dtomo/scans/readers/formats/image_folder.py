@@ -8,18 +8,19 @@ from dtomo.scans.frames import Frames
 from dtomo.scans.raw import RawScan
 from dtomo.scans.readers.beside import angle_file, listed, matching
 from dtomo.scans.readers.formats import image_stack
-from dtomo.scans.readers.headers.unknown_headers import headers_beside
+from dtomo.scans.readers.formats.image_stack import headers_beside
 from dtomo.scans.readers.images.image_files import ImageSeries
 from dtomo.scans.readers.images.naming import (
+    gap_in,
     images_among,
     in_best_format,
+    in_order,
     is_image,
     is_picture,
     kind_of,
     series_among,
     series_in,
 )
-from dtomo.scans.readers.images.numbering import gap_in, in_order
 from dtomo.scans.readers.images.reference_images import attach_references
 from dtomo.store import files
 
@@ -40,7 +41,7 @@ def read(series: Series) -> RawScan:
     frames = Frames.of(images, folder)
     scan = RawScan(f"{images.format} series", f"{basename(folder)}/", frames, files=locations)
     scan.has_loose_references = True
-    scan.notes.append(f"Frames: {names[0]} to {names[-1]} in {folder}.")
+    scan.notices.append(f"Frames: {names[0]} to {names[-1]} in {folder}.")
     scan.gap = gap_in(names, folder)
     attach_references(scan, [folder, dirname(folder)])
     scan.angle_file = angle_file(folder, dirname(folder))
@@ -51,7 +52,7 @@ def read(series: Series) -> RawScan:
 
 
 def read_folder(location: str, series: Series) -> RawScan:
-    """As `read`, for a series that was found in the folder at `location`, and not named by the user."""
+    """Read a series that was found in the folder at `location`, and not named by the user."""
     scan = read(series)
     for folder in dict.fromkeys([series.folder, location]):
         scan.other_images += [f"{folder}/{name}" for name in images_among(listed(folder))]
@@ -59,7 +60,7 @@ def read_folder(location: str, series: Series) -> RawScan:
 
 
 def read_pattern(pattern: str) -> RawScan:
-    """Such as scan/proj_*.tif."""
+    """Read the images that match a pattern, such as scan/proj_*.tif."""
     matches = [location for location in matching(pattern) if is_image(basename(location))]
     if not matches:
         raise DtomoError(f"{pattern} does not exist, and matches no image file.")

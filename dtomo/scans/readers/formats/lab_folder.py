@@ -30,7 +30,7 @@ LAB_READERS: list[LabReader] = [nikon, phoenix, skyscan]
 
 
 def headers_in(folder: str) -> dict[str, LabReader]:
-    """By their names, the shortest first: programs that reconstruct save their copies under longer ones."""
+    """The headers in a folder, the shortest name first: programs save their copies under longer ones."""
     headers = {}
     for name in sorted(listed(folder), key=len):
         for reader in LAB_READERS:
@@ -63,5 +63,5 @@ def read(folder: str, headers: dict[str, LabReader]) -> RawScan:
     chosen, *others = next(iter(by_first_image.values()), list(headers))
     scan = headers[chosen].read(f"{folder}/{chosen}")
     if others:
-        scan.notes.append(f"{chosen} is read, and not {some_of(others)}. To use another, name it as the scan.")
+        scan.notices.append(f"{chosen} is read, and not {some_of(others)}. To use another, name it as the scan.")
     return scan

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtomo.array_types import ArraySource, Region
+from dtomo.scans.frames import DecodedWhole
 from dtomo.scans.raw import RawScan
 from dtomo.scans.readers.beside import angle_file_of
 from dtomo.scans.readers.formats import hdf5, helsinki
@@ -30,7 +31,7 @@ def read(location: str, paths: Paths) -> RawScan:
 
     tree = Tree(location)
     for path, values in _variables(location).items():
-        source = _Variable(location, path, values.shape, values.dtype)
+        source = DecodedWhole(partial(_variable, location, path), values.shape, values.dtype)
         tree.datasets[path] = Dataset(values.shape, values.dtype, {}, path, values.copy, partial(_itself, source))
     return _scan_in(tree, paths)
 
@@ -42,7 +43,7 @@ def _scan_in(tree: Tree, paths: Paths) -> RawScan:
     if scan.angles is None:
         scan.angle_file = angle_file_of(tree.location)
     if scan.angles is None and scan.angle_file is None:  # whose number would tell
-        scan.notes.append(
+        scan.notices.append(
             f"The array, of {tuple(scan.frames.source.shape)}, is taken to have the views first. MATLAB's programs "
             "often put them last: then say --axes row,column,view, or --axes column,view for a sinogram."
         )
@@ -74,21 +75,8 @@ def _arrays_among(contents: dict[str, Any], parent: str) -> dict[str, np.ndarray
     return arrays
 
 
-@dataclass(frozen=True)
-class _Variable:
-    """Before version 7.3 a variable can only be read whole, so one chunk it is."""
-
-    location: str
-    path: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    @property
-    def chunks(self) -> tuple[int, ...]:
-        return self.shape
-
-    def __getitem__(self, region: Region) -> np.ndarray:
-        return _variables(self.location, self.path.split("/")[1])[self.path][region]
+def _variable(location: str, path: str) -> np.ndarray:
+    return _variables(location, path.split("/")[1])[path]
 
 
 def _as_matlab_shapes_it(stored: Dataset) -> Dataset:

@@ -1,6 +1,6 @@
 """Nikon's .xtekct: a text file that describes a cone beam, and numbered TIFFs beside it.
 
-The signs of the offsets and leans are those with which CIL reads them.
+The signs of the offsets and tilts are those with which CIL reads them.
 """
 
 import re
@@ -15,7 +15,7 @@ from dtomo.scans.readers.headers.angle_files import read_angles
 from dtomo.scans.readers.headers.header_text import HeaderText, Section, plain_head
 from dtomo.scans.readers.images import lab_images
 from dtomo.scans.readers.images.lab_images import Binning, Numbered
-from dtomo.scans.readers.images.numbering import gap_in
+from dtomo.scans.readers.images.naming import gap_in
 from dtomo.store import files
 from dtomo.store.units import length_unit
 
@@ -63,14 +63,16 @@ def read(location: str) -> RawScan:
     scan.unit = length_unit(settings.text("Units") or "mm")
     if scan.unit is None:
         scan.warn(f"{settings.quoted('Units')} in {header.name} is not a unit that dtomo knows. Lengths stay in it.")
-    scan.notes.append(f"Distances and pixel size: SrcToObject, SrcToDetector and DetectorPixelSizeX in {header.name}.")
+    scan.notices.append(
+        f"Distances and pixel size: SrcToObject, SrcToDetector and DetectorPixelSizeX in {header.name}."
+    )
     _place_detector(scan, header, pixel_size)
-    _lean_axis(scan, header, pixel_size)
+    _set_roll_and_tilt(scan, header, pixel_size)
     scan.angles = _angles(scan, header, count)
 
     if settings.number("WhiteLevel", 0) > 0:
         scan.open_beam = settings.number("WhiteLevel")
-        scan.notes.append(f"The open beam is {scan.open_beam:g}, by WhiteLevel.")
+        scan.notices.append(f"The open beam is {scan.open_beam:g}, by WhiteLevel.")
     corrections = [name for name, neutral in _NEUTRAL_CORRECTIONS.items() if settings.number(name, neutral) != neutral]
     if corrections:
         shown = ", ".join(map(settings.quoted, corrections))
@@ -121,11 +123,11 @@ def _place_detector(scan: RawScan, header: HeaderText, pixel_size: float) -> Non
     middle = np.where(is_region, (detector - 1) / 2 - start, (np.array([rows, columns]) - 1) / 2)
     if (region < detector).any():
         use = "places the images on the detector" if is_region.all() else "is not cut out: see --rows and --columns"
-        scan.notes.append(f"The region of {header.name}, from RegionStartX and RegionStartY, {use}.")
+        scan.notices.append(f"The region of {header.name}, from RegionStartX and RegionStartY, {use}.")
 
     scan.center_row = float(middle[0] - settings.number("DetectorOffsetY", 0) / scan.pixel_size)
     if scan.center_row != (rows - 1) / 2:
-        scan.notes.append(f"The source is level with row {scan.center_row:g}, by DetectorOffsetY and the region.")
+        scan.notices.append(f"The source is level with row {scan.center_row:g}, by DetectorOffsetY and the region.")
     offset, name = _axis_offset(settings)
     column = middle[1] + (offset - settings.number("DetectorOffsetX", 0)) / scan.pixel_size
     lab_images.state_center(scan, float(column), f"{name}, DetectorOffsetX and the region in {header.name}")
@@ -134,7 +136,7 @@ def _place_detector(scan: RawScan, header: HeaderText, pixel_size: float) -> Non
 
 
 def _axis_offset(settings: Section) -> tuple[float, str]:
-    """On the detector, and what states it. Older versions give it at the detector's top and bottom."""
+    """The axis's offset on the detector, and what states it. Older versions give it at the top and bottom."""
     if settings.number("ObjectOffsetX", 0):
         magnification = settings.number("SrcToDetector") / settings.number("SrcToObject")
         return settings.number("ObjectOffsetX") * magnification, "ObjectOffsetX"
@@ -142,7 +144,7 @@ def _axis_offset(settings: Section) -> tuple[float, str]:
     return ends / 2, "CentreOfRotationTop and Bottom"
 
 
-def _lean_axis(scan: RawScan, header: HeaderText, pixel_size: float) -> None:
+def _set_roll_and_tilt(scan: RawScan, header: HeaderText, pixel_size: float) -> None:
     settings = header["XTekCT"]
     roll = settings.number("ObjectRoll", 0)
     origin = "ObjectRoll"
@@ -155,14 +157,14 @@ def _lean_axis(scan: RawScan, header: HeaderText, pixel_size: float) -> None:
         scan.warn(f"By {origin} in {header.name} the axis leans by {roll:.4g}°, which is too much to be applied.")
     elif roll:
         scan.roll_deg = roll
-        scan.notes.append(f"The axis leans by {roll:.4g}° in the detector's plane, by {origin}.")
+        scan.notices.append(f"The axis leans by {roll:.4g}° in the detector's plane, by {origin}.")
     scan.tilt_deg = settings.number("ObjectTilt", 0)
     if scan.tilt_deg:
-        scan.notes.append(f"The axis leans by {scan.tilt_deg:.4g}° towards the source, by ObjectTilt.")
+        scan.notices.append(f"The axis leans by {scan.tilt_deg:.4g}° towards the source, by ObjectTilt.")
 
 
 def _angles(scan: RawScan, header: HeaderText, count: int) -> Angles:
-    """Those of the list beside the header, where they say more than its even steps."""
+    """The angles of the list beside the header, where they say more than its even steps."""
     settings = header["XTekCT"]
     first = settings.number("InitialAngle", 0)
     step = settings.number("AngularStep", 360 / count)
@@ -185,7 +187,7 @@ def _angles(scan: RawScan, header: HeaderText, count: int) -> Angles:
         values = values + first
     difference = abs((values - even.values + 180) % 360 - 180)
     if np.ptp(difference) <= SAME_ANGLE * abs(step) and difference.max() <= abs(step) / 2:
-        scan.notes.append(f"The angles in {name} agree with even steps, to {difference.max():.2g}°.")
+        scan.notices.append(f"The angles in {name} agree with even steps, to {difference.max():.2g}°.")
         return even
     return Angles(values, "deg", name)
 

@@ -8,15 +8,15 @@ from dtomo.errors import DtomoError
 from dtomo.scans.frames import Frames
 from dtomo.scans.raw import Angles, RawScan
 from dtomo.scans.readers.beside import listed
+from dtomo.scans.readers.headers.angle_files import ANGLE_TITLES, column_by_image
 from dtomo.scans.readers.headers.header_text import HeaderText, plain_head, text_at
-from dtomo.scans.readers.headers.phoenix_tables import ANGLE_TITLES, column_by_image
 from dtomo.scans.readers.images import lab_images
 from dtomo.scans.readers.images.image_files import ImageSeries
 from dtomo.scans.readers.images.lab_images import Binning, Numbered
 from dtomo.scans.readers.images.naming import kind_of, series_in
 
 SUFFIX = ".pca"
-SLIGHT_LEAN = 0.002  # whether in degrees or in radians, which the file does not say
+SLIGHT_TILT = 0.002  # whether in degrees or in radians, which the file does not say
 
 
 def recognises(head: bytes, size: int) -> bool:
@@ -25,7 +25,7 @@ def recognises(head: bytes, size: int) -> bool:
 
 
 def images_of(pca: HeaderText) -> Numbered:
-    """They are named like the .pca. If that was renamed, they are the series of the right length."""
+    """The images that are named like the .pca or, if that was renamed, the series of the right length."""
     folder = dirname(pca.location)
     images = lab_images.numbered_images(folder, [splitext(pca.name)[0]])
     if images:
@@ -58,7 +58,7 @@ def read(location: str) -> RawScan:
     _set_geometry(scan, pca)
     if pca["Image"].number("FreeRay", 0) > 0:
         scan.open_beam = pca["Image"].number("FreeRay")
-        scan.notes.append(f"The open beam is {scan.open_beam:g}, by FreeRay.")
+        scan.notices.append(f"The open beam is {scan.open_beam:g}, by FreeRay.")
     _require_circle(scan, pca)
     return scan
 
@@ -70,7 +70,7 @@ def _table_beside(pca: HeaderText, suffix: str) -> str | None:
 
 
 def _angles(scan: RawScan, pca: HeaderText, numbers: np.ndarray) -> Angles:
-    """Those that were measured, or else those that were planned, or else even steps."""
+    """The angles that were measured, or else those that were planned, or else even steps."""
     for suffix, title in ANGLE_TITLES.items():
         table = _table_beside(pca, suffix)
         if table is None:
@@ -94,7 +94,7 @@ def _set_geometry(scan: RawScan, pca: HeaderText) -> None:
 
     scan.source_to_axis = geometry.positive("FOD")
     scan.source_to_detector = geometry.positive("FDD")
-    scan.notes.append(f"Distances: FOD and FDD in {pca.name}.")
+    scan.notices.append(f"Distances: FOD and FDD in {pca.name}.")
     # The voxel takes in the binning of the detector and that of the software, and the detector's own size does not.
     if geometry.text("VoxelSizeX"):
         voxel = geometry.positive("VoxelSizeX")
@@ -106,7 +106,7 @@ def _set_geometry(scan: RawScan, pca: HeaderText) -> None:
         pixel = pca["Detector"].positive("PixelsizeX") * 2 ** min(pca["Detector"].number("Binning", 0), 8)
         origin = "PixelsizeX and Binning"
     scan.pixel_size = pixel * (binning.factor if binning else 1)
-    scan.notes.append(f"Pixel size: {scan.pixel_size:.6g} millimeter, from {origin}.")
+    scan.notices.append(f"Pixel size: {scan.pixel_size:.6g} millimeter, from {origin}.")
     if binning is None:
         return
 
@@ -115,13 +115,13 @@ def _set_geometry(scan: RawScan, pca: HeaderText) -> None:
     row = binning.place(geometry.number("cy", (stated_shape[0] - 1) / 2))
     if 0 <= row <= rows - 1:
         scan.center_row = row
-        scan.notes.append(f"The source is level with row {row:g}, by cy.")
+        scan.notices.append(f"The source is level with row {row:g}, by cy.")
     else:
         scan.warn(f"{geometry.quoted('cy')} in {pca.name} lies outside the images, and is not used. See --center-row.")
 
 
 def _require_circle(scan: RawScan, pca: HeaderText) -> None:
-    """Refuse a helix, and name the leans, whose unit and sign no source gives."""
+    """Refuse a helix, and name the tilts, whose unit and sign no source gives."""
     plan = _table_beside(pca, ".pcj")
     heights = list(column_by_image(text_at(plan), "YS", plan).values()) if plan else []
     assert scan.pixel_size and scan.source_to_axis and scan.source_to_detector
@@ -134,9 +134,9 @@ def _require_circle(scan: RawScan, pca: HeaderText) -> None:
     if pca["Trajectory"].number("Active", 0) and not heights:
         scan.warn(f"{pca.name} has Active=1 under [Trajectory], but the scan is taken as a circle.")
     for name in ("DetectorRot", "Tilt"):
-        lean = abs(pca["Geometry"].number(name, 0))
+        tilt = abs(pca["Geometry"].number(name, 0))
         sentence = f"{pca['Geometry'].quoted(name)} in {pca.name} is not applied."
-        if lean > SLIGHT_LEAN:
-            scan.warn(f"{sentence} A run measures the axis's lean in the detector's plane, and no other.")
-        elif lean:
-            scan.notes.append(sentence)
+        if tilt > SLIGHT_TILT:
+            scan.warn(f"{sentence} A run measures the axis's roll in the detector's plane, and no other.")
+        elif tilt:
+            scan.notices.append(sentence)

@@ -82,18 +82,18 @@ def _set_geometry(scan: RawScan, log: HeaderText) -> None:
     pixel_at_axis, pixel_name = _pixel_at_axis(log, magnification)
     if source_to_axis >= PARALLEL_FROM:
         scan.pixel_size = pixel_at_axis * factor
-        scan.notes.append(f"Geometry: parallel, since {acquisition.quoted('Object to Source (mm)')} in {log.name}.")
+        scan.notices.append(f"Geometry: parallel, since {acquisition.quoted('Object to Source (mm)')} in {log.name}.")
     else:
         scan.pixel_size = pixel_at_axis * factor * magnification
         scan.source_to_axis = source_to_axis
         scan.source_to_detector = source_to_detector
-        scan.notes.append(f"Distances: Object to Source and Camera to Source in {log.name}.")
-    scan.notes.append(f"Pixel size: {pixel_at_axis * factor:.6g} millimeter at the axis, from {pixel_name}.")
+        scan.notices.append(f"Distances: Object to Source and Camera to Source in {log.name}.")
+    scan.notices.append(f"Pixel size: {pixel_at_axis * factor:.6g} millimeter at the axis, from {pixel_name}.")
 
     if binning and scan.source_to_axis and acquisition.text("Optical Axis (line)"):
         # Lines are counted from the lower edge, as NRecon counts its slices, and an image's rows from the top.
         scan.center_row = binning.place(stated_shape[0] - 0.5 - acquisition.number("Optical Axis (line)"))
-        scan.notes.append(f"The source is level with row {scan.center_row:g}, by Optical Axis, counted from below.")
+        scan.notices.append(f"The source is level with row {scan.center_row:g}, by Optical Axis, counted from below.")
     for name in ("Postalignment", "Post-alignment"):
         if log["Reconstruction"].text(name):
             offset = log["Reconstruction"].number(name) / factor
@@ -101,7 +101,7 @@ def _set_geometry(scan: RawScan, log: HeaderText) -> None:
 
 
 def _pixel_at_axis(log: HeaderText, magnification: float) -> tuple[float, str]:
-    """And what it is called. The image's pixel is calibrated, and differs by a percent from the camera's."""
+    """The pixel at the axis, and its name in the log. It is calibrated, and differs a little from the camera's."""
     acquisition = log["Acquisition"]
     for name in ("Scaled Image Pixel Size", "Image Pixel Size"):
         if acquisition.number(f"{name} (um)", 0) > 0:
@@ -127,7 +127,7 @@ def _set_levels(scan: RawScan, log: HeaderText) -> None:
             scan.warn(f"{log.name} has Flat Field Correction=OFF. Without --flats, expect rings.")
     elif scan.frames.dtype.itemsize > 1 and acquisition.number("Reference Intensity", 0) > 0:
         scan.open_beam = acquisition.number("Reference Intensity")
-        scan.notes.append(f"The open beam is {scan.open_beam:g}, by Reference Intensity.")
+        scan.notices.append(f"The open beam is {scan.open_beam:g}, by Reference Intensity.")
 
 
 def _name_the_rest(scan: RawScan, log: HeaderText) -> None:
@@ -140,8 +140,8 @@ def _name_the_rest(scan: RawScan, log: HeaderText) -> None:
     if acquisition.number("Number Of Horizontal Offset Positions", 1) > 1 or acquisition.word("Camera Offset") == "ON":
         scan.warn(f"By {log.name} the camera was offset. The images are taken as already joined side by side.")
     if acquisition.number("Image Rotation", 0):
-        scan.notes.append(
-            f"{acquisition.quoted('Image Rotation')} is not applied: a run measures the lean that is left."
+        scan.notices.append(
+            f"{acquisition.quoted('Image Rotation')} is not applied: a run measures the roll that is left."
         )
     drifts = [name for name in listed(dirname(log.location)) if name.lower().endswith("_ts.csv")]
     if drifts and not acquisition.text("TS modified at"):

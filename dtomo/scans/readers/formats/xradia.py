@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime
 from posixpath import basename
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from dtomo.scans.frames import Frames, check_size
 from dtomo.scans.raw import Angles, PlacedFlats, RawScan, positive_or_none
 from dtomo.scans.readers.extras import needing_extra
 from dtomo.scans.readers.images import lab_images
-from dtomo.scans.readers.images.ole_streams import Directory, Stream
 from dtomo.store.ranged_files import open_binary
+
+if TYPE_CHECKING:
+    from olefile.olefile import OleDirectoryEntry, OleFileIO
 
 SIGNATURE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 DATA_TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
@@ -23,12 +26,80 @@ DATE = "S40"
 MICROMETER = 1e-3  # in millimeters
 
 
+@dataclass(frozen=True)
+class Stream:
+    """A stream of an OLE file, as `runs` of (offset, length). A tiny one is kept as its `content`."""
+
+    runs: tuple[tuple[int, int], ...] = ()
+    content: bytes = b""
+
+    def read(self, file: BinaryIO, start: int, stop: int) -> bytes:
+        parts = [self.content[start:stop]]
+        for offset, length in self.runs:
+            if start < length and stop > 0:
+                file.seek(offset + max(start, 0))
+                parts.append(file.read(min(stop, length) - max(start, 0)))
+            start -= length
+            stop -= length
+        return b"".join(parts)
+
+
+class Directory:
+    """Opening an OLE file reads its whole table of sectors. So that is done once, and workers get only `Stream`s."""
+
+    def __init__(self, ole: "OleFileIO", location: str) -> None:
+        self._ole = ole
+        self._location = location
+        self._entries: dict[str, OleDirectoryEntry] = {}
+        for entry in ole.root.kids:
+            self._add(entry, "")
+        self._next_sector = np.asarray(ole.fat, np.int64)
+        self._run_ends = np.flatnonzero(self._next_sector != np.arange(1, len(self._next_sector) + 1))
+
+    def _add(self, entry: "OleDirectoryEntry", parent: str) -> None:
+        path = parent + entry.name.lower()
+        self._entries[path] = entry
+        for kid in entry.kids:
+            self._add(kid, f"{path}/")
+
+    def size(self, path: str) -> int:
+        """A stream's size in bytes, and zero if there is no such stream."""
+        entry = self._entries.get(path.lower())
+        return 0 if entry is None else entry.size
+
+    def values(self, path: str, dtype: str) -> np.ndarray:
+        """Empty if there is no such stream."""
+        if not self.size(path):
+            return np.empty(0, dtype)
+        content = self._ole.openstream(path).read()
+        return np.frombuffer(content, dtype, len(content) // np.dtype(dtype).itemsize)
+
+    def stream(self, path: str) -> Stream:
+        entry = self._entries[path.lower()]
+        if entry.size < self._ole.minisectorcutoff:
+            return Stream(content=self._ole.openstream(path).read())
+        sector_bytes = self._ole.sectorsize
+        runs: list[tuple[int, int]] = []
+        sector = entry.isectStart
+        missing = entry.size
+        while missing > 0:
+            place = np.searchsorted(self._run_ends, sector)
+            if place >= len(self._run_ends) or len(runs) > len(self._run_ends):
+                raise DtomoError(f"{self._location} is damaged: its stream {path} breaks off.")
+            last = int(self._run_ends[place])
+            length = min(missing, (last + 1 - sector) * sector_bytes)
+            runs.append(((sector + 1) * sector_bytes, length))  # the header takes up one sector
+            missing -= length
+            sector = int(self._next_sector[last])
+        return Stream(tuple(runs))
+
+
 def recognises(head: bytes, size: int) -> bool:
     return head.startswith(SIGNATURE)
 
 
 @dataclass(frozen=True)
-class Images:
+class ImageStreams:
     location: str
     streams: tuple[Stream, ...]
     shape: tuple[int, ...]
@@ -82,7 +153,7 @@ class _File:
         for path in paths:
             if self.directory.size(path) != shape[1] * shape[2] * dtype.itemsize:
                 raise DtomoError(f"{path} in {self.location} is not an image of {self.image_shape}, of {dtype.name}.")
-        return Frames(Images(self.location, tuple(map(self.directory.stream, paths)), shape, dtype))
+        return Frames(ImageStreams(self.location, tuple(map(self.directory.stream, paths)), shape, dtype))
 
     def numbered(self, pattern: str) -> list[str]:
         """The streams of a series, as far as it goes."""
@@ -131,11 +202,11 @@ def _set_geometry(scan: RawScan, file: _File) -> None:
         scan.warn(f"{scan.name} lacks its pixel size or its distances. If it is a cone's, give them.")
         return
     pixel_at_axis = float(f"{pixel[0]:.7g}")  # without the stray digits of a float32
-    scan.notes.append(f"Pixel size: {pixel_at_axis:g} micrometer at the axis, from ImageInfo/PixelSize.")
+    scan.notices.append(f"Pixel size: {pixel_at_axis:g} micrometer at the axis, from ImageInfo/PixelSize.")
     if not is_cone:
         scan.pixel_size = pixel_at_axis
         scan.unit = "micrometer"
-        scan.notes.append("Geometry: parallel, by ImageInfo/XrayGeometry.")
+        scan.notices.append("Geometry: parallel, by ImageInfo/XrayGeometry.")
         return
 
     assert source is not None and detector is not None
@@ -143,7 +214,7 @@ def _set_geometry(scan: RawScan, file: _File) -> None:
     scan.source_to_detector = scan.source_to_axis + float(np.median(abs(detector)))
     scan.pixel_size = pixel_at_axis * MICROMETER * scan.source_to_detector / scan.source_to_axis
     scan.unit = "millimeter"
-    scan.notes.append("Distances: ImageInfo/StoRADistance and DtoRADistance.")
+    scan.notices.append("Distances: ImageInfo/StoRADistance and DtoRADistance.")
     change = (np.ptp(source) + np.ptp(detector)) / scan.source_to_axis
     if change * scan.frames.shape[2] > 1:  # half a pixel at the images' sides
         scan.warn(f"StoRADistance and DtoRADistance change by {change:.2%} during the scan. Their medians are used.")
@@ -156,7 +227,7 @@ def _set_shifts(scan: RawScan, file: _File) -> None:
     lies = -np.stack([np.zeros(count) if values is None else values for values in shifts], axis=1)
     if lies.any():
         scan.shifts = lies
-        scan.notes.append(f"Shifts: up to {abs(lies).max():.2f} pixels a view, from Alignment/X-Shifts and Y-Shifts.")
+        scan.notices.append(f"Shifts: up to {abs(lies).max():.2f} pixels a view, from Alignment/X-Shifts and Y-Shifts.")
     for path in ("ReconSettings/CenterShift", "AutoRecon/CenterShift"):
         offset = file.for_each(path, 1)
         if offset is not None and offset.any():
@@ -166,7 +237,9 @@ def _set_shifts(scan: RawScan, file: _File) -> None:
 
 def _set_flats(scan: RawScan, file: _File) -> None:
     if file.integer("ImageInfo/OriginalDataRefCorrected"):
-        scan.notes.append("The images were divided by their reference already, by ImageInfo/OriginalDataRefCorrected.")
+        scan.notices.append(
+            "The images were divided by their reference already, by ImageInfo/OriginalDataRefCorrected."
+        )
         return
     several = file.numbered("MultiReferenceData/Image{image}")
     if several:
@@ -179,7 +252,7 @@ def _set_flats(scan: RawScan, file: _File) -> None:
         scan.set_references("flats", [file.frames(["ReferenceData/Image"], f"{group}/DataType")])
     else:
         return
-    scan.notes.append(f"Flats: {group}.")
+    scan.notices.append(f"Flats: {group}.")
     for path in (f"{group}/ImageInfo/ExpTimes", f"{group}/ExpTime"):
         exposures = positive_or_none(file.floats(path))
         if exposures is not None:

@@ -34,7 +34,7 @@ def read(location: str, paths: Paths) -> RawScan:
         scan = RawScan(
             "Zarr", basename(location), Frames.of(StoredArray(location, ours=False), location), files=[location]
         )
-        follow_labels(scan, _dataset(root, location, "", scan.notes), {})
+        follow_labels(scan, _dataset(root, location, "", scan.notices), {})
     else:
         scan = find_scan(_tree_of(root, location), paths, "Zarr")
 
@@ -57,7 +57,7 @@ def _lacks(name: str, missing: int) -> str:
 
 
 def _whole_frames(references: Frames, scan: RawScan) -> Frames:
-    """Without the flats or darks that have lost a chunk, which would pull their mean towards the fill value."""
+    """The flats or darks without any that lost a chunk, which would bias their mean towards the fill value."""
     import zarr
 
     source = references.source
@@ -83,7 +83,7 @@ def _whole_frames(references: Frames, scan: RawScan) -> Frames:
     if kept.any() and not kept.all():
         references = references.take(kept)
         sentence += " The frames that they belong to are left out."
-    if f"Warning: {sentence}" not in scan.notes:
+    if f"Warning: {sentence}" not in scan.notices:
         scan.warn(sentence)
     return references
 
@@ -94,19 +94,19 @@ def _tree_of(root: "zarr.Group", location: str) -> Tree:
     tree = Tree(location, groups={"/": root.attrs})
     for name, item in root.members(max_depth=None):
         if isinstance(item, zarr.Array):
-            tree.datasets[f"/{name}"] = _dataset(item, f"{location}/{name}", name, tree.notes)
+            tree.datasets[f"/{name}"] = _dataset(item, f"{location}/{name}", name, tree.notices)
         else:
             tree.groups[f"/{name}"] = item.attrs
     return tree
 
 
-def _dataset(array: "zarr.Array", location: str, name: str, notes: list[str]) -> Dataset:
+def _dataset(array: "zarr.Array", location: str, name: str, notices: list[str]) -> Dataset:
     source = partial(StoredArray, location, ours=False)
 
     def whole() -> np.ndarray:
         is_partly_there = array.size > 1 and 0 < source().count_missing() < prod(array.cdata_shape)
         if is_partly_there and max(source().piece) > 1:  # a chunk of one value is missing whenever that is zero
-            notes.append(f"Warning: {_lacks(location, source().count_missing())}")
+            notices.append(f"Warning: {_lacks(location, source().count_missing())}")
         return np.asarray(array[...])
 
     labels = [label or "" for label in getattr(array.metadata, "dimension_names", None) or ()]

@@ -9,10 +9,9 @@ import numpy as np
 from dtomo.errors import DtomoError
 from dtomo.scans.raw import Angles
 from dtomo.scans.readers.headers.header_text import HeaderText
-from dtomo.scans.readers.headers.mdoc_tilts import tilts_in
-from dtomo.scans.readers.headers.phoenix_tables import ANGLE_TITLES, column_by_image
+from dtomo.scans.readers.headers.mdoc import tilts_in
 from dtomo.store import files
-from dtomo.store.text import decode, number_rows
+from dtomo.store.text import decode, number_in, number_rows
 from dtomo.store.units import angle_unit
 
 LARGEST_FILE = 1 << 27  # bytes
@@ -22,6 +21,9 @@ _INDEX_TITLE = re.compile(r"i|n|no\.?|id|idx|index|frame|image|number", re.IGNOR
 _NIKONS_TITLES = re.compile(r"""["']?\bProjection\W{1,40}Angle""", re.IGNORECASE)
 # The last is any space that does not come before a unit in brackets.
 _TITLE_SEPARATORS = (r"\t", ";", ",", r"\|", r"\s{2,}", r"\s+(?![(\[])")
+
+ANGLE_TITLES = {".pcp": "RotPos", ".pcj": "RS"}
+_IMAGE_TITLE = re.compile(r"img[ _]?nr", re.IGNORECASE)
 
 
 def read_angles(location: str, column: int | None = None) -> Angles:
@@ -106,7 +108,7 @@ def _rises_by_one(values: np.ndarray) -> bool:
 
 
 def _angle_column(table: np.ndarray, titles: list[str], name: str) -> int:
-    """The one that is titled like an angle, or else the one that is neither constant nor an index."""
+    """The column that is titled like an angle, or else the one that is neither constant nor an index."""
     candidates = [column for column, title in enumerate(titles) if _ANGLE_WORD.search(title)]
     if not candidates:
         candidates = list(range(table.shape[1]))
@@ -121,3 +123,28 @@ def _angle_column(table: np.ndarray, titles: list[str], name: str) -> int:
         shown = ", ".join(f"{column} ({table[0, column]:g} to {table[-1, column]:g})" for column in varying[:6])
         raise DtomoError(f"{name} has several columns that could be the angles: {shown}. Pick one with --angle-column.")
     return varying[0]
+
+
+def column_by_image(text: str, title: str, name: str) -> dict[int, float]:
+    """Empty if no column has that title. An image that was taken again has its last value."""
+    values: dict[int, float] = {}
+    titles: list[str] = []
+    separator = ""
+    for number, line in enumerate(text.splitlines(), 1):
+        if _IMAGE_TITLE.search(line):
+            line = line.lstrip(";# ")  # the scanner begins the line of titles with a semicolon
+            separator = next((sign for sign in "\t;,|" if sign in line), " ")
+            titles = [re.sub(r"[\W_]", "", cell.lower()) for cell in line.split(separator) if cell]
+        elif title.lower() in titles and "imgnr" in titles:
+            cells = [cell.strip("\"' ") for cell in line.rstrip().split(separator)]
+            if len(cells) > len(titles):  # then the empty ones only line the columns up
+                cells = list(filter(None, cells))
+            row = dict(zip(titles, cells, strict=False))
+            image = number_in(row.get("imgnr", ""))
+            if image is None or not image.is_integer():  # a remark, or an empty line
+                continue
+            value = number_in(row.get(title.lower(), ""))
+            if value is None:
+                raise DtomoError(f"Line {number} of {name} has no number under {title}: {line.strip()[:60]!r}.")
+            values[int(image)] = value
+    return values

@@ -68,7 +68,7 @@ class Section:
         return int(value)
 
     def quoted(self, name: str) -> str:
-        """As a message shows it."""
+        """A setting as a message shows it."""
         return f"{name}={self.text(name)}"
 
 

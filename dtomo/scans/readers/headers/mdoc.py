@@ -10,11 +10,12 @@ from dtomo.errors import DtomoError
 from dtomo.scans.raw import Angles, RawScan, positive_or_none
 from dtomo.scans.readers.beside import listed
 from dtomo.scans.readers.headers.header_text import HeaderText, Section, plain_head
-from dtomo.scans.readers.headers.mdoc_tilts import image_sections, tilts_in
 from dtomo.store.text import number_in
 
 _AXIS = re.compile(r"(tilt\s*axis\s*angle)\s*=\s*([-+−]?\d+(?:[.,]\d+)?)", re.IGNORECASE)
 SAME_ANGLE = 0.2  # degrees
+
+_IMAGE_TITLE = re.compile(r"\s*ZValue\s*=\s*(\d{1,9})\s*", re.IGNORECASE)
 
 
 def recognises(head: bytes) -> bool:
@@ -55,7 +56,7 @@ class Mdoc:
         scan.is_tilt_series = True
         scan.tilt_axis_deg = self.axis_deg
         if self.axis_deg is not None:
-            scan.notes.append(f"The tilt axis is at {self.axis_deg:g}°, by {self.name}.")
+            scan.notices.append(f"The tilt axis is at {self.axis_deg:g}°, by {self.name}.")
         if scan.angles is None:
             scan.angles = self.angles
         is_in_order = len(self.angles.values) == count == len(scan.angles.values) and np.allclose(
@@ -70,11 +71,11 @@ class Mdoc:
                 binning = 1
             scan.pixel_size = self.pixel_angstroms * binning
             scan.unit = "angstrom"
-            scan.notes.append(f"Pixel size: {scan.pixel_size:g} angstrom, from PixelSpacing in {self.name}.")
+            scan.notices.append(f"Pixel size: {scan.pixel_size:g} angstrom, from PixelSpacing in {self.name}.")
 
 
 def _axis_angle(header: HeaderText, first_image: Section) -> float | None:
-    """It stands in a title. Without one, SerialEM's RotationAngle gives it, which counts from the columns."""
+    """The tilt axis's angle, from a title or else from SerialEM's RotationAngle, which counts from the columns."""
     rotation = first_image.number("RotationAngle") if first_image.text("RotationAngle") else None
     match = _AXIS.search("\n".join(header.titles))
     if match is None:
@@ -88,7 +89,7 @@ def _axis_angle(header: HeaderText, first_image: Section) -> float | None:
 
 
 def beside(stack: str) -> str | None:
-    """That of tilts.mrc is tilts.mrc.mdoc or tilts.mdoc, or else one that names it."""
+    """The .mdoc of a stack. That of tilts.mrc is tilts.mrc.mdoc or tilts.mdoc, or else one that names it."""
     folder = dirname(stack)
     name = basename(stack).lower()
     found = {other.lower(): f"{folder}/{other}" for other in listed(folder) if other.lower().endswith(".mdoc")}
@@ -114,3 +115,17 @@ def stack_of(location: str) -> str:
     raise DtomoError(
         f"{location} describes {stated or stem}, which does not lie beside it. Name the stack as the scan."
     )
+
+
+def image_sections(header: HeaderText) -> list[Section]:
+    """The images' sections in the order of the stack, which is that of their taking and not of their tilts."""
+    matches = filter(None, map(_IMAGE_TITLE.fullmatch, header.titles))
+    by_number = {int(match[1]): header[match[0]] for match in matches}
+    if not by_number:
+        raise DtomoError(f"{header.location} describes no images: it has no section such as [ZValue = 0].")
+    return [by_number[number] for number in sorted(by_number)]
+
+
+def tilts_in(header: HeaderText) -> Angles:
+    tilts = [image.number("TiltAngle") for image in image_sections(header)]
+    return Angles(np.array(tilts), "deg", f"TiltAngle in {header.name}")

@@ -1,14 +1,12 @@
-"""PNG and BMP, which can only be decoded whole."""
+"""PNG and BMP, which can only be decoded whole, and grey images of any format that were saved in colour."""
 
 import struct
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from dtomo.array_types import Region
 from dtomo.errors import DtomoError
-from dtomo.scans.frames import check_size
-from dtomo.scans.readers.images.grey import grey_of
+from dtomo.scans.frames import DecodedWhole, check_size
 from dtomo.store.ranged_files import open_binary
 
 PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -33,26 +31,27 @@ def _image(location: str) -> np.ndarray:
         raise DtomoError(f"Cannot read {location}: {error}") from error
 
 
-@dataclass(frozen=True)
-class Bitmap:
-    location: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    @property
-    def chunks(self) -> tuple[int, ...]:
-        return self.shape
-
-    def __getitem__(self, region: Region) -> np.ndarray:
-        return _image(self.location)[region]
-
-
-def images_in(location: str) -> Bitmap:
+def images_in(location: str) -> DecodedWhole:
     image = _image(location)
-    return Bitmap(location, image.shape, image.dtype)
+    return DecodedWhole(partial(_image, location), image.shape, image.dtype)
 
 
 def rows_of_image(location: str, rows: slice) -> tuple[tuple[int, ...], np.ndarray]:
     """The shape of the image, and some of its rows."""
     image = _image(location)
     return image.shape, image[rows]
+
+
+def is_grey(image: np.ndarray) -> bool:
+    """Whether an image of (row, column, channel) is grey. A second channel of two, or a fourth, is the opacity."""
+    colours = image[..., :3] if image.shape[-1] > 2 else image[..., :1]
+    return bool((colours == colours[..., :1]).all())
+
+
+def grey_of(image: np.ndarray, location: str) -> np.ndarray:
+    """(row, column), from that or from (row, column, channel)."""
+    if image.ndim == 2:
+        return image
+    if not is_grey(image):
+        raise DtomoError(f"{location} is a colour image, whose channels differ. Projections have one value a pixel.")
+    return image[..., 0]

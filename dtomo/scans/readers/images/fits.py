@@ -46,7 +46,7 @@ def _part_of(unit: "ImageHDU", region: Region) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Images:
-    """Those of one header and data unit, or the single images of several."""
+    """The images of one header and data unit, or the single images of several."""
 
     location: str
     units: tuple[int, ...]

@@ -20,7 +20,7 @@ _SIGNATURE_BYTES = 16
 
 
 def format_of(head: bytes) -> str | None:
-    """That of a file that begins with these bytes."""
+    """The format of a file that begins with these bytes."""
     for name, signatures in _SIGNATURES.items():
         if head.startswith(signatures):
             return name
@@ -36,7 +36,7 @@ def format_at(location: str) -> str:
 
 
 def images_in(location: str, *, is_one_of_a_series: bool = False) -> ArraySource:
-    """Of shape (row, column) if the file holds one image, and else (image, row, column)."""
+    """A file's images: (row, column) if it holds one, and else (image, row, column)."""
     name = format_at(location)
     if name == "TIFF":
         return tiff_pages.images_in(location, is_one_of_a_series=is_one_of_a_series)
@@ -56,7 +56,7 @@ class ImageSeries:
 
     @classmethod
     def of(cls, locations: list[str]) -> "ImageSeries":
-        """Only the first file is looked into. The others are checked when they are read."""
+        """The series of these files. Only the first is looked into. The others are checked when they are read."""
         first = locations[0]
         images = images_in(first, is_one_of_a_series=True)
         if len(images.shape) > 2 and images.shape[0] > 1:

@@ -19,7 +19,7 @@ Numbered = dict[int, str]  # the locations of images, in the order of their numb
 
 
 def numbered_images(folder: str, prefixes: Iterable[str]) -> Numbered:
-    """Those whose names are a number behind the first prefix that has any. Previews and slices have more than that."""
+    """The images named by the first prefix that has any, and a number. Previews and slices have more than that."""
     names = images_among(listed(folder))
     for prefix in filter(None, prefixes):
         pattern = re.compile(rf"{re.escape(prefix)}[_ -]?(\d{{1,18}})\.\w+", re.IGNORECASE)
@@ -39,10 +39,10 @@ def lab_scan(format_name: str, name: str, header: str, images: list[str]) -> Raw
     folder = images[0].rpartition("/")[0]
     frames = Frames.of(ImageSeries.of(images), folder)
     scan = RawScan(format_name, name, frames, signal="counts", unit="millimeter", files=[header, *images])
-    scan.notes.append(f"Frames: {basename(images[0])} to {basename(images[-1])} in {folder}.")
+    scan.notices.append(f"Frames: {basename(images[0])} to {basename(images[-1])} in {folder}.")
     others = sorted({f"{folder}/{image}" for image in images_among(listed(folder))} - set(images))
     if others:
-        scan.notes.append(f"Images that are no views of {basename(header)}: {some_of(list(map(basename, others)))}.")
+        scan.notices.append(f"Images that are no views of {basename(header)}: {some_of(list(map(basename, others)))}.")
     return scan
 
 
@@ -75,7 +75,9 @@ class Binning:
         if factor < 1 or abs(np.array(stated_shape) / factor - (rows, columns)).max() >= 1:
             return None
         if factor > 1:
-            scan.notes.append(f"The images are taken as binned by {factor}: the header has {stated_shape[1]} columns.")
+            scan.notices.append(
+                f"The images are taken as binned by {factor}: the header has {stated_shape[1]} columns."
+            )
         return cls(factor)
 
     def place(self, pixel: float) -> float:
@@ -97,4 +99,4 @@ def state_center(scan: RawScan, column: float, origin: str) -> None:
         scan.warn(f"By {origin} the axis is in column {column:.6g}, outside the images. That is not used.")
     elif abs(column - (columns - 1) / 2) > 1e-6:
         scan.center = column
-        scan.notes.append(f"The axis is stated to be in column {column:.2f}, by {origin}. A run tests that.")
+        scan.notices.append(f"The axis is stated to be in column {column:.2f}, by {origin}. A run tests that.")

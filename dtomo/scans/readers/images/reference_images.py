@@ -56,7 +56,7 @@ def attach_references(scan: RawScan, folders: list[str]) -> None:
         scan.files += locations
         if kind == "flats" and place_flats(scan, locations):
             shown += ", from before and after the views"
-        scan.notes.append(f"{kind.capitalize()}: {shown}.")
+        scan.notices.append(f"{kind.capitalize()}: {shown}.")
 
 
 def place_flats(scan: RawScan, locations: list[str]) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from posixpath import basename
 from typing import TYPE_CHECKING
@@ -11,8 +12,8 @@ import numpy as np
 
 from dtomo.array_types import ArraySource, Region
 from dtomo.errors import DtomoError
-from dtomo.scans.frames import check_size
-from dtomo.scans.readers.images.grey import grey_of, is_grey
+from dtomo.scans.frames import DecodedWhole, check_size
+from dtomo.scans.readers.images.bitmaps import grey_of, is_grey
 from dtomo.scans.readers.images.plain_array import PlainArray, read_box
 from dtomo.store.ranged_files import open_binary
 
@@ -39,7 +40,7 @@ def _opened(location: str) -> Iterator["TiffFile"]:
 
 
 def images_in(location: str, *, is_one_of_a_series: bool = False) -> ArraySource:
-    """Of shape (row, column) if the file holds one image, and else (image, row, column)."""
+    """A TIFF's images: (row, column) if it holds one, and else (image, row, column)."""
     with _opened(location) as tiff:
         page = tiff.pages[0]
         check_size((1, page.imagelength, page.imagewidth), location)
@@ -56,7 +57,7 @@ def images_in(location: str, *, is_one_of_a_series: bool = False) -> ArraySource
 
         image_shape = (page.imagelength, page.imagewidth)
         if shape not in (image_shape, (len(tiff.pages), *image_shape)):
-            return _WholeFile(location, shape, page.dtype)
+            return DecodedWhole(partial(_whole_file, location), shape, page.dtype)
         tiff.pages.useframes = True  # which reads little of each page's tags
         offsets = tuple(tiff.pages[number].offset for number in range(prod(shape[:-2])))
         return _Pages(location, offsets, shape, page.dtype)
@@ -98,25 +99,14 @@ class _Pages:
             return np.stack(images)
 
 
-@dataclass(frozen=True)
-class _WholeFile:
-    """Images that do not lie one to a page, and are compressed."""
-
-    location: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    @property
-    def chunks(self) -> tuple[int, ...]:
-        return self.shape
-
-    def __getitem__(self, region: Region) -> np.ndarray:
-        with _opened(self.location) as tiff:
-            return tiff.asarray()[region]
+def _whole_file(location: str) -> np.ndarray:
+    """All of a file, for images that do not lie one to a page, and are compressed."""
+    with _opened(location) as tiff:
+        return tiff.asarray()
 
 
 def _rows_of(page: "TiffPage", rows: slice, location: str) -> np.ndarray:
-    """Only the strips or tiles that hold them are read."""
+    """Some rows of a page. Only the strips or tiles that hold them are read."""
     wanted = range(page.imagelength)[rows]
     if page.axes == "YX" and page.is_final:
         dtype = page.dtype.newbyteorder(page.parent.byteorder)

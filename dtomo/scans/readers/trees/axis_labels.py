@@ -49,7 +49,7 @@ def group_labelling(tree: Tree, path: str) -> Attributes:
 
 
 def _words(value: object) -> list[str]:
-    """Of a list, or of one text such as theta:y:x."""
+    """The words of a list, or of one text such as theta:y:x."""
     if value is None:
         return []
     texts = [text_of(item) for item in np.ravel(np.array(value, object))]

@@ -43,7 +43,7 @@ class Dataset:
     labels: Callable[[], list[str]] = list  # of its axes, where the container itself has a place for them
 
     def values(self) -> np.ndarray:
-        """Of a dataset of settings, such as the angles."""
+        """The values of a dataset of settings, such as the angles."""
         if self.size > MOST_SETTINGS:
             raise DtomoError(f"A list of angles or settings claims the shape {self.shape}. Is its header damaged?")
         return self.read()
@@ -57,12 +57,8 @@ class Dataset:
         return self.dtype.kind in "biuf"
 
     @property
-    def is_one_number(self) -> bool:
-        return self.is_numeric and self.size == 1
-
-    @property
     def unit(self) -> str:
-        """As the file spells it, or empty."""
+        """Its unit as the file spells it, or empty."""
         return text_of(self.attributes.get("units", self.attributes.get("unit")))
 
 
@@ -76,10 +72,10 @@ class Tree:
     dangling: dict[str, str] = field(default_factory=dict)
     # These two grow as datasets are opened.
     files: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
 
     def entry_of(self, data: str) -> "Tree":
-        """Without the file's other scans, whose settings are not those of the frames at `data`."""
+        """The tree without the file's other scans, whose settings are not those of the frames at `data`."""
         steps = data.split("/")[1:]
         frames = self.datasets[data]
         foreign = set()

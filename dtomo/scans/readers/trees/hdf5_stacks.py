@@ -99,7 +99,7 @@ def _read_by_chunks(dataset: "h5py.Dataset", region: Region, filters: list[int])
 
 
 def _undone(code: int, content: bytes | bytearray, item_bytes: int, items: int) -> bytes | bytearray:
-    """These all let other threads run meanwhile."""
+    """A chunk with its filters undone, by codecs that let other threads run meanwhile."""
     import imagecodecs
 
     size = items * item_bytes

@@ -54,10 +54,10 @@ class _Assembly:
 
 @dataclass
 class Resolver:
-    """Gives datasets in a form that can travel, and gathers the `files` behind them and the `notes` on them."""
+    """Gives datasets in a form that can travel, and gathers the `files` behind them and the `notices` on them."""
 
     files: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
 
     def stack(self, location: str, path: str, dataset: "h5py.Dataset", depth: int = 0) -> ArraySource:
         own_file = location if files.is_url(location) else files.absolute(dataset.file.filename)  # after any links
@@ -86,7 +86,7 @@ class Resolver:
                 )
             return Stack(location, path, dataset.shape, dataset.dtype, (1, *dataset.shape[1:]))
         for found, stated in moved.items():
-            self.notes.append(f"Warning: {name} takes frames from {stated}, which is missing. {found} stands in.")
+            self.notices.append(f"Warning: {name} takes frames from {stated}, which is missing. {found} stands in.")
         assembly = _Assembly(tuple(filter(None, parts)), dataset.shape, dataset.dtype, dataset.fillvalue)
         self._require_frames(assembly, name)
         return assembly
@@ -109,11 +109,11 @@ class Resolver:
         if not covered:
             raise DtomoError(f"{name} is a virtual dataset without any source.")
         if len(assembly.shape) == 3 and covered < assembly.shape[0]:
-            self.notes.append(f"Warning: {name} has no source for {assembly.shape[0] - covered} of its frames.")
+            self.notices.append(f"Warning: {name} has no source for {assembly.shape[0] - covered} of its frames.")
 
 
 def _source_file(stated: str, own_file: str, name: str, moved: dict[str, str]) -> str:
-    """In the order in which HDF5 looks. Last comes the bare name beside `own_file`, which is then added to `moved`."""
+    """A source's file, sought as HDF5 does and last by its bare name beside `own_file`, which adds to `moved`."""
     if stated == ".":
         return own_file
     folder = posixpath.dirname(own_file)

@@ -51,7 +51,7 @@ def angles_of_views(tree: Tree, path: str, count: int, views: np.ndarray) -> Ang
 
 
 def stated_angles(fields: Fields, path: str | None) -> Angles | None:
-    """Those at `path`. APS's tomoscan also states a start and a step, and numbers its frames, as it may lose some."""
+    """The angles at `path`, or from the start, the step and the frame numbers that APS's tomoscan states."""
     angles = None if path is None else angles_of_views(fields.tree, path, fields.count, fields.views)
     numbers = _frame_numbers(fields)
     if angles is not None and len(angles.values) and np.ptp(angles.values) != 0:
@@ -68,7 +68,7 @@ def stated_angles(fields: Fields, path: str | None) -> Angles | None:
         origin = f"{start.path} and {step.path}" if start else step.path
         return Angles(values, angle_unit(step.unit), origin)
     if angles is None and start and end and start.value != end.value:
-        fields.tree.notes.append(
+        fields.tree.notices.append(
             f"Warning: {start} and {end} do not say whether the last view is at the end. It is taken to be a step "
             "short of it. If not, give --angles START:STOP and --endpoint."
         )

@@ -44,7 +44,7 @@ class Fields:
         return [path for pattern in patterns for path in self._nearest_first if pattern.search(path)]
 
     def numbers(self, *endings: str) -> list[Field]:
-        """Those that hold one finite number, perhaps as text or once for each frame."""
+        """The settings that hold one finite number, perhaps as text or once for each frame."""
         found = []
         for path in self.paths(*endings):
             dataset = self.tree.datasets[path]
@@ -65,12 +65,12 @@ class Fields:
         return next((field for field in self.numbers(*endings) if field.value > 0), None)
 
     def text(self, *endings: str) -> str:
-        """In lower case, and empty if there is none."""
+        """A setting's text in lower case, and empty if there is none."""
         paths = [path for path in self.paths(*endings) if self.tree.datasets[path].size == 1]
         return text_of(self.tree.datasets[paths[0]].values()).strip().lower() if paths else ""
 
     def lists(self, *endings: str) -> dict[str, np.ndarray]:
-        """By their paths, those with a number for each frame or for each view."""
+        """By their paths, the settings with a number for each frame or for each view."""
         found = {}
         for path in self.tree.unique(self.paths(*endings)):
             dataset = self.tree.datasets[path]

@@ -36,13 +36,13 @@ def set_lengths(scan: RawScan, fields: Fields) -> None:
 
 
 def _stated_pixel(scan: RawScan, fields: Fields) -> _Pixel | None:
-    """Only a number with a known unit counts: files hold dummies and even UUIDs here."""
+    """The stated pixel size. Only a number with a known unit counts: files hold dummies and even UUIDs here."""
     at_sample = fields.numbers(*_PIXEL_AT_SAMPLE)
     stated = at_sample + fields.numbers(*_PIXEL_OF_CAMERA) + _hyperspys(fields)
     width = next((field for field in stated if field.value > 0 and field.meters), None)
     if width is None:
         for field in [field for field in stated if field.value > 0 and field.value != 1][:1]:
-            scan.notes.append(f"{field} has no unit of length, and is not used. See --pixel-size and --unit.")
+            scan.notices.append(f"{field} has no unit of length, and is not used. See --pixel-size and --unit.")
         return None
 
     origin = str(width)
@@ -69,7 +69,7 @@ def _stated_pixel(scan: RawScan, fields: Fields) -> _Pixel | None:
         unit = "micrometer"
     # Without the stray digits of a float32.
     sides = [float(f"{meters / METERS[unit]:.7g}") for meters in (width.meters * across, height.meters * down)]
-    scan.notes.append(f"Pixel size: {sides[0]:g} {unit}, from {origin}.")
+    scan.notices.append(f"Pixel size: {sides[0]:g} {unit}, from {origin}.")
     return _Pixel(sides[0], sides[1], unit, is_at_sample=width in at_sample)
 
 
@@ -105,7 +105,7 @@ def _set_source(scan: RawScan, fields: Fields, pixel: _Pixel | None) -> None:
         sentence = (
             f"The rays are taken as parallel: {source} needs the detector's distance and a pixel size, with units."
         )
-        scan.notes.append(
+        scan.notices.append(
             sentence if is_far else f"Warning: {sentence} For a cone, give --source-to-axis and the rest."
         )
         return
@@ -119,13 +119,13 @@ def _set_source(scan: RawScan, fields: Fields, pixel: _Pixel | None) -> None:
         scan.source_to_axis = source_to_axis
         scan.source_to_detector = source_to_detector
         _scale_pixel(scan, at_axis * magnification / pixel.width)
-        scan.notes.append(f"Distances: {source}, and {detector}.")
+        scan.notices.append(f"Distances: {source}, and {detector}.")
         return
     sentence = f"The rays are taken as parallel: with {source}, a cone's differ by {rim_shift:.1g} pixels."
     if magnification > UNSEEN_MAGNIFICATION and not pixel.is_at_sample:
         _scale_pixel(scan, 1 / magnification)
         sentence += f" The pixel size is divided by their magnification, {magnification:.4g}."
-    scan.notes.append(sentence)
+    scan.notices.append(sentence)
 
 
 def _scale_pixel(scan: RawScan, factor: float) -> None:
@@ -134,7 +134,7 @@ def _scale_pixel(scan: RawScan, factor: float) -> None:
 
 
 def set_flips(scan: RawScan, fields: Fields) -> None:
-    """As older files say it, or else as half turns of the detector."""
+    """Set the detector's flips, as older files state them, or else as half turns of the detector."""
     identity = fields.tree.datasets[fields.data].identity
     groups = {dirname(path) for path, dataset in fields.tree.datasets.items() if dataset.identity == identity}
     turns = [field for field in fields.numbers(r"transformations/\w+") if dirname(dirname(field.path)) in groups]
@@ -145,10 +145,10 @@ def set_flips(scan: RawScan, fields: Fields) -> None:
         mirrored, upside_down = _half_turns(scan, fields, turns)
     if len(mirrored) % 2:
         scan.is_mirrored = True
-        scan.notes.append(f"Left and right are swapped on the detector, by {mirrored[0]}, which is undone.")
+        scan.notices.append(f"Left and right are swapped on the detector, by {mirrored[0]}, which is undone.")
     if len(upside_down) % 2:
         scan.is_upside_down = True
-        scan.notes.append(f"The frames are turned upside down, by {upside_down[0]}. Rows count after that.")
+        scan.notices.append(f"The frames are turned upside down, by {upside_down[0]}. Rows count after that.")
 
 
 def _half_turns(scan: RawScan, fields: Fields, turns: list[Field]) -> tuple[list[str], list[str]]:
@@ -183,7 +183,7 @@ def _half_turns(scan: RawScan, fields: Fields, turns: list[Field]) -> tuple[list
 def name_the_rest(scan: RawScan, fields: Fields) -> None:
     axis = fields.number("x_rotation_axis_pixel_position", "estimated_cor_from_motor", "rotation_axis(_location)?")
     if axis and axis.value:
-        scan.notes.append(f"{axis} is not used: a run finds the axis from the views.")
-    for lean in fields.numbers(r"sample(_motor_stack)?(/setup)?/(sample_)?(pitch|roll|tilt)", "lamino(graphy)?_angle"):
-        if abs(lean.value) > 1:
-            scan.warn(f"{lean} is not applied. If the axis leans so, describe the scan with a dtomo.VectorGeometry.")
+        scan.notices.append(f"{axis} is not used: a run finds the axis from the views.")
+    for tilt in fields.numbers(r"sample(_motor_stack)?(/setup)?/(sample_)?(pitch|roll|tilt)", "lamino(graphy)?_angle"):
+        if abs(tilt.value) > 1:
+            scan.warn(f"{tilt} is not applied. If the axis leans so, describe the scan with a dtomo.VectorGeometry.")

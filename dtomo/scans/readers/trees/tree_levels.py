@@ -26,10 +26,10 @@ def set_level(scan: RawScan, fields: Fields, kind: ReferenceKind) -> None:
     if level is not None:
         image = np.broadcast_to(np.float32(level.value), scan.frames.shape[1:])
         scan.set_references(kind, [Frames.of(image, level.path, image_is="frame")])
-        scan.notes.append(f"{kind.capitalize()}: one level, {level}.")
+        scan.notices.append(f"{kind.capitalize()}: one level, {level}.")
     elif is_placeholder and kind == "flats":
         scan.flats = []
-        scan.notes.append("Flats: the file's one flat is all zeros, and is not used.")
+        scan.notices.append("Flats: the file's one flat is all zeros, and is not used.")
 
 
 def _is_zero(frames: Frames) -> bool:
@@ -62,7 +62,7 @@ def place_flats(scan: RawScan, fields: Fields) -> None:
                 origin = path
     if np.ptp(places) > 0:
         scan.flats = [PlacedFlats(float(place), flats.take(places == place)) for place in np.unique(places)]
-        scan.notes.append(f"Flats: taken at {len(scan.flats)} times during the scan, by {origin}.")
+        scan.notices.append(f"Flats: taken at {len(scan.flats)} times during the scan, by {origin}.")
 
 
 def set_light(scan: RawScan, fields: Fields) -> None:
@@ -72,27 +72,26 @@ def set_light(scan: RawScan, fields: Fields) -> None:
     for path, times in fields.lists(*of_the_detector, "acquisition/image_exposure_time").items():
         scan.exposures = positive_or_none(fields.of_views(times))
         scan.flat_exposure = _mean_over(times, scan, "flats", fields)
-        scan.dark_exposure = _mean_over(times, scan, "darks", fields)
         if scan.exposures is not None:
-            scan.notes.append(f"Exposures: {path}.")
+            scan.notices.append(f"Exposures: {path}.")
             break
     exposure = fields.positive(*of_the_detector)
     of_flats = fields.positive("flat_exposure_time")
     if scan.exposures is None and exposure and of_flats and fields.text("different_flat_exposure") not in ("same", "0"):
         scan.exposures = np.full(len(fields.views), exposure.value)
         scan.flat_exposure = of_flats.value
-        scan.notes.append(f"Exposures: {exposure}, and {of_flats}.")
+        scan.notices.append(f"Exposures: {exposure}, and {of_flats}.")
 
     for path, readings in fields.lists("control/data", "monitor/data", "source/current").items():
         scan.monitor = positive_or_none(fields.of_views(readings))
         scan.flat_monitor = _mean_over(readings, scan, "flats", fields)
         if scan.monitor is not None:
-            scan.notes.append(f"Monitor: {path}.")
+            scan.notices.append(f"Monitor: {path}.")
             break
 
 
 def _mean_over(values: np.ndarray, scan: RawScan, kind: ReferenceKind, fields: Fields) -> float | None:
-    """Over the flats or the darks, if those lie among the frames."""
+    """The mean over the flats or the darks, if those lie among the frames."""
     numbers = [frames.numbers for frames in scan.references(kind) if frames.source is scan.frames.source]
     if not numbers or len(values) != fields.count:
         return None
@@ -107,4 +106,4 @@ def name_the_rest(scan: RawScan, fields: Fields) -> None:
         if value.dtype.kind in "iuf" and value.size == 1 and value[0] != neutral:
             scan.warn(f"The values are used as stored, although {fields.data} has {name} = {value[0]:g}.")
     for path in fields.paths("detector/pixel_mask")[:1]:
-        scan.notes.append(f"{path} is not used: pixels that do not respond are found from the frames.")
+        scan.notices.append(f"{path} is not used: pixels that do not respond are found from the frames.")

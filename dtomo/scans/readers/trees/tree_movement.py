@@ -43,7 +43,7 @@ def set_shifts(scan: RawScan, fields: Fields) -> None:
         direction, sign = followed
         shifts[:, direction] += sign * pixels
         along = "rows" if direction == DOWN else "columns"
-        scan.notes.append(f"Shifts: over {np.ptp(pixels):.3g} {along}, from {path}, which the frames follow.")
+        scan.notices.append(f"Shifts: over {np.ptp(pixels):.3g} {along}, from {path}, which the frames follow.")
     if shifts.any():
         scan.shifts = shifts
     if np.ptp(shifts[:, DOWN]) > scan.frames.shape[1] / 4:
@@ -51,7 +51,7 @@ def set_shifts(scan: RawScan, fields: Fields) -> None:
 
 
 def _translations(scan: RawScan, fields: Fields) -> list[_Translation]:
-    """Those that matter, the largest first."""
+    """The translations that matter, the largest first."""
     found = []
     for path, values in fields.lists(*_NAMES).items():
         values = fields.of_views(values)

@@ -8,8 +8,8 @@ import numpy as np
 
 from dtomo.errors import DtomoError
 from dtomo.scans.frames import ONE_SINOGRAM, STACK, Frames
-from dtomo.scans.raw import RawScan, ReferenceKind
-from dtomo.scans.readers.trees import axis_labels, image_keys, tree_angles, tree_geometry, tree_levels, tree_movement
+from dtomo.scans.raw import PlacedFlats, RawScan, ReferenceKind
+from dtomo.scans.readers.trees import axis_labels, tree_angles, tree_geometry, tree_levels, tree_movement
 from dtomo.scans.readers.trees.dataset_tree import (
     DARK_NAME,
     FLAT_NAME,
@@ -18,12 +18,18 @@ from dtomo.scans.readers.trees.dataset_tree import (
     Paths,
     Tree,
     names_references,
+    nearest_first,
 )
 from dtomo.scans.readers.trees.tree_fields import Fields
 from dtomo.store.units import text_of
 
 RIVAL_STACK = 3  # a stack that is less than this many times smaller than the largest could be the scan too
 NARROWEST_SINOGRAM = 5  # narrower 2D datasets are tables
+
+PROJECTION = 0
+FLAT = 1
+DARK = 2
+ALIGNMENT = -1  # in image_key_control: a frame taken to check the alignment, which image_key calls a projection
 
 
 class _FoundFrames(NamedTuple):
@@ -40,12 +46,12 @@ def find_scan(tree: Tree, paths: Paths, container: str) -> RawScan:
     entry = tree.entry_of(data)
     frames = Frames.of(tree.datasets[data].open(), f"{data} in {tree.location}")
     scan = RawScan(f"{layout} {container}".strip(), f"{basename(tree.location)}:{data}", frames, files=[tree.location])
-    scan.notes.append(f"Frames: {data}.")
+    scan.notices.append(f"Frames: {data}.")
     follow_labels(scan, tree.datasets[data], axis_labels.group_labelling(tree, data))
 
     count = scan.frames.shape[0]
-    key_path = tree.named(paths.image_key) if paths.image_key else image_keys.find(entry, data, count)
-    views = image_keys.sort_frames(tree, key_path, scan) if key_path else np.arange(count)
+    key_path = tree.named(paths.image_key) if paths.image_key else _find_image_keys(entry, data, count)
+    views = _sort_by_image_keys(tree, key_path, scan) if key_path else np.arange(count)
     fields = Fields(entry, data, count, views)
 
     _attach_references(tree, data, scan, "flats", paths.flats)
@@ -60,7 +66,7 @@ def find_scan(tree: Tree, paths: Paths, container: str) -> RawScan:
     tree_geometry.set_flips(scan, fields)
     tree_geometry.name_the_rest(scan, fields)
     tree_movement.set_shifts(scan, fields)
-    scan.notes += dict.fromkeys(tree.notes)
+    scan.notices += dict.fromkeys(tree.notices)
     return scan
 
 
@@ -72,7 +78,7 @@ def follow_labels(scan: RawScan, dataset: Dataset, group: Attributes) -> None:
     scan.axes_are_stated = True
     if axes != scan.frames.axes:
         scan.frames = Frames(scan.frames.source, axes)
-        scan.notes.append(f"The order of the axes follows their labels: {labels}.")
+        scan.notices.append(f"The order of the axes follows their labels: {labels}.")
 
 
 def _set_angles(scan: RawScan, tree: Tree, fields: Fields, given: str | None) -> None:
@@ -144,7 +150,7 @@ def _possible_projections(tree: Tree, rank: int) -> list[str]:
 
 
 def _attach_references(tree: Tree, data: str, scan: RawScan, kind: ReferenceKind, given: str | None) -> None:
-    """Those that are named, or else those that the image keys marked, or else those beside the frames."""
+    """Attach the flats and darks: those named, or else those marked by image keys, or else those nearby."""
     if given:
         paths = [tree.named(given)]
     elif scan.references(kind):
@@ -153,7 +159,7 @@ def _attach_references(tree: Tree, data: str, scan: RawScan, kind: ReferenceKind
         paths = _images_beside(tree, data, FLAT_NAME if kind == "flats" else DARK_NAME)
     scan.set_references(kind, [_reference(tree.datasets[path], path, scan.frames) for path in paths])
     if paths:
-        scan.notes.append(f"{kind.capitalize()}: {', '.join(paths)}.")
+        scan.notices.append(f"{kind.capitalize()}: {', '.join(paths)}.")
 
 
 def _images_beside(tree: Tree, data: str, name: re.Pattern[str]) -> list[str]:
@@ -183,3 +189,39 @@ def _reference(dataset: Dataset, path: str, projections: Frames) -> Frames:
     if frames.shape[1:] != projections.shape[1:] and len(dataset.shape) == 2 and projections.shape[1] > 1:
         return frames.transposed()
     return frames
+
+
+def _find_image_keys(tree: Tree, data: str, count: int) -> str | None:
+    """The path of the keys for the `count` frames at `data`."""
+    paths = [path for path, dataset in tree.datasets.items() if basename(path) == "image_key" and dataset.is_numeric]
+    paths = nearest_first(paths, data)
+    detector = basename(dirname(data))
+    of_this_detector = [path for path in paths if basename(dirname(path)) == detector]
+    others = [path for path in paths if path not in of_this_detector]
+    for path in of_this_detector + others:
+        # Keys of another length beside the frames are a fault to report. Elsewhere they belong to another detector.
+        if tree.datasets[path].shape[:1] == (count,) or dirname(path) == dirname(data):
+            return path
+    return None
+
+
+def _sort_by_image_keys(tree: Tree, path: str, scan: RawScan) -> np.ndarray:
+    """Split the scan's frames into views, flats and darks by the keys at `path`, and return the views' numbers."""
+    frames = scan.frames
+    keys = np.rint(np.ravel(tree.datasets[path].values()))
+    if len(keys) != frames.shape[0]:
+        raise DtomoError(f"{path} has {len(keys)} entries, but {scan.name} has {frames.shape[0]} frames.")
+    control = tree.datasets.get(f"{path}_control")
+    if control is not None and control.shape == keys.shape:
+        keys = np.where(control.values() == ALIGNMENT, ALIGNMENT, keys)
+
+    views = np.flatnonzero(keys == PROJECTION)
+    flats = np.flatnonzero(keys == FLAT)
+    darks = np.flatnonzero(keys == DARK)
+    if not len(views):
+        raise DtomoError(f"{path} in {tree.location} marks no frame as a projection.")
+    places = np.searchsorted(views, flats) - 0.5  # half a view before the next one
+    scan.frames = frames.take(views)
+    scan.flats = [PlacedFlats(float(place), frames.take(flats[places == place])) for place in np.unique(places)]
+    scan.darks = [frames.take(darks)] if len(darks) else []
+    return views

@@ -1,0 +1,1 @@
+"""Finding how far the stage has moved each frame, for `--align`."""

@@ -1,0 +1,143 @@
+"""The stage between reading and planning: run the checks on a subscan, and mend what is certain."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dtomo.blocks.executors import Executor
+from dtomo.blocks.nodes import Node, lazy
+from dtomo.errors import DtomoError
+from dtomo.estimation.checks import (
+    angle_span,
+    axis_roll,
+    beam_level,
+    blocked_views,
+    cupping,
+    dead_regions,
+    impossible_values,
+    kind_of_values,
+    movement,
+    rings,
+    saturation,
+    stack_order,
+    starvation,
+    sweeps,
+    view_order,
+)
+from dtomo.estimation.checks.finding import Finding, Mend, notice_of
+from dtomo.estimation.file_subscan import FileSubscan, affordable_views, subscan_for_checks
+from dtomo.scans.scan import Scan
+from dtomo.store.records import FindingRecord
+
+Check = Callable[[FileSubscan], Iterable[Finding]]
+
+# Each sees the subscan without the faults that those before it can mend.
+CHECKS: list[Check] = [
+    impossible_values.check,
+    dead_regions.check,
+    saturation.check,
+    kind_of_values.check,
+    stack_order.check,
+    blocked_views.check_for_blanks,
+    beam_level.check_what_is_stated,
+    blocked_views.check,
+    starvation.check,
+    beam_level.check,
+    sweeps.check,
+    view_order.check,
+    angle_span.check,
+    movement.check,
+    axis_roll.check,
+    rings.check,
+    cupping.check,
+]
+
+
+@dataclass(frozen=True)
+class Checked:
+    scan: Scan  # with its mends
+    findings: list[FindingRecord]
+    saw_every_view: bool
+
+    @property
+    def notices(self) -> list[str]:
+        return [notice_of(finding) for finding in self.findings]
+
+    @property
+    def doubts_the_angles(self) -> bool:
+        return any(finding["cause"] in ("angle-span", "angle-order", "axis-order") for finding in self.findings)
+
+    @contextmanager
+    def explaining_errors(self) -> Iterator[None]:
+        """A fault that was not mended is the likeliest cause of what goes wrong later, so the error names it."""
+        try:
+            yield
+        except DtomoError as error:
+            warnings = [notice_of(finding) for finding in self.findings if not finding["mended"]]
+            if not warnings:
+                raise
+            raise DtomoError(" ".join([str(error), *warnings])) from error
+
+
+@dataclass(frozen=True)
+class _Report:
+    """What the task that ran the checks sends back."""
+
+    findings: list[FindingRecord]
+    mends: list[Mend]  # that are to be made
+    is_by_view: bool
+
+
+def check_scan(scan: Scan, executor: Executor, views: np.ndarray | None = None, *, uses_angles: bool = True) -> Checked:
+    """Check and mend a scan for a run. All views are read after all, if some show a fault that goes view by view."""
+    if views is None:
+        views = affordable_views(scan)
+    report = _report_on(subscan_for_checks(scan, views, uses_angles=uses_angles), executor)
+    saw_every_view = len(views) == scan.shape[0]
+    if report.is_by_view and not saw_every_view:
+        return check_scan(scan, executor, np.arange(scan.shape[0]), uses_angles=uses_angles)
+    for mend in report.mends:
+        scan = mend.applied_to(scan)
+    return Checked(scan, report.findings, saw_every_view)
+
+
+def look_over(scan: Scan, executor: Executor) -> Checked:
+    """Check a scan quickly. This mends nothing, and never reads more than it can afford."""
+    views = affordable_views(scan)
+    return Checked(scan, _report_on(subscan_for_checks(scan, views), executor).findings, len(views) == scan.shape[0])
+
+
+def _report_on(subscan: Node, executor: Executor) -> _Report:
+    (report,) = executor.fetch([lazy(_run_checks, subscan, name="check")])
+    return report
+
+
+def _run_checks(subscan: FileSubscan) -> _Report:
+    may_mend = subscan.scan.may_mend
+    records = []
+    mends = []
+    is_by_view = False
+    for check in CHECKS:
+        findings = _findings_of(check, subscan)
+        for finding in findings:
+            is_by_view |= finding.is_by_view
+            records.append(finding.record(is_mended=may_mend and finding.mend is not None))
+            if mend := finding.mend:
+                subscan = replace(mend.subscan or subscan, scan=mend.applied_to(subscan.scan))
+                mends.append(replace(mend, subscan=None))
+        if any(finding.ends_the_checks for finding in findings):
+            break
+    return _Report(records, mends if may_mend else [], is_by_view)
+
+
+def _findings_of(check: Check, subscan: FileSubscan) -> list[Finding]:
+    """What one check finds. Data so odd that it cannot measure them are still solved, and the user is told."""
+    try:
+        with np.errstate(all="ignore"):
+            return list(check(subscan))
+    except (ArithmeticError, ValueError, IndexError) as error:
+        name = check.__module__.rpartition(".")[2].replace("_", " ")
+        text = f"The check on {name} could not judge this scan ({error})."
+        return [Finding(cause="unchecked", text=text, remedy="Look at the result with care.")]

@@ -1,0 +1,1 @@
+"""Writing results: to a job's store, and from there to other formats."""

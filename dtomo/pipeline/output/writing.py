@@ -1,0 +1,137 @@
+"""Writing vectors to stores. Each file belongs to one task, which writes it where the block lives."""
+
+from bisect import bisect_right
+from contextlib import suppress
+from io import BytesIO
+from itertools import takewhile
+from math import ceil
+
+import numpy as np
+
+from dtomo import recycling
+from dtomo.array_types import Region
+from dtomo.blocks import Vector
+from dtomo.blocks.executors import Executor, Resources
+from dtomo.blocks.nodes import lazy
+from dtomo.blocks.regions import array_in, reshape, reshaped_space
+from dtomo.blocks.space import extent, pieces_of
+from dtomo.pipeline.planning.plan import memory_per_task
+from dtomo.pipeline.workspace import Workspace
+from dtomo.store import files, volume
+from dtomo.store.arrays import StoredArray
+from dtomo.store.records import Summary
+
+VOXEL_BYTES = 4  # a stored volume is float32
+LARGEST_FILE_BYTES = 1 << 28
+COPIES_OF_A_FILE = 4  # while it is written: cut out, laid out, in chunks, and joined
+LARGEST_PREVIEW_SIDE = 1024
+
+
+def write_array(x: Vector, location: str, shape: tuple[int, ...], executor: Executor) -> StoredArray:
+    """`x` as a plain Zarr array of `shape`, with its systems last."""
+    if shape != x.space.shape:
+        x = reshape(x, reshaped_space(x.space, shape))
+    longest_block = int(max(np.diff(x.space.edges[0])))
+    piece = (longest_block, *map(int, x.space.array_shape[1:]))
+    target = StoredArray.create(location, x.space.array_shape, x.space.dtype, piece=piece)
+    everything = tuple(slice(0, length) for length in shape)
+    fill(target, x, everything, executor)
+    return target
+
+
+def slices_a_file(slab: int, shape: tuple[int, ...], resources: Resources) -> int:
+    """The slices in a file: as many as every thread can hold at once. A slab fills a whole number of files."""
+    _, ny, nx = shape
+    largest_bytes = min(LARGEST_FILE_BYTES, memory_per_task(resources) // COPIES_OF_A_FILE)
+    most = max(1, largest_bytes // (VOXEL_BYTES * ny * nx))
+    return max(count for count in range(1, min(slab, most) + 1) if slab % count == 0)
+
+
+def write_smaller_levels(image: str, workspace: Workspace, executor: Executor) -> None:
+    """Each is made from the one before. If one fails, the volume does without it and those after it."""
+    finer = StoredArray(f"{image}/0")
+    _, *shapes = volume.level_shapes(finer.shape)
+    slices_a_full_file = finer.piece[0]
+    finished = 0
+    with workspace.optional("A smaller level of the volume"):
+        for level, shape in enumerate(shapes, 1):
+            # A task reads twice the slices that it writes. Those of the full size must not outgrow a file.
+            slices = max(1, slices_a_full_file // 2) if level == 1 else slices_a_full_file
+            coarser = volume.create_level(image, level, shape, slices)
+            executor.map(_shrink, pieces_of(shape, coarser.piece), finer, coarser, name="shrink")
+            finer = coarser
+            finished = level
+    for level in range(finished + 1, len(shapes) + 1):
+        with suppress(OSError):
+            files.remove(f"{image}/{level}")
+
+
+def levels_in(image: str) -> list[StoredArray]:
+    """The levels that have been written, from the full size down."""
+    count = len(volume.level_shapes(StoredArray(f"{image}/0").shape))
+    locations = (f"{image}/{level}" for level in range(count))
+    return [StoredArray(location) for location in takewhile(lambda at: files.exists(f"{at}/zarr.json"), locations)]
+
+
+def fill(target: StoredArray, x: Vector, kept: Region, executor: Executor, first: int = 0) -> None:
+    """The `kept` part of `x`, from the position `first` along the target's first axis, at which a file must begin."""
+    slab_edges = x.space.edges[0]
+    blocks_a_slab = len(x.blocks) // (len(slab_edges) - 1)
+    writes = []
+    for region in pieces_of(extent(kept), target.piece[: len(kept)]):
+        source = _within(kept, region)
+        slab = bisect_right(slab_edges, source[0].start) - 1
+        home = slab * blocks_a_slab  # the first block of the slab in which the file begins
+        values = array_in(x, source, home)
+        place = (slice(first + region[0].start, first + region[0].stop), *region[1:])
+        writes.append(lazy(_write, values, target, place, home=home, name="write"))
+    executor.fetch(writes)
+
+
+def _within(outer: Region, inner: Region) -> Region:
+    """Where `inner`, which counts from the corner of `outer`, lies in the whole array."""
+    corner = [axis.start for axis in outer]
+    return tuple(slice(start + axis.start, start + axis.stop) for start, axis in zip(corner, inner, strict=True))
+
+
+def _write(values: np.ndarray, target: StoredArray, region: Region) -> None:
+    recycling.let_go()  # Zarr makes copies of its own
+    target[region] = values
+
+
+def _shrink(region: Region, finer: StoredArray, coarser: StoredArray) -> None:
+    source = tuple(slice(2 * axis.start, 2 * axis.stop) for axis in region)
+    coarser[region] = volume.halved(finer[source])
+
+
+def preview_level(image: str) -> StoredArray:
+    """The finest level that a picture can show."""
+    levels = levels_in(image)
+    return next((level for level in levels if max(level.shape) <= LARGEST_PREVIEW_SIDE), levels[-1])
+
+
+def write_slice_picture(location: str, source: StoredArray, index: int) -> None:
+    """One slice as it is, between the greys of its darkest and its brightest hundredth."""
+    from matplotlib.image import imsave
+
+    step = ceil(max(source.shape[1:]) / LARGEST_PREVIEW_SIDE)
+    values = source[index][::step, ::step]
+    low, high = np.percentile(values, (1, 99))
+    png = BytesIO()
+    imsave(png, values, vmin=low, vmax=high, cmap="gray", format="png")
+    files.write_bytes(location, png.getvalue())
+
+
+def read_slice_picture(location: str) -> np.ndarray:
+    """The picture's greys from 0 to 1, as (y, x, colour)."""
+    from matplotlib.image import imread
+
+    return imread(BytesIO(files.filesystem(location).cat_file(location)))
+
+
+def write_preview(location: str, image: str, name: str, summary: Summary) -> None:
+    from dtomo.plot.reports import reconstruction_report
+    from dtomo.plot.style import png_of
+
+    figure = reconstruction_report(preview_level(image), name, summary)
+    files.write_bytes(location, png_of(figure))

@@ -1,0 +1,1 @@
+"""Planning a run: how its problem is cut, where its state lives, and what that costs."""

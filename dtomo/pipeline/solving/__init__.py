@@ -1,0 +1,1 @@
+"""Solving under a plan: with the whole state at once, or slab by slab."""

@@ -1,0 +1,49 @@
+"""From a prepared scan to its stored volume, in whichever way the plan says."""
+
+from dataclasses import replace
+
+from dtomo.array_types import Region
+from dtomo.blocks import Vector
+from dtomo.blocks.space import extent
+from dtomo.driver.setting_up import SolveInputs
+from dtomo.pipeline.output.writing import fill, slices_a_file, write_smaller_levels
+from dtomo.pipeline.preparation import Prepared
+from dtomo.pipeline.solving.execution import PlannedExecution
+from dtomo.pipeline.solving.linear_system import solve_system
+from dtomo.pipeline.solving.slabs import ledger
+from dtomo.pipeline.solving.slabs.passes import solve_by_slabs
+from dtomo.pipeline.workspace import Workspace
+from dtomo.store.arrays import StoredArray
+from dtomo.store.records import Summary
+from dtomo.store.volume import create_level
+
+
+def solve_and_write(
+    workspace: Workspace, execution: PlannedExecution, prepared: Prepared, inputs: SolveInputs
+) -> Summary:
+    kept = prepared.layout.region
+    if execution.plan.slabs is None:
+        x, summary = solve_system(execution, prepared.sinogram, inputs)
+        workspace.begin_writing()
+        write_volume(x, kept, workspace.arrays, workspace, execution)
+        return summary
+
+    workspace.begin_writing(keep=True)
+    volume = _full_size_level(workspace.arrays, kept, execution)
+    with ledger.opened(workspace.markers) as opened:
+        summary = solve_by_slabs(execution, prepared.sinogram, inputs, kept, volume, opened)
+    execution.control.stage = "writing"
+    write_smaller_levels(workspace.arrays, workspace, execution.executor)
+    return summary
+
+
+def write_volume(x: Vector, kept: Region, image: str, workspace: Workspace, execution: PlannedExecution) -> None:
+    """The `kept` part of `x`, and its smaller levels."""
+    fill(_full_size_level(image, kept, execution), x, kept, execution.executor)
+    write_smaller_levels(image, workspace, replace(execution.executor, team=1, group=1))
+
+
+def _full_size_level(image: str, kept: Region, execution: PlannedExecution) -> StoredArray:
+    slab = execution.A.domain.edges[0][1]
+    slices = slices_a_file(slab, extent(kept), execution.plan.resources)
+    return create_level(image, 0, extent(kept), slices, keep=True)
