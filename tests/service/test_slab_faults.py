@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 OPTIONS = {"stop": None, "max_iterations": 12, "block_slices": 1, "center": 31.5}
 COMMAND = """
 from dtomo.cli.main import main
-from dtomo.pipeline.slabs import slab_plans
+from dtomo.pipeline.solving.slabs import slab_plans
 slab_plans.LARGEST_HELD_STATE = 0
 main()
 """
