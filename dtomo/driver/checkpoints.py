@@ -16,6 +16,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields, is_dataclass
+from functools import cache
 from posixpath import dirname
 from typing import Any, TypeVar
 
@@ -244,6 +245,7 @@ def decode(document: Any, vector_of: Callable[[Space, Any], Vector]) -> Any:
     return document
 
 
+@cache  # it goes through all modules, and is asked for the space of each vector at every checkpoint
 def _own_dataclass(name: str) -> type:
     """The class that MODULE:CLASS names. Nothing is imported for it, since that would run code of the file's choice."""
     module, _, class_name = name.partition(":")
