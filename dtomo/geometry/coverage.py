@@ -66,7 +66,7 @@ def around_the_circle(angles_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The views in the order of their directions, from the widest gap on, and those directions as rising angles."""
     directions = angles_deg % 360
     order = np.argsort(directions, kind="stable")
-    gaps = np.diff(directions[order], append=directions[order[0]] + 360)
+    gaps = _gaps_after(directions[order], 360)
     order = np.roll(order, -1 - int(np.argmax(gaps)))
     return order, (directions[order] - directions[order[0]]) % 360
 

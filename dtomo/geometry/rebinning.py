@@ -71,10 +71,11 @@ def as_parallel(
     by_angle = np.argsort(along_the_arc(cone.angles_deg), kind="stable")
     ranks = np.argsort(by_angle)
     lead = np.round(np.degrees(fan_angles) * views / span)
-    rebinning = Rebinning.of(ranks, np.arange(views), lead, views if span == 360 else None)
+    full_turn = views if span == 360 else None
+    rebinning = Rebinning.of(ranks, np.arange(views), lead, full_turn)
     kept = np.flatnonzero(rebinning.is_measured.all(axis=1))
     if len(kept) * span / views >= NEARLY_HALF_A_TURN:
-        rebinning = Rebinning.of(ranks, kept, lead, views if span == 360 else None)
+        rebinning = Rebinning.of(ranks, kept, lead, full_turn)
         by_angle = by_angle[kept]
 
     from_the_axis = np.tan(fan_angles) * cone.source_to_detector / cone.pixel_size

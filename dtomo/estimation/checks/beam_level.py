@@ -77,10 +77,8 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
     least_level = LEAST_LEVEL * (subscan.scan.signal != "line-integrals")
     changes_matter = rms(changes) > max(LEAST_CHANGE * height, least_level)
     least_offset = LEAST_OFFSET * height
-    if (
-        subscan.scan.signal == "counts" and not subscan.scan.flat_field.flats
-    ):  # the open beam was itself read off the sides
-        least_offset *= 1.5
+    if subscan.scan.signal == "counts" and not subscan.scan.flat_field.flats:
+        least_offset *= 1.5  # the open beam was itself read off the sides
     if not changes_matter and abs(offset) < max(least_offset, least_level):
         return
     if subscan.scan.signal == "line-integrals" and source != "the air at the sides" and not changes_matter:

@@ -12,6 +12,7 @@ import numpy as np
 
 from dtomo.array_types import ArraySource, Region
 from dtomo.geometry import Geometry
+from dtomo.scans.corrections.resampling import binned
 from dtomo.scans.frames import consecutive_runs
 
 # Shares of bad pixels, beyond the usual one. Half of the noise about the dark is bad, but in a row that may be a dense
@@ -142,7 +143,7 @@ def in_between(before: np.ndarray, after: np.ndarray, share: float, gap_deg: flo
     if bins < FEWEST_BINS or reach < 2 or gap_deg > WIDEST_GAP:
         return mix
 
-    coarse = [view[:, : bins * width].reshape(-1, bins, width).mean(axis=2) for view in (before, after)]
+    coarse = binned(np.stack([before, after]), (1, width))
     first, second = (np.diff(view, axis=1, prepend=view[:, :1]) for view in coarse)
     moves = np.linspace(-reach, reach, min(MOST_MOVES, 2 * ceil(2 * reach) + 1))
     edges = _moved_edges(first, second, share, moves)
