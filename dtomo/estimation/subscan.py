@@ -293,21 +293,30 @@ def _joined(
     return Subscan.of(selection, whole, values), RawRows(raw, np.concatenate(darks), joint_flats)
 
 
-def coarse_frames(scan: Scan, views: np.ndarray) -> Subscan:
+def has_whole_frames(scan: Scan, views: np.ndarray) -> bool:
+    """Whether these frames are affordable. A file of sinograms gives a frame only with all the others."""
+    return _affordable_rows(scan, views) >= scan.shape[1]
+
+
+def _affordable_rows(scan: Scan, views: np.ndarray) -> int:
+    views_read = sum(int(run[-1] + 1 - run[0]) for run in _runs(np.unique(views), scan.frames.chunks[0]))
+    if views_read <= 2 * len(views):
+        return scan.shape[1]
+    return max(FEWEST_ROWS, READ_VALUES // (views_read * scan.frames.shape[2] * scan.binning[0]))
+
+
+def coarse_frames(scan: Scan, views: np.ndarray, selection: Selection | None = None) -> Subscan:
     """Binned copies of a few whole frames, for what a few rows cannot show. The `views` may come in any order."""
     flat_field = scan.flat_field.with_images(lambda series: first_few(series[:1], MOST_REFERENCES))
     _, rows, columns = scan.shape
     rising, places = np.unique(views, return_inverse=True)
-    bin_height = ceil(rows / MOST_BINS)
-    bin_width = ceil(columns / MOST_BINS)
-    selection = Selection.even(rising, range(rows), (bin_height, bin_width))
-
-    # A file of sinograms gives a frame only with all the others, so some of its rows must do.
-    views_read = sum(run[-1] + 1 - run[0] for run in _runs(rising, scan.frames.chunks[0]))
-    affordable_rows = READ_VALUES // (views_read * scan.frames.shape[2] * scan.binning[0])
-    stride = int(rows // max(FEWEST_ROWS, affordable_rows))
-    if views_read > 2 * len(views) and stride > bin_height:
-        selection = Selection.even(rising, range(rows), (stride, bin_width), height=1)
+    if selection is None:
+        bin_height = ceil(rows / MOST_BINS)
+        bin_width = ceil(columns / MOST_BINS)
+        selection = Selection.even(rising, range(rows), (bin_height, bin_width))
+        stride = rows // _affordable_rows(scan, views)
+        if stride > bin_height:  # some of the rows must do
+            selection = Selection.even(rising, range(rows), (stride, bin_width), height=1)
 
     ((frames, _),) = Immediate().fetch([read_from_file(scan.with_corrections(flat_field), selection)])
     assert isinstance(frames, Subscan)

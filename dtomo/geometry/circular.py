@@ -259,6 +259,10 @@ class ParallelBeam(CircularGeometry):
             return super().keywords()
         return super().keywords() | {"pixel_height": self.pixel_height}
 
+    def take_rows(self, rows: np.ndarray, step: float) -> Self:
+        part = super().take_rows(rows, step)
+        return part if self.pixel_height is None else part.replace(pixel_height=self.pixel_height * step)
+
     def windowed(self, rows: range, columns: range, binning: tuple[int, int]) -> Self:
         part = super().windowed(rows, columns, binning)
         if self.pixel_height is None:

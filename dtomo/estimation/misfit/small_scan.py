@@ -1,0 +1,139 @@
+"""The copy of a scan that the test of the misfit solves: about 32 pixels a side, in 64 views, and smoothed.
+
+Its arrays are laid out as a projector's blocks are, as (view, column, row).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from dtomo.blocks.space import evenly_spread
+from dtomo.estimation.statistics import noise_of
+from dtomo.estimation.subscan import Selection, Subscan, coarse_frames, has_whole_frames
+from dtomo.geometry import Geometry
+from dtomo.geometry.adjusting import Adjustment, adjusted
+from dtomo.scans.corrections.bad_pixels import DeadPixels
+from dtomo.scans.corrections.resampling import binned
+from dtomo.scans.left_out import dead_in_sinogram
+from dtomo.scans.scan import Scan
+
+# The cost grows as the columns to the fourth power, and the smallest fault that shows falls as one over them.
+COLUMNS = 32
+VIEWS_A_COLUMN = 2
+FEWEST_ROWS = 4  # for a movement along the axis to show
+# A Gaussian, in pixels of the copy. Less lets fine detail fold into it. More is wrong for a cone, since the same blur
+# on the detector is wider for what lies nearer to it.
+BLUR_AGAINST_ALIASES = 0.6
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SmallScan:
+    stated: Geometry  # of the file. Adjustments are made to this, in its pixels.
+    window: Callable[[Geometry], Geometry]  # from a geometry of the file to that of the sinogram
+    selection: Selection  # of the sinogram
+    values: np.ndarray
+    noise: np.ndarray  # a draw of such noise as the values have
+    is_measured: np.ndarray  # (column, row)
+
+    @classmethod
+    def of_frames(cls, scan: Scan, views: np.ndarray, columns: int = COLUMNS) -> Self | None:
+        """The copy of some of these views. None if the file gives a frame only with all the others."""
+        _, rows, all_columns = scan.shape
+        views = spread_views(scan.geometry, views, VIEWS_A_COLUMN * columns)
+        if not has_whole_frames(scan, views):
+            return None
+        width = max(1, round(max(all_columns, 0.7 * rows) / (2 * columns)))
+        selection = Selection.even(views, range(rows), (min(width, rows), width))
+        return cls.of(scan, replace(selection, row_step=width), coarse_frames(scan, views, selection).values)
+
+    @classmethod
+    def of_bands(cls, scan: Scan, bands: Subscan, columns: int = COLUMNS) -> Self:
+        """The copy of some bands of rows, each a sinogram of its own. Of a cone's only the level one is a fan."""
+        views = spread_views(scan.geometry, bands.views, VIEWS_A_COLUMN * columns)
+        rows = [bands.level_row] if scan.geometry.is_cone else list(range(len(bands.rows)))
+        width = max(1, round(scan.shape[2] / (2 * columns)))
+        values = binned(bands.values[np.searchsorted(bands.views, views)][:, rows], (1, width))
+        middles = [slice(row, row + 1) for row in bands.rows[rows].astype(int).tolist()]
+        return cls.of(scan, Selection(views, middles, width, row_step=0), values)
+
+    @classmethod
+    def of(cls, scan: Scan, selection: Selection, values: np.ndarray) -> Self:
+        """The copy of the `values` of (view, row, column) that were read for a selection, which are binned once more."""
+        noise = noise_of(values) * np.random.default_rng(0).standard_normal(values.shape, np.float32)
+        if scan.signal != "line-integrals":  # fewer photons are noisier
+            noise *= np.exp((values - np.median(values)).clip(-4, 4) / 2)
+        is_measured = np.ones(values.shape[1:], bool)
+        if dead_pixels := scan.correction(DeadPixels):
+            is_dead = dead_in_sinogram(scan, dead_pixels)
+            dead_share = np.array([is_dead[band].mean(axis=0) for band in selection.bands])
+            is_measured = binned(dead_share[None], (1, selection.bin_width))[0] < 0.5
+        as_read = cls(
+            stated=scan.file_geometry,
+            window=partial(_windowed, rows=scan.rows, columns=scan.columns, binning=scan.binning),
+            selection=selection,
+            values=values.swapaxes(1, 2),
+            noise=noise.swapaxes(1, 2),
+            is_measured=is_measured.T,
+        )
+        return as_read.halved()
+
+    def halved(self) -> Self:
+        """The copy with half as many columns, and with half as many rows if those are neighbours."""
+        from scipy.ndimage import gaussian_filter
+
+        selection = self.selection
+        bands = selection.bands
+        row_factor = 2 if selection.row_step and len(bands) > 1 else 1
+        if row_factor == 2:
+            bands = [slice(first.start, second.stop) for first, second in zip(bands[::2], bands[1::2], strict=False)]
+        blur = 2 * BLUR_AGAINST_ALIASES
+
+        def halved(images: np.ndarray) -> np.ndarray:
+            smooth = gaussian_filter(images.astype(np.float32), (0, blur, blur * (row_factor - 1)), mode="nearest")
+            return np.ascontiguousarray(binned(smooth, (2, row_factor)))
+
+        return replace(
+            self,
+            selection=Selection(selection.views, bands, 2 * selection.bin_width, 2 * selection.row_step),
+            values=halved(self.values),
+            noise=halved(self.noise),
+            is_measured=halved(self.is_measured[None])[0] > 0.8,
+        )
+
+    def of_views(self, places: np.ndarray) -> Self:
+        selection = replace(self.selection, views=self.selection.views[places])
+        return replace(self, selection=selection, values=self.values[places], noise=self.noise[places])
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether it can show what moves along the axis."""
+        return bool(self.selection.row_step) and self.values.shape[2] >= FEWEST_ROWS
+
+    @property
+    def file_pixels(self) -> float:
+        """How many columns of the file make one of its own."""
+        return self.geometry_of(self.stated).pixel_size / self.stated.pixel_size
+
+    def geometry(self, by: Adjustment) -> Geometry:
+        return self.geometry_of(adjusted(self.stated, by))
+
+    def geometry_of(self, of_the_file: Geometry) -> Geometry:
+        """Its geometry, if the file had this one."""
+        selection = replace(self.selection, row_step=self.selection.row_step or 1)
+        geometry = Subscan.of(selection, self.window(of_the_file), self.values.swapaxes(1, 2)).geometry
+        if geometry.circular and geometry.is_cone and len(selection.bands) == 1:
+            return geometry.circular.replace(center_row=0)  # a single row makes a slice only as a level fan
+        return geometry
+
+
+def _windowed(geometry: Geometry, rows: range, columns: range, binning: tuple[int, int]) -> Geometry:
+    return geometry.windowed(rows, columns, binning)
+
+
+def spread_views(geometry: Geometry, views: np.ndarray, most: int) -> np.ndarray:
+    """At most so many of the `views`, rising, and spread over the order of the angles."""
+    by_angle = views[np.argsort(geometry.view_ranks[views])]
+    return np.sort(by_angle[np.linspace(0, len(views) - 1, min(most, len(views))).round().astype(int)])

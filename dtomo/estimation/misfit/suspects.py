@@ -1,0 +1,56 @@
+"""The faults that the test of the misfit tries. A new one is a line in `SUSPECTS`, and one for each new parameter."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dtomo.estimation.misfit.slopes import gradient_of
+
+
+class Suspect(NamedTuple):
+    cause: str  # one of the names in the manual's table
+    parameters: tuple[str, ...]  # of `geometry.adjusting`, or of `CHANGES_OF_THE_VALUES`
+    needs_rows: bool = False
+    needs_a_cone: bool = False
+    field: str | None = None  # the parameter that it has anew in each view, if it has one
+
+
+# Where two fit alike, the one that users meet more often comes first.
+SUSPECTS = (
+    Suspect("axis", ("center",)),
+    Suspect("angle-span", ("span",)),
+    Suspect("source-distance", ("fan",)),
+    Suspect("source-height", ("center-row",), needs_rows=True, needs_a_cone=True),
+    Suspect("axis-lean", ("roll",), needs_rows=True),
+    Suspect("axis-tip", ("tip",), needs_rows=True),
+    Suspect("source-side", ("yaw",), needs_a_cone=True),
+    Suspect("drift", ("drift-across", "bend-across")),
+    Suspect("drift", ("drift-up", "bend-up"), needs_rows=True),
+    Suspect("angle-jump", ("jump", "span")),
+    Suspect("uneven-speed", ("speed-sin", "speed-cos", "speed-bend")),
+    Suspect("beam-hardening", ("hardening",)),
+    Suspect("scatter", ("scatter",)),
+    Suspect("changing-object", ("fading", "swelling", "lengthening")),
+    Suspect("jitter", (), field="center"),
+    Suspect("jitter", (), needs_rows=True, field="drift-up"),
+    Suspect("angle-jitter", (), field="jump"),
+)
+
+
+def _swelling(projections: np.ndarray, axis: int) -> np.ndarray:
+    """The change if the object grew about its middle, along the columns or the rows, and kept its mass."""
+    places = np.arange(projections.shape[axis]).reshape((-1, 1) if axis == 1 else -1)
+    weights = projections.clip(0)
+    middle = (weights * places).sum(axis=(1, 2), keepdims=True) / (weights.sum(axis=(1, 2), keepdims=True) + 1e-30)
+    return -gradient_of((places - middle) * projections)[axis - 1]
+
+
+# What a fault adds to the projections p of (view, column, row), at times t that run from −1 to 1.
+CHANGES_OF_THE_VALUES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "hardening": lambda p, t: -(p**2),
+    "scatter": lambda p, t: -np.expm1(p.clip(None, 8)),
+    "fading": lambda p, t: -p * t / 2,
+    "swelling": lambda p, t: _swelling(p, 1) * t / 2,
+    "lengthening": lambda p, t: _swelling(p, 2) * t / 2,
+}
