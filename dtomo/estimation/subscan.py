@@ -305,19 +305,22 @@ def _affordable_rows(scan: Scan, views: np.ndarray) -> int:
     return max(FEWEST_ROWS, READ_VALUES // (views_read * scan.frames.shape[2] * scan.binning[0]))
 
 
-def coarse_frames(scan: Scan, views: np.ndarray, selection: Selection | None = None) -> Subscan:
+def with_few_references(scan: Scan) -> Scan:
+    """The scan with as few flats and darks as binned copies of whole frames need."""
+    return scan.with_corrections(scan.flat_field.with_images(lambda series: first_few(series[:1], MOST_REFERENCES)))
+
+
+def coarse_frames(scan: Scan, views: np.ndarray) -> Subscan:
     """Binned copies of a few whole frames, for what a few rows cannot show. The `views` may come in any order."""
-    flat_field = scan.flat_field.with_images(lambda series: first_few(series[:1], MOST_REFERENCES))
     _, rows, columns = scan.shape
     rising, places = np.unique(views, return_inverse=True)
-    if selection is None:
-        bin_height = ceil(rows / MOST_BINS)
-        bin_width = ceil(columns / MOST_BINS)
-        selection = Selection.even(rising, range(rows), (bin_height, bin_width))
-        stride = rows // _affordable_rows(scan, views)
-        if stride > bin_height:  # some of the rows must do
-            selection = Selection.even(rising, range(rows), (stride, bin_width), height=1)
+    bin_height = ceil(rows / MOST_BINS)
+    bin_width = ceil(columns / MOST_BINS)
+    selection = Selection.even(rising, range(rows), (bin_height, bin_width))
+    stride = rows // _affordable_rows(scan, views)
+    if stride > bin_height:  # some of the rows must do
+        selection = Selection.even(rising, range(rows), (stride, bin_width), height=1)
 
-    ((frames, _),) = Immediate().fetch([read_from_file(scan.with_corrections(flat_field), selection)])
+    ((frames, _),) = Immediate().fetch([read_from_file(with_few_references(scan), selection)])
     assert isinstance(frames, Subscan)
     return frames.of_views(places)

@@ -99,13 +99,13 @@ class _Linearised:
                 self.changes[name] = CHANGES_OF_THE_VALUES[name](smooth, time)
             else:
                 self.changes[name] = _without(change_by(name, **{"jump-at": self.jump_at}), rigid)
-        # A change that only scales the data would shrink their misfit too, and explain nothing.
-        data = model.judged(scan.values[..., None]).ravel()
+        # The part of a change that only scales the object does no harm.
+        data = model.judged(smooth[..., None]).ravel()
         self.scales = {}
         for name in self.changes.keys() & CHANGES_OF_THE_VALUES.keys():
             change = model.judged(self.changes[name][..., None]).ravel()
             self.scales[name] = float(np.sum(change * data)) / (energy_of(data) + TINY)
-            self.changes[name] = self.changes[name] - self.scales[name] * scan.values
+            self.changes[name] = self.changes[name] - self.scales[name] * smooth
 
         _, left = model.solved(np.stack(list(self.changes.values()), axis=3))
         self.left = dict(zip(self.changes, np.moveaxis(left, 3, 0), strict=True))

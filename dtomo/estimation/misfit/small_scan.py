@@ -12,7 +12,9 @@ import numpy as np
 
 from dtomo.blocks.space import evenly_spread
 from dtomo.estimation.statistics import noise_of
-from dtomo.estimation.subscan import Selection, Subscan, coarse_frames, has_whole_frames
+from dtomo.estimation.subscan import RawRows, Selection, Subscan, WeightedSinogram, has_whole_frames, read_from_file, subscan_of, with_few_references
+from dtomo.blocks.nodes import Node
+from dtomo.array_types import ArraySource
 from dtomo.geometry import Geometry
 from dtomo.geometry.adjusting import Adjustment, adjusted
 from dtomo.scans.corrections.bad_pixels import DeadPixels
@@ -23,6 +25,10 @@ from dtomo.scans.scan import Scan
 # The cost grows as the columns to the fourth power, and the smallest fault that shows falls as one over them.
 COLUMNS = 32
 VIEWS_A_COLUMN = 2
+TALLEST = 0.7  # a frame that is taller than wide is binned as if it had so many columns for each row
+ROWS_OF_A_BIN = 8  # at most, that are read. More would cost time, and the copy has little noise already.
+FEWEST_COLUMNS = 10  # for a misfit to mean anything
+FEWEST_VIEWS = 10
 FEWEST_ROWS = 4  # for a movement along the axis to show
 # A Gaussian, in pixels of the copy. Less lets fine detail fold into it. More is wrong for a cone, since the same blur
 # on the detector is wider for what lies nearer to it.
@@ -39,15 +45,23 @@ class SmallScan:
     is_measured: np.ndarray  # (column, row)
 
     @classmethod
-    def of_frames(cls, scan: Scan, views: np.ndarray, columns: int = COLUMNS) -> Self | None:
-        """The copy of some of these views. None if the file gives a frame only with all the others."""
-        _, rows, all_columns = scan.shape
+    def of_frames(cls, scan: Scan, views: np.ndarray, columns: int = COLUMNS, mended: Node | None = None) -> Node | None:
+        """The copy of some of these views, as described work. None if the file gives a frame only with all others.
+
+        `mended` stands for the scan with further corrections, if those are still to be found.
+        """
         views = spread_views(scan.geometry, views, VIEWS_A_COLUMN * columns)
         if not has_whole_frames(scan, views):
             return None
-        width = max(1, round(max(all_columns, 0.7 * rows) / (2 * columns)))
-        selection = Selection.even(views, range(rows), (min(width, rows), width))
-        return cls.of(scan, replace(selection, row_step=width), coarse_frames(scan, views, selection).values)
+        selection = _selection(scan, views, columns)
+        frames = read_from_file(with_few_references(scan), selection, mended)
+        return Node(_of_what_was_read, (mended or scan, selection, frames), 0, "subscan")
+
+    @classmethod
+    def of_sinogram(cls, scan: Scan, sinogram: ArraySource, columns: int = COLUMNS) -> Self:
+        views = spread_views(scan.geometry, np.arange(scan.shape[0]), VIEWS_A_COLUMN * columns)
+        selection = _selection(scan, views, columns)
+        return cls.of(scan, selection, subscan_of(WeightedSinogram(sinogram), scan.geometry, selection).values)
 
     @classmethod
     def of_bands(cls, scan: Scan, bands: Subscan, columns: int = COLUMNS) -> Self:
@@ -107,6 +121,21 @@ class SmallScan:
         selection = replace(self.selection, views=self.selection.views[places])
         return replace(self, selection=selection, values=self.values[places], noise=self.noise[places])
 
+    def evened_out(self, levels: np.ndarray) -> Self:
+        """The copy without these levels, of which there is one for each of the scan's views."""
+        return replace(self, values=self.values - levels[self.selection.views, None, None].astype(np.float32))
+
+    def adjusted(self, by: Adjustment) -> Self:
+        return replace(self, stated=adjusted(self.stated, by))
+
+    def reversed(self) -> Self:
+        return replace(self, stated=self.stated.reversed())
+
+    @property
+    def can_tell(self) -> bool:
+        views, columns, _ = self.values.shape
+        return views >= FEWEST_VIEWS and columns >= FEWEST_COLUMNS and bool(np.ptp(self.values, axis=0).any())
+
     @property
     def has_rows(self) -> bool:
         """Whether it can show what moves along the axis."""
@@ -127,6 +156,20 @@ class SmallScan:
         if geometry.circular and geometry.is_cone and len(selection.bands) == 1:
             return geometry.circular.replace(center_row=0)  # a single row makes a slice only as a level fan
         return geometry
+
+
+def _selection(scan: Scan, views: np.ndarray, columns: int) -> Selection:
+    """Twice as many bins as the copy is to have columns."""
+    _, all_rows, all_columns = scan.shape
+    width = max(1, round(max(all_columns, TALLEST * all_rows) / (2 * columns)))
+    width = min(width, max(1, all_columns // FEWEST_COLUMNS // 2))
+    row_step = min(width, all_rows)
+    height = row_step if row_step <= ROWS_OF_A_BIN else ROWS_OF_A_BIN - row_step % 2
+    return replace(Selection.even(views, range(all_rows), (row_step, width), height), row_step=width)
+
+
+def _of_what_was_read(scan: Scan, selection: Selection, read: tuple[Subscan, RawRows]) -> SmallScan:
+    return SmallScan.of(scan, selection, read[0].values)
 
 
 def _windowed(geometry: Geometry, rows: range, columns: range, binning: tuple[int, int]) -> Geometry:
