@@ -1,6 +1,8 @@
 """Seeded scans of random objects, with exact line integrals and a detector's noise, for the benchmark of the checks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,8 @@ import dtomo
 
 KINDS = ("half turn", "full turn", "wide", "tilt series", "half fan", "few views", "cone", "short fan", "golden")
 TALL = 1e4
+
+Measured = tuple[np.ndarray, dict]  # the frames, and the options that a user would give with them
 
 
 class Ellipsoid(NamedTuple):
@@ -23,18 +27,42 @@ class Ellipsoid(NamedTuple):
         return vectors @ (np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]) / self.radii)
 
 
-def line_integrals(body: list[Ellipsoid], geometry, roll_deg: float = 0.0) -> np.ndarray:
+@dataclass(frozen=True)
+class Stage:
+    """How the instrument really stands and moves, beyond what its circular geometry says. Angles are in degrees."""
+
+    roll: float = 0.0
+    tip: float = 0.0  # of the axis towards the beam
+    yaw: float = 0.0  # of the detector about the axis
+    rise: np.ndarray | float = 0.0  # of the image, in each view
+    growth: np.ndarray | float = 1.0  # of the object, in each view
+
+
+STEADY = Stage()
+
+
+def line_integrals(body: list[Ellipsoid], geometry, stage: Stage = STEADY) -> np.ndarray:
     """Each pixel is the mean of two rays."""
     rows, columns = geometry.detector_shape
     first, middle, along, up = (geometry.vectors()[:, None, None, k : k + 3] for k in (0, 3, 6, 9))
     across = (np.arange(2 * columns) - columns + 0.5)[None, :, None] / 2
-    down = (np.arange(rows) - (rows - 1) / 2)[:, None, None]
-    roll = np.radians(roll_deg)
+    down = (np.arange(rows) - (rows - 1) / 2)[:, None, None] - np.reshape(stage.rise, (-1, 1, 1, 1))
+    roll, tip, yaw = np.radians([stage.roll, stage.tip, stage.yaw])
     across, down = across * np.cos(roll) - down * np.sin(roll), across * np.sin(roll) + down * np.cos(roll)
-    pixels = middle + across * along + down * up
+    ahead = np.cross([0, 0, 1], along)
+    pixels = middle + across * (along * np.cos(yaw) + ahead * np.sin(yaw)) + down * up
+
+    def tipped(points: np.ndarray) -> np.ndarray:
+        sideways = along / geometry.pixel_size
+        share = sideways * np.sum(points * sideways, axis=-1, keepdims=True)
+        return share + (points - share) * np.cos(tip) + np.cross(sideways, points) * np.sin(tip)
+
+    if tip:
+        first, pixels = tipped(first), tipped(pixels)
     rays = first
     if geometry.is_cone:
         rays = (pixels - first) / np.linalg.norm(pixels - first, axis=-1, keepdims=True)
+    pixels = pixels / np.reshape(stage.growth, (-1, 1, 1, 1))
     total = np.zeros(pixels.shape[:3])
     for part in body:
         points = part.to_unit_ball(pixels) - part.to_unit_ball(np.array(part.middle))
@@ -61,15 +89,31 @@ class Drawn:
     seed: int
     kind: str
     body: list[Ellipsoid]
-    geometry: "dtomo.ParallelBeam | dtomo.ConeBeam"
-    exact: np.ndarray
+    geometry: "dtomo.ParallelBeam | dtomo.ConeBeam"  # the true one
     dose: float
     has_flats: bool
+    options: dict  # what the user says of the geometry
+    stage: Stage = STEADY
     beam: np.ndarray | float = 1.0  # in the projections, against the flats
-    options: dict = field(default_factory=dict)
+    absorbed: Callable[[np.ndarray], np.ndarray] = np.asarray  # what the beam makes of the exact line integrals
+    spoilers: tuple[Callable[[np.ndarray, dict], Measured], ...] = ()  # of what is measured, in turn
+    truth: list[Ellipsoid] | None = None  # the body about the volume's middle, if it lies elsewhere
+    scale: float = 1.0  # of the volume that is to be expected
+    _known: dict = field(default_factory=dict, repr=False)  # line integrals, which its changed copies share
 
-    def measured(self) -> tuple[np.ndarray, dict]:
-        """The frames, and the options that a user would give with them."""
+    @cached_property
+    def exact(self) -> np.ndarray:
+        key = id(self.body), id(self.geometry), id(self.stage)
+        if key not in self._known:  # they are kept with it, so that their ids stay their own
+            self._known[key] = (
+                line_integrals(self.body, self.geometry, self.stage),
+                self.body,
+                self.geometry,
+                self.stage,
+            )
+        return self._known[key][0]
+
+    def measured(self) -> Measured:
         random = np.random.default_rng([self.seed, 1])
         image_shape = self.exact.shape[1:]
         across = np.linspace(-1, 1, image_shape[1])
@@ -85,18 +129,27 @@ class Drawn:
             counts[..., 1:-1] += blur * np.diff(counts, 2)  # as a scintillator spreads it
             return np.round(counts + random.normal(dark, 0.02 * dark, light.shape)).clip(0, 65535).astype(np.uint16)
 
-        options = {"angles": self.geometry.angles_deg, "angle_unit": "deg"}
-        if self.geometry.is_cone:
-            options |= {"source_to_axis": self.geometry.source_to_axis, "pixel_size": 2.0}
-            options |= {"source_to_detector": self.geometry.source_to_detector}
+        options = dict(self.options)
         if self.has_flats:
             options["flats"] = read(np.full((20, *image_shape), self.dose))
         if dark:
             options["darks"] = read(np.zeros((10, *image_shape)))
-        return read(self.dose * self.beam * np.exp(-self.exact)), options | self.options
+        frames = read(self.dose * self.beam * np.exp(-self.absorbed(self.exact)))
+        for spoiled in self.spoilers:
+            frames, options = spoiled(frames, options)
+        return frames, options
 
-    def taken_with(self, geometry) -> "Drawn":
-        return replace(self, geometry=geometry, exact=line_integrals(self.body, geometry))
+    def told(self, **options: object) -> "Drawn":
+        return replace(self, options=self.options | options)
+
+    def taken_with(self, **geometry: object) -> "Drawn":
+        return replace(self, geometry=self.geometry.replace(**geometry))
+
+    def on_a_stage(self, **stage: object) -> "Drawn":
+        return replace(self, stage=replace(self.stage, **stage))
+
+    def spoiled_by(self, spoiler: Callable[[np.ndarray, dict], Measured]) -> "Drawn":
+        return replace(self, spoilers=(*self.spoilers, spoiler))
 
 
 def drawn(seed: int) -> Drawn:
@@ -105,6 +158,15 @@ def drawn(seed: int) -> Drawn:
     columns = int(random.choice([48, 64, 96, 128, 160]))
     rows = int(random.choice([1, 2, 4, 8, 24], p=[0.25, 0.2, 0.25, 0.2, 0.1]))
     views = int(columns * random.uniform(0.6, 1.3))
+    if seed % 10 == 9:
+        columns, rows, views = (
+            int(random.choice([1024, 1280])),
+            int(random.choice([1, 2])),
+            int(random.uniform(400, 700)),
+        )
+    if seed % 10 in (1, 4, 7):  # so that what moves along the axis can show
+        columns = int(random.choice([48, 64, 80]))
+        rows, views = int(columns * random.uniform(0.5, 1)), int(columns * random.uniform(0.9, 1.5))
     off_middle = random.uniform(-0.06, 0.06) * columns
     radius = (columns / 2 - abs(off_middle)) * random.uniform(0.5, 0.97)
     span = 180.0
@@ -130,10 +192,12 @@ def drawn(seed: int) -> Drawn:
         angles = np.arange(-reach, reach + 1, random.choice([2.0, 2.5]))
     center = (columns - 1) / 2 + off_middle
     geometry = dtomo.ParallelBeam(angles, (rows, columns), center=center)
+    options = {"angles": angles, "angle_unit": "deg"}
     if kind in ("cone", "short fan"):
         distance = columns * random.uniform(2, 6)
         distances = {"source_to_axis": distance, "source_to_detector": 2 * distance}
         geometry = dtomo.ConeBeam(angles, (rows, columns), pixel_size=2.0, center=center, **distances)
+        options |= {"pixel_size": 2.0, **distances}
 
     is_slab = kind == "tilt series" and random.random() < 0.6
     if is_slab:
@@ -144,7 +208,9 @@ def drawn(seed: int) -> Drawn:
     scale = random.uniform(0.3, 2.5) / exact.max()
     body = [part._replace(value=part.value * scale) for part in body]
     has_flats = is_slab or kind in ("wide", "half fan") or random.random() < 0.8
-    return Drawn(seed, kind, body, geometry, exact * scale, 10 ** random.uniform(2.7, 4.4), has_flats)
+    scan = Drawn(seed, kind, body, geometry, 10 ** random.uniform(2.7, 4.4), has_flats, options)
+    scan._known[id(body), id(geometry), id(STEADY)] = exact * scale, body, geometry, STEADY
+    return scan
 
 
 def _body(random: np.random.Generator, radius: float, rows: int) -> list[Ellipsoid]:

@@ -1,122 +1,168 @@
-"""How often the checks cry wolf on clean scans, and how often they miss a fault that doubles the error.
+"""How often the checks cry wolf on clean scans, how often they miss a fault, and whether mends and advice help.
 
 `python -m benchmarks.faults [COUNT [FIRST_SEED]]` also lists each scan that goes wrong.
 """
 
 import logging
+import re
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count, islice
+from time import perf_counter
 
 import numpy as np
 
 import dtomo
-from benchmarks.drawn_faults import FAULTS, Measured, lean
+from benchmarks.drawn_faults import FAULTS, Fault, hardening, scatter, second_sweep, starvation
 from benchmarks.drawn_scans import Drawn, drawn, volume_of
 from benchmarks.measuring import Rows
 from dtomo.api.requests.scan_inputs import looked_over
+from dtomo.store.records import FindingRecord
 
 SCANS = 200
 FIRST_SEED = 10_000  # the thresholds were chosen on lower ones
-FAULTS_A_SCAN = 4
-NEARLY_CLEAN = 1.2
+TRIALS_A_SCAN = 4
+SEVERAL = 0.3  # of the trials have two or three faults
+STRONG = 1.5  # times the clean scan's error
+WORSE = 1.02  # times the error, which the iteration at which a run stops does not explain
+MENDED = {"beam-level", "dead-pixels", "blocked-views", "blank-views", "axis-lean"}
+ALONE = (second_sweep, starvation, hardening, scatter)  # which would undo others, or change what is to be expected
 
 
 @dataclass(frozen=True)
 class Outcome:
     error: float
-    causes: set[str]  # that were named
+    findings: list[FindingRecord]
+
+    @property
+    def causes(self) -> set[str]:
+        return {finding["cause"] for finding in self.findings}
 
 
-def outcome_of(scan: Drawn, measured: Measured, **more: object) -> Outcome:
-    frames, options = measured
-    options = {**options, **more, "direction": "as-given"}
-    scale = options.pop("scale", 1)
+def outcome_of(scan: Drawn, **more: object) -> Outcome:
+    frames, options = scan.measured()
+    options = {**options, "direction": "as-given", **more}
     try:
         # The axis is given, since its search would take most of the time.
-        result = dtomo.reconstruct(frames, method="cgls", center=scan.geometry.center, **options)
+        result = dtomo.reconstruct(frames, method="cgls", **{"center": scan.geometry.center, **options})
     except dtomo.DtomoError:
-        return Outcome(np.inf, _named_on_opening(frames, options))
+        with suppress(dtomo.DtomoError):  # a run that fails quotes the findings in its error
+            return Outcome(np.inf, looked_over(dtomo.open_scan(frames, **options)).findings)
+        return Outcome(np.inf, [])
+    if any(notice.startswith("The order of the axes") for notice in result.notices):
+        return Outcome(np.inf, [{"cause": "axis-order", "remedy": ""}])  # as it is stored, it cannot be solved at all
     volume = np.asarray(result.x)
-    truth = scale * volume_of(scan.body, volume.shape)
+    truth = scan.scale * volume_of(scan.truth or scan.body, volume.shape)
     across = np.linspace(-1, 1, volume.shape[2])
     is_seen = np.hypot(across, across[:, None]) < 0.95
     error = np.linalg.norm((volume - truth)[:, is_seen]) / np.linalg.norm(truth[:, is_seen])
-
-    findings = result.record["findings"]
-    if any(notice.startswith("The order of the axes") for notice in result.notices):
-        return Outcome(np.inf, {"axis-order"})  # as it is stored, it cannot be solved at all
-    return Outcome(float(error), {finding["cause"] for finding in findings})
+    return Outcome(float(error), result.record["findings"])
 
 
-def _named_on_opening(frames: np.ndarray, options: dict) -> set[str]:
-    """A run that fails quotes these in its error."""
-    try:
-        return {finding["cause"] for finding in looked_over(dtomo.open_scan(frames, **options)).findings}
-    except dtomo.DtomoError:
-        return set()
+def advice_in(findings: list[FindingRecord]) -> dict[str, object]:
+    """The options that the first sentence of each remedy asks for, as a user would type them."""
+    options: dict[str, object] = {}
+    for finding in findings:
+        if command := re.match(
+            r"[^.]*?(?:[Gg]ive|say) ((?:--[a-z-]+(?: (?!or |and |to |with )-?\w\S*)? ?)+)", finding["remedy"]
+        ):
+            for flag, value in re.findall(r"--([a-z-]+)(?: (-?\w\S*))?", command[1].rstrip("., ")):
+                with suppress(ValueError):
+                    value = [float(part) for part in value.split(",")] if "," in value else float(value)
+                options[flag.replace("-", "_")] = True if value == "" else value
+    return options
 
 
-def false_findings(seed: int) -> list[str]:
+def findings_and_seconds(seed: int) -> tuple[list[str], float]:
     frames, options = drawn(seed).measured()
-    return [finding["cause"] for finding in looked_over(dtomo.open_scan(frames, **options)).findings]
+    scan = dtomo.open_scan(frames, **options)
+    start = perf_counter()
+    return [finding["cause"] for finding in looked_over(scan).findings], perf_counter() - start
 
 
 @dataclass(frozen=True)
 class Trial:
+    """Its errors are in units of that of the faulty scan, as it is."""
+
     name: str
-    is_named: bool
-    error_if_mended: float | None  # against the clean scan's
+    is_warned: bool
+    is_named: bool  # one of its faults at least
+    error_if_mended: float | None
+    error_if_advised: float | None
+
+
+def faulty_scans(scan: Drawn) -> Iterator[tuple[list[Fault], Drawn]]:
+    random = np.random.default_rng([scan.seed, 3])
+    for _ in range(TRIALS_A_SCAN):
+        wanted = random.integers(2, 4) if random.random() < SEVERAL else 1
+        faults = []
+        faulty = scan
+        for fault in random.permutation(list(FAULTS)):
+            if len(faults) < wanted and (wanted == 1 or fault not in ALONE) and (with_it := fault(faulty, random)):
+                faults.append(fault)
+                faulty = with_it
+        yield faults, faulty
 
 
 def strong_faults(first_seed: int) -> Iterator[Trial]:
-    """Each scan gets a few faults in turn, one at a time. Those that do not double its error are passed over."""
+    """Each scan is tried with a few faults. Those that do not raise its error by half are passed over."""
     for seed in count(first_seed):
         scan = drawn(seed)
-        usual_error = outcome_of(scan, scan.measured()).error
-        for number in np.random.default_rng([seed, 3]).choice(len(FAULTS), FAULTS_A_SCAN, replace=False):
-            fault, causes = list(FAULTS.items())[number]
-            measured = fault(scan, np.random.default_rng([seed, 2]))
-            if measured is None:
+        usual_error = outcome_of(scan).error
+        for faults, faulty in faulty_scans(scan):
+            as_it_is = outcome_of(faulty, mend=False)
+            if as_it_is.error < STRONG * usual_error:
                 continue
-            clean_error = usual_error
-            if fault is lean:  # which is shown on a taller detector, and so on more of the object
-                upright = scan.taken_with(scan.geometry.replace(detector_shape=measured[0].shape[1:]))
-                clean_error = outcome_of(upright, upright.measured()).error
-            as_it_is = outcome_of(scan, measured, mend=False)
-            if as_it_is.error < 2 * clean_error:
-                continue
-            ratio = None
-            if as_it_is.causes & set(causes) & {"beam-level", "dead-pixels", "blocked-views", "axis-lean"}:
-                ratio = outcome_of(scan, measured).error / clean_error
-            name = f"{fault.__name__} in seed {seed}, {scan.kind} {scan.exact.shape}, found {sorted(as_it_is.causes)}"
-            yield Trial(name, bool(as_it_is.causes & set(causes)), ratio)
+            mended = outcome_of(faulty) if as_it_is.causes & MENDED else as_it_is
+            advised = None
+            if advice := advice_in([finding for finding in mended.findings if not finding.get("mended")]):
+                advised = outcome_of(faulty, **advice).error / min(mended.error, 1e9)
+            names = " and ".join(fault.__name__ for fault in faults)
+            yield Trial(
+                f"{names} in seed {seed}, {scan.kind} {scan.geometry.shape}, found {sorted(as_it_is.causes)}, {advice}",
+                is_warned=bool(as_it_is.findings),
+                is_named=any(as_it_is.causes & set(FAULTS[fault]) for fault in faults),
+                error_if_mended=None if mended is as_it_is else mended.error / min(as_it_is.error, 1e9),
+                error_if_advised=advised,
+            )
 
 
 def run(scans: int = SCANS, first_seed: int = FIRST_SEED, say: Callable[[str], None] = lambda text: None) -> Rows:
     logging.disable(logging.WARNING)
     false_alarms = 0
+    longest = 0.0
     for seed in range(first_seed, first_seed + scans):
-        if causes := false_findings(seed):
+        causes, seconds = findings_and_seconds(seed)
+        longest = max(longest, seconds * (seed >= first_seed + 10))  # the first ones compile the kernels
+        if causes:
             false_alarms += 1
             say(f"False: {causes} in seed {seed}")
     yield f"Clean scans with a false finding, of {scans}", f"**{false_alarms}**", "2 of 200"
+    yield "The longest check of a clean scan", f"**{longest:.1f} s**", "5 s"
 
-    named = 0
-    ratios = []
+    trials = []
     for trial in islice(strong_faults(first_seed), scans):
-        named += trial.is_named
+        trials.append(trial)
         if not trial.is_named:
-            say(f"Missed: {trial.name}")
-        if trial.error_if_mended is not None:
-            ratios.append(trial.error_if_mended)
-            if trial.error_if_mended > NEARLY_CLEAN:
-                say(f"Mended to {trial.error_if_mended:.2f} times the clean error: {trial.name}")
-    yield f"Faults that are mended or named by their cause, of {scans}", f"**{named / scans:.1%}**", "95%"
-    good = sum(ratio <= NEARLY_CLEAN for ratio in ratios)
-    figure = f"**{good} of {len(ratios)}**, with a median of {np.median(ratios):.2f}"
-    yield f"Mends that leave at most {NEARLY_CLEAN} times the clean scan's error", figure, ""
+            say(f"{'Misnamed' if trial.is_warned else 'Missed'}: {trial.name}")
+        for what, error in {"Mended": trial.error_if_mended, "Advised": trial.error_if_advised}.items():
+            if error is not None and error > WORSE:
+                say(f"{what} to {error:.2f} times the error: {trial.name}")
+    yield (
+        f"Faulty scans without a finding, of {scans}",
+        f"**{sum(not trial.is_warned for trial in trials)}**",
+        "1 in 10",
+    )
+    yield "Those whose fault is named by its cause", f"**{np.mean([trial.is_named for trial in trials]):.1%}**", ""
+    yield "Mends that raise the error", _harm([trial.error_if_mended for trial in trials]), "none"
+    yield "Advice that raises the error", _harm([trial.error_if_advised for trial in trials]), "none"
+
+
+def _harm(errors: list[float | None]) -> str:
+    known = np.array([error for error in errors if error is not None])
+    return f"**{np.sum(known > WORSE)} of {len(known)}**; the median leaves {np.median(known):.2f} of it"
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import numpy as np
 
 from dtomo.blocks.nodes import Node
 from dtomo.estimation.detector_survey import with_dead_pixels
+from dtomo.estimation.misfit.small_scan import SmallScan
 from dtomo.estimation.subscan import READ_VALUES, RawRows, Selection, Subscan, read_from_file, values_read_a_view
 from dtomo.geometry import VectorGeometry
 from dtomo.scans.corrections.bad_pixels import DeadPixels
@@ -34,6 +35,7 @@ class FileSubscan(Subscan):
     dark: np.ndarray  # (band, column of the file): the mean of the darks, or the level that stands in for them
     flats: np.ndarray | None  # likewise
     is_dead: np.ndarray  # likewise: which pixels carry no signal in any view
+    small: SmallScan | None  # for the test of the misfit, unless a stored matrix stands in for the geometry
 
     @property
     def coarseness(self) -> int:
@@ -45,30 +47,43 @@ class FileSubscan(Subscan):
         return binned(self.values, (1, self.coarseness))
 
     def of_views(self, places: np.ndarray) -> Self:
-        return replace(super().of_views(places), raw=self.raw[places])
+        small = self.small
+        if small is not None:
+            small = small.of_views(np.flatnonzero(np.isin(small.selection.views, self.views[places])))
+        return replace(super().of_views(places), raw=self.raw[places], small=small)
+
+    def evened_out(self, levels: np.ndarray) -> Self:
+        """The subscan without these levels, of which there is one for each of the scan's views."""
+        values = self.values - levels[self.views, None, None].astype(np.float32)
+        return replace(self, values=values, small=self.small and self.small.evened_out(levels))
 
 
-def subscan_for_checks(scan: Scan, views: np.ndarray, *, uses_angles: bool = True) -> Node:
+def subscan_for_checks(scan: Scan, views: np.ndarray, *, uses_angles: bool = True, frames: bool = True) -> Node:
     """The `FileSubscan` of these views, as described work. Workers read it, and it stays with them.
 
-    `uses_angles` is False if a stored matrix stands in for the geometry.
+    `uses_angles` is False if a stored matrix stands in for the geometry. Without `frames`, the small copy is
+    made of the bands, and no more is read.
     """
     selection = Selection(views, _bands_of(scan))
     surveyed = with_dead_pixels(scan)
-    return Node(_file_subscan, (read_from_file(scan, selection, surveyed), surveyed, selection, uses_angles), 0, "join")
+    bands = read_from_file(scan, selection, surveyed)
+    small = SmallScan.of_frames(scan, views, mended=surveyed) if uses_angles and frames else None
+    return Node(_file_subscan, (bands, small, surveyed, selection, uses_angles), 0, "join")
 
 
-def _file_subscan(read: tuple[Subscan, RawRows], scan: Scan, selection: Selection, uses_angles: bool) -> FileSubscan:
+def _file_subscan(read: tuple[Subscan, RawRows], small: SmallScan | None, scan: Scan, selection: Selection, uses_angles: bool) -> FileSubscan:
     subscan, raw = read
     geometry = subscan.geometry
     if not uses_angles:  # the checks leave the angles of this kind of geometry alone
         beam = "cone" if geometry.is_cone else "parallel"
         subscan = replace(subscan, geometry=VectorGeometry(geometry.vectors(), geometry.detector_shape, beam=beam))
+    elif small is None and geometry.circular:
+        small = SmallScan.of_bands(scan, subscan)
     is_dead = np.zeros(raw.dark.shape, bool)
     if dead_pixels := scan.correction(DeadPixels):
         rows = [scan.file_row(band.start) for band in selection.bands]
         is_dead = np.concatenate([dead_pixels.mask(slice(row, row + 1)) for row in rows])
-    return FileSubscan(**vars(subscan), scan=scan, raw=raw.frames, dark=raw.dark, flats=raw.flats, is_dead=is_dead)
+    return FileSubscan(**vars(subscan), scan=scan, raw=raw.frames, dark=raw.dark, flats=raw.flats, is_dead=is_dead, small=small)
 
 
 def _bands_of(scan: Scan) -> list[slice]:

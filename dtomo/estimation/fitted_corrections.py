@@ -37,7 +37,7 @@ def with_fitted_corrections(scan: Scan, options: ScanOptions, executor: Executor
 
 
 def _of_a_subscan(function: Callable[[FileSubscan], Answer], scan: Scan, executor: Executor) -> Answer:
-    (answer,) = executor.fetch([lazy(function, subscan_for_checks(scan, affordable_views(scan)), name="fit")])
+    (answer,) = executor.fetch([lazy(function, subscan_for_checks(scan, affordable_views(scan), frames=False), name="fit")])
     return answer
 
 

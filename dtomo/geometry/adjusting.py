@@ -150,7 +150,9 @@ def adjusted_views(geometry: Geometry, by: Adjustment) -> VectorGeometry:
     from_the_foot = _rotated(from_the_foot, _unit(np.cross(column_step, row_step)), by.get("roll", 0))
     from_the_foot = _rotated(from_the_foot, _unit(row_step), by.get("yaw", 0))
     from_the_pivot = np.stack([source - pivot * is_cone, from_the_foot[0] + foot - pivot, *from_the_foot[1:]])
-    source, middle, column_step, row_step = _rotated(from_the_pivot, _unit(np.cross(ahead, [0, 0, 1])), -by.get("tip", 0))
+    source, middle, column_step, row_step = _rotated(
+        from_the_pivot, _unit(np.cross(ahead, [0, 0, 1])), -by.get("tip", 0)
+    )
 
     vectors = np.hstack([source + pivot * is_cone, middle + pivot, column_step, row_step])
     vectors = turned_about_z(vectors, np.radians(angle_errors(angles_of(geometry), by)))

@@ -133,7 +133,7 @@ def _described(levels: np.ndarray) -> str:
 
 def _finding(subscan: FileSubscan, levels: np.ndarray, text: str, by: str) -> Finding:
     """The finding whose mend takes off these `levels`, of which there is one for each of the scan's views."""
-    evened = replace(subscan, values=subscan.values - levels[subscan.views, None, None].astype(np.float32))
+    evened = subscan.evened_out(levels)
     if so_far := subscan.scan.correction(BeamLevels):
         levels = levels + so_far.levels
     return Finding(

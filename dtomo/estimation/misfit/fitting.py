@@ -141,7 +141,9 @@ class _Linearised:
         if suspect.field:
             energy = values[f"{suspect.field} by view"] ** 2 * energy_of(self.fields[suspect.field])
         data = replace(self.model, ignores_the_beam=False).energy(self.fit.scan.values)
-        return float(np.sqrt(energy / (energy_of(self.fields["center"]) + TINY))), float(np.sqrt(energy / (data + TINY)))
+        return float(np.sqrt(energy / (energy_of(self.fields["center"]) + TINY))), float(
+            np.sqrt(energy / (data + TINY))
+        )
 
 
 def _chance_share(model: Model) -> float:

@@ -13,8 +13,8 @@ import numpy as np
 
 from dtomo.blocks import Vector
 from dtomo.blocks.executors import Immediate
-from dtomo.driver.loop import drive_on
 from dtomo.driver.control import Control
+from dtomo.driver.loop import drive_on
 from dtomo.driver.scheme import Scheme
 from dtomo.estimation.misfit.small_scan import SmallScan
 from dtomo.estimation.trial import WIDEST_GRID

@@ -17,7 +17,9 @@ class Slopes:
         grid = model.grid
         self.geometry = model.geometry
         self.instrument = Instrument.of(model.geometry)
-        z, y, x = ((np.arange(count) - (count - 1) / 2) * size for count, size in zip(grid.shape, grid.voxel, strict=True))
+        z, y, x = (
+            (np.arange(count) - (count - 1) / 2) * size for count, size in zip(grid.shape, grid.voxel, strict=True)
+        )
         places = np.stack(np.broadcast_arrays(1, x[:, None], -y[:, None, None], z + grid.z_middle), axis=3)
         moments = model.projected((volume[..., None] * places).astype(np.float32))
         pivot, ahead, _ = self.instrument
@@ -29,7 +31,9 @@ class Slopes:
         self.planes = [self._from_pixels(self.geometry, sign * self.reach) for sign in (-1, 1)]
         rows, columns = self.geometry.detector_shape
         across = np.arange(columns, dtype=np.float32)[:, None] - (columns - 1) / 2
-        self.pixels = np.stack(np.broadcast_arrays(across, np.arange(rows, dtype=np.float32) - (rows - 1) / 2, np.float32(1)))
+        self.pixels = np.stack(
+            np.broadcast_arrays(across, np.arange(rows, dtype=np.float32) - (rows - 1) / 2, np.float32(1))
+        )
 
     def towards(self, moved: Geometry) -> np.ndarray:
         """The change of the projections, if their rays were those of a geometry that differs a little."""

@@ -10,11 +10,19 @@ from typing import Self
 
 import numpy as np
 
-from dtomo.blocks.space import evenly_spread
-from dtomo.estimation.statistics import noise_of
-from dtomo.estimation.subscan import RawRows, Selection, Subscan, WeightedSinogram, has_whole_frames, read_from_file, subscan_of, with_few_references
-from dtomo.blocks.nodes import Node
 from dtomo.array_types import ArraySource
+from dtomo.blocks.nodes import Node
+from dtomo.estimation.statistics import noise_of
+from dtomo.estimation.subscan import (
+    RawRows,
+    Selection,
+    Subscan,
+    WeightedSinogram,
+    has_whole_frames,
+    read_from_file,
+    subscan_of,
+    with_few_references,
+)
 from dtomo.geometry import Geometry
 from dtomo.geometry.adjusting import Adjustment, adjusted
 from dtomo.scans.corrections.bad_pixels import DeadPixels
@@ -45,7 +53,9 @@ class SmallScan:
     is_measured: np.ndarray  # (column, row)
 
     @classmethod
-    def of_frames(cls, scan: Scan, views: np.ndarray, columns: int = COLUMNS, mended: Node | None = None) -> Node | None:
+    def of_frames(
+        cls, scan: Scan, views: np.ndarray, columns: int = COLUMNS, mended: Node | None = None
+    ) -> Node | None:
         """The copy of some of these views, as described work. None if the file gives a frame only with all others.
 
         `mended` stands for the scan with further corrections, if those are still to be found.
