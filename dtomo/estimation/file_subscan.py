@@ -9,7 +9,7 @@ import numpy as np
 
 from dtomo.blocks.nodes import Node
 from dtomo.estimation.detector_survey import with_dead_pixels
-from dtomo.estimation.misfit.small_scan import SmallScan
+from dtomo.estimation.misfit.small_scan import COLUMNS, SmallScan
 from dtomo.estimation.subscan import READ_VALUES, RawRows, Selection, Subscan, read_from_file, values_read_a_view
 from dtomo.geometry import VectorGeometry
 from dtomo.scans.corrections.bad_pixels import DeadPixels
@@ -58,20 +58,24 @@ class FileSubscan(Subscan):
         return replace(self, values=values, small=self.small and self.small.evened_out(levels))
 
 
-def subscan_for_checks(scan: Scan, views: np.ndarray, *, uses_angles: bool = True, frames: bool = True) -> Node:
+def subscan_for_checks(
+    scan: Scan, views: np.ndarray, *, uses_angles: bool = True, small_columns: int | None = COLUMNS
+) -> Node:
     """The `FileSubscan` of these views, as described work. Workers read it, and it stays with them.
 
-    `uses_angles` is False if a stored matrix stands in for the geometry. Without `frames`, the small copy is
-    made of the bands, and no more is read.
+    `uses_angles` is False if a stored matrix stands in for the geometry. Without `small_columns`, no frames are read
+    for the small copy.
     """
     selection = Selection(views, _bands_of(scan))
     surveyed = with_dead_pixels(scan)
     bands = read_from_file(scan, selection, surveyed)
-    small = SmallScan.of_frames(scan, views, mended=surveyed) if uses_angles and frames else None
+    small = SmallScan.of_frames(scan, views, small_columns, surveyed) if uses_angles and small_columns else None
     return Node(_file_subscan, (bands, small, surveyed, selection, uses_angles), 0, "join")
 
 
-def _file_subscan(read: tuple[Subscan, RawRows], small: SmallScan | None, scan: Scan, selection: Selection, uses_angles: bool) -> FileSubscan:
+def _file_subscan(
+    read: tuple[Subscan, RawRows], small: SmallScan | None, scan: Scan, selection: Selection, uses_angles: bool
+) -> FileSubscan:
     subscan, raw = read
     geometry = subscan.geometry
     if not uses_angles:  # the checks leave the angles of this kind of geometry alone
@@ -83,7 +87,9 @@ def _file_subscan(read: tuple[Subscan, RawRows], small: SmallScan | None, scan: 
     if dead_pixels := scan.correction(DeadPixels):
         rows = [scan.file_row(band.start) for band in selection.bands]
         is_dead = np.concatenate([dead_pixels.mask(slice(row, row + 1)) for row in rows])
-    return FileSubscan(**vars(subscan), scan=scan, raw=raw.frames, dark=raw.dark, flats=raw.flats, is_dead=is_dead, small=small)
+    return FileSubscan(
+        **vars(subscan), scan=scan, raw=raw.frames, dark=raw.dark, flats=raw.flats, is_dead=is_dead, small=small
+    )
 
 
 def _bands_of(scan: Scan) -> list[slice]:

@@ -1,6 +1,6 @@
 """The corrections that are asked for by a flag, and whose numbers come from the scan itself."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from dtomo.blocks.executors import Executor
@@ -10,6 +10,7 @@ from dtomo.estimation.alignment.search import aligned
 from dtomo.estimation.center.search import rough_axis
 from dtomo.estimation.file_subscan import FileSubscan, affordable_views, subscan_for_checks
 from dtomo.estimation.hardening import find_hardening
+from dtomo.estimation.misfit.refining import refined
 from dtomo.options.scan_options import ScanOptions
 from dtomo.scans.corrections.broad_stripes import Rotation
 from dtomo.scans.corrections.hardening import Hardening
@@ -26,6 +27,10 @@ def with_fitted_corrections(scan: Scan, options: ScanOptions, executor: Executor
     if isinstance(polynomial, tuple):
         scan = scan.with_corrections(Hardening(polynomial))
         scan.notes.append(f"Beam hardening: each line integral p becomes {Hardening(polynomial)}.")
+    if isinstance(options["adjust"], Mapping):
+        scan = scan.adjusted(options["adjust"])
+    if options["refine"]:
+        scan = refined(scan, executor)
     if options["align"]:
         scan = aligned(scan, executor)
     if polynomial == "auto":
@@ -37,7 +42,9 @@ def with_fitted_corrections(scan: Scan, options: ScanOptions, executor: Executor
 
 
 def _of_a_subscan(function: Callable[[FileSubscan], Answer], scan: Scan, executor: Executor) -> Answer:
-    (answer,) = executor.fetch([lazy(function, subscan_for_checks(scan, affordable_views(scan), frames=False), name="fit")])
+    (answer,) = executor.fetch(
+        [lazy(function, subscan_for_checks(scan, affordable_views(scan), small_columns=None), name="fit")]
+    )
     return answer
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, ConeBeam, Geometry, ParallelBeam, VectorGeometry
 from dtomo.geometry.vectors import turned_about_z
 
@@ -61,10 +62,22 @@ class Instrument(NamedTuple):
 
 def adjusted(geometry: Geometry, by: Adjustment) -> Geometry:
     """The geometry with these changes. It stays circular if it can."""
+    for name in by.keys() - PARAMETERS.keys():
+        raise DtomoError(f"--adjust knows no {name!r}. The choices are: {', '.join(PARAMETERS)}.")
     if geometry.circular:
         geometry = _adjusted_circle(geometry.circular, by)
         by = {name: value for name, value in by.items() if name in OFF_THE_CIRCLE}
     return adjusted_views(geometry, by) if any(by.values()) else geometry
+
+
+def as_text(by: Adjustment) -> str:
+    """The value of `--adjust`."""
+    return ",".join(f"{name}={value:g}" for name, value in rounded(by).items())
+
+
+def rounded(by: Adjustment) -> dict[str, float]:
+    """Without the digits and the changes that no scan shows."""
+    return {name: round(by[name], 3) for name in PARAMETERS if round(by.get(name, 0), 3)}
 
 
 def angles_of(geometry: Geometry) -> np.ndarray:
@@ -150,9 +163,8 @@ def adjusted_views(geometry: Geometry, by: Adjustment) -> VectorGeometry:
     from_the_foot = _rotated(from_the_foot, _unit(np.cross(column_step, row_step)), by.get("roll", 0))
     from_the_foot = _rotated(from_the_foot, _unit(row_step), by.get("yaw", 0))
     from_the_pivot = np.stack([source - pivot * is_cone, from_the_foot[0] + foot - pivot, *from_the_foot[1:]])
-    source, middle, column_step, row_step = _rotated(
-        from_the_pivot, _unit(np.cross(ahead, [0, 0, 1])), -by.get("tip", 0)
-    )
+    sideways = _unit(np.cross(ahead, [0, 0, 1]))
+    source, middle, column_step, row_step = _rotated(from_the_pivot, sideways, -by.get("tip", 0))
 
     vectors = np.hstack([source + pivot * is_cone, middle + pivot, column_step, row_step])
     vectors = turned_about_z(vectors, np.radians(angle_errors(angles_of(geometry), by)))

@@ -1,6 +1,6 @@
 """The options of `open_scan`, which every function that takes a scan shares."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from math import isfinite
 from numbers import Real
 from typing import TYPE_CHECKING, Annotated, SupportsIndex, TypedDict
@@ -62,6 +62,18 @@ def polynomial_or_auto(name: str, value: object) -> tuple[float, ...] | str | No
             "There is no constant term, since air stays zero."
         )
     return tuple(coefficients)
+
+
+def values_by_name(name: str, value: object) -> dict[str, float]:
+    """A mapping, or a text such as "tip=20,center=-1.5"."""
+    pairs = value.items() if isinstance(value, Mapping) else [part.split("=") for part in str(value).split(",")]
+    try:
+        values = {str(key).strip().replace("_", "-"): _finite(float(number)) for key, number in pairs}
+    except (TypeError, ValueError):
+        values = {"": None}
+    if None in values.values():
+        raise DtomoError(f"{name} must be names with numbers, such as tip=20,center=-1.5, not {value!r}.")
+    return {key: number for key, number in values.items() if number}
 
 
 def _angle_unit(name: str, value: str) -> str:
@@ -155,6 +167,17 @@ class ScanOptions(TypedDict, total=False):
             "The direction of rotation: as-given or reversed. Without it, both are tried for a cone.",
             check=among(DIRECTIONS),
             flag=Flag("as-given|reversed"),
+        ),
+    ]
+    refine: Annotated[
+        bool, Option("Fit the geometry to the data, and print the flags that give it again.", default=False)
+    ]
+    adjust: Annotated[
+        str | Mapping[str, float] | None,
+        Option(
+            "Changes to the geometry in pixels and degrees, such as tip=20, as a warning or --refine names them.",
+            check=values_by_name,
+            flag=Flag("NAME=VALUE,..."),
         ),
     ]
 

@@ -12,7 +12,8 @@ from dtomo.blocks.executors import Immediate
 from dtomo.blocks.nodes import Node
 from dtomo.blocks.space import edges_by_size, regions_between
 from dtomo.errors import DtomoError
-from dtomo.geometry import Geometry
+from dtomo.geometry import CircularGeometry, Geometry
+from dtomo.geometry.adjusting import OFF_THE_CIRCLE, Adjustment, adjusted, drift
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.corrections.beam_levels import StatedBeam
 from dtomo.scans.corrections.broad_stripes import Rotation
@@ -89,6 +90,8 @@ class Scan:
     geometry_is_given: bool = False
     direction_is_known: bool = True
     center_is_stated: bool = False  # by a header, so that a run still searches for the axis
+    adjustment: Adjustment = field(default_factory=dict)  # that has been made, as `--adjust` gives it
+    circle: CircularGeometry | None = None  # the file's geometry, if that adjustment has led off it
     files: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # the public name of its notices
 
@@ -164,6 +167,8 @@ class Scan:
             "views": self.views,
             "mend": self.mend,
         }
+        if self.adjustment:
+            choices["adjustment"] = sorted(self.adjustment.items())
         for kind in CORRECTIONS:
             own = self.correction(kind)
             choices.update(kind.fingerprint_if_absent if own is None else own.fingerprint())
@@ -185,6 +190,9 @@ class Scan:
 
     def centered(self, center: np.ndarray) -> "Scan":
         """The scan with its axis in this column of the file, or in one for each row."""
+        if self.circle is not None:
+            about_it = {name: value for name, value in self.adjustment.items() if name != "center"}
+            return replace(self, file_geometry=adjusted(self.circle.replace(center=center), about_it))
         geometry = self.file_geometry.circular
         if geometry is None:
             raise DtomoError("A VectorGeometry says itself where the axis is, and takes no center.")
@@ -193,6 +201,23 @@ class Scan:
             scan = scan.with_corrections(alignment.about(float(center.mean()), geometry.angles_deg))
         if self.correction(Stripes) and scan.geometry.center is not None:
             scan = scan.with_corrections(Stripes(Rotation(float(np.mean(scan.geometry.center)), geometry.angles_deg)))
+        return scan
+
+    def adjusted(self, by: Adjustment) -> "Scan":
+        """The scan with these changes to its geometry. Its frames are moved and turned if that keeps it circular."""
+        geometry = self.file_geometry
+        total = {name: self.adjustment.get(name, 0) + by.get(name, 0) for name in {**self.adjustment, **by}}
+        scan = replace(self, adjustment=total, center_is_stated=self.center_is_stated and "center" not in by)
+        if geometry.circular is None or by.keys() & {"tip", "yaw"}:
+            return replace(scan, file_geometry=adjusted(geometry, by), circle=geometry.circular or self.circle)
+
+        on_the_circle = adjusted(geometry, {name: value for name, value in by.items() if name not in OFF_THE_CIRCLE})
+        scan = replace(scan, file_geometry=on_the_circle)
+        if degrees := self.roll.degrees + by.get("roll", 0):
+            scan = scan.with_corrections(Roll.of(degrees, on_the_circle, is_given=self.roll.is_given))
+        if (rise := drift(geometry.views, by, "up")).any():
+            so_far = self.correction(Alignment) or Alignment(np.zeros((geometry.views, 2)))
+            scan = scan.with_corrections(replace(so_far, shifts=so_far.shifts + rise[:, None] * [1, 0]))
         return scan
 
     def without_frames(self) -> "Scan":

@@ -1,7 +1,6 @@
 """A beam that is not as bright as in the flats, or that drifts or flickers. It adds one number to all of a view."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 

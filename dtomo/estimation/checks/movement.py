@@ -1,4 +1,4 @@
-"""A stage that has moved between the views."""
+"""Jitter, from neighbouring views at their full size. It may be too fine for the test of the misfit to see."""
 
 from collections.abc import Iterator
 from math import prod
@@ -7,13 +7,12 @@ import numpy as np
 
 from dtomo.estimation.checks.finding import Finding
 from dtomo.estimation.file_subscan import FileSubscan
-from dtomo.estimation.jitter import jitter_among_neighbours, straying_of_the_mass
+from dtomo.estimation.jitter import jitter_among_neighbours
 from dtomo.estimation.subscan import coarse_frames
 from dtomo.geometry import CircularGeometry
 from dtomo.scans.corrections.alignment import Alignment
 
 LEAST_JITTER = 0.25  # pixels
-LEAST_STRAYING = 0.4
 FEWEST_ROWS = 12  # for a movement along the axis to show
 FRAMES = 16, 48  # fewest and most that are read for it
 PIXELS = 1 << 24
@@ -29,18 +28,9 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
 
 def _sideways(subscan: FileSubscan, geometry: CircularGeometry) -> str | None:
     jitter = jitter_among_neighbours(subscan.coarse, geometry.angles_deg) * subscan.coarseness
-    values = subscan.coarse
-    if geometry.is_cone:
-        values = values[:, [subscan.level_row]]
-    straying = straying_of_the_mass(values, geometry.angles_deg, is_fan=geometry.is_cone) * subscan.coarseness
-    if jitter >= LEAST_JITTER:
-        return f"The stage has jitter: the views shift sideways at random, by about {max(jitter, straying):.1f} pixels."
-    if straying >= LEAST_STRAYING * np.sqrt(subscan.coarseness):
-        return (
-            f"The stage or the object has moved, by jitter or by drift: the views lie about {straying:.1f} pixels "
-            "from where a steady turn through these angles would put them."
-        )
-    return None
+    if jitter < LEAST_JITTER:
+        return None
+    return f"The stage has jitter: the views shift sideways at random, by about {jitter:.1f} pixels."
 
 
 def _along_the_axis(subscan: FileSubscan, geometry: CircularGeometry) -> str | None:

@@ -10,21 +10,17 @@ from dtomo.blocks.executors import Executor
 from dtomo.blocks.nodes import Node, lazy
 from dtomo.errors import DtomoError
 from dtomo.estimation.checks import (
-    angle_span,
-    axis_roll,
     beam_level,
     blocked_views,
-    cupping,
     dead_regions,
     impossible_values,
     kind_of_values,
+    misfit,
     movement,
     rings,
     saturation,
     stack_order,
     starvation,
-    sweeps,
-    view_order,
 )
 from dtomo.estimation.checks.finding import Finding, Mend, notice_of
 from dtomo.estimation.file_subscan import FileSubscan, affordable_views, subscan_for_checks
@@ -45,13 +41,9 @@ CHECKS: list[Check] = [
     blocked_views.check,
     starvation.check,
     beam_level.check,
-    sweeps.check,
-    view_order.check,
-    angle_span.check,
     movement.check,
-    axis_roll.check,
+    misfit.check,
     rings.check,
-    cupping.check,
 ]
 
 
@@ -94,8 +86,10 @@ def check_scan(scan: Scan, executor: Executor, views: np.ndarray | None = None, 
     """Check and mend a scan for a run. All views are read after all, if some show a fault that goes view by view."""
     if views is None:
         views = affordable_views(scan)
-    report = _report_on(subscan_for_checks(scan, views, uses_angles=uses_angles), executor)
     saw_every_view = len(views) == scan.shape[0]
+    report = _report_on(
+        subscan_for_checks(scan, views, uses_angles=uses_angles), executor, may_start_over=not saw_every_view
+    )
     if report.is_by_view and not saw_every_view:
         return check_scan(scan, executor, np.arange(scan.shape[0]), uses_angles=uses_angles)
     for mend in report.mends:
@@ -109,12 +103,12 @@ def look_over(scan: Scan, executor: Executor) -> Checked:
     return Checked(scan, _report_on(subscan_for_checks(scan, views), executor).findings, len(views) == scan.shape[0])
 
 
-def _report_on(subscan: Node, executor: Executor) -> _Report:
-    (report,) = executor.fetch([lazy(_run_checks, subscan, name="check")])
+def _report_on(subscan: Node, executor: Executor, *, may_start_over: bool = False) -> _Report:
+    (report,) = executor.fetch([lazy(_run_checks, subscan, may_start_over, name="check")])
     return report
 
 
-def _run_checks(subscan: FileSubscan) -> _Report:
+def _run_checks(subscan: FileSubscan, may_start_over: bool) -> _Report:
     may_mend = subscan.scan.may_mend
     records = []
     mends = []
@@ -127,7 +121,7 @@ def _run_checks(subscan: FileSubscan) -> _Report:
             if mend := finding.mend:
                 subscan = replace(mend.subscan or subscan, scan=mend.applied_to(subscan.scan))
                 mends.append(replace(mend, subscan=None))
-        if any(finding.ends_the_checks for finding in findings):
+        if any(finding.ends_the_checks for finding in findings) or (is_by_view and may_start_over):
             break
     return _Report(records, mends if may_mend else [], is_by_view)
 

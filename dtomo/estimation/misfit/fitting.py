@@ -7,74 +7,107 @@ gives the share that a suspect would remove, and its values. A new solve with th
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
+from dtomo.errors import DtomoError
 from dtomo.estimation.misfit.model import Model, energy_of
 from dtomo.estimation.misfit.slopes import Slopes, gradient_of
 from dtomo.estimation.misfit.small_scan import SmallScan
-from dtomo.estimation.misfit.suspects import CHANGES_OF_THE_VALUES, SUSPECTS, Suspect
+from dtomo.estimation.misfit.suspects import CHANGES_OF_THE_VALUES, Suspect, suspects_in
 from dtomo.estimation.statistics import TINY
 from dtomo.geometry import VectorGeometry
 from dtomo.geometry.adjusting import PARAMETERS, Adjustment, adjusted, adjusted_views
 from dtomo.geometry.vectors import turned_about_z
 
-# Of the misfit, that a suspect must remove. On clean drawn scans none reached 0.1, and on real ones no geometric one.
-LEAST_SHARE = 0.2
+# These were tuned on the drawn scans of `benchmarks/faults.py`, with the seeds under 300, and on the real scans.
+LEAST_SHARE = 0.2  # of the misfit, that a suspect must remove. With less, the grid's own error passes for one.
+CHANCE = 3.0  # times what a suspect removes of noise alone, and four more parameters for there being many suspects
+LEAST_SHOWN = 0.15  # below it, what the solve has not yet fitted passes for a suspect: up to 0.13 on clean scans
 ALIKE = 0.85  # of the best suspect's gain, from which on another is named beside it
 SIMPLER = 0.96  # for each further parameter, a suspect's gain counts this much
-NOISE_LEFT = 0.6  # of the noise's energy. A volume takes up the rest.
 STEP = 1e-3  # of a parameter, for its derivative
+WIDEST_TURN = 65  # degrees of a tip, a yaw or a fan. A step beyond it has run away.
 MOST_STEPS = 4  # of Gauss and Newton
 
 
 class Explanation(NamedTuple):
     suspect: Suspect
-    share: float  # of the misfit that the suspects before it had left
+    share: float  # of the misfit that the other suspects leave
     rivals: list[tuple[Suspect, dict[str, float]]]  # that fit alike, with their values
-    pixels: float  # of the file: the error of the axis that would change the views as much
+    pixels: float  # of the file: the shift that would change the views as much
     of_the_data: float  # that change, as a share of the data
+    shown: float  # the share of that change that no other volume can mimic
+
+    @property
+    def is_shown(self) -> bool:
+        return self.shown >= LEAST_SHOWN
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The values of the parameters, and energies as `Model` counts them."""
+    """The values of the parameters, and what they leave. Energies are as `Model` counts them."""
 
     scan: SmallScan
     values: dict[str, float]
     misfit: float
+    noise: float  # what a volume leaves of the noise alone
     explanations: list[Explanation] = field(default_factory=list)
 
     @property
     def adjustment(self) -> dict[str, float]:
-        return {name: value for name, value in self.values.items() if name in PARAMETERS}
+        return of_the_geometry(self.values)
 
+    @cached_property
     def model(self) -> Model:
         return Model(self.scan, self.scan.geometry(self.adjustment))
 
+    @cached_property
+    def freedom(self) -> float:
+        """The share of any data that no volume can take up. It is less for half a turn than for a whole one."""
+        return self.noise / (self.model.energy(self.scan.noise) + TINY) + TINY
+
     @property
-    def noise(self) -> float:
-        return NOISE_LEFT * self.model().energy(self.scan.noise)
+    def expected_misfit(self) -> float:
+        """That of rays that were not seen, by generalised cross-validation. It compares geometries fairly."""
+        return self.misfit / self.freedom**2
+
+    @property
+    def over_the_noise(self) -> float:
+        return self.misfit / (self.noise + TINY)
+
+    @property
+    def unexplained(self) -> float:
+        """The misfit beyond the noise, as a share of the energy of all that turns."""
+        return max(0.0, self.misfit - self.noise) / (self.model.energy(self.scan.values) + TINY)
 
 
-def with_the_best_axis(scan: SmallScan, by: Adjustment) -> Fit:
-    """The fit after one step of the axis alone. Its misfit is what that step is expected to leave."""
-    moved = -gradient_of(scan.values)[0]
-    _, misfits = Model(scan, scan.geometry(by)).solved(np.stack([scan.values, moved], axis=3))
-    misfit, slope = misfits.reshape(-1, 2).T.astype(np.float64)
+def of_the_geometry(values: Adjustment) -> dict[str, float]:
+    return {name: value for name, value in values.items() if name in PARAMETERS}
+
+
+def tried(scan: SmallScan, by: Adjustment, *, moves_the_axis: bool) -> Fit:
+    """The fit of these values. After a step of the axis, its misfit is what that step is expected to leave."""
+    systems = np.stack([scan.values, scan.noise, -gradient_of(scan.values)[0]], axis=3)
+    _, misfits = Model(scan, scan.geometry(of_the_geometry(by))).solved(systems)
+    misfit, noise, slope = misfits.reshape(-1, 3).T.astype(np.float64)
+    if not moves_the_axis:
+        return Fit(scan, dict(by), energy_of(misfit), energy_of(noise))
     step = float(np.clip(np.sum(misfit * slope) / (energy_of(slope) + TINY), -1, 1))
     center = by.get("center", 0) + step * scan.file_pixels
-    return Fit(scan, {**by, "center": center}, energy_of(misfit - step * slope))
+    return Fit(scan, {**by, "center": center}, energy_of(misfit - step * slope), energy_of(noise))
 
 
 class _Linearised:
     """A fit's misfit, and how each parameter would change it."""
 
     def __init__(self, fit: Fit, suspects: Sequence[Suspect]) -> None:
-        self.fit = fit
         scan = fit.scan
-        model = self.model = fit.model()
+        model = self.model = fit.model
+        self.with_the_beam = replace(model, ignores_the_beam=False)
         volume, misfit = model.solved(scan.values[..., None])
         self.misfit = misfit[..., 0]
         slopes = Slopes(model, volume[..., 0], scan.values)
@@ -86,13 +119,13 @@ class _Linearised:
 
         gradients = -gradient_of(scan.values) / scan.file_pixels
         fields = {"center": gradients[0], "drift-up": gradients[1], "jump": change_by("jump")}
-        self.fields = {name: model.judged(change[..., None])[..., 0] for name, change in fields.items()}
+        self.fields = {name: self.with_the_beam.judged(change[..., None])[..., 0] for name, change in fields.items()}
         steps = np.diff(self._by_view("jump", self.misfit)[0])
         self.jump_at = fit.values.get("jump-at", float(scan.selection.views[1 + np.argmax(abs(steps))]))
 
         # The data's own noise would correlate with their powers, so those are taken of the blurred data.
         time = (2 * scan.selection.views / max(1, scan.stated.views - 1) - 1)[:, None, None].astype(np.float32)
-        smooth = _without_noise(model, volume, scan.values)
+        smooth = self.smooth = _without_noise(model, volume, scan.values)
         self.changes = {}
         for name in dict.fromkeys(name for suspect in suspects for name in suspect.parameters):
             if name in CHANGES_OF_THE_VALUES:
@@ -100,15 +133,21 @@ class _Linearised:
             else:
                 self.changes[name] = _without(change_by(name, **{"jump-at": self.jump_at}), rigid)
         # The part of a change that only scales the object does no harm.
-        data = model.judged(smooth[..., None]).ravel()
-        self.scales = {}
+        data = self.with_the_beam.judged(smooth[..., None]).ravel()
         for name in self.changes.keys() & CHANGES_OF_THE_VALUES.keys():
-            change = model.judged(self.changes[name][..., None]).ravel()
-            self.scales[name] = float(np.sum(change * data)) / (energy_of(data) + TINY)
-            self.changes[name] = self.changes[name] - self.scales[name] * smooth
+            change = self.with_the_beam.judged(self.changes[name][..., None]).ravel()
+            scale = float(np.sum(change * data)) / (energy_of(data) + TINY)
+            self.changes[name] = self.changes[name] - scale * smooth
 
-        _, left = model.solved(np.stack(list(self.changes.values()), axis=3))
-        self.left = dict(zip(self.changes, np.moveaxis(left, 3, 0), strict=True))
+        _, left = model.solved(np.stack([scan.noise, *self.changes.values()], axis=3))
+        noise, *left_of_each = np.moveaxis(left, 3, 0)
+        self.left = dict(zip(self.changes, left_of_each, strict=True))
+        self.fit = replace(fit, noise=energy_of(noise))
+
+    def misfit_at(self, values: dict[str, float]) -> np.ndarray:
+        """The misfit that the derivatives predict for other values of the geometry."""
+        names = sorted(self.fit.adjustment.keys() & self.left.keys())
+        return sum(((self.fit.values[name] - values.get(name, 0)) * self.left[name] for name in names), self.misfit)
 
     def _by_view(self, name: str, misfit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value of a parameter in each view by itself, and the misfit that those leave."""
@@ -131,25 +170,33 @@ class _Linearised:
         for name in filter(None, (suspect.field for suspect in suspects)):
             values, misfit = self._by_view(name, misfit)
             steps[f"{name} by view"] = float(values.std())
-            by_chance *= 1 - _chance_share(self.model)
+            by_chance *= 1 - min(0.5, 1 / self.fit.scan.free_values_a_view)
         return steps, energy_of(misfit) / by_chance
 
-    def size_of(self, suspect: Suspect, values: dict[str, float]) -> tuple[float, float]:
-        """How much a suspect changes the views: as an error of the axis in pixels of the file, and as their share."""
+    def curve_of(self, values: dict[str, float]) -> dict[str, float]:
+        """The c of the p + c p² that comes nearest to undoing the hardening and the scatter, and its stretch."""
+        names = sorted(values.keys() & {"hardening", "scatter"})
+        if not names:
+            return {}
+        undone = self.smooth - sum(values[name] * self.changes[name] for name in names)
+        powers = np.stack([self.smooth.ravel(), self.smooth.ravel() ** 2], axis=1)
+        linear, square = np.linalg.lstsq(powers, undone.ravel(), rcond=None)[0]
+        longest = float(self.smooth.max())
+        square = float(square / max(linear, abs(square) * longest / 2, TINY))
+        return {"square": square, "stretch": square * longest}
+
+    def size_of(self, suspect: Suspect, values: dict[str, float]) -> tuple[float, float, float]:
+        """How much a suspect changes the views, as the last three fields of an `Explanation`."""
         change = sum((values[name] * self.changes[name] for name in suspect.parameters), 0 * self.fit.scan.values)
-        energy = self.model.energy(change)
+        left = sum((values[name] * self.left[name] for name in suspect.parameters), 0 * self.misfit)
+        energy = self.with_the_beam.energy(change)
+        shown = energy_of(left) / (self.model.energy(change) + TINY)
         if suspect.field:
-            energy = values[f"{suspect.field} by view"] ** 2 * energy_of(self.fields[suspect.field])
-        data = replace(self.model, ignores_the_beam=False).energy(self.fit.scan.values)
-        return float(np.sqrt(energy / (energy_of(self.fields["center"]) + TINY))), float(
-            np.sqrt(energy / (data + TINY))
-        )
-
-
-def _chance_share(model: Model) -> float:
-    """The share of any misfit that a parameter for each view removes. After the blur, few of its values are free."""
-    _, columns, rows = model.scan.values.shape
-    return min(0.5, 5 / columns / (rows / 4 if model.scan.has_rows else 1))
+            energy = values.get(f"{suspect.field} by view", 0) ** 2 * energy_of(self.fields[suspect.field])
+            shown = self.fit.freedom
+        of_a_pixel = energy_of(self.fields["center"]) + TINY
+        of_the_data = self.with_the_beam.energy(self.fit.scan.values) + TINY
+        return sqrt(energy / of_a_pixel), sqrt(energy / of_the_data), sqrt(shown)
 
 
 def _without_noise(model: Model, volume: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -180,20 +227,30 @@ def _without(change: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def explained(start: Fit, unknown: Sequence[Suspect], least_share: float = LEAST_SHARE) -> Fit:
-    """The fit with those suspects that remove at least so much of the misfit. The `unknown` are fitted in any case."""
+    """The fit with those suspects that remove at least so much of the misfit. The `unknown` are fitted in any case.
+
+    The values of the `start` only say where the derivatives are taken. Each suspect must earn its place anew.
+    """
     scan = start.scan
-    is_cone = scan.geometry(start.adjustment).is_cone
-    suspects = [each for each in SUSPECTS if each.needs_rows <= scan.has_rows and each.needs_a_cone <= is_cone]
+    suspects = suspects_in(scan)
     linear = _Linearised(start, suspects)
-    noise = start.noise
+    noise = linear.fit.noise
+    free_values = len(scan.values) * scan.free_values_a_view * linear.fit.freedom
+    kept = {name: start.values.get(name, 0.0) for suspect in unknown for name in suspect.parameters}
+    as_stated = linear.misfit_at(kept)
 
     def left_by(chosen: Sequence[Suspect]) -> float:
-        return linear.regressed([*unknown, *chosen], linear.misfit)[1]
+        return linear.regressed([*unknown, *chosen], as_stated)[1]
 
     def share_of(suspect: Suspect, others: Sequence[Suspect]) -> float:
         before = left_by(others)
-        # Noise hides nothing from a regression over so many values, so most of it is not counted.
-        return (before - left_by([*others, suspect])) / (max(before - noise, before / 3) + TINY)
+        gain = before - left_by([*others, suspect])
+        if gain < before * min(0.9, CHANCE * (len(suspect.parameters) + 4) / free_values):
+            return 0.0
+        return gain / beyond_the_noise(before, noise)
+
+    def values_of(chosen: Sequence[Suspect]) -> dict[str, float]:
+        return _stepped(kept, linear.regressed([*unknown, *chosen], as_stated)[0])
 
     chosen: list[Suspect] = []
     while untried := [suspect for suspect in suspects if suspect not in (*unknown, *chosen)]:
@@ -206,27 +263,34 @@ def explained(start: Fit, unknown: Sequence[Suspect], least_share: float = LEAST
             if share_of(suspect, [other for other in chosen if other != suspect]) < least_share / 2:
                 chosen.remove(suspect)
                 suspects.remove(suspect)
-
-    steps, without_any = linear.regressed(unknown, linear.misfit)
-    unexplained = Fit(scan, _stepped(start.values, steps), without_any)
     if not chosen:
-        return unexplained
-    fit = _converged(linear, [*unknown, *chosen])
-    if fit.misfit > without_any - least_share / 2 * max(without_any - noise, without_any / 3):
-        return unexplained
+        return Fit(scan, values_of([]), left_by([]), noise)
 
+    fit = _converged(linear, [*unknown, *chosen], values_of(chosen))
+    if not np.isfinite(fit.misfit):
+        return replace(linear.fit, misfit=energy_of(linear.misfit), explanations=[])
     explanations = []
     for suspect in chosen:
         others = [other for other in chosen if other != suspect]
         share = share_of(suspect, others)
         rivals = [
-            (rival, _stepped(start.values, linear.regressed([*unknown, *others, rival], linear.misfit)[0]))
+            (rival, values_of([*others, rival]))
             for rival in suspects
             if rival not in (*unknown, *chosen) and share_of(rival, others) * _simplicity(rival) > ALIKE * share
         ]
-        change = {name: value - start.values.get(name, 0) for name, value in fit.values.items()}
-        explanations.append(Explanation(suspect, min(1.0, share), rivals, *linear.size_of(suspect, change)))
-    return replace(fit, explanations=explanations)
+        explanations.append(Explanation(suspect, min(1.0, share), rivals, *linear.size_of(suspect, fit.values)))
+    return replace(fit, values=fit.values | linear.curve_of(fit.values), explanations=explanations)
+
+
+def fitted(start: Fit, suspects: Sequence[Suspect]) -> Fit:
+    """The fit with the best values of these suspects."""
+    linear = _Linearised(start, suspects)
+    return _converged(linear, suspects, _stepped(start.adjustment, linear.regressed(suspects, linear.misfit)[0]))
+
+
+def beyond_the_noise(misfit: float, noise: float) -> float:
+    """Noise hides nothing from a regression over so many values, so most of it is not counted."""
+    return max(misfit - noise, misfit / 3) + TINY
 
 
 def _simplicity(suspect: Suspect) -> float:
@@ -237,25 +301,28 @@ def _stepped(values: dict[str, float], steps: dict[str, float]) -> dict[str, flo
     return values | {name: values.get(name, 0) + step for name, step in steps.items()}
 
 
-def _converged(linear: _Linearised, suspects: Sequence[Suspect]) -> Fit:
-    """Steps of Gauss and Newton, all with the first derivatives. Each is proved by a solve."""
+def _converged(linear: _Linearised, suspects: Sequence[Suspect], values: dict[str, float]) -> Fit:
+    """Steps of Gauss and Newton from these values on, all with the first derivatives. Each is proved by a solve."""
     scan = linear.fit.scan
-    fit = Fit(scan, linear.fit.values, np.inf)
-    misfit = linear.misfit
+    fit = replace(linear.fit, values=values, misfit=np.inf, explanations=[])
     by_view = [suspect for suspect in suspects if suspect.field]
     for _ in range(MOST_STEPS):
-        steps, _ = linear.regressed(suspects, misfit)
-        values = _stepped(fit.values, steps) | {name: step for name, step in steps.items() if "by view" in name}
+        if any(abs(values.get(name, 0)) > WIDEST_TURN for name in ("tip", "yaw", "fan")):
+            break
         if "jump" in values:
             values["jump-at"] = linear.jump_at
-        trial = Fit(scan, values, np.inf)
         undone = sum(values[name] * linear.changes[name] for name in values.keys() & CHANGES_OF_THE_VALUES.keys())
-        model = replace(trial.model(), holds_the_object=linear.model.is_in_view)
-        misfit = model.solved((scan.values - undone)[..., None])[1][..., 0]
-        trial = replace(trial, misfit=linear.regressed(by_view, misfit)[1])
-        if trial.misfit >= fit.misfit:
+        try:
+            model = Model(scan, scan.geometry(of_the_geometry(values)), holds_the_object=linear.model.is_in_view)
+            misfit = model.solved((scan.values - undone)[..., None])[1][..., 0]
+        except DtomoError:  # the step has led to no geometry, as when the source lies inside the object
             break
-        fit = trial
-        if linear.regressed(suspects, misfit)[1] > 0.97 * fit.misfit:  # another step would gain little
+        scatter, left = linear.regressed(by_view, misfit)
+        if left >= fit.misfit:
             break
+        fit = replace(fit, values=values | scatter, misfit=left)
+        steps, expected = linear.regressed(suspects, misfit)
+        if expected > 0.97 * left:  # another step would gain little
+            break
+        values = _stepped(values, steps)
     return fit

@@ -32,7 +32,6 @@ JUDGING_BLUR = 1.3
 STEPS = 10  # of CGLS, which leave less than the grid's own error. A wide object takes twice as many.
 WIDENING = 1.6  # of the grid, for an object that is wider than the view
 AT_THE_SIDE = 0.03  # of the shadow's height. With more at a side of the views, the object may be wider.
-ONE_IN = 5  # views is held out
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +62,15 @@ class Model:
         height = np.median(values.max(axis=(1, 2)))
         at_the_sides = np.quantile(abs(values[:, sides].mean(axis=2)), 0.95, axis=0).max()
         return bool(at_the_sides < AT_THE_SIDE * height + 3 * self.scan.noise[:, sides].mean(axis=2).std())
+
+    @property
+    def shows_air(self) -> np.ndarray:
+        """(column, row): the pixels at the sides that read about nothing in all views."""
+        values = self.scan.values
+        is_air = np.zeros(values.shape[1:], bool)
+        limit = AT_THE_SIDE * np.median(np.ptp(values, axis=(1, 2))) + 2 * self.scan.noise[:, [0, -1]].std()
+        is_air[[0, -1]] = np.sqrt(np.mean(values[:, [0, -1]] ** 2, axis=0)) < limit
+        return is_air
 
     @cached_property
     def grid(self) -> Grid:
@@ -126,13 +134,12 @@ class Model:
         state = drive_on(Scheme(CGLS(A, b), [], steps), Immediate(), Control()).state
         return state.x.blocks[0], self._smoothed(state.residual.blocks[0])
 
-    def held_out_misfit(self) -> float:
-        """The energy of what a solve without every fifth view fails to predict of those views."""
-        is_held_out = self.geometry.view_ranks % ONE_IN == ONE_IN // 2
-        seen = replace(self, holds_the_object=self.is_in_view)._of_views(np.flatnonzero(~is_held_out))
+    def predicted(self, is_seen: np.ndarray) -> np.ndarray:
+        """All views, as the volume predicts them that is solved from some."""
+        seen = replace(self, holds_the_object=self.is_in_view)._of_views(np.flatnonzero(is_seen))
         vars(seen)["grid"] = self.grid  # so that its volume can be projected into all views
         volume, _ = seen.solved(seen.scan.values[..., None])
-        return energy_of(self.judged(self.scan.values[..., None] - self.projected(volume))[is_held_out])
+        return self.projected(volume)[..., 0]
 
     def _of_views(self, places: np.ndarray) -> Self:
         return replace(self, scan=self.scan.of_views(places), geometry=self.geometry.take_views(places))

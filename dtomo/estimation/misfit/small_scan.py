@@ -6,13 +6,14 @@ Its arrays are laid out as a projector's blocks are, as (view, column, row).
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from math import ceil
 from typing import Self
 
 import numpy as np
 
 from dtomo.array_types import ArraySource
 from dtomo.blocks.nodes import Node
-from dtomo.estimation.statistics import noise_of
+from dtomo.estimation.statistics import noise_of, rms
 from dtomo.estimation.subscan import (
     RawRows,
     Selection,
@@ -25,6 +26,7 @@ from dtomo.estimation.subscan import (
 )
 from dtomo.geometry import Geometry
 from dtomo.geometry.adjusting import Adjustment, adjusted
+from dtomo.geometry.coverage import around_the_circle
 from dtomo.scans.corrections.bad_pixels import DeadPixels
 from dtomo.scans.corrections.resampling import binned
 from dtomo.scans.left_out import dead_in_sinogram
@@ -37,10 +39,12 @@ TALLEST = 0.7  # a frame that is taller than wide is binned as if it had so many
 ROWS_OF_A_BIN = 8  # at most, that are read. More would cost time, and the copy has little noise already.
 FEWEST_COLUMNS = 10  # for a misfit to mean anything
 FEWEST_VIEWS = 10
+FAINTEST_NOISE = 1e-5  # of the values. Exact data need a draw too, since it measures what a volume can take up.
 FEWEST_ROWS = 4  # for a movement along the axis to show
 # A Gaussian, in pixels of the copy. Less lets fine detail fold into it. More is wrong for a cone, since the same blur
 # on the detector is wider for what lies nearer to it.
 BLUR_AGAINST_ALIASES = 0.6
+ALIKE_PIXELS = 5  # along a side, after that blur and those of the model
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,7 +90,9 @@ class SmallScan:
     @classmethod
     def of(cls, scan: Scan, selection: Selection, values: np.ndarray) -> Self:
         """The copy of the `values` of (view, row, column) that were read for a selection, which are binned once more."""
-        noise = noise_of(values) * np.random.default_rng(0).standard_normal(values.shape, np.float32)
+        noise = max(noise_of(values), FAINTEST_NOISE * rms(values)) * np.random.default_rng(0).standard_normal(
+            values.shape, np.float32
+        )
         if scan.signal != "line-integrals":  # fewer photons are noisier
             noise *= np.exp((values - np.median(values)).clip(-4, 4) / 2)
         is_measured = np.ones(values.shape[1:], bool)
@@ -131,6 +137,26 @@ class SmallScan:
         selection = replace(self.selection, views=self.selection.views[places])
         return replace(self, selection=selection, values=self.values[places], noise=self.noise[places])
 
+    def coarser(self) -> Self:
+        """A copy that costs a tenth, unless this one costs little."""
+        if not self.has_rows or self.values.shape[1] < 2.5 * FEWEST_COLUMNS:
+            return self
+        views = self.selection.views
+        return self.halved().of_views(np.searchsorted(views, spread_views(self.stated, views, COLUMNS)))
+
+    def thinned(self) -> Self:
+        """The copy with only the row in which most turns."""
+        row = int(np.argmax(np.diff(self.values, axis=1).var(axis=0).sum(axis=0)))
+        only = np.s_[..., row : row + 1]
+        selection = replace(self.selection, bands=self.selection.bands[row : row + 1])
+        return replace(
+            self,
+            selection=selection,
+            values=self.values[only],
+            noise=self.noise[only],
+            is_measured=self.is_measured[only],
+        )
+
     def evened_out(self, levels: np.ndarray) -> Self:
         """The copy without these levels, of which there is one for each of the scan's views."""
         return replace(self, values=self.values - levels[self.selection.views, None, None].astype(np.float32))
@@ -152,6 +178,12 @@ class SmallScan:
         return bool(self.selection.row_step) and self.values.shape[2] >= FEWEST_ROWS
 
     @property
+    def free_values_a_view(self) -> float:
+        """How many values of a view's misfit vary by themselves, after the blur with which it is judged."""
+        _, columns, rows = self.values.shape
+        return columns / ALIKE_PIXELS * max(1.0, self.has_rows * rows / ALIKE_PIXELS)
+
+    @property
     def file_pixels(self) -> float:
         """How many columns of the file make one of its own."""
         return self.geometry_of(self.stated).pixel_size / self.stated.pixel_size
@@ -171,8 +203,8 @@ class SmallScan:
 def _selection(scan: Scan, views: np.ndarray, columns: int) -> Selection:
     """Twice as many bins as the copy is to have columns."""
     _, all_rows, all_columns = scan.shape
-    width = max(1, round(max(all_columns, TALLEST * all_rows) / (2 * columns)))
-    width = min(width, max(1, all_columns // FEWEST_COLUMNS // 2))
+    width = ceil(max(all_columns, TALLEST * all_rows) / (2 * columns) - 0.2)
+    width = max(1, min(width, all_columns // FEWEST_COLUMNS // 2))
     row_step = min(width, all_rows)
     height = row_step if row_step <= ROWS_OF_A_BIN else ROWS_OF_A_BIN - row_step % 2
     return replace(Selection.even(views, range(all_rows), (row_step, width), height), row_step=width)
@@ -187,6 +219,6 @@ def _windowed(geometry: Geometry, rows: range, columns: range, binning: tuple[in
 
 
 def spread_views(geometry: Geometry, views: np.ndarray, most: int) -> np.ndarray:
-    """At most so many of the `views`, rising, and spread over the order of the angles."""
-    by_angle = views[np.argsort(geometry.view_ranks[views])]
+    """At most so many of the `views`, rising, and spread over the directions."""
+    by_angle = views if geometry.angles_deg is None else views[around_the_circle(geometry.angles_deg[views])[0]]
     return np.sort(by_angle[np.linspace(0, len(views) - 1, min(most, len(views))).round().astype(int)])

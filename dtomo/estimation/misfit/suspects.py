@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dtomo.estimation.misfit.slopes import gradient_of
+from dtomo.estimation.misfit.small_scan import SmallScan
+from dtomo.geometry.adjusting import Adjustment
 
 
 class Suspect(NamedTuple):
@@ -14,16 +16,21 @@ class Suspect(NamedTuple):
     needs_rows: bool = False
     needs_a_cone: bool = False
     field: str | None = None  # the parameter that it has anew in each view, if it has one
+    guesses: tuple[Adjustment, ...] = ()  # that are tried first if the misfit is gross
+
+
+def _either_way(name: str, *sizes: float) -> tuple[Adjustment, ...]:
+    return tuple({name: sign * size} for size in sizes for sign in (1, -1))
 
 
 # Where two fit alike, the one that users meet more often comes first.
 SUSPECTS = (
     Suspect("axis", ("center",)),
     Suspect("angle-span", ("span",)),
-    Suspect("source-distance", ("fan",)),
+    Suspect("source-distance", ("fan",), guesses=_either_way("fan", 14)),
     Suspect("source-height", ("center-row",), needs_rows=True, needs_a_cone=True),
-    Suspect("axis-lean", ("roll",), needs_rows=True),
-    Suspect("axis-tip", ("tip",), needs_rows=True),
+    Suspect("axis-lean", ("roll",), needs_rows=True, guesses=(*_either_way("roll", 12, 30), {"roll": 90})),
+    Suspect("axis-tip", ("tip",), needs_rows=True, guesses=_either_way("tip", 20, 40)),
     Suspect("source-side", ("yaw",), needs_a_cone=True),
     Suspect("drift", ("drift-across", "bend-across")),
     Suspect("drift", ("drift-up", "bend-up"), needs_rows=True),
@@ -36,6 +43,13 @@ SUSPECTS = (
     Suspect("jitter", (), needs_rows=True, field="drift-up"),
     Suspect("angle-jitter", (), field="jump"),
 )
+
+AXIS, SPAN = SUSPECTS[:2]
+
+
+def suspects_in(scan: SmallScan) -> list[Suspect]:
+    """Those that this scan can show."""
+    return [each for each in SUSPECTS if each.needs_rows <= scan.has_rows and each.needs_a_cone <= scan.stated.is_cone]
 
 
 def _swelling(projections: np.ndarray, axis: int) -> np.ndarray:

@@ -1,0 +1,95 @@
+"""The main check: what a small solve leaves unexplained, and which fault explains it. `advice` has the words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dtomo.estimation.checks import advice, axis_roll
+from dtomo.estimation.checks.finding import Finding
+from dtomo.estimation.file_subscan import FileSubscan
+from dtomo.estimation.misfit.fitting import Explanation
+from dtomo.estimation.misfit.search import Diagnosis, about_its_axis, diagnosed, is_gross
+from dtomo.estimation.misfit.small_scan import SmallScan
+from dtomo.estimation.statistics import in_bins
+from dtomo.geometry.coverage import around_the_circle
+from dtomo.scans.angles import sweeps_of
+from dtomo.scans.corrections.alignment import Alignment
+from dtomo.scans.corrections.hardening import Hardening
+
+# These were tuned on the drawn scans of `benchmarks/faults.py`, with the seeds under 300, and on the real scans.
+LEAST_HARM = 0.2  # pixels of the sinogram. Less does not raise a volume's error by half.
+SMALLEST_SEEN = 0.012  # pixels of the copy. Less may be its grid's own error.
+LEAST_SHARE_BY_VIEW = 0.4  # a value for each view takes up more of that error than one for all does
+LEAST_STRETCH = 0.1  # of the longest path, by undoing a hardening
+LARGE = 0.02, 6.0  # an unexplained share, and times the noise, that need no suspect. Clean scans reach one, not both.
+BETTER_ALONE = 0.2  # the misfit of one sweep, against that of all
+SHUFFLED = 3.0  # times as unlike as neighbours in angle would be in the best order
+MOST_COMPARED = 256  # views, each with all the others
+
+
+def check(subscan: FileSubscan) -> Iterator[Finding]:
+    scan = subscan.scan
+    if subscan.small is None or not subscan.small.can_tell:
+        yield from axis_roll.check(subscan)
+        return
+    if sweeps := _sweeps_that_differ(subscan):
+        yield advice.on_sweeps(scan, sweeps)
+        return
+
+    axis_is_known = scan.center_is_given and not np.ndim(scan.geometry.center)
+    diagnosis = diagnosed(subscan.small, axis_is_known=axis_is_known, direction_is_known=scan.direction_is_known)
+    faults = [each for each in diagnosis.fit.explanations if _matters(each, diagnosis, subscan)]
+    fit = diagnosis.fit
+    is_unexplained = fit.unexplained > LARGE[0] and fit.over_the_noise > LARGE[1]
+    if is_unexplained and _is_shuffled(subscan):
+        yield advice.on_the_order()
+        return
+    if is_unexplained and fit.misfit > diagnosis.as_stated.misfit / 2:  # so that its suspects may only stand in
+        faults = [each for each in faults if each.suspect.cause == "jitter"]
+
+    leans = [each for each in faults if each.suspect.cause == "axis-lean" and advice.is_a_slight_lean(scan, fit)]
+    findings = advice.on_faults(scan, diagnosis, [each for each in faults if each not in leans])
+    if is_unexplained and not findings and not leans:
+        findings = [advice.on_the_unexplained(fit)]
+    if leans or not any(finding.ends_the_checks for finding in findings):
+        findings += axis_roll.check(subscan, fit, is_suspected=bool(leans))
+    yield from findings
+
+
+def _matters(fault: Explanation, diagnosis: Diagnosis, subscan: FileSubscan) -> bool:
+    fit = diagnosis.fit
+    suspect = fault.suspect
+    if suspect.cause in ("beam-hardening", "scatter"):
+        return not subscan.scan.correction(Hardening) and fit.values["stretch"] > LEAST_STRETCH
+    if suspect.field and (fault.share < LEAST_SHARE_BY_VIEW or subscan.scan.correction(Alignment)):
+        return False
+    least = max(
+        LEAST_HARM * subscan.scan.binning[1], SMALLEST_SEEN * fit.scan.file_pixels * (4 if suspect.field else 1)
+    )
+    return fault.pixels > least and (fault.is_shown or (diagnosis.is_certain and fault.share > 0.8))
+
+
+def _sweeps_that_differ(subscan: FileSubscan) -> list[range]:
+    """The sweeps over the angles, if one fits far better than all do. Those that agree are only more views."""
+    scan = subscan.scan
+    sweeps = [] if scan.geometry.angles_deg is None else sweeps_of(scan.geometry.angles_deg)
+    if len(sweeps) < 2:
+        return []
+    first = SmallScan.of_bands(scan, subscan.of_views(np.flatnonzero(subscan.views < sweeps[0].stop)))
+    of_all = about_its_axis(SmallScan.of_bands(scan, subscan))
+    if first.can_tell and is_gross(of_all) and about_its_axis(first).unexplained < BETTER_ALONE * of_all.unexplained:
+        return sweeps
+    return []
+
+
+def _is_shuffled(subscan: FileSubscan) -> bool:
+    """Whether views are far less like their neighbours in angle than like some others. A shift does not count."""
+    if subscan.geometry.angles_deg is None:
+        return False
+    order, _ = around_the_circle(subscan.geometry.angles_deg)
+    shapes = abs(np.fft.rfft(in_bins(subscan.coarse[order], 32), 64))[..., 2:].reshape(len(order), -1)
+    some = np.arange(0, len(shapes), -(-len(shapes) // MOST_COMPARED))
+    distances = np.sum(shapes**2, axis=1) - 2 * shapes[some] @ shapes.T + np.sum(shapes[some] ** 2, axis=1)[:, None]
+    in_the_best_order = np.partition(distances, 2, axis=1)[:, 2].mean()
+    steps = np.sort(np.sum(np.diff(shapes, axis=0) ** 2, axis=1))
+    return bool(steps[:-2].mean() > SHUFFLED * in_the_best_order)  # one or two jumps are the object's, as when it slips

@@ -1,0 +1,172 @@
+"""The search for what is wrong with a scan. Derivatives reach a pixel or two, so gross faults are guessed first.
+
+The constants were tuned on the drawn scans of `benchmarks/faults.py`, with the seeds under 300.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dtomo.errors import DtomoError
+from dtomo.estimation.center.parallel import find_axis
+from dtomo.estimation.misfit.fitting import LEAST_SHARE, Fit, beyond_the_noise, explained, fitted, tried
+from dtomo.estimation.misfit.small_scan import SmallScan
+from dtomo.estimation.misfit.suspects import AXIS, SPAN, Suspect, suspects_in
+from dtomo.geometry.adjusting import Adjustment, angles_of
+
+# A fit with so much unexplained, and so many times the noise, has spans guessed. Less only costs clean scans time.
+DOUBTFUL = 0.001, 1.5
+GROSS = 0.008, 5.0  # likewise for all other guesses. Clean scans of fine grains on 48 columns come near it.
+CERTAIN = 0.014, 5.0  # which no clean scan has reached
+BETTER_GUESS = 0.4  # of the misfit, for a guess to win
+BETTER_LONGER_ARC = 0.7
+LONG_ARCS = (200, 220, 240, 270, 300, 330, 400, 450, 540)  # degrees. A fit gets from one to the next.
+SHORT_ARCS = (60, 90, 120, 150)
+SHORTEST_ARC, LONGEST_ARC = 20, 3600
+NEAR = 0.3  # pixels of the copy: a step of the axis that needs no other
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    as_stated: Fit  # about the best axis and in the better direction, if those are not known
+    fit: Fit  # with the suspects that explain its misfit
+    is_reversed: bool  # the direction of `fit`, against the scan's
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether so much misfit has gone that even a suspect that hardly shows is no error of the model's."""
+        before = self.as_stated
+        return _exceeds(before, CERTAIN) and self.fit.over_the_noise < BETTER_GUESS * before.over_the_noise
+
+
+def diagnosed(
+    scan: SmallScan,
+    *,
+    axis_is_known: bool,
+    direction_is_known: bool,
+    doubts_the_direction: bool = True,
+    least_share: float = LEAST_SHARE,
+) -> Diagnosis:
+    """What explains a scan's misfit. A direction that is known is doubted only if the other fits far better."""
+    unknown = [] if axis_is_known else [AXIS]
+    start = as_stated = about_its_axis(scan, axis_is_known=axis_is_known)
+    if scan.stated.is_cone and (not direction_is_known or (doubts_the_direction and _exceeds(as_stated, DOUBTFUL))):
+        the_other_way = about_its_axis(scan.reversed(), axis_is_known=axis_is_known)
+        if not direction_is_known:
+            start = as_stated = _best([as_stated, the_other_way])
+        elif the_other_way.expected_misfit < BETTER_GUESS * as_stated.expected_misfit:
+            start = the_other_way
+
+    guess = _best_start(start, unknown)
+    fit = explained(guess, unknown, least_share)
+    if "span" in guess.values and any(each.suspect == SPAN and not each.is_shown for each in fit.explanations):
+        fit = replace(fit, values=fit.values | {"span": guess.values["span"]})  # the fit would only have wandered
+    gain = (start.expected_misfit - fit.expected_misfit) * start.freedom**2
+    if not fit.explanations or gain < least_share / 2 * beyond_the_noise(start.misfit, start.noise):
+        fit = start
+    return Diagnosis(as_stated, fit, is_reversed=start.scan is not scan)
+
+
+def is_gross(fit: Fit) -> bool:
+    return _exceeds(fit, GROSS)
+
+
+def _exceeds(fit: Fit, limits: tuple[float, float]) -> bool:
+    return fit.unexplained > limits[0] and fit.over_the_noise > limits[1]
+
+
+def _best(fits: Iterable[Fit]) -> Fit:
+    return min(fits, key=lambda fit: fit.expected_misfit)
+
+
+def about_its_axis(scan: SmallScan, *, axis_is_known: bool = False) -> Fit:
+    """The fit of the scan as it is stated."""
+    if axis_is_known:
+        return tried(scan, {}, moves_the_axis=False)
+    values = _with_a_rough_axis(scan, {})
+    for _ in range(3):
+        fit = tried(scan, values, moves_the_axis=True)
+        if abs(fit.values["center"] - values.get("center", 0)) < NEAR * scan.file_pixels:
+            break
+        values = fit.values
+    return fit
+
+
+def _with_a_rough_axis(scan: SmallScan, by: Adjustment) -> dict[str, float]:
+    """The values with the axis about which the views mirror each other, as if their rays were parallel."""
+    geometry = scan.geometry({"span": by.get("span", 0)}).circular
+    axis = find_axis(scan.values.swapaxes(1, 2), geometry.angles_deg) if geometry else None
+    if geometry is None or axis is None:
+        return dict(by)
+    return {**by, "center": (axis.column - float(np.mean(geometry.center))) * scan.file_pixels}
+
+
+def _best_start(as_stated: Fit, unknown: Sequence[Suspect]) -> Fit:
+    """The values at which the derivatives are to be taken. They are sought on still smaller copies."""
+    scan = as_stated.scan
+    best = as_stated
+    if is_gross(best):
+        near = replace(as_stated, scan=scan.coarser())
+        for _ in range(2):
+            near = explained(near, unknown)
+        best = _best([best, _on_the_whole(scan, near)])
+    for guesses in _guesses(scan):
+        if guesses.values and _exceeds(best, guesses.tried_from):
+            guess = _best_guess(scan, guesses)
+            if guess and guess.over_the_noise < guesses.wins_from * best.over_the_noise:
+                best = guess
+    return best
+
+
+class _Guesses(NamedTuple):
+    copy: SmallScan  # on which they are tried
+    values: list[tuple[Suspect, Adjustment]]
+    are_exact: bool = False  # and else the best one is fitted
+    tried_from: tuple[float, float] = GROSS
+    wins_from: float = BETTER_GUESS
+
+
+def _guesses(scan: SmallScan) -> Iterator[_Guesses]:
+    """In the order of their likelihood.
+
+    Half a turn measures no ray twice, and so fits most faults of a whole one. In less, nearly any span fits an object
+    that is stretched to suit. So a shorter arc is the last resort, and a longer one needs less to win.
+    """
+    angles = angles_of(scan.stated)
+    arc = float(np.ptp(angles))
+    thin = scan.thinned()
+
+    def spans(*arcs: float) -> list[tuple[Suspect, Adjustment]]:
+        return [(SPAN, {"span": other - arc}) for other in arcs if arc and SHORTEST_ARC < other < LONGEST_ARC]
+
+    step = 1 - 1 / len(angles)  # that the end is left out
+    turns = [turn * step for turn in (180, 360, 720)]
+    yield _Guesses(thin, spans(np.degrees(arc), np.radians(arc)), are_exact=True)
+    yield _Guesses(thin, spans(*(turn for turn in turns if turn > 1.1 * arc)), True, DOUBTFUL, BETTER_LONGER_ARC)
+    yield _Guesses(thin, [(AXIS, {}), *spans(*LONG_ARCS, *turns[1:])], tried_from=DOUBTFUL)
+    yield _Guesses(scan.coarser(), [(suspect, guess) for suspect in suspects_in(scan) for guess in suspect.guesses])
+    yield _Guesses(thin, spans(turns[0]), are_exact=True)
+    yield _Guesses(thin, spans(*SHORT_ARCS), wins_from=BETTER_GUESS / 2)
+
+
+def _best_guess(scan: SmallScan, guesses: _Guesses) -> Fit | None:
+    fits = []
+    for suspect, guess in guesses.values:
+        with suppress(DtomoError):  # the guess makes no geometry of this one
+            fits.append((tried(guesses.copy, _with_a_rough_axis(scan, guess), moves_the_axis=True), suspect))
+    if not fits:
+        return None
+    fit, suspect = min(fits, key=lambda each: each[0].over_the_noise)
+    for _ in range(2):
+        fit = _best([fit, fitted(fit, [AXIS] if guesses.are_exact else [AXIS, suspect])])
+    return _on_the_whole(scan, fit)
+
+
+def _on_the_whole(scan: SmallScan, of_a_copy: Fit) -> Fit:
+    try:
+        return tried(scan, of_a_copy.adjustment, moves_the_axis=True)
+    except DtomoError:
+        return replace(of_a_copy, scan=scan, misfit=np.inf)
