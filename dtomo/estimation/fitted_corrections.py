@@ -9,7 +9,7 @@ from dtomo.errors import DtomoError
 from dtomo.estimation.alignment.search import aligned
 from dtomo.estimation.center.search import rough_axis
 from dtomo.estimation.file_subscan import FileSubscan, affordable_views, subscan_for_checks
-from dtomo.estimation.hardening import find_hardening
+from dtomo.estimation.hardening import LARGEST_ERROR, find_hardening
 from dtomo.estimation.misfit.refining import refined
 from dtomo.options.scan_options import ScanOptions
 from dtomo.scans.corrections.broad_stripes import Rotation
@@ -18,8 +18,6 @@ from dtomo.scans.corrections.stripes import Stripes
 from dtomo.scans.scan import Scan
 
 Answer = TypeVar("Answer")
-
-LARGEST_ERROR = 0.15  # of the longest path, for a polynomial that is found
 
 
 def with_fitted_corrections(scan: Scan, options: ScanOptions, executor: Executor) -> Scan:

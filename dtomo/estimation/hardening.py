@@ -22,6 +22,7 @@ HIGHEST_HARMONIC = 8
 CUBIC_GAIN = 0.3  # a cubic term is kept if it leaves less than this share of the misfit
 LARGEST_CUBIC_ERROR = 0.03  # and if it moves the longest path by a known amount, to this share
 CERTAINTY = 32  # four standard deviations of a sum of squares of noise, squared
+LARGEST_ERROR = 0.15  # of the longest path, for a polynomial to be used
 TINY = 1e-300
 
 

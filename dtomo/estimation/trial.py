@@ -9,20 +9,17 @@ import numpy as np
 from dtomo.blocks import Vector
 from dtomo.blocks.executors import Executor, Immediate
 from dtomo.driver.control import InnerControl
-from dtomo.driver.loop import Snapshot, drive, drive_on
+from dtomo.driver.loop import Snapshot, drive_on
 from dtomo.driver.scheme import Scheme
 from dtomo.driver.setting_up import Execution, SolveInputs, problem_of, start_of, with_tuning
 from dtomo.estimation.subscan import Subscan
 from dtomo.geometry import CircularGeometry, Grid
-from dtomo.geometry.coverage import is_offset_axis
 from dtomo.operators.choosing import make_projector
 from dtomo.operators.filtering import filtered_backprojection
 from dtomo.operators.projector import Projector
-from dtomo.solvers.krylov.cgls import CGLS
 from dtomo.solvers.method import LinearSystem
 
 QUICK_SECONDS = 0.01  # a product by Joseph's model that takes less is not worth replacing
-MISFIT_ITERATIONS = 20
 WIDEST_GRID = 1.35  # of the source's distance. Under √2, so that the source stays outside the grid's corners.
 
 
@@ -81,21 +78,6 @@ class Trial(Subscan):
         self.interrupt()
         A = self.projector()
         return Immediate().evaluate(filtered_backprojection(A, Vector.load(A.range, self.values), window))
-
-
-def unexplained_share(subscan: Subscan) -> float:
-    """The share of a coarse subscan that CGLS cannot fit. That is least with the right geometry."""
-    geometry = subscan.geometry
-    shape = None
-    if circular := geometry.circular:  # whose subscan is one fan
-        widening = 2 if is_offset_axis(circular) else 1.2
-        side = within_the_source(circular, circular.detector_shape[1] * widening)
-        shape = 1, side, side
-    A = make_projector(geometry, geometry.grid(shape))
-    executor = Immediate()
-    solver = CGLS(A, executor.evaluate(Vector.load(A.range, subscan.values)))
-    norms = drive(Scheme(solver, [], MISFIT_ITERATIONS), executor).history["residual_norm"]
-    return float(norms[-1] / norms[0]) if norms[0] else 0.0
 
 
 def within_the_source(geometry: CircularGeometry, side: float) -> int:

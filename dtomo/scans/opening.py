@@ -12,18 +12,23 @@ from dtomo.geometry import Geometry
 from dtomo.options.scan_options import ScanOptions
 from dtomo.scans.angles import angles_in_degrees, sweeps_of
 from dtomo.scans.corrections.beam_levels import stated_beam
+from dtomo.scans.corrections.borders import FilledBorders, are_filled_with_zeros
 from dtomo.scans.corrections.flat_field import Logarithm
-from dtomo.scans.corrections.paganin import Paganin, filter_length
+from dtomo.scans.corrections.outliers import Outliers
+from dtomo.scans.corrections.paganin import KEV_METERS, Paganin, filter_length
 from dtomo.scans.corrections.registry import CORRECTIONS
 from dtomo.scans.corrections.roll import Roll
 from dtomo.scans.raw import Angles, RawScan
 from dtomo.scans.scan import Scan
 from dtomo.scans.scan_geometry import given_geometry, row_alignment, stated_geometry, unit_of_length
 from dtomo.scans.scan_sources import read_source
-from dtomo.scans.signal import flat_field_of
+from dtomo.scans.signal import flat_field_of, some_frames
 from dtomo.scans.spans import span_of
 from dtomo.scans.tilt_axis import turn_upright
 from dtomo.store.units import METERS
+
+WIDEST_FRINGE = 12  # pixels. Paganin's filter holds for fringes of a few.
+LONGEST_FILTER = 0.25  # of the frames' longer side, which it then wipes out
 
 
 def open_scan(
@@ -44,7 +49,10 @@ def open_scan(
         turn_upright(raw, options["tilt_axis"], angles_deg)
         geometry = stated_geometry(raw, options, angles_deg)
     unit = unit_of_length(raw, options)
-    flat_field = flat_field_of(raw, options, is_array=not isinstance(source, str | os.PathLike))
+    filled_borders = _filled_borders(raw, options)
+    flat_field = flat_field_of(
+        raw, options, has_borders=filled_borders is not None, is_array=not isinstance(source, str | os.PathLike)
+    )
 
     _, height, width = raw.frames.shape
     scan = Scan(
@@ -67,7 +75,9 @@ def open_scan(
     )
     scan = scan.with_corrections(
         None if flat_field.signal == "line-integrals" else Logarithm(),
-        _paganin(scan, options),
+        _paganin(scan, options, raw),
+        Outliers(flat_field.signal != "line-integrals") if options["remove_outliers"] else None,
+        filled_borders,
         row_alignment(raw, options),
         _roll(raw, options, geometry),
         *(kind.asked_for(options) for kind in CORRECTIONS),
@@ -77,6 +87,21 @@ def open_scan(
     else:
         scan = scan.with_views(span_of("--views", options["views"], scan.shape[0], takes_a_step=True))
     return _cropped_and_binned(scan, options)
+
+
+def _filled_borders(raw: RawScan, options: ScanOptions) -> FilledBorders | None:
+    """Programs that align a tilt series leave zeros where they have moved a frame away from."""
+    if not raw.is_tilt_series or not are_filled_with_zeros(some_frames(raw.frames)):
+        return None
+    if options["mend"] is False:
+        raw.warn(
+            "The frames' borders are filled with zeros, which are taken as measured. --mend continues the frames there."
+        )
+        return None
+    raw.notices.append(
+        "The frames' borders are filled with zeros, so the frames are continued there. --no-mend turns that off."
+    )
+    return FilledBorders()
 
 
 def _roll(raw: RawScan, options: ScanOptions, geometry: Geometry) -> Roll | None:
@@ -95,7 +120,7 @@ def _tell_of_the_sweeps(scan: Scan) -> None:
         scan.notes.append(f"The angles go round in {len(sweeps)} sweeps. {scan.flag_for(sweeps[0])} takes the first.")
 
 
-def _paganin(scan: Scan, options: ScanOptions) -> Paganin | None:
+def _paganin(scan: Scan, options: ScanOptions, raw: RawScan) -> Paganin | None:
     ratio = options["paganin"]
     energy = options["energy"]
     distance = options["propagation_distance"]
@@ -110,7 +135,15 @@ def _paganin(scan: Scan, options: ScanOptions) -> Paganin | None:
         raise DtomoError("Paganin's filter works on counts or transmission, and the values are line integrals.")
     geometry = scan.file_geometry
     pixel_meters = geometry.pixel_size * METERS[scan.unit] / geometry.magnification
-    return Paganin(filter_length(ratio, energy, distance, geometry.magnification) / pixel_meters)
+    length = filter_length(ratio, energy, distance, geometry.magnification) / pixel_meters
+    fringe = np.sqrt(KEV_METERS / energy * distance / geometry.magnification) / pixel_meters
+    if fringe > WIDEST_FRINGE or length > LONGEST_FILTER * max(geometry.detector_shape):
+        raw.warn(
+            f"At a distance of {distance:g} meters the fringes would be {fringe:.3g} pixels wide, and Paganin's filter "
+            f"blurs over {length:.3g} pixels. If the distance is in millimeters, give --propagation-distance "
+            f"{distance / 1000:g}. Otherwise check --energy, --paganin and the pixel size."
+        )
+    return Paganin(length)
 
 
 def _cropped_and_binned(scan: Scan, options: ScanOptions) -> Scan:

@@ -11,6 +11,7 @@ import numpy as np
 
 from dtomo.errors import DtomoError
 from dtomo.options.scan_options import ScanOptions
+from dtomo.scans.corrections.borders import continue_into_borders
 from dtomo.scans.corrections.flat_field import FlatField, FlatSeries
 from dtomo.scans.frames import Frames, count_of
 from dtomo.scans.raw import RawScan
@@ -201,7 +202,7 @@ def background(levels: Levels, dtype: np.dtype) -> float:
     return 0.0
 
 
-def flat_field_of(raw: RawScan, options: ScanOptions, *, is_array: bool) -> FlatField:
+def flat_field_of(raw: RawScan, options: ScanOptions, *, is_array: bool, has_borders: bool = False) -> FlatField:
     signal = options["signal"] or raw.signal
     references_are_given = options["flats"] is not None or options["darks"] is not None
     if signal in ("transmission", "line-integrals") and references_are_given:
@@ -217,7 +218,7 @@ def flat_field_of(raw: RawScan, options: ScanOptions, *, is_array: bool) -> Flat
         return FlatField("line-integrals", is_prepared=True)
     if signal == "counts" and raw.open_beam:
         return FlatField(signal, darks=raw.darks, open_beam=raw.open_beam)
-    return _from_levels(raw, signal, signal_is_given=options["signal"] is not None)
+    return _from_levels(raw, signal, signal_is_given=options["signal"] is not None, has_borders=has_borders)
 
 
 def _with_flats(raw: RawScan) -> FlatField:
@@ -230,9 +231,11 @@ def _with_flats(raw: RawScan) -> FlatField:
     return FlatField("counts", flats=flats, darks=raw.darks)
 
 
-def _from_levels(raw: RawScan, signal: str | None, *, signal_is_given: bool) -> FlatField:
+def _from_levels(raw: RawScan, signal: str | None, *, signal_is_given: bool, has_borders: bool) -> FlatField:
     """The correction of a scan without flats, from what some frames show where there is no object."""
     sample = some_frames(raw.frames)
+    if has_borders:
+        continue_into_borders(sample)
     levels = Levels.of(sample)
     if signal is None:
         guess = Guess("counts", "there are darks")

@@ -5,17 +5,24 @@ from math import ceil
 
 import numpy as np
 
+from dtomo.blocks import Vector
+from dtomo.blocks.executors import Immediate
+from dtomo.driver.loop import drive
+from dtomo.driver.scheme import Scheme
 from dtomo.estimation.center.parallel import find_axis
 from dtomo.estimation.center.peaks import Axis
 from dtomo.estimation.subscan import Subscan
-from dtomo.estimation.trial import unexplained_share
+from dtomo.estimation.trial import within_the_source
 from dtomo.geometry import CircularGeometry
 from dtomo.geometry.coverage import FULL_TURN_DEG, along_the_arc, arc
 from dtomo.geometry.rebinning import NEARLY_HALF_A_TURN, Rebinning
+from dtomo.operators.choosing import make_projector
+from dtomo.solvers.krylov.cgls import CGLS
 
 REBINNING_ROUNDS = 4
 LEAST_ARC_FOR_A_FIT = 135  # degrees. With less, a slice fits the data about any axis.
 STANDS_OUT = 0.7  # the best axis must leave less than this share of the misfit of those beside it
+TRIAL_ITERATIONS = 20
 TRIAL_VIEWS = 240
 TRIAL_COLUMNS = 128
 
@@ -28,7 +35,7 @@ def find_fan_axis(geometry: CircularGeometry, fan: Subscan) -> Axis | None:
     return axis
 
 
-def coarse_fan(geometry: CircularGeometry, fan: Subscan) -> Subscan:
+def _coarse_fan(geometry: CircularGeometry, fan: Subscan) -> Subscan:
     """A copy that is small enough for a trial of this `geometry`."""
     level = geometry.take_rows(np.array([geometry.center_row]), 1).replace(shifts=None)
     return replace(fan, geometry=level).coarsened(TRIAL_VIEWS, TRIAL_COLUMNS)
@@ -64,7 +71,7 @@ def _best_fitting_axis(geometry: CircularGeometry, fan: Subscan) -> Axis | None:
     from scipy.optimize import minimize_scalar
 
     def misfit(column: float) -> float:
-        return unexplained_share(coarse_fan(geometry.replace(center=column), fan))
+        return _unexplained_share(_coarse_fan(geometry.replace(center=column), fan))
 
     columns = fan.values.shape[2]
     middle = (columns - 1) / 2
@@ -76,3 +83,15 @@ def _best_fitting_axis(geometry: CircularGeometry, fan: Subscan) -> Axis | None:
         return None
     confidence = 1 - (best.fun / misfit_beside) ** 2
     return Axis(float(best.x), float(confidence), "the best fit of one slice")
+
+
+def _unexplained_share(fan: Subscan) -> float:
+    """The share of a coarse fan that CGLS cannot fit. That is least about the right axis."""
+    geometry = fan.geometry.circular
+    assert geometry is not None
+    side = within_the_source(geometry, 1.2 * geometry.detector_shape[1])
+    A = make_projector(geometry, geometry.grid((1, side, side)))
+    executor = Immediate()
+    solver = CGLS(A, executor.evaluate(Vector.load(A.range, fan.values)))
+    norms = drive(Scheme(solver, [], TRIAL_ITERATIONS), executor).history["residual_norm"]
+    return float(norms[-1] / norms[0]) if norms[0] else 0.0

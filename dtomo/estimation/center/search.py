@@ -8,11 +8,18 @@ import numpy as np
 from dtomo.array_types import ArraySource
 from dtomo.blocks.space import evenly_spread
 from dtomo.errors import DtomoError
-from dtomo.estimation.center.fan import coarse_fan, find_fan_axis
+from dtomo.estimation.center.fan import find_fan_axis
 from dtomo.estimation.center.parallel import find_axis, has_structure
+from dtomo.estimation.center.peaks import Axis, confidence_of
 from dtomo.estimation.file_subscan import FileSubscan
+from dtomo.estimation.misfit.fitting import fitted, tried
+from dtomo.estimation.misfit.model import Model
+from dtomo.estimation.misfit.proof import held_out_misfit
+from dtomo.estimation.misfit.search import about_its_axis
+from dtomo.estimation.misfit.small_scan import SmallScan
+from dtomo.estimation.misfit.suspects import AXIS
+from dtomo.estimation.statistics import TINY
 from dtomo.estimation.subscan import Selection, Subscan, WeightedSinogram, subscan_of
-from dtomo.estimation.trial import unexplained_share
 from dtomo.geometry import CircularGeometry, Geometry
 from dtomo.scans.scan import Scan
 
@@ -25,14 +32,18 @@ USEFUL_ROW = 0.3  # of the strongest row's strength
 DOUBTFUL = 0.5  # a confidence below this earns a warning
 NEAR_THE_MIDDLE = 0.2  # pixels
 
-# A geometry that is given view by view has no fan to try the direction on, so a whole volume is solved.
-TRIAL_VIEWS = 90
-TRIAL_SIDE = 32
+# Of the copies that the direction is tried on. A narrow cone shows it only in fine detail.
+COLUMNS_OF_A_FAN = 96
+COLUMNS_OF_A_VOLUME = 40
+FEWEST_ROWS_OF_A_VOLUME = 8
+NEARLY_LEVEL = 0.03  # of the columns, between a row and the source's height
+BIAS = 0.1  # of the root of a coarse volume's misfit. On drawn scans the axis's error stayed below that.
 
 VIEWS_FOR_A_ROUGH_AXIS = 240
 
 # A direction wins if its misfit is under this share of the other's.
-CLEARLY_BETTER = 0.95
+CLEARLY_BETTER = 0.9
+ROUND = 1e-3  # of the views' energy. With less that turns, the object is round.
 BETTER_DESPITE_A_GUESSED_AXIS = 0.5
 
 
@@ -66,6 +77,11 @@ def search(
     if geometry.center_given and scan.direction_is_known:
         return AxisEstimate(geometry.center)
 
+    if geometry.is_cone and not _shows_a_fan(geometry, strengths):
+        small = SmallScan.of_sinogram(scan, sinogram, COLUMNS_OF_A_VOLUME)
+        if small.can_tell:
+            return _by_a_coarse_volume(scan, geometry, small)
+
     selection = Selection(np.arange(geometry.views), _bands(geometry, strengths))
     subscan = subscan_of(WeightedSinogram(sinogram), geometry, selection)
     if geometry.shifts is not None:
@@ -82,10 +98,16 @@ def search(
     if scan.direction_is_known:
         return as_given
     as_reversed = _axis_of(scan, geometry.reversed(), subscan, angles_are_wrong)
+    small = SmallScan.of_bands(scan, subscan, columns=COLUMNS_OF_A_FAN)
+    on_the_file = scan.file_geometry.circular
+    assert on_the_file is not None
+    steady = on_the_file.replace(shifts=None)  # as the subscan is by now
+    given, the_other_way = (
+        Model(small, small.geometry_of(each.replace(center=scan.file_column(np.array(axis.column)))))
+        for each, axis in ((steady, as_given), (steady.reversed(), as_reversed))
+    )
     is_reversed, notice = fits_reversed(
-        coarse_fan(geometry.replace(center=as_given.column), subscan),
-        coarse_fan(geometry.reversed().replace(center=as_reversed.column), subscan),
-        axis_is_guessed=as_given.confidence == as_reversed.confidence == 0,
+        given, the_other_way, axis_is_guessed=as_given.confidence == as_reversed.confidence == 0
     )
     best = as_reversed if is_reversed else as_given
     return replace(best, is_reversed=is_reversed, notices=[*best.notices, notice])
@@ -95,10 +117,41 @@ def _direction_alone(scan: Scan, sinogram: ArraySource) -> AxisEstimate:
     """The direction of a scan whose header makes it a `VectorGeometry`, as a tilted axis does."""
     if scan.direction_is_known:
         return AxisEstimate(None)
-    selection = Selection.coarse(scan.shape, TRIAL_VIEWS, TRIAL_SIDE)
-    coarse = subscan_of(WeightedSinogram(sinogram), scan.geometry, selection)
-    is_reversed, notice = fits_reversed(coarse, replace(coarse, geometry=coarse.geometry.reversed()))
+    small = SmallScan.of_sinogram(scan, sinogram)
+    is_reversed, notice = fits_reversed(*(Model(each, each.geometry({})) for each in (small, small.reversed())))
     return AxisEstimate(None, is_reversed=is_reversed, notices=[notice])
+
+
+def _shows_a_fan(geometry: CircularGeometry, strengths: np.ndarray | None) -> bool:
+    """Whether the detector has the rows that are level with a cone's source, and the object shows in them."""
+    if geometry.shape[1] < FEWEST_ROWS_OF_A_VOLUME or strengths is None:
+        return True
+    is_near = abs(geometry.level_row - geometry.center_row) < NEARLY_LEVEL * geometry.shape[2]
+    return bool(is_near and strengths[geometry.level_row] >= USEFUL_ROW * strengths.max())
+
+
+def _by_a_coarse_volume(scan: Scan, geometry: CircularGeometry, small: SmallScan) -> AxisEstimate:
+    """The axis and the direction of a cone whose rows all slant through the object."""
+    fits = []
+    for each in [small] if scan.direction_is_known else [small, small.reversed()]:
+        fit = about_its_axis(each, axis_is_known=geometry.center_given)
+        fits.append(fit if geometry.center_given else min(fit, fitted(fit, [AXIS]), key=lambda fit: fit.misfit))
+    is_reversed = False
+    notices = []
+    if not scan.direction_is_known:
+        is_reversed, notice = fits_reversed(fits[0].model, fits[1].model)
+        notices.append(notice)
+    if geometry.center_given:
+        return AxisEstimate(geometry.center, is_reversed=is_reversed, notices=notices)
+
+    fit = fits[is_reversed]
+    column = _assumed_column(scan) + fit.values["center"] / scan.binning[1]
+    beside = tried(fit.scan, {"center": fit.values["center"] + small.file_pixels}, moves_the_axis=False)
+    # The misfit grows with the square of the axis's error. A part of what is left of it may be such an error.
+    error = BIAS * np.sqrt(fit.misfit / max(beside.misfit - fit.misfit, 1e-3 * fit.misfit + TINY)) * small.file_pixels
+    confidence = confidence_of(1.0, error / scan.binning[1], geometry.shape[2])
+    axis = _told(scan, Axis(column, confidence, "the best fit of a coarse volume"))
+    return replace(axis, is_reversed=is_reversed, notices=[*axis.notices, *notices])
 
 
 def _bands(geometry: CircularGeometry, strengths: np.ndarray | None) -> list[slice]:
@@ -159,10 +212,16 @@ def _axis_of(scan: Scan, geometry: CircularGeometry, subscan: Subscan, angles_ar
             f"Axis: column {scan.file_column(column):.2f}, by {axis.method}, which is no surer than the angles are."
         )
         return AxisEstimate(column, min(axis.confidence, DOUBTFUL / 2), notices=[notice])
-    notices = [f"Axis: column {scan.file_column(column):.2f}, by {axis.method}, with confidence {axis.confidence:.2f}."]
+    return _told(scan, replace(axis, column=column))
+
+
+def _told(scan: Scan, axis: Axis) -> AxisEstimate:
+    notices = [
+        f"Axis: column {scan.file_column(axis.column):.2f}, by {axis.method}, with confidence {axis.confidence:.2f}."
+    ]
     if axis.confidence < DOUBTFUL:
         notices.append("Warning: The axis is doubtful. Compare others with dtomo center, and give --center.")
-    return AxisEstimate(column, axis.confidence, notices=notices)
+    return AxisEstimate(axis.column, axis.confidence, notices=notices)
 
 
 def rough_axis(subscan: FileSubscan) -> float:
@@ -182,20 +241,21 @@ def rough_axis(subscan: FileSubscan) -> float:
     return (axis.column + 0.5) * subscan.coarseness - 0.5
 
 
-def fits_reversed(as_given: Subscan, as_reversed: Subscan, *, axis_is_guessed: bool = False) -> tuple[bool, str]:
-    """Whether the second of two coarse subscans clearly fits its geometry better, and a notice that says so."""
-    given_misfit = unexplained_share(as_given)
-    reversed_misfit = unexplained_share(as_reversed)
+def fits_reversed(as_given: Model, as_reversed: Model, *, axis_is_guessed: bool = False) -> tuple[bool, str]:
+    """Whether the second of two models clearly predicts unseen views better, and a notice that says so."""
+    if not as_given.scan.can_tell:
+        return False, "The scan is too small to tell its direction of rotation, which is kept as given."
+    ratio = held_out_misfit(replace(as_reversed, holds_the_object=as_given.is_in_view)) / held_out_misfit(as_given)
     share = BETTER_DESPITE_A_GUESSED_AXIS if axis_is_guessed else CLEARLY_BETTER
-    is_reversed = reversed_misfit < share * given_misfit
-    if is_reversed:
-        verdict = "The direction of rotation that fits is reversed"
-    elif reversed_misfit <= given_misfit / share:
-        verdict = "Both directions of rotation fit alike, so it is kept as given"
-    else:
-        verdict = "The direction of rotation that fits is as given"
-    solved = "one slice" if len(as_given.rows) == 1 else "a coarse volume"
-    return is_reversed, (
-        f"{verdict}: {solved} leaves {given_misfit:.2%} of the data unexplained as given, "
-        f"and {reversed_misfit:.2%} reversed."
-    )
+    solved = "one slice" if as_given.scan.values.shape[2] == 1 else "a coarse volume"
+    evidence = f"reversed, {solved} predicts unseen views with {ratio:.3g} times the misfit."
+    if ratio < share:
+        return True, f"The direction of rotation that fits is reversed: {evidence}"
+    if ratio > 1 / share:
+        return False, f"The direction of rotation that fits is as given: {evidence}"
+    notice = f"Both directions of rotation fit alike, so it is kept as given: {evidence}"
+    turning = as_given.energy(as_given.scan.values)
+    whole = replace(as_given, ignores_the_beam=False).energy(as_given.scan.values)
+    if turning < max(ROUND * whole, 4 * as_given.energy(as_given.scan.noise)):  # then both give the same volume
+        return False, notice
+    return False, f"Warning: {notice} The volume may be mirrored or blurred. If you know which it is, give --direction."

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from dtomo.estimation.checks.finding import Finding
+from dtomo.estimation.file_subscan import FileSubscan
+from dtomo.estimation.hardening import LARGEST_ERROR, find_hardening
 from dtomo.estimation.misfit.fitting import Explanation, Fit
 from dtomo.estimation.misfit.search import Diagnosis
 from dtomo.estimation.misfit.suspects import Suspect
@@ -41,8 +43,9 @@ OF_THE_VALUES = ("beam-hardening", "scatter")
 SAME_SPAN = 0.04  # as a share, for a span to be taken for a usual one
 
 
-def on_faults(scan: Scan, diagnosis: Diagnosis, faults: list[Explanation]) -> list[Finding]:
+def on_faults(subscan: FileSubscan, diagnosis: Diagnosis, faults: list[Explanation]) -> list[Finding]:
     """A finding for each cause. Those that change the geometry share one remedy, since they were fitted together."""
+    scan = subscan.scan
     fit = diagnosis.fit
     names = {name for fault in faults for name in fault.suspect.parameters}
     by = {
@@ -60,7 +63,11 @@ def on_faults(scan: Scan, diagnosis: Diagnosis, faults: list[Explanation]) -> li
             text += f" It fits alike that {rivals[0]}."
         if cause in OF_THE_VALUES:
             cause = "beam-hardening"
-            remedy = f"Give --beam-hardening 1,{fit.values['square']:.3g}."
+            finer = find_hardening(subscan)
+            is_told = finer is not None and finer.stretch > 0 and finer.error < LARGEST_ERROR
+            remedy = (
+                "Give --beam-hardening auto." if is_told else f"Give --beam-hardening 1,{fit.values['square']:.3g}."
+            )
         else:
             remedy = REMEDIES.get(cause) or _remedy(scan, diagnosis, fault, by)
         if cause in findings and cause not in OF_THE_VALUES:
@@ -126,9 +133,8 @@ def _half_fan_deg(scan: Scan) -> float:
 def _remedy(scan: Scan, diagnosis: Diagnosis, fault: Explanation, by: dict[str, float]) -> str:
     if "roll" in by and not is_a_slight_lean(scan, diagnosis.fit):
         return "If the axis runs across the images, give --tilt-axis horizontal, or vertical if it was turned already."
-    if len(by) == 1 and scan.file_geometry.circular and not scan.geometry_is_given and not scan.adjustment:
-        if flags := _usual_flags(scan, by, diagnosis.fit):
-            return f"Give {flags}."
+    if flags := _usual_flags(scan, by, is_shown=fault.is_shown):
+        return f"Give {flags}."
     if not fault.is_shown and "span" in by:
         return "The views do not tell the span well, and another fault may mimic it. Check --angles."
     if scan.file_geometry.circular is None or by.keys() & {"tip", "yaw"}:  # no run will search for this axis
@@ -142,8 +148,10 @@ def _remedy(scan: Scan, diagnosis: Diagnosis, fault: Explanation, by: dict[str, 
     return f"Give {flags}, or {others}."
 
 
-def _usual_flags(scan: Scan, by: Values, fit: Fit) -> str | None:
+def _usual_flags(scan: Scan, by: Values, *, is_shown: bool) -> str | None:
     """The flags that users know, if they can say this one change."""
+    if len(by) != 1 or scan.adjustment or (scan.geometry_is_given and "center" not in by):
+        return None
     after = adjusted(scan.file_geometry, by).circular
     if after is None:
         return None
@@ -154,9 +162,7 @@ def _usual_flags(scan: Scan, by: Values, fit: Fit) -> str | None:
     if "fan" in by and after.is_cone:
         return f"--source-to-axis {after.source_to_axis:.4g} --source-to-detector {after.source_to_detector:.4g}"
     if "span" in by and scan.views is None:
-        return _flags_of_the_angles(
-            angles_of(scan.file_geometry), after.angles_deg, is_shown=fit.explanations[0].is_shown
-        )
+        return _flags_of_the_angles(angles_of(scan.file_geometry), after.angles_deg, is_shown=is_shown)
     return None
 
 
@@ -176,7 +182,7 @@ def _flags_of_the_angles(stated: np.ndarray, true: np.ndarray, *, is_shown: bool
             has_its_end = abs(span - step - turn) < abs(span - turn)
             was_so = abs(np.ptp(stated) + abs(steps.mean()) * (not has_its_end) - abs(turn)) < 0.1 * abs(step)
             if not was_so and (abs(ratio - 1) > SAME_SPAN or abs(span - step * has_its_end - turn) < 0.4 * abs(step)):
-                return f"--angles {start:g}:{start + turn:g}{' --endpoint' * has_its_end}"
+                return f"--angles {start:g}:{start + turn:g}{' --endpoint' if has_its_end else ''}"
     return f"--angles {start:g}:{start + span:.4g}" if is_shown else None
 
 

@@ -10,7 +10,7 @@ from dtomo.estimation.checks.finding import Finding, Mend
 from dtomo.estimation.file_subscan import FileSubscan
 from dtomo.estimation.misfit.fitting import Fit
 from dtomo.estimation.misfit.model import Model
-from dtomo.estimation.misfit.proof import REFUTED, with_another_geometry
+from dtomo.estimation.misfit.proof import PROVED, REFUTED, with_another_geometry
 from dtomo.estimation.roll.search import find_roll
 from dtomo.scans.corrections.roll import Roll
 
@@ -29,7 +29,7 @@ def check(subscan: FileSubscan, fit: Fit | None = None, *, is_suspected: bool = 
         candidates.append((fit.values["roll"], float(np.mean(scan.file_geometry.center)) + fit.values.get("center", 0)))
     left = {each: _misfit_left(fit, each[0]) for each in candidates}
     # Other frames have confirmed the first, which may be too fine for the copy to show.
-    proved = [each for each in candidates if left[each] < (REFUTED if found and each == candidates[0] else 1)]
+    proved = [each for each in candidates if left[each] < (REFUTED if found and each == candidates[0] else PROVED)]
     if not proved:
         return
     degrees, axis = min(proved, key=lambda each: left[each] / (REFUTED if each == candidates[0] else 1))

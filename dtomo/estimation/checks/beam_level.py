@@ -8,6 +8,8 @@ from dtomo.estimation.air import Air, air_in
 from dtomo.estimation.checks.finding import Finding, Mend
 from dtomo.estimation.checks.matching import best_match
 from dtomo.estimation.file_subscan import FileSubscan
+from dtomo.estimation.misfit.proof import PROVED, REFUTED, with_other_levels
+from dtomo.estimation.misfit.search import best_as_stated
 from dtomo.estimation.statistics import height_of, in_bins, rms
 from dtomo.geometry import Geometry
 from dtomo.geometry.coverage import around_the_circle
@@ -20,6 +22,12 @@ LEAST_OFFSET = 0.03
 LEAST_CHANGE = 0.012
 LEAST_LEVEL = 0.004  # as a line integral, whatever the object
 SIGMAS = 3
+
+# Of `_uneven_air`, as Diamond's test scan in Savu has it and the drawn wide objects do not.
+UNEVEN_STRIPS = 16
+STILL = 0.25  # of the most that any strip changes
+FAR_ABOVE = 10  # times that
+LEAST_UNEVEN = 0.1  # as a line integral
 
 STRIPS = 6
 FEWEST_VIEWS_WITHOUT_AIR = 12
@@ -48,7 +56,8 @@ def check_what_is_stated(subscan: FileSubscan) -> Iterator[Finding]:
         levels -= np.median(levels)
     if rms(levels) < LEAST_LEVEL or misfit(levels) > 1.05 * misfit(0 * levels) + 1e-6:
         return
-    yield _finding(subscan, levels, f"The file's {best.source} say that {_described(levels)}.", "those")
+    if _misfit_left(subscan, levels) < REFUTED:
+        yield _finding(subscan, levels, f"The file's {best.source} say that {_described(levels)}.", "those")
 
 
 def check(subscan: FileSubscan) -> Iterator[Finding]:
@@ -79,15 +88,48 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
     if subscan.scan.signal == "counts" and not subscan.scan.flat_field.flats:
         least_offset *= 1.5  # the open beam was itself read off the sides
     if not changes_matter and abs(offset) < max(least_offset, least_level):
+        yield from _uneven_air(subscan)
         return
     if subscan.scan.signal == "line-integrals" and source != "the air at the sides" and not changes_matter:
         return
     levels = np.interp(np.arange(subscan.scan.shape[0]), subscan.views, offset + changes)
+    if _misfit_left(subscan, levels) > PROVED:  # so what was measured is no level, as with fringes or stripes
+        return
     if subscan.scan.signal == "line-integrals":
         text = f"The background is not zero: {source} puts it at {levels.min():.3g} to {levels.max():.3g}."
     else:
         text = f"By {source}, {_described(levels)}."
     yield _finding(subscan, levels, text, "that")
+
+
+def _misfit_left(subscan: FileSubscan, levels: np.ndarray) -> float:
+    """That of views that a trial has not seen, once these levels are taken off, against what it is with them."""
+    small = subscan.small
+    if small is None or not small.can_tell:
+        return 0.0  # too little for a trial, or no geometry: the levels' own measure must do
+    return with_other_levels(best_as_stated(small, subscan.scan).model, small.evened_out(levels))
+
+
+def _uneven_air(subscan: FileSubscan) -> Iterator[Finding]:
+    """Finds sides that nothing passes through, which read far more than what turns, and no less than the middle."""
+    values = in_bins(subscan.coarse, UNEVEN_STRIPS)
+    standing = values.mean(axis=0)
+    turning = values - standing
+    sway = (turning - np.median(turning, axis=(1, 2), keepdims=True)).std(axis=0)
+    level = float(np.median(standing[:, [0, -1]], axis=0).min())
+    are_still = sway[:, [0, -1]].max() < STILL * sway.max()
+    if not subscan.scan.flat_field.flats or not are_still or level < max(FAR_ABOVE * sway.max(), LEAST_UNEVEN):
+        return
+    if standing[:, UNEVEN_STRIPS // 4 : -UNEVEN_STRIPS // 4].min() < level + 2 * sway.max():
+        yield Finding(
+            cause="beam-level",
+            text=(
+                f"Nothing that turns reaches the sides, but they let through only {np.exp(-level):.0%} of the flats' "
+                "beam, and unevenly. So the flats are of another beam, or a tube that is wider than the view stands "
+                "about the object. The volume shows either as a halo."
+            ),
+            remedy="Give --flats that were taken with this beam, and through any such tube.",
+        )
 
 
 def _is_felt_all_across(air: Air, values: np.ndarray) -> bool:

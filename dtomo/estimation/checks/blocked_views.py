@@ -1,11 +1,17 @@
 """Views that hold no signal, or that something other than the object stands in. Their mass gives them away."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from math import ceil
 
 import numpy as np
 
 from dtomo.estimation.checks.finding import Finding, Mend
 from dtomo.estimation.file_subscan import FileSubscan
+from dtomo.estimation.misfit.model import Model
+from dtomo.estimation.misfit.proof import PROVED, without_views
+from dtomo.estimation.misfit.search import best_as_stated
+from dtomo.estimation.misfit.small_scan import SmallScan, spread_views
 from dtomo.estimation.statistics import height_of, in_bins, noise_of, spread, thinned
 from dtomo.geometry.coverage import around_the_circle
 from dtomo.scans.corrections.blanks import named
@@ -74,10 +80,26 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
         elif np.percentile(subscan.coarse[order[worst]], 97) > deepest + 0.5 * TOO_DIM:
             is_blocked[order[run]] = _is_no_slab(excess, run)
 
-    if is_blocked.any():
+    if is_blocked.any() and _misfit_without(subscan, is_blocked) < PROVED:
         views = subscan.views[is_blocked].tolist()
         text = f"Something blocks the beam in {named('view', views)}."
         yield _finding(subscan, is_blocked, "blocked-views", text)
+
+
+def _misfit_without(subscan: FileSubscan, is_blocked: np.ndarray) -> float:
+    """That of views that a trial has not seen, without the blocked ones against what it is with them."""
+    if subscan.small is None or subscan.geometry.circular is None:
+        return 0.0  # there is no trial to make
+    good = SmallScan.of_bands(subscan.scan, subscan.of_views(np.flatnonzero(~is_blocked)))
+    if not good.can_tell:
+        return 0.0
+    blocked = subscan.views[is_blocked]
+    some = spread_views(subscan.scan.geometry, blocked, ceil(len(good.values) * is_blocked.mean()))
+    views = np.union1d(good.selection.views, some)
+    small = SmallScan.of_bands(subscan.scan, subscan, views)
+    fit = best_as_stated(good, subscan.scan)
+    geometry = replace(small, stated=fit.scan.stated).geometry(fit.adjustment)
+    return without_views(Model(small, geometry, holds_the_object=fit.model.is_in_view), np.isin(views, blocked))
 
 
 def has_strays(mass: np.ndarray, height: float, ranks: np.ndarray) -> bool:

@@ -17,8 +17,9 @@ from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.corrections.hardening import Hardening
 
 # These were tuned on the drawn scans of `benchmarks/faults.py`, with the seeds under 300, and on the real scans.
-LEAST_HARM = 0.2  # pixels of the sinogram. Less does not raise a volume's error by half.
-SMALLEST_SEEN = 0.012  # pixels of the copy. Less may be its grid's own error.
+LEAST_HARM = 0.12  # pixels of the sinogram, times the share. Less does not raise a volume's error by half.
+SMALLEST_SEEN = 0.005  # pixels of the copy. Less may be its grid's own error.
+BY_VIEW = 6  # times that, for a value in each view
 LEAST_SHARE_BY_VIEW = 0.4  # a value for each view takes up more of that error than one for all does
 LEAST_STRETCH = 0.1  # of the longest path, by undoing a hardening
 LARGE = 0.02, 6.0  # an unexplained share, and times the noise, that need no suspect. Clean scans reach one, not both.
@@ -48,7 +49,7 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
         faults = [each for each in faults if each.suspect.cause == "jitter"]
 
     leans = [each for each in faults if each.suspect.cause == "axis-lean" and advice.is_a_slight_lean(scan, fit)]
-    findings = advice.on_faults(scan, diagnosis, [each for each in faults if each not in leans])
+    findings = advice.on_faults(subscan, diagnosis, [each for each in faults if each not in leans])
     if is_unexplained and not findings and not leans:
         findings = [advice.on_the_unexplained(fit)]
     if leans or not any(finding.ends_the_checks for finding in findings):
@@ -59,14 +60,16 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
 def _matters(fault: Explanation, diagnosis: Diagnosis, subscan: FileSubscan) -> bool:
     fit = diagnosis.fit
     suspect = fault.suspect
-    if suspect.cause in ("beam-hardening", "scatter"):
-        return not subscan.scan.correction(Hardening) and fit.values["stretch"] > LEAST_STRETCH
+    if fault.seen < SMALLEST_SEEN * (BY_VIEW if suspect.field else 1):
+        return False
+    if suspect.cause in advice.OF_THE_VALUES:
+        # With a negative part, the two only take up what the solve has not yet fitted.
+        is_possible = min(fit.values.get("hardening", 0), fit.values.get("scatter", 0)) >= 0
+        return is_possible and fit.values["stretch"] > LEAST_STRETCH and not subscan.scan.correction(Hardening)
     if suspect.field and (fault.share < LEAST_SHARE_BY_VIEW or subscan.scan.correction(Alignment)):
         return False
-    least = max(
-        LEAST_HARM * subscan.scan.binning[1], SMALLEST_SEEN * fit.scan.file_pixels * (4 if suspect.field else 1)
-    )
-    return fault.pixels > least and (fault.is_shown or (diagnosis.is_certain and fault.share > 0.8))
+    is_harmful = fault.share * fault.pixels > LEAST_HARM * subscan.scan.binning[1]
+    return is_harmful and (fault.is_shown or (diagnosis.is_certain and fault.share > 0.8))
 
 
 def _sweeps_that_differ(subscan: FileSubscan) -> list[range]:

@@ -12,6 +12,7 @@ from dtomo.errors import DtomoError
 from dtomo.estimation.checks import (
     beam_level,
     blocked_views,
+    cupping,
     dead_regions,
     impossible_values,
     kind_of_values,
@@ -19,6 +20,7 @@ from dtomo.estimation.checks import (
     movement,
     rings,
     saturation,
+    spots,
     stack_order,
     starvation,
 )
@@ -41,9 +43,11 @@ CHECKS: list[Check] = [
     blocked_views.check,
     starvation.check,
     beam_level.check,
+    spots.check,
     movement.check,
     misfit.check,
     rings.check,
+    cupping.check,
 ]
 
 
@@ -114,7 +118,7 @@ def _run_checks(subscan: FileSubscan, may_start_over: bool) -> _Report:
     mends = []
     is_by_view = False
     for check in CHECKS:
-        findings = _findings_of(check, subscan)
+        findings = [finding for finding in _findings_of(check, subscan) if _is_news(finding, records)]
         for finding in findings:
             is_by_view |= finding.is_by_view
             records.append(finding.record(is_mended=may_mend and finding.mend is not None))
@@ -124,6 +128,14 @@ def _run_checks(subscan: FileSubscan, may_start_over: bool) -> _Report:
         if any(finding.ends_the_checks for finding in findings) or (is_by_view and may_start_over):
             break
     return _Report(records, mends if may_mend else [], is_by_view)
+
+
+def _is_news(finding: Finding, so_far: list[FindingRecord]) -> bool:
+    """A warning is given once for a cause. And a misfit is not unexplained, if a fault has been named and left."""
+    left = {record["cause"] for record in so_far if not record["mended"]}
+    if finding.cause == "unexplained":
+        return not left
+    return finding.mend is not None or finding.cause not in left - {"unchecked"}
 
 
 def _findings_of(check: Check, subscan: FileSubscan) -> list[Finding]:

@@ -28,6 +28,7 @@ LEAST_SHARE = 0.2  # of the misfit, that a suspect must remove. With less, the g
 CHANCE = 3.0  # times what a suspect removes of noise alone, and four more parameters for there being many suspects
 LEAST_SHOWN = 0.15  # below it, what the solve has not yet fitted passes for a suspect: up to 0.13 on clean scans
 ALIKE = 0.85  # of the best suspect's gain, from which on another is named beside it
+SAME = 0.985  # and from which on the one that users meet more often is taken
 SIMPLER = 0.96  # for each further parameter, a suspect's gain counts this much
 STEP = 1e-3  # of a parameter, for its derivative
 WIDEST_TURN = 65  # degrees of a tip, a yaw or a fan. A step beyond it has run away.
@@ -38,8 +39,8 @@ class Explanation(NamedTuple):
     suspect: Suspect
     share: float  # of the misfit that the other suspects leave
     rivals: list[tuple[Suspect, dict[str, float]]]  # that fit alike, with their values
-    pixels: float  # of the file: the shift that would change the views as much
-    of_the_data: float  # that change, as a share of the data
+    pixels: float  # of the file: the shift of all that turns that would change the views as much
+    seen: float  # pixels of the copy: the shift of the whole views that is as large as the misfit that it causes
     shown: float  # the share of that change that no other volume can mimic
 
     @property
@@ -187,16 +188,19 @@ class _Linearised:
 
     def size_of(self, suspect: Suspect, values: dict[str, float]) -> tuple[float, float, float]:
         """How much a suspect changes the views, as the last three fields of an `Explanation`."""
-        change = sum((values[name] * self.changes[name] for name in suspect.parameters), 0 * self.fit.scan.values)
+        scan = self.fit.scan
+        change = sum((values[name] * self.changes[name] for name in suspect.parameters), 0 * scan.values)
         left = sum((values[name] * self.left[name] for name in suspect.parameters), 0 * self.misfit)
-        energy = self.with_the_beam.energy(change)
-        shown = energy_of(left) / (self.model.energy(change) + TINY)
+        energy = self.model.energy(change)
+        of_its_misfit = energy_of(left)
+        of_a_shift = energy_of(self.fields["center"]) + TINY
+        of_what_turns = self.model.energy(gradient_of(scan.values)[0] / scan.file_pixels) + TINY
         if suspect.field:
             energy = values.get(f"{suspect.field} by view", 0) ** 2 * energy_of(self.fields[suspect.field])
-            shown = self.fit.freedom
-        of_a_pixel = energy_of(self.fields["center"]) + TINY
-        of_the_data = self.with_the_beam.energy(self.fit.scan.values) + TINY
-        return sqrt(energy / of_a_pixel), sqrt(energy / of_the_data), sqrt(shown)
+            of_its_misfit = energy * self.fit.freedom
+            of_what_turns = of_a_shift
+        seen = sqrt(of_its_misfit / of_a_shift) / scan.file_pixels
+        return sqrt(energy / of_what_turns), seen, sqrt(of_its_misfit / (energy + TINY))
 
 
 def _without_noise(model: Model, volume: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -254,7 +258,8 @@ def explained(start: Fit, unknown: Sequence[Suspect], least_share: float = LEAST
 
     chosen: list[Suspect] = []
     while untried := [suspect for suspect in suspects if suspect not in (*unknown, *chosen)]:
-        best = max(untried, key=lambda suspect: share_of(suspect, chosen) * _simplicity(suspect))
+        scores = [share_of(suspect, chosen) * _simplicity(suspect) for suspect in untried]
+        best = next(suspect for suspect, score in zip(untried, scores, strict=True) if score >= SAME * max(scores))
         if share_of(best, chosen) < least_share:
             break
         chosen.append(best)

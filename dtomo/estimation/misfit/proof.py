@@ -13,6 +13,7 @@ from dtomo.estimation.statistics import TINY
 from dtomo.geometry import Geometry
 
 ONE_IN = 5  # views is held out
+PROVED = 0.98  # of the misfit, at most, is left by a mend that is made
 # A mend that other evidence speaks for may leave so much more. The misfit of one that it cannot see scatters by less.
 REFUTED = 1.1
 

@@ -16,6 +16,7 @@ from dtomo.estimation.misfit.fitting import LEAST_SHARE, Fit, beyond_the_noise, 
 from dtomo.estimation.misfit.small_scan import SmallScan
 from dtomo.estimation.misfit.suspects import AXIS, SPAN, Suspect, suspects_in
 from dtomo.geometry.adjusting import Adjustment, angles_of
+from dtomo.scans.scan import Scan
 
 # A fit with so much unexplained, and so many times the noise, has spans guessed. Less only costs clean scans time.
 DOUBTFUL = 0.001, 1.5
@@ -80,6 +81,12 @@ def _exceeds(fit: Fit, limits: tuple[float, float]) -> bool:
 
 def _best(fits: Iterable[Fit]) -> Fit:
     return min(fits, key=lambda fit: fit.expected_misfit)
+
+
+def best_as_stated(small: SmallScan, scan: Scan) -> Fit:
+    """The fit of a scan's copy about its best axis, and in the better direction if that is not known."""
+    directions = [small] if scan.direction_is_known else [small, small.reversed()]
+    return _best(about_its_axis(each) for each in directions)
 
 
 def about_its_axis(scan: SmallScan, *, axis_is_known: bool = False) -> Fit:

@@ -37,9 +37,11 @@ COLUMNS = 32
 VIEWS_A_COLUMN = 2
 TALLEST = 0.7  # a frame that is taller than wide is binned as if it had so many columns for each row
 ROWS_OF_A_BIN = 8  # at most, that are read. More would cost time, and the copy has little noise already.
+ROWS_OF_A_STORED_BIN = 2  # since a stored sinogram gives a row only in all of its views
 FEWEST_COLUMNS = 10  # for a misfit to mean anything
 FEWEST_VIEWS = 10
 FAINTEST_NOISE = 1e-5  # of the values. Exact data need a draw too, since it measures what a volume can take up.
+FAINT_ROW = 0.3  # of the strongest
 FEWEST_ROWS = 4  # for a movement along the axis to show
 # A Gaussian, in pixels of the copy. Less lets fine detail fold into it. More is wrong for a cone, since the same blur
 # on the detector is wider for what lies nearer to it.
@@ -74,14 +76,20 @@ class SmallScan:
     @classmethod
     def of_sinogram(cls, scan: Scan, sinogram: ArraySource, columns: int = COLUMNS) -> Self:
         views = spread_views(scan.geometry, np.arange(scan.shape[0]), VIEWS_A_COLUMN * columns)
-        selection = _selection(scan, views, columns)
+        selection = _selection(scan, views, columns, ROWS_OF_A_STORED_BIN)
         return cls.of(scan, selection, subscan_of(WeightedSinogram(sinogram), scan.geometry, selection).values)
 
     @classmethod
-    def of_bands(cls, scan: Scan, bands: Subscan, columns: int = COLUMNS) -> Self:
-        """The copy of some bands of rows, each a sinogram of its own. Of a cone's only the level one is a fan."""
-        views = spread_views(scan.geometry, bands.views, VIEWS_A_COLUMN * columns)
-        rows = [bands.level_row] if scan.geometry.is_cone else list(range(len(bands.rows)))
+    def of_bands(cls, scan: Scan, bands: Subscan, views: np.ndarray | None = None, columns: int = COLUMNS) -> Self:
+        """The copy of some bands of rows, each a sinogram of its own. Of a cone's it holds one, as a fan."""
+        if views is None:
+            views = spread_views(scan.geometry, bands.views, VIEWS_A_COLUMN * columns)
+        rows = list(range(len(bands.rows)))
+        if scan.geometry.is_cone:  # the level one, unless it hardly shows the object
+            strengths = bands.values[:: ceil(len(bands.views) / len(views))].std(axis=(0, 2))
+            rows = [
+                bands.level_row if strengths[bands.level_row] > FAINT_ROW * strengths.max() else int(strengths.argmax())
+            ]
         width = max(1, round(scan.shape[2] / (2 * columns)))
         values = binned(bands.values[np.searchsorted(bands.views, views)][:, rows], (1, width))
         middles = [slice(row, row + 1) for row in bands.rows[rows].astype(int).tolist()]
@@ -89,7 +97,7 @@ class SmallScan:
 
     @classmethod
     def of(cls, scan: Scan, selection: Selection, values: np.ndarray) -> Self:
-        """The copy of the `values` of (view, row, column) that were read for a selection, which are binned once more."""
+        """The copy of the `values` of (view, row, column) that were read for a selection, binned once more."""
         noise = max(noise_of(values), FAINTEST_NOISE * rms(values)) * np.random.default_rng(0).standard_normal(
             values.shape, np.float32
         )
@@ -200,13 +208,13 @@ class SmallScan:
         return geometry
 
 
-def _selection(scan: Scan, views: np.ndarray, columns: int) -> Selection:
+def _selection(scan: Scan, views: np.ndarray, columns: int, most_rows: int = ROWS_OF_A_BIN) -> Selection:
     """Twice as many bins as the copy is to have columns."""
     _, all_rows, all_columns = scan.shape
     width = ceil(max(all_columns, TALLEST * all_rows) / (2 * columns) - 0.2)
     width = max(1, min(width, all_columns // FEWEST_COLUMNS // 2))
     row_step = min(width, all_rows)
-    height = row_step if row_step <= ROWS_OF_A_BIN else ROWS_OF_A_BIN - row_step % 2
+    height = row_step if row_step <= most_rows else most_rows - row_step % 2
     return replace(Selection.even(views, range(all_rows), (row_step, width), height), row_step=width)
 
 

@@ -1,8 +1,9 @@
 """The roll that makes a few frames consistent.
 
-Two things hold only about an upright axis. Opposite views mirror each other. And, if all of the object is in view,
-each row keeps its mass while its centre of mass swings as a sine. Both are linear in the frames, so one Gauss-Newton
-loop serves. Each frame may also have moved, which keeps jitter from passing for a roll.
+Three things hold only about an upright axis. Opposite views mirror each other. If all of the object is in view, each
+row keeps its mass while its centre of mass swings as a sine. And a tilted sheet narrows along the rows alone. All are
+linear in the frames, so one Gauss-Newton loop serves. Each frame may also have moved, which keeps jitter from passing
+for a roll.
 """
 
 from abc import ABC, abstractmethod
@@ -38,6 +39,7 @@ class Relation(ABC):
 
     frames: np.ndarray  # (frame, row, column)
     mixing: np.ndarray  # (kind of feature, sum, frame)
+    widths: np.ndarray | float = 1.0  # of each frame's part that is compared, as (frame, 1, 1)
 
     @abstractmethod
     def reach(self, axis: float, lattice: Lattice) -> float:
@@ -61,6 +63,25 @@ class Mirror(Relation):
     def features(self, frames: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
         in_both = is_seen[0] & is_seen[1, :, ::-1]
         return np.stack([frames[0][in_both], frames[1, :, ::-1][in_both]])[:, None]
+
+
+class Foreshortened(Relation):
+    """Two views of a thin sheet are alike, but for their widths across the axis, which go as the cosines of the tilts."""
+
+    def __init__(self, frames: np.ndarray, tilts_deg: np.ndarray) -> None:
+        from scipy.ndimage import gaussian_filter
+
+        cosines = np.cos(np.radians(tilts_deg))
+        # The sheet's own shadow deepens with the tilt.
+        self.frames = frames - gaussian_filter(frames, (0, *np.divide(frames.shape[1:], 8)), mode="nearest")
+        self.mixing = np.array([[[1.0, -1.0]]])
+        self.widths = (cosines / cosines.max())[:, None, None]
+
+    def reach(self, axis: float, lattice: Lattice) -> float:
+        return float(min(axis - lattice.across[0], lattice.across[-1] - axis))
+
+    def features(self, frames: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
+        return frames[:, None, is_seen.all(axis=0)]
 
 
 class SteadyMass(Relation):
@@ -166,22 +187,22 @@ def _linearised(
     row_height, bin_width = lattice.spacing
     blur_down = _blur_down(lattice, blur)
     samples = max(2, int(relation.reach(float(origins[:, 1].mean()), lattice) / blur))
-    sideways = np.arange(-samples, samples + 1) * blur
+    count = len(origins)
+    sideways = np.arange(-samples, samples + 1) * blur * relation.widths * np.ones((count, 1, 1))
     along = lattice.down[:: max(1, int(blur_down / row_height)), None]
     down = along * np.cos(roll) - sideways * np.sin(roll)
     across = along * np.sin(roll) + sideways * np.cos(roll)
 
-    count = len(origins)
-    upright = np.empty((3, count, *down.shape))
-    is_seen = np.empty((count, *down.shape), bool)
+    upright = np.empty((3, *down.shape))
+    is_seen = np.empty(down.shape, bool)
     for frame, (origin_down, origin_across) in enumerate(origins):
-        rows = (origin_down + down - lattice.down[0]) / row_height
-        columns = (origin_across + across - lattice.across[0]) / bin_width
+        rows = (origin_down + down[frame] - lattice.down[0]) / row_height
+        columns = (origin_across + across[frame] - lattice.across[0]) / bin_width
         for kind in range(3):
             upright[kind, frame] = map_coordinates(blurred[kind, frame], [rows, columns], order=1, mode="nearest")
         # Near the border the blur has made up part of the values.
         is_seen[frame] = _is_inside(rows, len(lattice.down), 1.5 * blur_down / row_height)
-        if isinstance(relation, Mirror):
+        if not isinstance(relation, SteadyMass):
             is_seen[frame] &= _is_inside(columns, len(lattice.across), 1.5 * blur / bin_width)
     is_seen &= np.isfinite(upright).all(axis=0)
     values, slopes_down, slopes_across = np.nan_to_num(upright)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtomo.estimation.air import air_level, is_in_view
-from dtomo.estimation.roll.fit import Lattice, Mirror, Relation, RollFit, SteadyMass, fit_roll
+from dtomo.estimation.roll.fit import Foreshortened, Lattice, Mirror, Relation, RollFit, SteadyMass, fit_roll
 from dtomo.estimation.subscan import FEWEST_ROWS, coarse_frames
 from dtomo.geometry import CircularGeometry
 from dtomo.geometry.coverage import FULL_TURN_DEG, along_the_arc, arc
@@ -24,6 +24,8 @@ VIEWS_AT_AN_END = 9  # of a cone's arc
 VIEWS_FOR_MOMENTS = 16
 LEAST_ARC_FOR_MOMENTS = 60  # degrees
 
+TILTS_OF_A_SHEET = (12, 24, 33, 41, 48, 54, 60)  # degrees. From one to the next, the cosine falls by about 0.08.
+
 LEAST_MOVE = 0.15  # pixels. Resampling the frames would cost more than such a roll does.
 LEAST_GAIN = 0.6  # of the misfit that is left, for that which the roll explains
 ERRORS = 5  # standard ones, that a roll must be from zero
@@ -34,6 +36,7 @@ class _Comparison(NamedTuple):
     relations: list[Relation]
     second_opinion: list[Relation]  # from fewer or other frames, which errs in another way
     lattice: Lattice
+    is_exact: bool = True  # and else the right roll leaves a misfit too
 
 
 def find_roll(
@@ -58,7 +61,7 @@ def find_roll(
     if move < LEAST_MOVE or abs(roll.degrees) < ERRORS * roll.error:
         return None
     _, bin_width = comparison.lattice.spacing
-    if roll.misfit > min(move**2 / LEAST_GAIN, bin_width**2):
+    if comparison.is_exact and roll.misfit > min(move**2 / LEAST_GAIN, bin_width**2):
         return None
     second = fit_roll(comparison.second_opinion, comparison.lattice, roll.axis, roll.degrees)
     if second is None or abs(second.degrees - roll.degrees) > LARGEST_DISAGREEMENT * abs(roll.degrees):
@@ -93,6 +96,8 @@ def _comparisons(
         yield from _moments(scan, views, angles)
     elif gaps_deg <= LARGEST_GAP:
         yield _opposite_views(scan, views, angles, pairs)
+    else:
+        yield from _tilts_of_a_sheet(scan, views, geometry.angles_deg[views])
 
 
 def _frames_of(scan: Scan, views: np.ndarray) -> tuple[np.ndarray, Lattice]:
@@ -174,3 +179,17 @@ def _moments(scan: Scan, views: np.ndarray, angles: np.ndarray) -> Iterator[_Com
         return
     frames -= air_level(frames)
     yield _Comparison([SteadyMass(frames, angles[chosen])], [SteadyMass(frames[::2], angles[chosen][::2])], lattice)
+
+
+def _tilts_of_a_sheet(scan: Scan, views: np.ndarray, angles: np.ndarray) -> Iterator[_Comparison]:
+    """The comparison of a wide specimen's tilts. What lies deep in it moves too, but only across the axis."""
+    tilts = (angles - (angles[0] + angles[-1]) / 2 * (angles[0] * angles[-1] >= 0) + 180) % 360 - 180
+    sides = [np.unique(_nearest(tilts, sign * np.array(TILTS_OF_A_SHEET))) for sign in (1, -1)]
+    if min(map(len, sides)) < 3 or abs(tilts[np.concatenate(sides)]).max() > 75:
+        return
+    frames, lattice = _frames_of(scan, views[np.concatenate(sides)])
+    one_way, the_other = (
+        [Foreshortened(own[first : first + 2], tilts[side[first : first + 2]]) for first in range(len(side) - 1)]
+        for own, side in zip(np.split(frames, [len(sides[0])]), sides, strict=True)
+    )
+    yield _Comparison([*one_way, *the_other], [*one_way[::2], *the_other[1::2]], lattice, is_exact=False)

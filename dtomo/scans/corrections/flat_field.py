@@ -13,6 +13,7 @@ from dtomo.scans.frames import Frames, count_of
 FRAMES_AT_ONCE = 8
 DEAD_GAIN = 0.02  # of its row's usual one
 DIMMEST_FLAT = 0.5  # of the usual light in its series
+SPOT = 6  # times what the brightest reading usually exceeds the others by. Of two, noise never does.
 USUAL = 75  # the percentile that counts as usual, so that even a majority may be dark
 
 # A place among the views, where 2.5 is between the views 2 and 3, and the flats that were taken there.
@@ -29,17 +30,21 @@ def mean_dark(series: list[Frames], rows: slice) -> np.ndarray | None:
     if not series:
         return None
     total: np.ndarray = np.zeros((), np.float64)
+    brightest: np.ndarray = np.array(-np.inf, np.float32)
     for image in _images(series, rows):
         total = total + image.astype(np.float64)
-    return (total / count_of(series)).astype(np.float32)
+        brightest = np.maximum(brightest, image)
+    return _mean_without_spots(total, brightest, count_of(series))
 
 
 def mean_flat(series: list[Frames], rows: slice) -> np.ndarray:
     """The mean of the flats that did not miss the beam. Each row is judged alone, so that the cut does not matter."""
     total: np.ndarray = np.zeros((), np.float64)
+    brightest: np.ndarray = np.array(-np.inf, np.float32)
     light = []  # of each (flat, row)
     for image in _images(series, rows):
         total = total + image
+        brightest = np.maximum(brightest, image)
         finite = np.where(np.isfinite(image), image, 0)
         light.append(finite.sum(axis=1).clip(0))
     is_lit = np.array(light) >= DIMMEST_FLAT * np.percentile(light, USUAL, axis=0)
@@ -48,7 +53,16 @@ def mean_flat(series: list[Frames], rows: slice) -> np.ndarray:
         total = np.zeros((), np.float64)
         for lit_rows, image in zip(is_lit, _images(series, rows), strict=True):
             total = total + np.where(lit_rows[:, None], image, np.float64(0))
-    return (total / is_lit.sum(axis=0)[:, None]).astype(np.float32)
+    return _mean_without_spots(total, brightest, is_lit.sum(axis=0)[:, None])
+
+
+def _mean_without_spots(total: np.ndarray, brightest: np.ndarray, count: np.ndarray | int) -> np.ndarray:
+    """The mean of some images. A pixel's brightest reading is left out if it exceeds the others by far."""
+    with np.errstate(all="ignore"):  # of a single image there are no others
+        of_the_others = (total - brightest) / np.subtract(count, 1)
+        excess = np.nan_to_num((brightest - of_the_others) / np.sqrt(abs(of_the_others) + 1), posinf=0, neginf=0)
+    usual = np.percentile(excess, USUAL, axis=-1, keepdims=True)
+    return np.where((excess > SPOT * usual) & (usual > 0), of_the_others, total / count).astype(np.float32)
 
 
 def usable_gain(flat: np.ndarray, dark: np.ndarray | np.float32) -> np.ndarray:
