@@ -12,6 +12,7 @@ from dtomo.driver.setting_up import FilteredStart, SolveInputs, with_tuning
 from dtomo.estimation import grids
 from dtomo.estimation.air import PEAK
 from dtomo.estimation.center.search import AxisEstimate, search
+from dtomo.estimation.checks import coverage
 from dtomo.estimation.checks.blocked_views import has_strays
 from dtomo.estimation.checks.finding import notice_of
 from dtomo.estimation.checks.stage import Checked, check_scan
@@ -134,7 +135,11 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
         with checked.explaining_errors():
             axis = session.executor.call(search, light, sinogram, peaks, checked.doubts_the_angles, name="find_axis")
 
-    layout, notices = volume.layout(axis.applied_to(scan.geometry), report.levels)
+    geometry = axis.applied_to(scan.geometry)
+    layout, notices = volume.layout(geometry, report.levels)
+    findings = checked.findings + report.findings(scan)
+    if volume.matrix is None and not checked.doubts_the_angles:
+        findings += [finding.record() for finding in coverage.check(geometry, layout.kept, report.levels, report.mass)]
     workspace.decide(
         finding={
             "column": np.asarray(axis.column).tolist(),
@@ -142,7 +147,7 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
             "is_reversed": axis.is_reversed,
             "notes": [*axis.notices, *notices, *report.notices()],
         },
-        findings=checked.findings + report.findings(scan),
+        findings=findings,
         margins=layout.margins,
         repaired=report.repaired,
         blank=blank,

@@ -11,6 +11,7 @@ from dtomo.errors import DtomoError
 from dtomo.geometry import Geometry
 from dtomo.options.scan_options import ScanOptions
 from dtomo.scans.angles import angles_in_degrees, sweeps_of
+from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.corrections.beam_levels import stated_beam
 from dtomo.scans.corrections.borders import FilledBorders, are_filled_with_zeros
 from dtomo.scans.corrections.flat_field import Logarithm
@@ -27,6 +28,7 @@ from dtomo.scans.spans import span_of
 from dtomo.scans.tilt_axis import turn_upright
 from dtomo.store.units import METERS
 
+ANOTHER_HEIGHT = 0.05  # of the rows. The steps of a time series lie nearer, and stay in register.
 WIDEST_FRINGE = 12  # pixels. Paganin's filter holds for fringes of a few.
 LONGEST_FILTER = 0.25  # of the frames' longer side, which it then wipes out
 
@@ -86,7 +88,7 @@ def open_scan(
         _tell_of_the_sweeps(scan)
     else:
         scan = scan.with_views(span_of("--views", options["views"], scan.shape[0], takes_a_step=True))
-    return _cropped_and_binned(scan, options)
+    return _cropped_and_binned(_at_its_own_height(scan), options)
 
 
 def _filled_borders(raw: RawScan, options: ScanOptions) -> FilledBorders | None:
@@ -110,6 +112,24 @@ def _roll(raw: RawScan, options: ScanOptions, geometry: Geometry) -> Roll | None
     if raw.roll_deg and options["geometry"] is None:  # a geometry says itself how the detector stands
         return Roll.of(raw.roll_deg, geometry)
     return None
+
+
+def _at_its_own_height(scan: Scan) -> Scan:
+    """The stated shifts are about the mean of all views, and those that were chosen may lie far from it."""
+    alignment = scan.correction(Alignment)
+    if alignment is None:
+        return scan
+    _, height, _ = scan.frames.shape
+    rise = alignment.shifts[:, 0]
+    if np.ptp(rise) > height / 4:
+        scan.notes.append(
+            "Warning: The sample rises far, as in a helix or at several heights, and only slices that all views see "
+            "are right. Take one height with --views, or see VectorGeometry."
+        )
+    if scan.views is None or abs(rise.mean()) < ANOTHER_HEIGHT * height:
+        return scan
+    scan.notes.append(f"These views lie {rise.mean():+.3g} rows from the mean of all, and the volume lies with them.")
+    return scan.with_corrections(Alignment(alignment.shifts - [rise.mean(), 0]))
 
 
 def _tell_of_the_sweeps(scan: Scan) -> None:

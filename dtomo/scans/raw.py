@@ -60,6 +60,8 @@ class RawScan:
     other_images: list[str] = field(default_factory=list)  # in its folder. Those that stay unused are named.
     unread_headers: list[UnreadHeader] = field(default_factory=list)
     axes_are_stated: bool = False  # the file labels its axes, and the frames follow the labels
+    doubt_of_the_order: str | None = None  # a notice, for when nothing else tells the order of the axes
+    labels_swap_the_sides: bool = False  # they make rows of the columns as stored, which only the data can confirm
 
     # How the detector and the axis stand. Rows and columns are those of `frames`.
     pixel_height: float | None = None  # if the pixels are not square

@@ -326,11 +326,16 @@ class Scan:
     def second_pass(self, sinogram: np.ndarray) -> np.ndarray:
         """Some rows of the sinogram, after those corrections that need all of their views."""
         views, rows, _ = sinogram.shape
-        block = Block(sinogram, np.arange(views), slice(0, rows), slice(0, rows))
+        measured = np.setdiff1d(np.arange(views), self.blocked_views)
+        block = Block(sinogram[measured] if self.blocked_views else sinogram, measured, slice(0, rows), slice(0, rows))
         for correction in self.corrections:
             if correction.needs_all_views:
                 correction.apply(block)
-        return block.values
+        if not self.blocked_views:
+            return block.values
+        sinogram = sinogram.copy()
+        sinogram[measured] = block.values
+        return sinogram
 
     def read(self, views: slice, rows: slice) -> np.ndarray:
         """A corrected block, computed in this thread. That suits a single block, and not a whole pass."""

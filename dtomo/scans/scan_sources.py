@@ -26,6 +26,8 @@ from dtomo.store import files
 
 NAMES = ("view", "row", "column")
 OTHER_NAMES = {"angle": "view", "theta": "view", "projection": "view", "y": "row", "slice": "row", "x": "column"}
+LARGEST_IMAGE = 1 << 25  # pixels, that are read to see how a sinogram lies
+AIR = 0.05  # of the shadow's height: how much air varies at most
 
 
 def read_source(source: ArrayInput | Location, options: ScanOptions) -> RawScan:
@@ -162,6 +164,7 @@ def put_in_order(raw: RawScan, options: ScanOptions) -> None:
     """Order the axes as `axes` says, or else so that the views lie along the one with a view for each angle."""
     if options["axes"] is not None:
         _reorder(raw, _given_axes(options["axes"], raw))
+        raw.axes_are_stated = False  # so that nothing turns them again
         return
     axes = _axes_that_fit(raw, options)
     if axes is not None:
@@ -170,6 +173,32 @@ def put_in_order(raw: RawScan, options: ScanOptions) -> None:
             f"The order of the axes is taken as {_spelt(axes)}, since only that has one view for each of the "
             f"{raw.frames.shape[0]} angles. If not, say --axes."
         )
+    elif _lies_on_its_side(raw, options):
+        _reorder(raw, (1, None, 0))
+        raw.notices.append(
+            "The sinogram is turned, as by --axes column,view, since its top and bottom show air, and its sides do "
+            "not. If not, say --axes view,column."
+        )
+    elif raw.doubt_of_the_order:
+        raw.notices.append(raw.doubt_of_the_order)
+
+
+def _lies_on_its_side(raw: RawScan, options: ScanOptions) -> bool:
+    """Whether a file's one image has its views in its columns: each has the same mass, and ends in air."""
+    frames = raw.frames
+    views, _, columns = frames.shape
+    if frames.axes != ONE_SINOGRAM or not raw.files or raw.axes_are_stated or raw.flats or frames.chosen is not None:
+        return False
+    is_counted = options["geometry"] is not None or listed_count(raw, options) not in (None, columns)
+    if is_counted or options["flats"] is not None or min(views, columns) < 16 or views * columns > LARGEST_IMAGE:
+        return False
+    image = np.nan_to_num(frames.read(slice(None))[:, 0], posinf=0, neginf=0)
+    down = image.mean(axis=1)
+    width = max(1, views // 48)
+    ends = [image[rows].mean(axis=0) for rows in np.s_[:width, width : 2 * width, -width:]]
+    is_air = max(np.ptp(np.mean(ends, axis=1)) / 2, ends[0].std(), ends[-1].std()) < AIR * np.ptp(down)
+    is_smooth = np.diff(down).std() < 0.5 * down.std()
+    return bool(is_air and is_smooth and image.mean(axis=0).std() < 0.3 * down.std())
 
 
 def _given_axes(given: str | Sequence[str], raw: RawScan) -> Axes:

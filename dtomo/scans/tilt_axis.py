@@ -28,10 +28,30 @@ def turn_upright(raw: RawScan, tilt_axis: str | None, angles_deg: np.ndarray | N
     elif raw.is_tilt_series and angles_deg is not None:
         is_horizontal = axis_is_horizontal(raw.frames, angles_deg)
         raw.notices.append(_notice_on(is_horizontal))
+    elif angles_deg is not None and raw.axes_are_stated and (raw.labels_swap_the_sides or _is_a_strip(raw.frames)):
+        is_horizontal = _turns_down_the_frames(raw.frames, angles_deg)
+        if is_horizontal:  # x and y are only names, and do not say where the axis lies
+            raw.notices.append(_notice_on(is_horizontal))
     else:
         return
     if is_horizontal:
         _transpose(raw)
+
+
+def _is_a_strip(frames: Frames) -> bool:
+    _, rows, columns = frames.shape
+    return columns < SHORTEST_SIDE <= rows
+
+
+def _turns_down_the_frames(frames: Frames, angles_deg: np.ndarray) -> bool:
+    """Whether the object moves from row to row, more than from column to column."""
+    if min(frames.shape[1:]) >= SHORTEST_SIDE:
+        return bool(axis_is_horizontal(frames, angles_deg))
+    if not _is_a_strip(frames):
+        return False
+    # Each profile's own shape and each view's level are taken off, and what is left moves.
+    down, across = (np.var(each - each.mean(axis=0), axis=1).mean() for each in _profiles(frames, angles_deg))
+    return bool(down > across)
 
 
 def _turn_as_stated(raw: RawScan, tilt_axis: str | None, angles_deg: np.ndarray) -> bool:

@@ -82,11 +82,8 @@ def on_faults(subscan: FileSubscan, diagnosis: Diagnosis, faults: list[Explanati
 
 def _is_another(rival: Suspect, suspect: Suspect) -> bool:
     """Whether it is no mere extension of the suspect."""
-    return (
-        rival.cause != suspect.cause
-        and not {*rival.parameters} > {*suspect.parameters} > set()
-        and not ({rival.cause, suspect.cause} == {*OF_THE_VALUES})
-    )
+    is_of_its_kind = rival.cause == suspect.cause or {rival.cause, suspect.cause} == {*OF_THE_VALUES}
+    return not is_of_its_kind and not {*rival.parameters} > {*suspect.parameters} > set()
 
 
 def _sentence(suspect: Suspect, values: Values, scan: Scan) -> str:

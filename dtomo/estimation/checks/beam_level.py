@@ -26,8 +26,7 @@ SIGMAS = 3
 # Of `_uneven_air`, as Diamond's test scan in Savu has it and the drawn wide objects do not.
 UNEVEN_STRIPS = 16
 STILL = 0.25  # of the most that any strip changes
-FAR_ABOVE = 10  # times that
-LEAST_UNEVEN = 0.1  # as a line integral
+LEAST_UNEVEN = 0.1  # as a line integral, and of the object's height
 
 STRIPS = 6
 FEWEST_VIEWS_WITHOUT_AIR = 12
@@ -111,25 +110,30 @@ def _misfit_left(subscan: FileSubscan, levels: np.ndarray) -> float:
 
 
 def _uneven_air(subscan: FileSubscan) -> Iterator[Finding]:
-    """Finds sides that nothing passes through, which read far more than what turns, and no less than the middle."""
+    """Finds rows in which nothing turns, that absorb all the same, and most at their sides. No solid object does."""
     values = in_bins(subscan.coarse, UNEVEN_STRIPS)
     standing = values.mean(axis=0)
     turning = values - standing
     sway = (turning - np.median(turning, axis=(1, 2), keepdims=True)).std(axis=0)
-    level = float(np.median(standing[:, [0, -1]], axis=0).min())
-    are_still = sway[:, [0, -1]].max() < STILL * sway.max()
-    if not subscan.scan.flat_field.flats or not are_still or level < max(FAR_ABOVE * sway.max(), LEAST_UNEVEN):
+    level = float(standing.min())
+    if not subscan.scan.flat_field.flats or level < max(LEAST_UNEVEN, LEAST_UNEVEN * height_of(values)):
         return
-    if standing[:, UNEVEN_STRIPS // 4 : -UNEVEN_STRIPS // 4].min() < level + 2 * sway.max():
-        yield Finding(
-            cause="beam-level",
-            text=(
-                f"Nothing that turns reaches the sides, but they let through only {np.exp(-level):.0%} of the flats' "
-                "beam, and unevenly. So the flats are of another beam, or a tube that is wider than the view stands "
-                "about the object. The volume shows either as a halo."
-            ),
-            remedy="Give --flats that were taken with this beam, and through any such tube.",
-        )
+    middles = standing[:, standing.shape[1] // 4 : -(standing.shape[1] // 4)].mean(axis=1)
+    is_empty = (sway.max(axis=1) < STILL * sway.max()) & (middles < standing[:, [0, -1]].min(axis=1))
+    if not is_empty.any() or sway[:, [0, -1]].max() > STILL * sway.max():
+        return
+    text = (
+        f"Where nothing turns, the beam is {np.exp(-standing[is_empty].max()):.2f} to {np.exp(-level):.2f} times the "
+        "flats'. So those are of another beam, or a tube that is wider than the view stands about the object."
+    )
+    levels = np.full(subscan.scan.shape[0], np.median(standing[is_empty]))
+    if _misfit_left(subscan, levels) < PROVED:
+        yield _finding(subscan, levels, text, "the middle of that range")
+        return
+    remedy = (
+        "The volume shows either as a halo. Give --flats that were taken with this beam, and through any such tube."
+    )
+    yield Finding(cause="beam-level", text=text, remedy=remedy)
 
 
 def _is_felt_all_across(air: Air, values: np.ndarray) -> bool:

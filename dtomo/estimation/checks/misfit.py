@@ -18,8 +18,8 @@ from dtomo.scans.corrections.hardening import Hardening
 
 # These were tuned on the drawn scans of `benchmarks/faults.py`, with the seeds under 300, and on the real scans.
 LEAST_HARM = 0.12  # pixels of the sinogram, times the share. Less does not raise a volume's error by half.
-SMALLEST_SEEN = 0.005  # pixels of the copy. Less may be its grid's own error.
-BY_VIEW = 6  # times that, for a value in each view
+SMALLEST_SEEN = 0.008  # pixels of the copy. Less may be its grid's own error.
+BY_VIEW = 4  # times that, for a value in each view
 LEAST_SHARE_BY_VIEW = 0.4  # a value for each view takes up more of that error than one for all does
 LEAST_STRETCH = 0.1  # of the longest path, by undoing a hardening
 LARGE = 0.02, 6.0  # an unexplained share, and times the noise, that need no suspect. Clean scans reach one, not both.

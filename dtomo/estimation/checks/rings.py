@@ -8,7 +8,7 @@ from dtomo.estimation.center.search import rough_axis
 from dtomo.estimation.checks.finding import Finding
 from dtomo.estimation.file_subscan import FileSubscan
 from dtomo.scans.corrections.broad_stripes import LEAST_ARC, Rotation
-from dtomo.scans.corrections.stripes import Stripes, certain_offsets, narrow_offsets
+from dtomo.scans.corrections.stripes import Stripes, certain_offsets, narrow_offsets, wrong_answers
 from dtomo.scans.frames import count_of
 from dtomo.white_noise import MEDIAN_SIZE, differences
 
@@ -57,10 +57,14 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
         flats = min(count_of(series) for _, series in scan.flat_field.flats)
         usual = max(usual, BEYOND_THE_FLATS * noise / flats)
     least_error = max(LEAST_ERROR, ERROR_OF_THE_PIXELS / np.sqrt(columns))
-    if signal <= 0 or rings < max(usual, least_error**2 * signal):
+    # A column that answers wrongly makes one sharp ring and streaks, which show at far less.
+    wrong = np.array([wrong_answers(sinogram, rotation.axis) for sinogram in cleaned.swapaxes(0, 1)]) * (not is_short)
+    has_wrong_columns = _ramp_energy(wrong) > max(usual / 4, (least_error / 3) ** 2 * signal)
+    if signal <= 0 or (rings < max(usual, least_error**2 * signal) and not has_wrong_columns):
         return
 
-    size = abs(offsets).max(axis=0)
+    rings += _ramp_energy(wrong)
+    size = np.maximum(abs(offsets), np.sqrt(np.mean(wrong**2, axis=1))).max(axis=0)
     if not size.any():
         size = abs(narrow_offsets(striped)).max(axis=0)
     worst = np.argsort(size)[::-1][:MOST_NAMED_COLUMNS]

@@ -55,6 +55,8 @@ class Model:
         """Whether the object stays within the view. The side that an offset axis is near does not count."""
         if self.holds_the_object is not None:
             return self.holds_the_object
+        if self.scan.is_in_view:
+            return True
         values = self.scan.values
         sides = [0, -1]
         if abs(self._axis_off_the_middle) > values.shape[1] / 6:

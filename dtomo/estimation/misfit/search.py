@@ -23,6 +23,8 @@ DOUBTFUL = 0.001, 1.5
 GROSS = 0.008, 5.0  # likewise for all other guesses. Clean scans of fine grains on 48 columns come near it.
 CERTAIN = 0.014, 5.0  # which no clean scan has reached
 BETTER_GUESS = 0.4  # of the misfit, for a guess to win
+PROMISING = 0.9  # of the misfit, for a guess to be fitted
+AS_WELL = 1.2
 BETTER_LONGER_ARC = 0.7
 LONG_ARCS = (200, 220, 240, 270, 300, 330, 400, 450, 540)  # degrees. A fit gets from one to the next.
 SHORT_ARCS = (60, 90, 120, 150)
@@ -114,18 +116,30 @@ def _with_a_rough_axis(scan: SmallScan, by: Adjustment) -> dict[str, float]:
 def _best_start(as_stated: Fit, unknown: Sequence[Suspect]) -> Fit:
     """The values at which the derivatives are to be taken. They are sought on still smaller copies."""
     scan = as_stated.scan
+    coarse = scan.coarser(is_in_view=as_stated.model.is_in_view)
     best = as_stated
     if is_gross(best):
-        near = replace(as_stated, scan=scan.coarser())
-        for _ in range(2):
-            near = explained(near, unknown)
-        best = _best([best, _on_the_whole(scan, near)])
-    for guesses in _guesses(scan):
+        near = replace(as_stated, scan=coarse)
+        near = explained(near, unknown)
+        if near.explanations:
+            best = _best([best, _on_the_whole(scan, explained(near, unknown))])
+    for guesses in _guesses(scan, coarse):
         if guesses.values and _exceeds(best, guesses.tried_from):
-            guess = _best_guess(scan, guesses)
+            guess = _best_guess(best, guesses)
             if guess and guess.over_the_noise < guesses.wins_from * best.over_the_noise:
                 best = guess
-    return best
+    return _with_a_raised_detector(best)
+
+
+def _with_a_raised_detector(fit: Fit) -> Fit:
+    """To a cone, a detector that is raised is nearly an axis that is tipped. It is likelier, if it fits as well."""
+    cone = fit.scan.stated.circular
+    if cone is None or not cone.is_cone or not fit.values.get("tip"):
+        return fit
+    rows = np.tan(np.radians(fit.values["tip"])) * cone.source_to_detector / cone.pixel_size
+    raised = fit.adjustment | {"tip": 0.0, "center-row": fit.values.get("center-row", 0) + rows}
+    other = _on_the_whole(fit.scan, replace(fit, values=raised))
+    return other if other.misfit < AS_WELL * fit.misfit else fit
 
 
 class _Guesses(NamedTuple):
@@ -136,7 +150,7 @@ class _Guesses(NamedTuple):
     wins_from: float = BETTER_GUESS
 
 
-def _guesses(scan: SmallScan) -> Iterator[_Guesses]:
+def _guesses(scan: SmallScan, coarse: SmallScan) -> Iterator[_Guesses]:
     """In the order of their likelihood.
 
     Half a turn measures no ray twice, and so fits most faults of a whole one. In less, nearly any span fits an object
@@ -154,12 +168,13 @@ def _guesses(scan: SmallScan) -> Iterator[_Guesses]:
     yield _Guesses(thin, spans(np.degrees(arc), np.radians(arc)), are_exact=True)
     yield _Guesses(thin, spans(*(turn for turn in turns if turn > 1.1 * arc)), True, DOUBTFUL, BETTER_LONGER_ARC)
     yield _Guesses(thin, [(AXIS, {}), *spans(*LONG_ARCS, *turns[1:])], tried_from=DOUBTFUL)
-    yield _Guesses(scan.coarser(), [(suspect, guess) for suspect in suspects_in(scan) for guess in suspect.guesses])
+    yield _Guesses(coarse, [(suspect, guess) for suspect in suspects_in(scan) for guess in suspect.guesses])
     yield _Guesses(thin, spans(turns[0]), are_exact=True)
     yield _Guesses(thin, spans(*SHORT_ARCS), wins_from=BETTER_GUESS / 2)
 
 
-def _best_guess(scan: SmallScan, guesses: _Guesses) -> Fit | None:
+def _best_guess(so_far: Fit, guesses: _Guesses) -> Fit | None:
+    scan = so_far.scan
     fits = []
     for suspect, guess in guesses.values:
         with suppress(DtomoError):  # the guess makes no geometry of this one
@@ -167,6 +182,8 @@ def _best_guess(scan: SmallScan, guesses: _Guesses) -> Fit | None:
     if not fits:
         return None
     fit, suspect = min(fits, key=lambda each: each[0].over_the_noise)
+    if fit.over_the_noise > PROMISING * tried(guesses.copy, so_far.adjustment, moves_the_axis=False).over_the_noise:
+        return None
     for _ in range(2):
         fit = _best([fit, fitted(fit, [AXIS] if guesses.are_exact else [AXIS, suspect])])
     return _on_the_whole(scan, fit)

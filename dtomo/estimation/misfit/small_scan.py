@@ -57,6 +57,7 @@ class SmallScan:
     values: np.ndarray
     noise: np.ndarray  # a draw of such noise as the values have
     is_measured: np.ndarray  # (column, row)
+    is_in_view: bool = False  # True if the object is known to be, although a blur has spread it to the sides
 
     @classmethod
     def of_frames(
@@ -145,12 +146,13 @@ class SmallScan:
         selection = replace(self.selection, views=self.selection.views[places])
         return replace(self, selection=selection, values=self.values[places], noise=self.noise[places])
 
-    def coarser(self) -> Self:
+    def coarser(self, *, is_in_view: bool) -> Self:
         """A copy that costs a tenth, unless this one costs little."""
         if not self.has_rows or self.values.shape[1] < 2.5 * FEWEST_COLUMNS:
             return self
         views = self.selection.views
-        return self.halved().of_views(np.searchsorted(views, spread_views(self.stated, views, COLUMNS)))
+        coarser = self.halved().of_views(np.searchsorted(views, spread_views(self.stated, views, COLUMNS)))
+        return replace(coarser, is_in_view=is_in_view)
 
     def thinned(self) -> Self:
         """The copy with only the row in which most turns."""

@@ -66,7 +66,7 @@ class Mirror(Relation):
 
 
 class Foreshortened(Relation):
-    """Two views of a thin sheet are alike, but for their widths across the axis, which go as the cosines of the tilts."""
+    """Two views of a thin sheet are alike, but for their widths, which go as the cosines of the tilts."""
 
     def __init__(self, frames: np.ndarray, tilts_deg: np.ndarray) -> None:
         from scipy.ndimage import gaussian_filter

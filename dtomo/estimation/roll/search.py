@@ -26,6 +26,7 @@ LEAST_ARC_FOR_MOMENTS = 60  # degrees
 
 TILTS_OF_A_SHEET = (12, 24, 33, 41, 48, 54, 60)  # degrees. From one to the next, the cosine falls by about 0.08.
 
+FURTHER_FITS = 2
 LEAST_MOVE = 0.15  # pixels. Resampling the frames would cost more than such a roll does.
 LEAST_GAIN = 0.6  # of the misfit that is left, for that which the roll explains
 ERRORS = 5  # standard ones, that a roll must be from zero
@@ -56,6 +57,11 @@ def find_roll(
     if not fits:
         return None
     roll, comparison = min(fits, key=lambda fit: fit[0].misfit)
+
+    for _ in range(
+        0 if comparison.is_exact else FURTHER_FITS
+    ):  # what else differs between the frames shortens each step
+        roll = fit_roll(comparison.relations, comparison.lattice, roll.axis, roll.degrees) or roll
 
     move = abs(np.radians(roll.degrees)) * roll.lever
     if move < LEAST_MOVE or abs(roll.degrees) < ERRORS * roll.error:

@@ -75,7 +75,7 @@ def _poor_fit(outcome: Outcome, problem: LinearSystem) -> str | None:
         return None
     if np.all(residual_norm <= noise.unresolved):  # which sharp edges leave on any grid
         return None
-    return f"The residual ended far above the noise, with {share:.0%} of the data unexplained, so the model does not fit them."
+    return f"The residual ended far above the noise, with {share:.0%} of the data unexplained."
 
 
 def summary_of(outcome: Outcome, problem: LinearSystem) -> Summary:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtomo.scans.corrections.bad_pixels import repair
 from dtomo.scans.corrections.correction import Block, Correction
 
 FILLED = 0.002, 0.5  # of the pixels, at least and at most
@@ -27,11 +26,13 @@ class FilledBorders(Correction):
 
 
 def _borders_of(frames: np.ndarray) -> np.ndarray:
-    """The zeros from which a row leads to a side of its frame through nothing but zeros."""
+    """The zeros from which a row or a column leads to its frame's edge through nothing but zeros."""
     is_zero = frames == 0
-    return (
-        np.logical_and.accumulate(is_zero, axis=-1) | np.logical_and.accumulate(is_zero[..., ::-1], axis=-1)[..., ::-1]
-    )
+    is_border = np.zeros(frames.shape, bool)
+    for axis in (-1, -2):
+        is_border |= np.logical_and.accumulate(is_zero, axis)
+        is_border |= np.flip(np.logical_and.accumulate(np.flip(is_zero, axis), axis), axis)
+    return is_border
 
 
 def are_filled_with_zeros(frames: np.ndarray) -> bool:
@@ -53,13 +54,10 @@ def _is_a_shadow(is_border: np.ndarray) -> bool:
 
 def continue_into_borders(frames: np.ndarray) -> None:
     """Replace, in place, the zeros at each frame's borders by the nearest that was measured."""
-    from scipy.ndimage import binary_dilation
+    from scipy.ndimage import binary_dilation, distance_transform_edt
 
     for frame in frames:
         is_border = binary_dilation(_borders_of(frame))  # the pixels next to it were interpolated from zeros too
-        if is_border.all():
-            continue
-        repair(frame, is_border, otherwise=0.0)
-        measured = np.flatnonzero(~is_border.all(axis=1))
-        frame[: measured[0]] = frame[measured[0]]
-        frame[measured[-1] :] = frame[measured[-1]]
+        if is_border.any() and not is_border.all():
+            nearest = distance_transform_edt(is_border, return_distances=False, return_indices=True)
+            frame[:] = frame[tuple(nearest)]

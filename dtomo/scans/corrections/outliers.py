@@ -53,7 +53,7 @@ def remove_outliers(values: np.ndarray) -> np.ndarray:
 
 
 def remove_spots(transmission: np.ndarray) -> np.ndarray:
-    """Replace, in place, bright patches that are short in every direction, and say which. A fringe is a line, and stays."""
+    """Replace, in place, bright patches that are short in every direction, and say which. A fringe stays."""
     from scipy.ndimage import grey_opening
 
     _, rows, _ = transmission.shape

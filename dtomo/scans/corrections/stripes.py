@@ -19,6 +19,9 @@ MIRROR_LEEWAY = 2  # columns
 PARTS = 4  # of the turn
 NEAR = 3  # the columns to either side that count as the nearest
 UNRESTFUL = 2.5  # times its neighbours, for a column to be replaced
+CLEARLY_UNRESTFUL = 6
+LAYERS_WINDOW = 41  # columns. In fewer, stripes mirror each other by chance.
+ALIKE_SIDES = 0.55  # of them bend as their mirror images do, beyond those that bend the other way
 LARGE_OFFSET = 5  # times the usual one, from where on an offset may be the object's edge
 
 
@@ -34,7 +37,8 @@ class Stripes(Correction):
         return cls() if options["remove_rings"] else None
 
     def apply(self, block: Block) -> None:
-        block.values = remove_stripes(block.values, self.rotation)
+        rotation = self.rotation and self.rotation._replace(angles_deg=self.rotation.angles_deg[block.views])
+        block.values = remove_stripes(block.values, rotation)
 
     def fingerprint(self) -> Mapping[str, object]:
         return {"remove_rings": True}
@@ -48,15 +52,49 @@ def remove_stripes(sinograms: np.ndarray, rotation: Rotation | None) -> np.ndarr
     """
     result = sinograms.copy()
     for sinogram in result.swapaxes(0, 1):
-        if rotation is None:
-            _remove_narrow(sinogram, axis=None)
-            continue
-        # Steps are looked for twice: narrow stripes may hide them, and the removal of those may blunt them.
-        sinogram -= stepped_offsets(sinogram, rotation)
-        _remove_narrow(sinogram, rotation.axis)
-        sinogram -= stepped_offsets(sinogram, rotation)
-        sinogram -= smooth_offsets(sinogram, rotation)
+        has_a_signal = np.ptp(sinogram, axis=1) > 0  # a view that was lost has no stripes either
+        if has_a_signal.any():
+            own = rotation and rotation._replace(angles_deg=rotation.angles_deg[has_a_signal])
+            sinogram[has_a_signal] = _without_stripes(sinogram[has_a_signal], own)
     return result
+
+
+def _without_stripes(sinogram: np.ndarray, rotation: Rotation | None) -> np.ndarray:
+    if rotation is None:
+        _remove_narrow(sinogram, axis=None)
+        return sinogram
+    layers = _own_layers(standing_profile(sinogram), rotation.axis)
+    sinogram -= layers
+    # Steps are looked for twice: narrow stripes may hide them, and the removal of those may blunt them.
+    sinogram -= stepped_offsets(sinogram, rotation)
+    _remove_narrow(sinogram, rotation.axis)
+    sinogram -= stepped_offsets(sinogram, rotation)
+    sinogram -= smooth_offsets(sinogram, rotation)
+    return sinogram + layers
+
+
+def _own_layers(profile: np.ndarray, axis: float) -> np.ndarray:
+    """The fine detail that stands still, where it is alike at both sides of the axis: a round object's layers.
+
+    A detector's stripes know nothing of the axis, so over many columns they do not follow their own mirror image.
+    """
+    from scipy.ndimage import gaussian_filter1d, map_coordinates, median_filter, uniform_filter1d
+
+    def mirrored(values: np.ndarray) -> np.ndarray:
+        return map_coordinates(values, [2 * axis - np.arange(len(values))], mode="constant")
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        return uniform_filter1d(values, LAYERS_WINDOW, mode="constant")
+
+    detail = profile - gaussian_filter1d(profile, STRIPE_REACH / 2, mode="nearest")
+    # Only their signs count, so that neither the object's rim nor one strong stripe decides.
+    bends = np.sign(np.convolve(gaussian_filter1d(profile, 0.7, mode="nearest"), [1, -2, 1], "same"))
+    is_layered = summed(bends * np.sign(mirrored(bends).round(3))) > ALIKE_SIDES
+    is_layered = uniform_filter1d(is_layered.astype(float), LAYERS_WINDOW // 2) > 0
+    one_sided = detail - mirrored(detail)
+    is_a_stripe = abs(one_sided) > LARGE_OFFSET * median_filter(abs(one_sided), LAYERS_WINDOW)
+    is_a_stripe &= abs(detail) > abs(mirrored(detail))
+    return np.where(is_a_stripe, mirrored(detail), detail) * gaussian_filter1d(is_layered.astype(float), 1)
 
 
 def _remove_narrow(sinogram: np.ndarray, axis: float | None) -> None:
@@ -97,15 +135,21 @@ def certain_offsets(sinogram: np.ndarray, rotation: Rotation) -> np.ndarray:
     return broad + offsets + smooth_offsets(sinogram - broad - narrow.mean(axis=0), rotation)
 
 
+def wrong_answers(sinogram: np.ndarray, axis: float) -> np.ndarray:
+    """How far the columns that stray from their neighbours in another way in each view lie from them."""
+    strays = _unrestful_columns(sinogram, _reach(sinogram.shape[1]), axis, CLEARLY_UNRESTFUL)
+    return _above_neighbours(sinogram, 2) * strays
+
+
 def _reach(columns: int) -> int:
     return max(2, min(STRIPE_REACH, columns // 24))
 
 
-def _unrestful_columns(sinogram: np.ndarray, reach: int, axis: float | None) -> np.ndarray:
+def _unrestful_columns(sinogram: np.ndarray, reach: int, axis: float | None, times: float = UNRESTFUL) -> np.ndarray:
     """The columns that stray from their neighbours, over all views, much further than those about them do."""
     unrest = np.sqrt((_above_neighbours(sinogram, 2) ** 2).mean(axis=0, keepdims=True))
     usual = unrest - _above_neighbours(unrest, reach)
-    strays = (unrest > UNRESTFUL * usual) & (usual > 0)
+    strays = (unrest > times * usual) & (usual > 0)
     if axis is not None:
         strays &= ~_is_mirrored((unrest - usual)[0], axis)
     return strays

@@ -43,7 +43,7 @@ def _scan_in(tree: Tree, paths: Paths) -> RawScan:
     if scan.angles is None:
         scan.angle_file = angle_file_of(tree.location)
     if scan.angles is None and scan.angle_file is None:  # whose number would tell
-        scan.notices.append(
+        scan.doubt_of_the_order = (
             f"The array, of {tuple(scan.frames.source.shape)}, is taken to have the views first. MATLAB's programs "
             "often put them last: then say --axes row,column,view, or --axes column,view for a sinogram."
         )

@@ -46,8 +46,6 @@ def set_shifts(scan: RawScan, fields: Fields) -> None:
         scan.notices.append(f"Shifts: over {np.ptp(pixels):.3g} {along}, from {path}, which the frames follow.")
     if shifts.any():
         scan.shifts = shifts
-    if np.ptp(shifts[:, DOWN]) > scan.frames.shape[1] / 4:
-        scan.warn("The sample rises far, as in a helix. Only slices that all views see are right: see VectorGeometry.")
 
 
 def _translations(scan: RawScan, fields: Fields) -> list[_Translation]:

@@ -77,6 +77,8 @@ def follow_labels(scan: RawScan, dataset: Dataset, group: Attributes) -> None:
     axes, labels = stated
     scan.axes_are_stated = True
     if axes != scan.frames.axes:
+        _, row_axis, column_axis = axes
+        scan.labels_swap_the_sides = row_axis is not None and column_axis is not None and row_axis > column_axis
         scan.frames = Frames(scan.frames.source, axes)
         scan.notices.append(f"The order of the axes follows their labels: {labels}.")
 
