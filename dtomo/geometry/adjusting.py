@@ -3,7 +3,7 @@
 All are zero for the geometry as it was stated. Lengths are in pixels of its detector, and angles in degrees.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -31,9 +31,13 @@ PARAMETERS = {
     "drift-up": "likewise, in rows",
     "bend-across": "the same, for a movement that goes as the square of that time",
     "bend-up": "likewise, in rows",
+    "slip-across": "columns that the image lies further on from one view on",
+    "slip-up": "likewise, in rows",
+    "slip-at": "that view",
 }
 # A circular geometry has no place for these.
-OFF_THE_CIRCLE = ("roll", "tip", "yaw", "drift-up", "bend-up")
+OFF_THE_CIRCLE = ("roll", "tip", "yaw", "drift-up", "bend-up", "slip-up")
+PLACES = {"jump": "jump-at", "slip-across": "slip-at", "slip-up": "slip-at"}  # of the changes that are sudden
 FARTHEST_SOURCE = 1e4  # half widths of the view. Rays from further away are parallel.
 
 
@@ -75,6 +79,12 @@ def as_text(by: Adjustment) -> str:
     return ",".join(f"{name}={value:g}" for name, value in rounded(by).items())
 
 
+def only(by: Adjustment, names: Collection[str]) -> dict[str, float]:
+    """These changes, with the views at which the sudden ones happen."""
+    places = {PLACES[name] for name in names if name in PLACES}
+    return {name: value for name, value in by.items() if name in PARAMETERS and (name in names or name in places)}
+
+
 def rounded(by: Adjustment) -> dict[str, float]:
     """Without the digits and the changes that no scan shows."""
     return {name: round(by[name], 3) for name in PARAMETERS if round(by.get(name, 0), 3)}
@@ -102,7 +112,9 @@ def angle_errors(angles_deg: np.ndarray, by: Adjustment) -> np.ndarray:
 def drift(views: int, by: Adjustment, way: str) -> np.ndarray:
     """How far the image lies `across` or `up` from its place in each view. The mean is zero."""
     time = np.linspace(-1, 1, views)
-    return by.get(f"drift-{way}", 0) * time + by.get(f"bend-{way}", 0) * (time**2 - 1 / 3)
+    has_slipped = np.arange(views) >= by.get("slip-at", 0)
+    slow = by.get(f"drift-{way}", 0) * time + by.get(f"bend-{way}", 0) * (time**2 - 1 / 3)
+    return slow + by.get(f"slip-{way}", 0) * (has_slipped - has_slipped.mean())
 
 
 def _nearness(geometry: Geometry, source_distance: float | np.ndarray, by: Adjustment) -> float | np.ndarray:

@@ -13,7 +13,7 @@ from dtomo.options.scan_options import ScanOptions
 from dtomo.scans.angles import angles_in_degrees, sweeps_of
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.corrections.beam_levels import stated_beam
-from dtomo.scans.corrections.borders import FilledBorders, are_filled_with_zeros
+from dtomo.scans.corrections.borders import FilledBorders, has_filled_borders
 from dtomo.scans.corrections.flat_field import Logarithm
 from dtomo.scans.corrections.outliers import Outliers
 from dtomo.scans.corrections.paganin import KEV_METERS, Paganin, filter_length
@@ -92,16 +92,14 @@ def open_scan(
 
 
 def _filled_borders(raw: RawScan, options: ScanOptions) -> FilledBorders | None:
-    """Programs that align a tilt series leave zeros where they have moved a frame away from."""
-    if not raw.is_tilt_series or not are_filled_with_zeros(some_frames(raw.frames)):
+    """Programs that align a tilt series leave one value where they have moved a frame away from."""
+    if not raw.is_tilt_series or not has_filled_borders(some_frames(raw.frames)):
         return None
     if options["mend"] is False:
-        raw.warn(
-            "The frames' borders are filled with zeros, which are taken as measured. --mend continues the frames there."
-        )
+        raw.warn("The frames' borders hold one value, which is taken as measured. --mend continues the frames there.")
         return None
     raw.notices.append(
-        "The frames' borders are filled with zeros, so the frames are continued there. --no-mend turns that off."
+        "The frames' borders hold one value, as after an alignment, so the frames are continued there. --no-mend turns that off."
     )
     return FilledBorders()
 

@@ -34,7 +34,7 @@ def test_the_axis_of_an_object_wider_than_the_view():
 def test_wrong_angles_draw_a_warning():
     b = noisy(disc_sinogram([(12, 6, 9, 0.02), (-9, -14, 5, 0.05)]), 0.003)
     right, wrong = (dtomo.reconstruct(b, angles=angles, center=31.5).notices for angles in ("0:180", "0:360"))
-    assert any("Check the angles" in note for note in wrong)
+    assert any("--angles 0:180" in note for note in wrong)
     assert not any("Warning" in note for note in right)
 
 

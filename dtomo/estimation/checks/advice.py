@@ -10,7 +10,7 @@ from dtomo.estimation.hardening import LARGEST_ERROR, find_hardening
 from dtomo.estimation.misfit.fitting import Explanation, Fit
 from dtomo.estimation.misfit.search import Diagnosis
 from dtomo.estimation.misfit.suspects import Suspect
-from dtomo.geometry.adjusting import adjusted, angle_errors, angles_of, as_text, drift
+from dtomo.geometry.adjusting import adjusted, angle_errors, angles_of, as_text, drift, only
 from dtomo.options.scan_options import LARGEST_ROLL
 from dtomo.scans.scan import Scan
 
@@ -26,6 +26,7 @@ TEXTS = {
     "axis-tip": "the axis is tipped towards the beam by about {tip:.1f}°, as in laminography",
     "source-side": "the detector is turned about the axis by about {yaw:.1f}°, as if the source stood to one side",
     "drift": "the image drifts by about {moved:.1f} pixels {way} during the scan",
+    "slip": "the object slips by about {moved:.1f} pixels {way} near view {slip-at:.0f}",
     "angle-jump": "the angles jump by about {jump:.1f}° near view {jump-at:.0f}, as when frames are lost",
     "uneven-speed": "the stage turns unevenly, so that the angles are off by up to {angle_error:.1f}°",
     "beam-hardening": "the longest paths absorb about {lost:.0%} too little, by beam hardening, which shows as cupping",
@@ -37,9 +38,11 @@ TEXTS = {
 REMEDIES = {  # where no adjustment undoes it
     "changing-object": "Take a part of the scan with --views, or scan more quickly.",
     "jitter": "Give --align to undo that.",
+    "slip": "Give --align to undo that.",
     "angle-jitter": "Give the angles that the encoder has read, with --angles.",
 }
 OF_THE_VALUES = ("beam-hardening", "scatter")
+CAUSES = {"scatter": "beam-hardening", "slip": "jitter"}  # of findings, where they are not the suspects' own
 SAME_SPAN = 0.04  # as a share, for a span to be taken for a usual one
 
 
@@ -47,29 +50,24 @@ def on_faults(subscan: FileSubscan, diagnosis: Diagnosis, faults: list[Explanati
     """A finding for each cause. Those that change the geometry share one remedy, since they were fitted together."""
     scan = subscan.scan
     fit = diagnosis.fit
-    names = {name for fault in faults for name in fault.suspect.parameters}
-    by = {
-        name: value
-        for name, value in fit.adjustment.items()
-        if name in names or (name == "jump-at" and "jump" in names)
-    }
+    adjusting = [fault for fault in faults if fault.suspect.cause not in REMEDIES]
+    by = only(fit.values, [name for fault in adjusting for name in fault.suspect.parameters])
     findings = {}
     for fault in faults:
-        cause = fault.suspect.cause
+        cause = CAUSES.get(fault.suspect.cause, fault.suspect.cause)
         text = _sentence(fault.suspect, fit.values, scan)
         rivals = [_words(rival, values, scan) for rival, values in fault.rivals if _is_another(rival, fault.suspect)]
         text += f" That explains {fault.share:.0%} of what a small solve leaves of the data."
         if rivals:
             text += f" It fits alike that {rivals[0]}."
         if cause in OF_THE_VALUES:
-            cause = "beam-hardening"
             finer = find_hardening(subscan)
             is_told = finer is not None and finer.stretch > 0 and finer.error < LARGEST_ERROR
             remedy = (
                 "Give --beam-hardening auto." if is_told else f"Give --beam-hardening 1,{fit.values['square']:.3g}."
             )
         else:
-            remedy = REMEDIES.get(cause) or _remedy(scan, diagnosis, fault, by)
+            remedy = REMEDIES.get(fault.suspect.cause) or _remedy(scan, diagnosis, fault, by)
         if cause in findings and cause not in OF_THE_VALUES:
             text = f"{findings[cause].text} {text}"
         findings[cause] = Finding(cause=cause, text=text, remedy=remedy, ends_the_checks=cause not in OF_THE_VALUES)
@@ -94,13 +92,13 @@ def _sentence(suspect: Suspect, values: Values, scan: Scan) -> str:
 def _words(suspect: Suspect, values: Values, scan: Scan) -> str:
     if suspect.cause in OF_THE_VALUES and "square" not in values:
         return "the beam hardens or is scattered"
-    return TEXTS[suspect.cause].format_map({"jump-at": 0, **values, **_figures(suspect, values, scan)})
+    return TEXTS[suspect.cause].format_map({"jump-at": 0, "slip-at": 0, **values, **_figures(suspect, values, scan)})
 
 
 def _figures(suspect: Suspect, values: Values, scan: Scan) -> dict[str, float | str]:
     geometry = scan.file_geometry
     angles = angles_of(geometry)
-    own = {name: values.get(name, 0) for name in suspect.parameters}
+    own = only(values, suspect.parameters)
     with_the_end = len(angles) / (len(angles) - 1)
     half_fan = _half_fan_deg(scan)
     way = "up" if suspect.needs_rows else "across"

@@ -1,10 +1,11 @@
 """The main check: what a small solve leaves unexplained, and which fault explains it. `advice` has the words."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from dtomo.estimation.checks import advice, axis_roll
+from dtomo.estimation.checks import advice, axis_roll, movement
 from dtomo.estimation.checks.finding import Finding
 from dtomo.estimation.file_subscan import FileSubscan
 from dtomo.estimation.misfit.fitting import Explanation
@@ -23,8 +24,12 @@ BY_VIEW = 4  # times that, for a value in each view
 LEAST_SHARE_BY_VIEW = 0.4  # a value for each view takes up more of that error than one for all does
 LEAST_STRETCH = 0.1  # of the longest path, by undoing a hardening
 LARGE = 0.02, 6.0  # an unexplained share, and times the noise, that need no suspect. Clean scans reach one, not both.
+LARGE_OF_THE_WHOLE = (
+    1e-3  # likewise, of all that the views hold. In a needle little turns, and any flaw is a large share.
+)
 BETTER_ALONE = 0.2  # the misfit of one sweep, against that of all
 SHUFFLED = 3.0  # times as unlike as neighbours in angle would be in the best order
+SMOOTHER_AS_STORED = 1.3  # or as neighbours in the file are
 MOST_COMPARED = 256  # views, each with all the others
 
 
@@ -45,13 +50,17 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
     if is_unexplained and _is_shuffled(subscan):
         yield advice.on_the_order()
         return
+    if is_unexplained and (jitter := list(movement.check(subscan))):
+        yield from jitter
+        return
     if is_unexplained and fit.misfit > diagnosis.as_stated.misfit / 2:  # so that its suspects may only stand in
         faults = [each for each in faults if each.suspect.cause == "jitter"]
 
     leans = [each for each in faults if each.suspect.cause == "axis-lean" and advice.is_a_slight_lean(scan, fit)]
     findings = advice.on_faults(subscan, diagnosis, [each for each in faults if each not in leans])
     if is_unexplained and not findings and not leans:
-        findings = [advice.on_the_unexplained(fit)]
+        whole = replace(fit.model, ignores_the_beam=False).energy(fit.scan.values)
+        findings = [advice.on_the_unexplained(fit)] if fit.misfit > LARGE_OF_THE_WHOLE * whole else []
     if leans or not any(finding.ends_the_checks for finding in findings):
         findings += axis_roll.check(subscan, fit, is_suspected=bool(leans))
     yield from findings
@@ -90,9 +99,12 @@ def _is_shuffled(subscan: FileSubscan) -> bool:
     if subscan.geometry.angles_deg is None:
         return False
     order, _ = around_the_circle(subscan.geometry.angles_deg)
-    shapes = abs(np.fft.rfft(in_bins(subscan.coarse[order], 32), 64))[..., 2:].reshape(len(order), -1)
+    shapes = abs(np.fft.rfft(in_bins(subscan.coarse, 32), 64))[..., 2:].reshape(len(order), -1)
     some = np.arange(0, len(shapes), -(-len(shapes) // MOST_COMPARED))
     distances = np.sum(shapes**2, axis=1) - 2 * shapes[some] @ shapes.T + np.sum(shapes[some] ** 2, axis=1)[:, None]
     in_the_best_order = np.partition(distances, 2, axis=1)[:, 2].mean()
-    steps = np.sort(np.sum(np.diff(shapes, axis=0) ** 2, axis=1))
-    return bool(steps[:-2].mean() > SHUFFLED * in_the_best_order)  # one or two jumps are the object's, as when it slips
+    # One or two jumps are the object's, as when it slips.
+    by_angle, as_stored = (
+        np.sort(np.sum(np.diff(each, axis=0) ** 2, axis=1))[:-2].mean() for each in (shapes[order], shapes)
+    )
+    return bool(by_angle > min(SHUFFLED * in_the_best_order, SMOOTHER_AS_STORED * as_stored))

@@ -44,8 +44,8 @@ CHECKS: list[Check] = [
     starvation.check,
     beam_level.check,
     spots.check,
-    movement.check,
     misfit.check,
+    movement.check,
     rings.check,
     cupping.check,
 ]

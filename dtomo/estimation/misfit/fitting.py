@@ -20,7 +20,7 @@ from dtomo.estimation.misfit.small_scan import SmallScan
 from dtomo.estimation.misfit.suspects import CHANGES_OF_THE_VALUES, Suspect, suspects_in
 from dtomo.estimation.statistics import TINY
 from dtomo.geometry import VectorGeometry
-from dtomo.geometry.adjusting import PARAMETERS, Adjustment, adjusted, adjusted_views
+from dtomo.geometry.adjusting import PARAMETERS, PLACES, Adjustment, adjusted, adjusted_views
 from dtomo.geometry.vectors import turned_about_z
 
 # These were tuned on the drawn scans of `benchmarks/faults.py`, with the seeds under 300, and on the real scans.
@@ -121,8 +121,10 @@ class _Linearised:
         gradients = -gradient_of(scan.values) / scan.file_pixels
         fields = {"center": gradients[0], "drift-up": gradients[1], "jump": change_by("jump")}
         self.fields = {name: self.with_the_beam.judged(change[..., None])[..., 0] for name, change in fields.items()}
-        steps = np.diff(self._by_view("jump", self.misfit)[0])
-        self.jump_at = fit.values.get("jump-at", float(scan.selection.views[1 + np.argmax(abs(steps))]))
+        self.places = {
+            "jump-at": fit.values.get("jump-at") or self._most_sudden(["jump"]),
+            "slip-at": fit.values.get("slip-at") or self._most_sudden(["center", "drift-up"][: 1 + scan.has_rows]),
+        }
 
         # The data's own noise would correlate with their powers, so those are taken of the blurred data.
         time = (2 * scan.selection.views / max(1, scan.stated.views - 1) - 1)[:, None, None].astype(np.float32)
@@ -132,7 +134,7 @@ class _Linearised:
             if name in CHANGES_OF_THE_VALUES:
                 self.changes[name] = CHANGES_OF_THE_VALUES[name](smooth, time)
             else:
-                self.changes[name] = _without(change_by(name, **{"jump-at": self.jump_at}), rigid)
+                self.changes[name] = _without(change_by(name, **self.places), rigid)
         # The part of a change that only scales the object does no harm.
         data = self.with_the_beam.judged(smooth[..., None]).ravel()
         for name in self.changes.keys() & CHANGES_OF_THE_VALUES.keys():
@@ -144,6 +146,11 @@ class _Linearised:
         noise, *left_of_each = np.moveaxis(left, 3, 0)
         self.left = dict(zip(self.changes, left_of_each, strict=True))
         self.fit = replace(fit, noise=energy_of(noise))
+
+    def _most_sudden(self, fields: list[str]) -> float:
+        """The view from which on a parameter differs most from what it was in the view before."""
+        changes = (np.diff(self._by_view(name, self.misfit)[0]) ** 2 * energy_of(self.fields[name]) for name in fields)
+        return float(self.fit.scan.selection.views[1 + np.argmax(sum(changes))])
 
     def misfit_at(self, values: dict[str, float]) -> np.ndarray:
         """The misfit that the derivatives predict for other values of the geometry."""
@@ -279,7 +286,7 @@ def explained(start: Fit, unknown: Sequence[Suspect], least_share: float = LEAST
         others = [other for other in chosen if other != suspect]
         share = share_of(suspect, others)
         rivals = [
-            (rival, values_of([*others, rival]))
+            (rival, values_of([*others, rival]) | linear.places)
             for rival in suspects
             if rival not in (*unknown, *chosen) and share_of(rival, others) * _simplicity(rival) > ALIKE * share
         ]
@@ -314,8 +321,7 @@ def _converged(linear: _Linearised, suspects: Sequence[Suspect], values: dict[st
     for _ in range(MOST_STEPS):
         if any(abs(values.get(name, 0)) > WIDEST_TURN for name in ("tip", "yaw", "fan")):
             break
-        if "jump" in values:
-            values["jump-at"] = linear.jump_at
+        values |= {place: linear.places[place] for name, place in PLACES.items() if name in values}
         undone = sum(values[name] * linear.changes[name] for name in values.keys() & CHANGES_OF_THE_VALUES.keys())
         try:
             model = Model(scan, scan.geometry(of_the_geometry(values)), holds_the_object=linear.model.is_in_view)

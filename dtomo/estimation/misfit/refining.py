@@ -9,7 +9,7 @@ from dtomo.estimation.file_subscan import FileSubscan, affordable_views, subscan
 from dtomo.estimation.misfit.fitting import explained, tried
 from dtomo.estimation.misfit.search import diagnosed
 from dtomo.estimation.misfit.suspects import AXIS
-from dtomo.geometry.adjusting import PARAMETERS, as_text, rounded
+from dtomo.geometry.adjusting import PARAMETERS, as_text, only, rounded
 from dtomo.scans.scan import Scan
 
 COLUMNS = 48  # of the copy. A check must be quick, and this may take a minute.
@@ -69,12 +69,12 @@ def _what_fits(subscan: FileSubscan, names: Container[str]) -> tuple[dict[str, f
         if each.suspect.parameters[0] in names
     ]
     wanted = {name for suspect in suspects for name in suspect.parameters}
-    by = {name: value for name, value in fit.adjustment.items() if name in wanted or name == "jump-at"}
+    by = only(fit.values, wanted)
     if scan.file_geometry.circular is None or wanted & {"tip", "yaw"}:  # no run will search for this axis
         by["center"] = fit.values["center"] * (bool(wanted) or abs(fit.values["center"]) > LEAST_CHANGE)
     before = diagnosis.as_stated if scan.file_geometry.circular else tried(subscan.small, {}, moves_the_axis=False)
     return (
-        rounded(by if "jump" in by else by | {"jump-at": 0}),
+        rounded(by),
         diagnosis.is_reversed,
         max(0.0, 1 - fit.misfit / before.misfit),
     )

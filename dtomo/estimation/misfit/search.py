@@ -18,9 +18,10 @@ from dtomo.estimation.misfit.suspects import AXIS, SPAN, Suspect, suspects_in
 from dtomo.geometry.adjusting import Adjustment, angles_of
 from dtomo.scans.scan import Scan
 
-# A fit with so much unexplained, and so many times the noise, has spans guessed. Less only costs clean scans time.
+# From so much unexplained, and so many times the noise, guesses are tried. Lower limits cost clean scans time.
+SLIGHT = 0.0002, 1.4
 DOUBTFUL = 0.001, 1.5
-GROSS = 0.008, 5.0  # likewise for all other guesses. Clean scans of fine grains on 48 columns come near it.
+GROSS = 0.008, 5.0  # clean scans of fine grains on 48 columns come near it.
 CERTAIN = 0.014, 5.0  # which no clean scan has reached
 BETTER_GUESS = 0.4  # of the misfit, for a guess to win
 PROMISING = 0.9  # of the misfit, for a guess to be fitted
@@ -105,12 +106,19 @@ def about_its_axis(scan: SmallScan, *, axis_is_known: bool = False) -> Fit:
 
 
 def _with_a_rough_axis(scan: SmallScan, by: Adjustment) -> dict[str, float]:
-    """The values with the axis about which the views mirror each other, as if their rays were parallel."""
+    """The values with the axis about which the views mirror each other, as if their rays were parallel.
+
+    If that is in doubt, the stated axis is tried too.
+    """
     geometry = scan.geometry({"span": by.get("span", 0)}).circular
     axis = find_axis(scan.values.swapaxes(1, 2), geometry.angles_deg) if geometry else None
     if geometry is None or axis is None:
         return dict(by)
-    return {**by, "center": (axis.column - float(np.mean(geometry.center))) * scan.file_pixels}
+    off = axis.column - float(np.mean(geometry.center))
+    candidates = [{**by, "center": off * scan.file_pixels}, {**by, "center": 0.0}]
+    if abs(off) < 1.5 or axis.confidence > 0.5:
+        return candidates[0]
+    return min(candidates, key=lambda values: tried(scan.thinned(), values, moves_the_axis=True).over_the_noise)
 
 
 def _best_start(as_stated: Fit, unknown: Sequence[Suspect]) -> Fit:
@@ -166,8 +174,10 @@ def _guesses(scan: SmallScan, coarse: SmallScan) -> Iterator[_Guesses]:
     step = 1 - 1 / len(angles)  # that the end is left out
     turns = [turn * step for turn in (180, 360, 720)]
     yield _Guesses(thin, spans(np.degrees(arc), np.radians(arc)), are_exact=True)
-    yield _Guesses(thin, spans(*(turn for turn in turns if turn > 1.1 * arc)), True, DOUBTFUL, BETTER_LONGER_ARC)
-    yield _Guesses(thin, [(AXIS, {}), *spans(*LONG_ARCS, *turns[1:])], tried_from=DOUBTFUL)
+    longer_turns, longer_arcs = ([each for each in arcs if each > 1.05 * arc] for arcs in (turns, LONG_ARCS))
+    yield _Guesses(thin, spans(*longer_turns), True, SLIGHT, BETTER_LONGER_ARC)
+    yield _Guesses(thin, spans(*longer_arcs), False, DOUBTFUL, BETTER_LONGER_ARC)
+    yield _Guesses(thin, [(AXIS, {}), *spans(*(each for each in (*LONG_ARCS, *turns[1:]) if each <= 1.05 * arc))])
     yield _Guesses(coarse, [(suspect, guess) for suspect in suspects_in(scan) for guess in suspect.guesses])
     yield _Guesses(thin, spans(turns[0]), are_exact=True)
     yield _Guesses(thin, spans(*SHORT_ARCS), wins_from=BETTER_GUESS / 2)

@@ -11,7 +11,7 @@ from dtomo.geometry.adjusting import Adjustment
 
 
 class Suspect(NamedTuple):
-    cause: str  # one of the names in the manual's table
+    cause: str  # a key of `checks.advice.TEXTS`
     parameters: tuple[str, ...]  # of `geometry.adjusting`, or of `CHANGES_OF_THE_VALUES`
     needs_rows: bool = False
     needs_a_cone: bool = False
@@ -34,6 +34,8 @@ SUSPECTS = (
     Suspect("source-side", ("yaw",), needs_a_cone=True),
     Suspect("drift", ("drift-across", "bend-across")),
     Suspect("drift", ("drift-up", "bend-up"), needs_rows=True),
+    Suspect("slip", ("slip-across",)),
+    Suspect("slip", ("slip-up",), needs_rows=True),
     Suspect("angle-jump", ("jump", "span")),
     Suspect("uneven-speed", ("speed-sin", "speed-cos", "speed-bend")),
     Suspect("beam-hardening", ("hardening",)),
