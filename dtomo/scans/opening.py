@@ -99,7 +99,8 @@ def _filled_borders(raw: RawScan, options: ScanOptions) -> FilledBorders | None:
         raw.warn("The frames' borders hold one value, which is taken as measured. --mend continues the frames there.")
         return None
     raw.notices.append(
-        "The frames' borders hold one value, as after an alignment, so the frames are continued there. --no-mend turns that off."
+        "The frames' borders hold one value, as after an alignment, so the frames are continued there. "
+        "--no-mend turns that off."
     )
     return FilledBorders()
 

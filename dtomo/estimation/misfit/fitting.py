@@ -150,7 +150,7 @@ class _Linearised:
     def _most_sudden(self, fields: list[str]) -> float:
         """The view from which on a parameter differs most from what it was in the view before."""
         changes = (np.diff(self._by_view(name, self.misfit)[0]) ** 2 * energy_of(self.fields[name]) for name in fields)
-        return float(self.fit.scan.selection.views[1 + np.argmax(sum(changes))])
+        return float(self.model.scan.selection.views[1 + np.argmax(sum(changes))])
 
     def misfit_at(self, values: dict[str, float]) -> np.ndarray:
         """The misfit that the derivatives predict for other values of the geometry."""
@@ -178,7 +178,7 @@ class _Linearised:
         for name in filter(None, (suspect.field for suspect in suspects)):
             values, misfit = self._by_view(name, misfit)
             steps[f"{name} by view"] = float(values.std())
-            by_chance *= 1 - min(0.5, 1 / self.fit.scan.free_values_a_view)
+            by_chance *= 1 - min(0.5, 1 / self.model.scan.free_values_a_view)
         return steps, energy_of(misfit) / by_chance
 
     def curve_of(self, values: dict[str, float]) -> dict[str, float]:

@@ -6,6 +6,7 @@ The constants were tuned on the drawn scans of `benchmarks/faults.py`, with the 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ GROSS = 0.008, 5.0  # clean scans of fine grains on 48 columns come near it.
 CERTAIN = 0.014, 5.0  # which no clean scan has reached
 BETTER_GUESS = 0.4  # of the misfit, for a guess to win
 PROMISING = 0.9  # of the misfit, for a guess to be fitted
+SURE_AXIS = 0.5  # a confidence
 AS_WELL = 1.2
 BETTER_LONGER_ARC = 0.7
 LONG_ARCS = (200, 220, 240, 270, 300, 330, 400, 450, 540)  # degrees. A fit gets from one to the next.
@@ -64,14 +66,16 @@ def diagnosed(
         elif the_other_way.expected_misfit < BETTER_GUESS * as_stated.expected_misfit:
             start = the_other_way
 
-    guess = _best_start(start, unknown)
+    half_a_fan = _as_half_a_fan(start)
+    guess = half_a_fan or _best_start(start, unknown, tries_both_ways=not direction_is_known)
     fit = explained(guess, unknown, least_share)
     if "span" in guess.values and any(each.suspect == SPAN and not each.is_shown for each in fit.explanations):
         fit = replace(fit, values=fit.values | {"span": guess.values["span"]})  # the fit would only have wandered
     gain = (start.expected_misfit - fit.expected_misfit) * start.freedom**2
-    if not fit.explanations or gain < least_share / 2 * beyond_the_noise(start.misfit, start.noise):
+    is_proved = half_a_fan or gain > least_share / 2 * beyond_the_noise(start.misfit, start.noise)
+    if not fit.explanations or not is_proved:
         fit = start
-    return Diagnosis(as_stated, fit, is_reversed=start.scan is not scan)
+    return Diagnosis(as_stated, fit, is_reversed=fit.scan.is_reversed)
 
 
 def is_gross(fit: Fit) -> bool:
@@ -92,11 +96,11 @@ def best_as_stated(small: SmallScan, scan: Scan) -> Fit:
     return _best(about_its_axis(each) for each in directions)
 
 
-def about_its_axis(scan: SmallScan, *, axis_is_known: bool = False) -> Fit:
-    """The fit of the scan as it is stated."""
+def about_its_axis(scan: SmallScan, by: Adjustment | None = None, *, axis_is_known: bool = False) -> Fit:
+    """The fit of the scan as it is stated, or with these changes."""
     if axis_is_known:
-        return tried(scan, {}, moves_the_axis=False)
-    values = _with_a_rough_axis(scan, {})
+        return tried(scan, by or {}, moves_the_axis=False)
+    values = _with_a_rough_axis(scan, by or {})
     for _ in range(3):
         fit = tried(scan, values, moves_the_axis=True)
         if abs(fit.values["center"] - values.get("center", 0)) < NEAR * scan.file_pixels:
@@ -116,12 +120,31 @@ def _with_a_rough_axis(scan: SmallScan, by: Adjustment) -> dict[str, float]:
         return dict(by)
     off = axis.column - float(np.mean(geometry.center))
     candidates = [{**by, "center": off * scan.file_pixels}, {**by, "center": 0.0}]
-    if abs(off) < 1.5 or axis.confidence > 0.5:
+    if abs(off) < 1.5 or axis.confidence > SURE_AXIS:
         return candidates[0]
     return min(candidates, key=lambda values: tried(scan.thinned(), values, moves_the_axis=True).over_the_noise)
 
 
-def _best_start(as_stated: Fit, unknown: Sequence[Suspect]) -> Fit:
+def _as_half_a_fan(as_stated: Fit) -> Fit | None:
+    """A full turn about an offset axis, which was given as less. That fits too, but with an object wider than the view."""
+    scan = as_stated.scan
+    geometry = scan.geometry({}).circular
+    if geometry is None or as_stated.model.is_in_view or not 90 < np.ptp(geometry.angles_deg) < 300:
+        return None
+    angles = angles_of(scan.stated)
+    full_turn = {"span": 360 * (1 - 1 / len(angles)) - float(np.ptp(angles))}
+    axis = find_axis(scan.values.swapaxes(1, 2), angles_of(scan.geometry(full_turn)))
+    if axis is None or axis.confidence < SURE_AXIS:
+        return None
+    guess = about_its_axis(scan, full_turn)
+    return (
+        guess
+        if guess.model.is_in_view and guess.over_the_noise < AS_WELL * max(1.0, as_stated.over_the_noise)
+        else None
+    )
+
+
+def _best_start(as_stated: Fit, unknown: Sequence[Suspect], *, tries_both_ways: bool) -> Fit:
     """The values at which the derivatives are to be taken. They are sought on still smaller copies."""
     scan = as_stated.scan
     coarse = scan.coarser(is_in_view=as_stated.model.is_in_view)
@@ -132,8 +155,9 @@ def _best_start(as_stated: Fit, unknown: Sequence[Suspect]) -> Fit:
         if near.explanations:
             best = _best([best, _on_the_whole(scan, explained(near, unknown))])
     for guesses in _guesses(scan, coarse):
-        if guesses.values and _exceeds(best, guesses.tried_from):
-            guess = _best_guess(best, guesses)
+        has_a_doubtful_span = "span" in best.values and _exceeds(best, DOUBTFUL)
+        if guesses.values and (_exceeds(best, guesses.tried_from) or has_a_doubtful_span):
+            guess = _best_guess(best, guesses, tries_both_ways=tries_both_ways and guesses.copy is not coarse)
             if guess and guess.over_the_noise < guesses.wins_from * best.over_the_noise:
                 best = guess
     return _with_a_raised_detector(best)
@@ -183,16 +207,21 @@ def _guesses(scan: SmallScan, coarse: SmallScan) -> Iterator[_Guesses]:
     yield _Guesses(thin, spans(*SHORT_ARCS), wins_from=BETTER_GUESS / 2)
 
 
-def _best_guess(so_far: Fit, guesses: _Guesses) -> Fit | None:
+def _best_guess(so_far: Fit, guesses: _Guesses, *, tries_both_ways: bool) -> Fit | None:
     scan = so_far.scan
+    copies = [guesses.copy, guesses.copy.reversed()][: 1 + tries_both_ways]
     fits = []
-    for suspect, guess in guesses.values:
+    for (suspect, guess), copy in product(guesses.values, copies):
         with suppress(DtomoError):  # the guess makes no geometry of this one
-            fits.append((tried(guesses.copy, _with_a_rough_axis(scan, guess), moves_the_axis=True), suspect))
+            fits.append((tried(copy, _with_a_rough_axis(scan, guess), moves_the_axis=True), suspect))
     if not fits:
         return None
     fit, suspect = min(fits, key=lambda each: each[0].over_the_noise)
-    if fit.over_the_noise > PROMISING * tried(guesses.copy, so_far.adjustment, moves_the_axis=False).over_the_noise:
+    if (
+        fit.over_the_noise
+        > PROMISING
+        * tried(guesses.copy.the_way_of(so_far.scan), so_far.adjustment, moves_the_axis=False).over_the_noise
+    ):
         return None
     for _ in range(2):
         fit = _best([fit, fitted(fit, [AXIS] if guesses.are_exact else [AXIS, suspect])])
@@ -201,6 +230,6 @@ def _best_guess(so_far: Fit, guesses: _Guesses) -> Fit | None:
 
 def _on_the_whole(scan: SmallScan, of_a_copy: Fit) -> Fit:
     try:
-        return tried(scan, of_a_copy.adjustment, moves_the_axis=True)
+        return tried(scan.the_way_of(of_a_copy.scan), of_a_copy.adjustment, moves_the_axis=True)
     except DtomoError:
         return replace(of_a_copy, scan=scan, misfit=np.inf)

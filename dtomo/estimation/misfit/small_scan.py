@@ -57,6 +57,7 @@ class SmallScan:
     values: np.ndarray
     noise: np.ndarray  # a draw of such noise as the values have
     is_measured: np.ndarray  # (column, row)
+    is_reversed: bool = False  # `stated` turns the other way than the scan says
     is_in_view: bool = False  # True if the object is known to be, although a blur has spread it to the sides
 
     @classmethod
@@ -171,11 +172,12 @@ class SmallScan:
         """The copy without these levels, of which there is one for each of the scan's views."""
         return replace(self, values=self.values - levels[self.selection.views, None, None].astype(np.float32))
 
-    def adjusted(self, by: Adjustment) -> Self:
-        return replace(self, stated=adjusted(self.stated, by))
-
     def reversed(self) -> Self:
-        return replace(self, stated=self.stated.reversed())
+        return replace(self, stated=self.stated.reversed(), is_reversed=not self.is_reversed)
+
+    def the_way_of(self, other: "SmallScan") -> Self:
+        """The copy with the direction of rotation of another."""
+        return self if self.is_reversed == other.is_reversed else self.reversed()
 
     @property
     def can_tell(self) -> bool:

@@ -193,9 +193,12 @@ def _tilts_of_a_sheet(scan: Scan, views: np.ndarray, angles: np.ndarray) -> Iter
     sides = [np.unique(_nearest(tilts, sign * np.array(TILTS_OF_A_SHEET))) for sign in (1, -1)]
     if min(map(len, sides)) < 3 or abs(tilts[np.concatenate(sides)]).max() > 75:
         return
+    if scan.shape[1] < scan.shape[2] / 3:  # a strip holds too little
+        return
     frames, lattice = _frames_of(scan, views[np.concatenate(sides)])
     one_way, the_other = (
         [Foreshortened(own[first : first + 2], tilts[side[first : first + 2]]) for first in range(len(side) - 1)]
         for own, side in zip(np.split(frames, [len(sides[0])]), sides, strict=True)
     )
-    yield _Comparison([*one_way, *the_other], [*one_way[::2], *the_other[1::2]], lattice, is_exact=False)
+    # The error that depth causes changes its sign with the tilt, so one way alone is the second opinion.
+    yield _Comparison([*one_way, *the_other], one_way, lattice, is_exact=False)

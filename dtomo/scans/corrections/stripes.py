@@ -137,8 +137,12 @@ def certain_offsets(sinogram: np.ndarray, rotation: Rotation) -> np.ndarray:
 
 def wrong_answers(sinogram: np.ndarray, axis: float) -> np.ndarray:
     """How far the columns that stray from their neighbours in another way in each view lie from them."""
-    strays = _unrestful_columns(sinogram, _reach(sinogram.shape[1]), axis, CLEARLY_UNRESTFUL)
-    return _above_neighbours(sinogram, 2) * strays
+    changes = sinogram - sinogram.mean(axis=0)  # without what stands still, which a wall does too
+    off = _above_neighbours(changes, 2)
+    strays = _unrestful_columns(changes, _reach(sinogram.shape[1]), axis, CLEARLY_UNRESTFUL)
+    strays &= np.median(abs(off), axis=0) > 0.3 * off.std(axis=0)  # in most views, and a grain does only in some
+    strays[:, :NEAR] = strays[:, -NEAR:] = False  # which have neighbours at one side only
+    return off * strays
 
 
 def _reach(columns: int) -> int:
