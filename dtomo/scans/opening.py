@@ -26,6 +26,7 @@ from dtomo.scans.scan_sources import read_source
 from dtomo.scans.signal import flat_field_of, some_frames
 from dtomo.scans.spans import span_of
 from dtomo.scans.tilt_axis import turn_upright
+from dtomo.store import files
 from dtomo.store.units import METERS
 
 ANOTHER_HEIGHT = 0.05  # of the rows. The steps of a time series lie nearer, and stay in register.
@@ -93,7 +94,8 @@ def open_scan(
 
 def _filled_borders(raw: RawScan, options: ScanOptions) -> FilledBorders | None:
     """Programs that align a tilt series leave one value where they have moved a frame away from."""
-    if not raw.is_tilt_series or not has_filled_borders(some_frames(raw.frames)):
+    is_paid_for = options["signal"] is not None and any(map(files.is_url, raw.files))  # and no frame is needed yet
+    if not raw.is_tilt_series or is_paid_for or not has_filled_borders(some_frames(raw.frames)):
         return None
     if options["mend"] is False:
         raw.warn("The frames' borders hold one value, which is taken as measured. --mend continues the frames there.")

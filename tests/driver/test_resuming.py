@@ -3,6 +3,7 @@ import pytest
 
 import dtomo
 from dtomo.driver import loop
+from dtomo.driver.control import InnerControl
 from dtomo.solvers.registry import METHODS
 from tests.support import unlike_slices, write_exchange
 
@@ -17,6 +18,8 @@ def interrupted(monkeypatch, after, run):
 
     def pausing(self):
         advance(self)
+        if isinstance(self.control, InnerControl):  # a trial's step, and not the run's
+            return
         steps.append(self.control.iteration)
         if len(steps) == after + 1:
             self.control.pause.set()

@@ -220,7 +220,7 @@ def test_a_source_of_single_projections_is_read_once_after_its_check(tmp_path, m
     volume_of(zarr.open_array(Counting(zarr.storage.LocalStore(tmp_path / "b.zarr"))), block_slices=2, max_iterations=2)
     chunks = [key for key in reads if key.startswith("c/")]
     assert sorted(chunks[-90:]) == sorted(f"c/{view}/0/0" for view in range(90))
-    assert len(chunks) == 10 + 12 + 90  # the sample, the survey of the detector, and the pass
+    assert len(chunks) == 2 * 10 + 12 + 90  # the bands and the small copy, the survey of the detector, and the pass
 
 
 @pytest.mark.parametrize("method", ["cgls", "sirt", "block-kaczmarz", "kaczmarz"])

@@ -61,9 +61,13 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
     if is_unexplained and not findings and not leans:
         whole = replace(fit.model, ignores_the_beam=False).energy(fit.scan.values)
         findings = [advice.on_the_unexplained(fit)] if fit.misfit > LARGE_OF_THE_WHOLE * whole else []
-    if leans or not any(finding.ends_the_checks for finding in findings):
-        findings += axis_roll.check(subscan, fit, is_suspected=bool(leans))
-    yield from findings
+    if not leans and is_gross(diagnosis.as_stated) and any(finding.ends_the_checks for finding in findings):
+        yield from findings
+        return
+    rolls = list(axis_roll.check(subscan, fit, is_suspected=bool(leans)))
+    if leans or not rolls:  # else they may have stood in for a roll that was not fitted with them
+        yield from findings
+    yield from rolls
 
 
 def _matters(fault: Explanation, diagnosis: Diagnosis, subscan: FileSubscan) -> bool:

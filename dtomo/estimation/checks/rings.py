@@ -59,7 +59,7 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
     least_error = max(LEAST_ERROR, ERROR_OF_THE_PIXELS / np.sqrt(columns))
     # A column that answers wrongly makes one sharp ring and streaks, which show at far less.
     wrong = np.array([wrong_answers(sinogram, rotation.axis) for sinogram in cleaned.swapaxes(0, 1)]) * (not is_short)
-    has_wrong_columns = _ramp_energy(wrong) > max(usual / 4, (least_error / 3) ** 2 * signal)
+    has_wrong_columns = _ramp_energy(wrong) > max(usual / 4, (least_error / 2) ** 2 * signal)
     if signal <= 0 or (rings < max(usual, least_error**2 * signal) and not has_wrong_columns):
         return
 

@@ -28,7 +28,7 @@ LEAST_SHARE = 0.2  # of the misfit, that a suspect must remove. With less, the g
 CHANCE = 3.0  # times what a suspect removes of noise alone, and four more parameters for there being many suspects
 LEAST_SHOWN = 0.15  # below it, what the solve has not yet fitted passes for a suspect: up to 0.13 on clean scans
 ALIKE = 0.85  # of the best suspect's gain, from which on another is named beside it
-SAME = 0.985  # and from which on the one that users meet more often is taken
+SAME = 0.25  # of what the best leaves. If one that users meet more often leaves no more than that beside, it is taken.
 SIMPLER = 0.96  # for each further parameter, a suspect's gain counts this much
 STEP = 1e-3  # of a parameter, for its derivative
 WIDEST_TURN = 65  # degrees of a tip, a yaw or a fan. A step beyond it has run away.
@@ -266,7 +266,8 @@ def explained(start: Fit, unknown: Sequence[Suspect], least_share: float = LEAST
     chosen: list[Suspect] = []
     while untried := [suspect for suspect in suspects if suspect not in (*unknown, *chosen)]:
         scores = [share_of(suspect, chosen) * _simplicity(suspect) for suspect in untried]
-        best = next(suspect for suspect, score in zip(untried, scores, strict=True) if score >= SAME * max(scores))
+        alike = max(scores) - SAME * (max(0.0, 1 - max(scores)) + 0.05) * max(scores)
+        best = next(suspect for suspect, score in zip(untried, scores, strict=True) if score >= alike)
         if share_of(best, chosen) < least_share:
             break
         chosen.append(best)

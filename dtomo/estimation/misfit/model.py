@@ -13,7 +13,7 @@ import numpy as np
 
 from dtomo.blocks import Vector
 from dtomo.blocks.executors import Immediate
-from dtomo.driver.control import Control
+from dtomo.driver.control import InnerControl
 from dtomo.driver.loop import drive_on
 from dtomo.driver.scheme import Scheme
 from dtomo.estimation.misfit.small_scan import SmallScan
@@ -133,7 +133,7 @@ class Model:
         A = _Weighed(self._projector(projections.shape[3]), self)
         b = Vector(A.range, [self.weighed(projections.astype(np.float32))])
         steps = STEPS if self.is_in_view else 2 * STEPS
-        state = drive_on(Scheme(CGLS(A, b), [], steps), Immediate(), Control()).state
+        state = drive_on(Scheme(CGLS(A, b), [], steps), Immediate(), InnerControl(lambda: None)).state
         return state.x.blocks[0], self._smoothed(state.residual.blocks[0])
 
     def predicted(self, is_seen: np.ndarray) -> np.ndarray:

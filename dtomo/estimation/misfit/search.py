@@ -25,7 +25,7 @@ DOUBTFUL = 0.001, 1.5
 GROSS = 0.008, 5.0  # clean scans of fine grains on 48 columns come near it.
 CERTAIN = 0.014, 5.0  # which no clean scan has reached
 BETTER_GUESS = 0.4  # of the misfit, for a guess to win
-PROMISING = 0.9  # of the misfit, for a guess to be fitted
+PROMISING = 1.5  # times the misfit so far, for a rough guess to be fitted
 SURE_AXIS = 0.5  # a confidence
 AS_WELL = 1.2
 BETTER_LONGER_ARC = 0.7
@@ -126,7 +126,7 @@ def _with_a_rough_axis(scan: SmallScan, by: Adjustment) -> dict[str, float]:
 
 
 def _as_half_a_fan(as_stated: Fit) -> Fit | None:
-    """A full turn about an offset axis, which was given as less. That fits too, but with an object wider than the view."""
+    """A full turn about an offset axis, which was given as less. That fits too, but only a wider object."""
     scan = as_stated.scan
     geometry = scan.geometry({}).circular
     if geometry is None or as_stated.model.is_in_view or not 90 < np.ptp(geometry.angles_deg) < 300:
@@ -217,11 +217,8 @@ def _best_guess(so_far: Fit, guesses: _Guesses, *, tries_both_ways: bool) -> Fit
     if not fits:
         return None
     fit, suspect = min(fits, key=lambda each: each[0].over_the_noise)
-    if (
-        fit.over_the_noise
-        > PROMISING
-        * tried(guesses.copy.the_way_of(so_far.scan), so_far.adjustment, moves_the_axis=False).over_the_noise
-    ):
+    to_beat = tried(guesses.copy.the_way_of(scan), so_far.adjustment, moves_the_axis=False).over_the_noise
+    if fit.over_the_noise > to_beat * (1 if guesses.are_exact else PROMISING):
         return None
     for _ in range(2):
         fit = _best([fit, fitted(fit, [AXIS] if guesses.are_exact else [AXIS, suspect])])

@@ -12,6 +12,7 @@ from dtomo.estimation.subscan import FEWEST_ROWS, coarse_frames
 from dtomo.geometry import CircularGeometry
 from dtomo.geometry.coverage import FULL_TURN_DEG, along_the_arc, arc
 from dtomo.geometry.rebinning import Rebinning
+from dtomo.scans.corrections.roll import Roll
 from dtomo.scans.scan import Scan
 
 FEWEST_COLUMNS = 24
@@ -38,6 +39,7 @@ class _Comparison(NamedTuple):
     second_opinion: list[Relation]  # from fewer or other frames, which errs in another way
     lattice: Lattice
     is_exact: bool = True  # and else the right roll leaves a misfit too
+    so_far: float = 0.0  # the scan's own roll, if its frames still have that
 
 
 def find_roll(
@@ -52,7 +54,7 @@ def find_roll(
         return None
     fits = []
     for comparison in _comparisons(scan, geometry, views, axis, object_is_in_view):
-        if roll := fit_roll(comparison.relations, comparison.lattice, axis):
+        if roll := fit_roll(comparison.relations, comparison.lattice, axis, comparison.so_far):
             fits.append((roll, comparison))
     if not fits:
         return None
@@ -63,14 +65,16 @@ def find_roll(
     ):  # what else differs between the frames shortens each step
         roll = fit_roll(comparison.relations, comparison.lattice, roll.axis, roll.degrees) or roll
 
+    whole = roll.degrees
+    roll = roll._replace(degrees=whole - comparison.so_far)
     move = abs(np.radians(roll.degrees)) * roll.lever
     if move < LEAST_MOVE or abs(roll.degrees) < ERRORS * roll.error:
         return None
     _, bin_width = comparison.lattice.spacing
     if comparison.is_exact and roll.misfit > min(move**2 / LEAST_GAIN, bin_width**2):
         return None
-    second = fit_roll(comparison.second_opinion, comparison.lattice, roll.axis, roll.degrees)
-    if second is None or abs(second.degrees - roll.degrees) > LARGEST_DISAGREEMENT * abs(roll.degrees):
+    second = fit_roll(comparison.second_opinion, comparison.lattice, roll.axis, whole)
+    if second is None or abs(second.degrees - whole) > LARGEST_DISAGREEMENT * abs(roll.degrees):
         return None
     return roll
 
@@ -195,10 +199,11 @@ def _tilts_of_a_sheet(scan: Scan, views: np.ndarray, angles: np.ndarray) -> Iter
         return
     if scan.shape[1] < scan.shape[2] / 3:  # a strip holds too little
         return
-    frames, lattice = _frames_of(scan, views[np.concatenate(sides)])
+    # Frames that were turned have corners that were made up, and those would mislead.
+    frames, lattice = _frames_of(scan.without(Roll), views[np.concatenate(sides)])
     one_way, the_other = (
         [Foreshortened(own[first : first + 2], tilts[side[first : first + 2]]) for first in range(len(side) - 1)]
         for own, side in zip(np.split(frames, [len(sides[0])]), sides, strict=True)
     )
     # The error that depth causes changes its sign with the tilt, so one way alone is the second opinion.
-    yield _Comparison([*one_way, *the_other], one_way, lattice, is_exact=False)
+    yield _Comparison([*one_way, *the_other], one_way, lattice, is_exact=False, so_far=scan.roll.degrees)

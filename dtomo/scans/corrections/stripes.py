@@ -20,8 +20,8 @@ PARTS = 4  # of the turn
 NEAR = 3  # the columns to either side that count as the nearest
 UNRESTFUL = 2.5  # times its neighbours, for a column to be replaced
 CLEARLY_UNRESTFUL = 6
-LAYERS_WINDOW = 41  # columns. In fewer, stripes mirror each other by chance.
-ALIKE_SIDES = 0.55  # of them bend as their mirror images do, beyond those that bend the other way
+LAYERS_WINDOW = 61  # columns. In fewer, stripes mirror each other by chance.
+ALIKE_SIDES = 0.5  # the correlation of their bends with those of their mirror images
 LARGE_OFFSET = 5  # times the usual one, from where on an offset may be the object's edge
 
 
@@ -83,14 +83,14 @@ def _own_layers(profile: np.ndarray, axis: float) -> np.ndarray:
     def mirrored(values: np.ndarray) -> np.ndarray:
         return map_coordinates(values, [2 * axis - np.arange(len(values))], mode="constant")
 
-    def summed(values: np.ndarray) -> np.ndarray:
-        return uniform_filter1d(values, LAYERS_WINDOW, mode="constant")
-
     detail = profile - gaussian_filter1d(profile, STRIPE_REACH / 2, mode="nearest")
     # Only their signs count, so that neither the object's rim nor one strong stripe decides.
     bends = np.sign(np.convolve(gaussian_filter1d(profile, 0.7, mode="nearest"), [1, -2, 1], "same"))
-    is_layered = summed(bends * np.sign(mirrored(bends).round(3))) > ALIKE_SIDES
-    is_layered = uniform_filter1d(is_layered.astype(float), LAYERS_WINDOW // 2) > 0
+    bends -= uniform_filter1d(bends, 2 * STRIPE_REACH + 1)  # a plain rod bends one way throughout
+    is_layered = uniform_filter1d(bends * mirrored(bends), LAYERS_WINDOW, mode="constant") > ALIKE_SIDES
+    if not is_layered.any():
+        return np.zeros_like(profile)
+    is_layered = uniform_filter1d(is_layered.astype(float), LAYERS_WINDOW) > 1e-6
     one_sided = detail - mirrored(detail)
     is_a_stripe = abs(one_sided) > LARGE_OFFSET * median_filter(abs(one_sided), LAYERS_WINDOW)
     is_a_stripe &= abs(detail) > abs(mirrored(detail))
