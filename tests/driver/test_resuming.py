@@ -3,7 +3,7 @@ import pytest
 
 import dtomo
 from dtomo.driver import loop
-from dtomo.driver.control import InnerControl
+from dtomo.estimation.misfit.model import _Weighed
 from dtomo.solvers.registry import METHODS
 from tests.support import unlike_slices, write_exchange
 
@@ -18,7 +18,7 @@ def interrupted(monkeypatch, after, run):
 
     def pausing(self):
         advance(self)
-        if isinstance(self.control, InnerControl):  # a trial's step, and not the run's
+        if isinstance(self.scheme.solver.A, _Weighed):  # a step of the check's trial
             return
         steps.append(self.control.iteration)
         if len(steps) == after + 1:

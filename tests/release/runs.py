@@ -265,7 +265,8 @@ INTERRUPTED_SAMPLERS = {
     SECOND: [posterior_with_draws],
 }
 # A new run gives a better volume of the wide scan than the stored one.
-IMPROVED = [volume_by_default, volume_by_tv]
+# The blank view of the last one no longer has a part in the search for stripes.
+IMPROVED = [volume_by_default, volume_by_tv, volume_with_corrections]
 
 
 def values_of(outcome):

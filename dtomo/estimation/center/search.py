@@ -14,7 +14,7 @@ from dtomo.estimation.center.peaks import Axis, confidence_of
 from dtomo.estimation.file_subscan import FileSubscan
 from dtomo.estimation.misfit.fitting import fitted, tried
 from dtomo.estimation.misfit.model import Model
-from dtomo.estimation.misfit.proof import held_out_misfit
+from dtomo.estimation.misfit.proof import with_another_geometry
 from dtomo.estimation.misfit.search import about_its_axis
 from dtomo.estimation.misfit.small_scan import SmallScan
 from dtomo.estimation.misfit.suspects import AXIS
@@ -245,7 +245,7 @@ def fits_reversed(as_given: Model, as_reversed: Model, *, axis_is_guessed: bool 
     """Whether the second of two models clearly predicts unseen views better, and a notice that says so."""
     if not as_given.scan.can_tell:
         return False, "The scan is too small to tell its direction of rotation, which is kept as given."
-    ratio = held_out_misfit(replace(as_reversed, holds_the_object=as_given.is_in_view)) / held_out_misfit(as_given)
+    ratio = with_another_geometry(as_given, as_reversed.geometry)
     share = BETTER_DESPITE_A_GUESSED_AXIS if axis_is_guessed else CLEARLY_BETTER
     solved = "one slice" if as_given.scan.values.shape[2] == 1 else "a coarse volume"
     evidence = f"reversed, {solved} predicts unseen views with {ratio:.3g} times the misfit."

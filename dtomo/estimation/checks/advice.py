@@ -12,6 +12,7 @@ from dtomo.estimation.misfit.search import Diagnosis
 from dtomo.estimation.misfit.suspects import Suspect
 from dtomo.geometry.adjusting import adjusted, angle_errors, angles_of, as_text, drift, only
 from dtomo.options.scan_options import LARGEST_ROLL
+from dtomo.scans.corrections.blanks import named
 from dtomo.scans.scan import Scan
 
 Values = Mapping[str, float]
@@ -126,8 +127,6 @@ def _half_fan_deg(scan: Scan) -> float:
 
 
 def _remedy(scan: Scan, diagnosis: Diagnosis, fault: Explanation, by: dict[str, float]) -> str:
-    if "roll" in by and not is_a_slight_lean(scan, diagnosis.fit):
-        return "If the axis runs across the images, give --tilt-axis horizontal, or vertical if it was turned already."
     if flags := _usual_flags(scan, by, is_shown=fault.is_shown):
         return f"Give {flags}."
     if not fault.is_shown and "span" in by:
@@ -199,10 +198,28 @@ def on_sweeps(scan: Scan, sweeps: list[range]) -> Finding:
     )
 
 
+def on_strays(scan: Scan, views: list[int]) -> Finding:
+    kept = range(scan.shape[0])[int(0 in views) : scan.shape[0] - (scan.shape[0] - 1 in views)]
+    remedy = "Check that those frames are of this scan, and have the right angles."
+    if len(kept) + len(views) == scan.shape[0]:
+        remedy = f"Give {scan.flag_for(kept)}, and check that the other frames then have the right angles."
+    text = f"Of the views that were tried, the others do not predict {named('view', views)}."
+    return Finding(cause="stray-views", text=text, remedy=remedy, views=views)
+
+
+def on_a_horizontal_axis() -> Finding:
+    return Finding(
+        cause="axis-lean",
+        text="The axis runs across the images: the views fit that, and do not fit an upright one.",
+        remedy="Give --tilt-axis horizontal, or vertical if the frames were turned already.",
+        ends_the_checks=True,
+    )
+
+
 def on_the_order() -> Finding:
     return Finding(
         cause="angle-order",
-        text="Views with neighbouring angles are not alike, so the angles are in another order than the frames.",
+        text="Views with neighbouring angles are not alike, as when the angles are in another order than the frames.",
         remedy="List the angles in the order of the frames, or sort the frames.",
         ends_the_checks=True,
     )

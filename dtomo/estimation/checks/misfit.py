@@ -27,6 +27,7 @@ LARGE = 0.02, 6.0  # an unexplained share, and times the noise, that need no sus
 LARGE_OF_THE_WHOLE = (
     1e-3  # likewise, of all that the views hold. In a needle little turns, and any flaw is a large share.
 )
+LEAST_OF_STRAYS = 0.002  # of all that turns. A few bad views among thousands do no harm.
 BETTER_ALONE = 0.2  # the misfit of one sweep, against that of all
 SHUFFLED = 3.0  # times as unlike as neighbours in angle would be in the best order
 SMOOTHER_AS_STORED = 1.3  # or as neighbours in the file are
@@ -44,6 +45,11 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
 
     axis_is_known = scan.center_is_given and not np.ndim(scan.geometry.center)
     diagnosis = diagnosed(subscan.small, axis_is_known=axis_is_known, direction_is_known=scan.direction_is_known)
+    if diagnosis.is_on_its_side:
+        yield advice.on_a_horizontal_axis()
+        return
+    if sum(diagnosis.strays.values()) > LEAST_OF_STRAYS * scan.shape[0]:
+        yield advice.on_strays(scan, sorted(diagnosis.strays))
     faults = [each for each in diagnosis.fit.explanations if _matters(each, diagnosis, subscan)]
     fit = diagnosis.fit
     is_unexplained = fit.unexplained > LARGE[0] and fit.over_the_noise > LARGE[1]

@@ -57,6 +57,7 @@ class Fit:
     misfit: float
     noise: float  # what a volume leaves of the noise alone
     explanations: list[Explanation] = field(default_factory=list)
+    by_view: np.ndarray | None = None  # the misfit of each
 
     @property
     def adjustment(self) -> dict[str, float]:
@@ -95,11 +96,13 @@ def tried(scan: SmallScan, by: Adjustment, *, moves_the_axis: bool) -> Fit:
     systems = np.stack([scan.values, scan.noise, -gradient_of(scan.values)[0]], axis=3)
     _, misfits = Model(scan, scan.geometry(of_the_geometry(by))).solved(systems)
     misfit, noise, slope = misfits.reshape(-1, 3).T.astype(np.float64)
-    if not moves_the_axis:
-        return Fit(scan, dict(by), energy_of(misfit), energy_of(noise))
-    step = float(np.clip(np.sum(misfit * slope) / (energy_of(slope) + TINY), -1, 1))
-    center = by.get("center", 0) + step * scan.file_pixels
-    return Fit(scan, {**by, "center": center}, energy_of(misfit - step * slope), energy_of(noise))
+    values = dict(by)
+    if moves_the_axis:
+        step = float(np.clip(np.sum(misfit * slope) / (energy_of(slope) + TINY), -1, 1))
+        values["center"] = by.get("center", 0) + step * scan.file_pixels
+        misfit = misfit - step * slope
+    by_view = np.square(misfit).reshape(len(scan.values), -1).sum(axis=1)
+    return Fit(scan, values, float(by_view.sum()), energy_of(noise), by_view=by_view)
 
 
 class _Linearised:

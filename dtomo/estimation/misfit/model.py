@@ -30,6 +30,7 @@ COLUMNS, ROWS = 1, 2  # axes
 SOLVING_BLUR = 0.5
 JUDGING_BLUR = 1.3
 STEPS = 10  # of CGLS, which leave less than the grid's own error. A wide object takes twice as many.
+STEADY = 0.05  # pixels, by which the image may move from view to view
 WIDENING = 1.6  # of the grid, for an object that is wider than the view
 AT_THE_SIDE = 0.03  # of the shadow's height. With more at a side of the views, the object may be wider.
 
@@ -44,11 +45,16 @@ class Model:
     holds_the_object: bool | None = None  # by default the sides of the views tell
 
     @cached_property
+    def _origin_in_the_views(self) -> np.ndarray:
+        """(view, 2): about where the middle of the volume falls, in columns and rows from the detector's middle."""
+        _, middle, *steps = self.geometry.vectors().reshape(-1, 4, 3).swapaxes(0, 1)
+        pivot, _, foot = Instrument.of(self.geometry)
+        origin = foot - pivot * self.geometry.magnification
+        return np.stack([np.sum((origin - middle) * step, axis=1) / np.sum(step**2, axis=1) for step in steps], axis=1)
+
+    @cached_property
     def _axis_off_the_middle(self) -> float:
-        """In columns."""
-        _, middle, column_step, _ = self.geometry.vectors().reshape(-1, 4, 3).swapaxes(0, 1)
-        foot = Instrument.of(self.geometry).foot
-        return float(np.median(np.sum((foot - middle) * column_step, axis=1))) / self.geometry.pixel_size**2
+        return float(np.median(self._origin_in_the_views[:, 0]))
 
     @cached_property
     def is_in_view(self) -> bool:
@@ -130,9 +136,17 @@ class Model:
 
     def solved(self, projections: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each system, the volume that explains most of its `projections`, and the misfit that it leaves."""
+        if not self.ignores_the_beam or np.ptp(self._origin_in_the_views, axis=0).max() < STEADY:
+            return self._solved(projections)
+        # What is round shows only in the views' mean, which is ignored, and faintly in their shifts. So it goes first.
+        rough, _ = replace(self, ignores_the_beam=False)._solved(projections, STEPS // 2)
+        rest, misfit = self._solved(projections - self.projected(rough))
+        return rough + rest, misfit
+
+    def _solved(self, projections: np.ndarray, steps: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         A = _Weighed(self._projector(projections.shape[3]), self)
         b = Vector(A.range, [self.weighed(projections.astype(np.float32))])
-        steps = STEPS if self.is_in_view else 2 * STEPS
+        steps = steps or (STEPS if self.is_in_view else 2 * STEPS)
         state = drive_on(Scheme(CGLS(A, b), [], steps), Immediate(), InnerControl(lambda: None)).state
         return state.x.blocks[0], self._smoothed(state.residual.blocks[0])
 

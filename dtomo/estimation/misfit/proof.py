@@ -22,20 +22,15 @@ def _held_out(geometry: Geometry) -> np.ndarray:
     return geometry.view_ranks % ONE_IN == ONE_IN // 2
 
 
-def held_out_misfit(model: Model) -> float:
-    """The energy of what a solve without every fifth view fails to predict of those views."""
-    is_held_out = _held_out(model.geometry)
-    return _misfit(model, model.predicted(~is_held_out), is_held_out)
-
-
 def _misfit(model: Model, predicted: np.ndarray, is_held_out: np.ndarray) -> float:
     return energy_of(model.judged((model.scan.values - predicted)[..., None])[is_held_out]) + TINY
 
 
 def with_another_geometry(model: Model, geometry: Geometry) -> float:
-    return held_out_misfit(replace(model, geometry=geometry, holds_the_object=model.is_in_view)) / held_out_misfit(
-        model
-    )
+    is_held_out = _held_out(model.geometry)
+    other = replace(model, geometry=geometry, holds_the_object=model.is_in_view)
+    with_it, without = (_misfit(each, each.predicted(~is_held_out), is_held_out) for each in (other, model))
+    return with_it / without
 
 
 def with_other_levels(model: Model, evened: SmallScan) -> float:

@@ -1,12 +1,11 @@
 """`--refine`: the geometry that the data ask for."""
 
-from collections.abc import Container
 from dataclasses import replace
 
 from dtomo.blocks.executors import Executor
 from dtomo.blocks.nodes import lazy
 from dtomo.estimation.file_subscan import FileSubscan, affordable_views, subscan_for_checks
-from dtomo.estimation.misfit.fitting import explained, tried
+from dtomo.estimation.misfit.fitting import LEAST_SHARE, explained, tried
 from dtomo.estimation.misfit.search import diagnosed
 from dtomo.estimation.misfit.suspects import AXIS
 from dtomo.geometry.adjusting import PARAMETERS, as_text, only, rounded
@@ -14,14 +13,15 @@ from dtomo.scans.scan import Scan
 
 COLUMNS = 48  # of the copy. A check must be quick, and this may take a minute.
 COLUMNS_OF_A_FEW_ROWS = 128
-LEAST_SHARE = 0.1  # of the misfit. A small false change costs less than a false warning does.
 LEAST_CHANGE = 0.05  # pixels. Less is not worth a slower geometry, or frames that are resampled.
 
 
 def refined(scan: Scan, executor: Executor) -> Scan:
     """The scan with the changes to its geometry that explain its misfit, and a notice that names them."""
     _, rows, columns = scan.shape
-    found = what_fits(scan, executor, PARAMETERS, COLUMNS if rows > columns / 16 else COLUMNS_OF_A_FEW_ROWS)
+    small_columns = COLUMNS if rows > columns / 16 else COLUMNS_OF_A_FEW_ROWS
+    subscan = subscan_for_checks(scan, affordable_views(scan), small_columns=small_columns)
+    (found,) = executor.fetch([lazy(_what_fits, subscan, name="refine")])
     if found is None:
         scan.notes.append("Warning: --refine has changed nothing, since the scan has too few views or columns to tell.")
         return scan
@@ -39,16 +39,8 @@ def refined(scan: Scan, executor: Executor) -> Scan:
     return scan.adjusted(by)
 
 
-def what_fits(
-    scan: Scan, executor: Executor, names: Container[str], columns: int
-) -> tuple[dict[str, float], bool, float] | None:
-    """The values of those parameters that the data show, whether for the other direction, and the share they remove."""
-    subscan = subscan_for_checks(scan, affordable_views(scan), small_columns=columns)
-    (found,) = executor.fetch([lazy(_what_fits, subscan, names, name="refine")])
-    return found
-
-
-def _what_fits(subscan: FileSubscan, names: Container[str]) -> tuple[dict[str, float], bool, float] | None:
+def _what_fits(subscan: FileSubscan) -> tuple[dict[str, float], bool, float] | None:
+    """The changes that the data show, whether those are for the other direction, and the share that they remove."""
     scan = subscan.scan
     if subscan.small is None or not subscan.small.can_tell:
         return None
@@ -56,17 +48,16 @@ def _what_fits(subscan: FileSubscan, names: Container[str]) -> tuple[dict[str, f
         subscan.small,
         axis_is_known=False,
         direction_is_known=scan.direction_is_known,
-        doubts_the_direction=False,
-        least_share=LEAST_SHARE,
+        is_a_check=False,
     )
     fit = diagnosis.fit
     if fit.explanations:  # once more, with derivatives that are taken nearer to the truth
-        fit = explained(fit, [AXIS], LEAST_SHARE)
+        fit = explained(fit, [AXIS], LEAST_SHARE / 2)
     suspects = [
         each.suspect
         for each in fit.explanations
         if (each.is_shown or diagnosis.is_certain) and each.pixels > LEAST_CHANGE and not each.suspect.field
-        if each.suspect.parameters[0] in names
+        if each.suspect.parameters[0] in PARAMETERS
     ]
     wanted = {name for suspect in suspects for name in suspect.parameters}
     by = only(fit.values, wanted)

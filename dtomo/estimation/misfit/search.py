@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from dtomo.errors import DtomoError
 from dtomo.estimation.center.parallel import find_axis
 from dtomo.estimation.misfit.fitting import LEAST_SHARE, Fit, beyond_the_noise, explained, fitted, tried
-from dtomo.estimation.misfit.small_scan import SmallScan
+from dtomo.estimation.misfit.small_scan import FEWEST_VIEWS, SmallScan
 from dtomo.estimation.misfit.suspects import AXIS, SPAN, Suspect, suspects_in
 from dtomo.geometry.adjusting import Adjustment, angles_of
 from dtomo.scans.scan import Scan
@@ -23,10 +24,14 @@ from dtomo.scans.scan import Scan
 SLIGHT = 0.0002, 1.4
 DOUBTFUL = 0.001, 1.5
 GROSS = 0.008, 5.0  # clean scans of fine grains on 48 columns come near it.
+RUINED = 0.035, 5.0  # as half a turn is that was given as a whole one
 CERTAIN = 0.014, 5.0  # which no clean scan has reached
 BETTER_GUESS = 0.4  # of the misfit, for a guess to win
 PROMISING = 1.5  # times the misfit so far, for a rough guess to be fitted
 SURE_AXIS = 0.5  # a confidence
+STRAY = 3.5  # times its neighbours' misfit. Where a fault shows at the ends of half a turn, it falls off more slowly.
+FAR = 3  # pixels of the copy
+MOST_VOXELS = 110_000  # of a trial. A wide object in an offset cone has three times as many, and would take 10 s.
 AS_WELL = 1.2
 BETTER_LONGER_ARC = 0.7
 LONG_ARCS = (200, 220, 240, 270, 300, 330, 400, 450, 540)  # degrees. A fit gets from one to the next.
@@ -40,6 +45,8 @@ class Diagnosis:
     as_stated: Fit  # about the best axis and in the better direction, if those are not known
     fit: Fit  # with the suspects that explain its misfit
     is_reversed: bool  # the direction of `fit`, against the scan's
+    strays: dict[int, float]  # views that both fits leave out, with their misfits over what turns in a view
+    is_on_its_side: bool = False  # the axis runs along the rows, and nothing else was looked for
 
     @property
     def is_certain(self) -> bool:
@@ -53,29 +60,69 @@ def diagnosed(
     *,
     axis_is_known: bool,
     direction_is_known: bool,
-    doubts_the_direction: bool = True,
-    least_share: float = LEAST_SHARE,
+    is_a_check: bool = True,
 ) -> Diagnosis:
-    """What explains a scan's misfit. A direction that is known is doubted only if the other fits far better."""
+    """What explains a scan's misfit.
+
+    A check must be quick, and doubts a known direction if the other fits far better. A refinement takes slighter
+    suspects, since a small false change costs less than a false warning does.
+    """
+    least_share = LEAST_SHARE if is_a_check else LEAST_SHARE / 2
     unknown = [] if axis_is_known else [AXIS]
-    start = as_stated = about_its_axis(scan, axis_is_known=axis_is_known)
-    if scan.stated.is_cone and (not direction_is_known or (doubts_the_direction and _exceeds(as_stated, DOUBTFUL))):
-        the_other_way = about_its_axis(scan.reversed(), axis_is_known=axis_is_known)
-        if not direction_is_known:
-            start = as_stated = _best([as_stated, the_other_way])
-        elif the_other_way.expected_misfit < BETTER_GUESS * as_stated.expected_misfit:
-            start = the_other_way
+    as_stated = about_its_axis(scan, axis_is_known=axis_is_known)
+    if is_a_check and prod(as_stated.model.grid.shape) > MOST_VOXELS:
+        scan = scan.coarser(is_in_view=as_stated.model.is_in_view)
+        as_stated = about_its_axis(scan, axis_is_known=axis_is_known)
+    strays = _strays_in(as_stated)
+    if strays:
+        scan = scan.of_views(np.flatnonzero(~np.isin(scan.selection.views, list(strays))))
+        as_stated = about_its_axis(scan, axis_is_known=axis_is_known)
+    if is_gross(as_stated) and (on_its_side := scan.on_its_side()):
+        turned = about_its_axis(on_its_side)
+        if turned.over_the_noise < BETTER_GUESS**2 * as_stated.over_the_noise and not is_gross(turned):
+            return Diagnosis(as_stated, as_stated, False, strays, is_on_its_side=True)
+    start = as_stated
+    # About an axis near the wrong side, no ray is measured twice, and anything fits.
+    if axis_is_known and (
+        is_gross(start) or abs(_with_a_rough_axis(scan, {}).get("center", 0)) > FAR * scan.file_pixels
+    ):
+        start = _far_better(about_its_axis(scan), than=start)
+    if scan.stated.is_cone and not direction_is_known:
+        the_other_way = about_its_axis(scan.reversed(), axis_is_known="center" not in start.values)
+        start = _best([start, the_other_way])
+        if not axis_is_known or "center" not in start.values:
+            as_stated = start
+    elif scan.stated.is_cone and is_a_check and _exceeds(start, DOUBTFUL):
+        start = _far_better(about_its_axis(scan.reversed()), than=start)
 
     half_a_fan = _as_half_a_fan(start)
     guess = half_a_fan or _best_start(start, unknown, tries_both_ways=not direction_is_known)
     fit = explained(guess, unknown, least_share)
     if "span" in guess.values and any(each.suspect == SPAN and not each.is_shown for each in fit.explanations):
         fit = replace(fit, values=fit.values | {"span": guess.values["span"]})  # the fit would only have wandered
-    gain = (start.expected_misfit - fit.expected_misfit) * start.freedom**2
-    is_proved = half_a_fan or gain > least_share / 2 * beyond_the_noise(start.misfit, start.noise)
+    gain = (as_stated.expected_misfit - fit.expected_misfit) * as_stated.freedom**2
+    is_proved = half_a_fan or gain > least_share / 2 * beyond_the_noise(as_stated.misfit, as_stated.noise)
     if not fit.explanations or not is_proved:
         fit = start
-    return Diagnosis(as_stated, fit, is_reversed=fit.scan.is_reversed)
+    return Diagnosis(as_stated, fit, fit.scan.is_reversed, strays)
+
+
+def _far_better(fit: Fit, *, than: Fit) -> Fit:
+    return fit if fit.over_the_noise < BETTER_GUESS * than.over_the_noise else than
+
+
+def _strays_in(fit: Fit) -> dict[int, float]:
+    """The few views that fit far worse than their neighbours. In the copy they would outweigh any other fault."""
+    if fit.by_view is None or not _exceeds(fit, DOUBTFUL) or len(fit.by_view) < 2 * FEWEST_VIEWS:
+        return {}
+    order = np.argsort(fit.model.geometry.view_ranks)
+    misfits = fit.by_view[order]
+    neighbours = np.maximum(np.roll(misfits, 1), np.roll(misfits, -1))
+    is_stray = (misfits > STRAY * neighbours) & (misfits > STRAY**2 * np.median(misfits))
+    if misfits[is_stray].sum() < 0.4 * fit.misfit:
+        return {}
+    shares = misfits[is_stray] / (fit.model.energy(fit.scan.values) / len(misfits))
+    return dict(zip(fit.scan.selection.views[order[is_stray]].tolist(), shares.tolist(), strict=True))
 
 
 def is_gross(fit: Fit) -> bool:
@@ -153,9 +200,13 @@ def _best_start(as_stated: Fit, unknown: Sequence[Suspect], *, tries_both_ways: 
         near = replace(as_stated, scan=coarse)
         near = explained(near, unknown)
         if near.explanations:
-            best = _best([best, _on_the_whole(scan, explained(near, unknown))])
+            near = explained(near, unknown)
+            best = _best([best, _on_the_whole(scan, near)])
+            # What is no change of the geometry, such as jitter, has explained its part too.
+            left = near.misfit / tried(coarse, best.adjustment, moves_the_axis=False).misfit
+            best = replace(best, misfit=best.misfit * min(1.0, left))
     for guesses in _guesses(scan, coarse):
-        has_a_doubtful_span = "span" in best.values and _exceeds(best, DOUBTFUL)
+        has_a_doubtful_span = abs(best.values.get("span", 0)) > SHORTEST_ARC and _exceeds(best, DOUBTFUL)
         if guesses.values and (_exceeds(best, guesses.tried_from) or has_a_doubtful_span):
             guess = _best_guess(best, guesses, tries_both_ways=tries_both_ways and guesses.copy is not coarse)
             if guess and guess.over_the_noise < guesses.wins_from * best.over_the_noise:
@@ -203,8 +254,9 @@ def _guesses(scan: SmallScan, coarse: SmallScan) -> Iterator[_Guesses]:
     yield _Guesses(thin, spans(*longer_arcs), False, DOUBTFUL, BETTER_LONGER_ARC)
     yield _Guesses(thin, [(AXIS, {}), *spans(*(each for each in (*LONG_ARCS, *turns[1:]) if each <= 1.05 * arc))])
     yield _Guesses(coarse, [(suspect, guess) for suspect in suspects_in(scan) for guess in suspect.guesses])
-    yield _Guesses(thin, spans(turns[0]), are_exact=True)
-    yield _Guesses(thin, spans(*SHORT_ARCS), wins_from=BETTER_GUESS / 2)
+    tried_from = RUINED if arc > 200 else GROSS
+    yield _Guesses(thin, spans(turns[0]), True, tried_from)
+    yield _Guesses(thin, spans(*SHORT_ARCS), False, tried_from, BETTER_GUESS / 2)
 
 
 def _best_guess(so_far: Fit, guesses: _Guesses, *, tries_both_ways: bool) -> Fit | None:
@@ -222,7 +274,7 @@ def _best_guess(so_far: Fit, guesses: _Guesses, *, tries_both_ways: bool) -> Fit
         return None
     for _ in range(2):
         fit = _best([fit, fitted(fit, [AXIS] if guesses.are_exact else [AXIS, suspect])])
-    return _on_the_whole(scan, fit)
+    return _on_the_whole(scan, fit) if fit.over_the_noise < PROMISING * guesses.wins_from * to_beat else None
 
 
 def _on_the_whole(scan: SmallScan, of_a_copy: Fit) -> Fit:

@@ -149,11 +149,27 @@ class SmallScan:
 
     def coarser(self, *, is_in_view: bool) -> Self:
         """A copy that costs a tenth, unless this one costs little."""
-        if not self.has_rows or self.values.shape[1] < 2.5 * FEWEST_COLUMNS:
+        if not self.has_rows or self.values.shape[1] < 2 * FEWEST_COLUMNS:
             return self
         views = self.selection.views
         coarser = self.halved().of_views(np.searchsorted(views, spread_views(self.stated, views, COLUMNS)))
         return replace(coarser, is_in_view=is_in_view)
+
+    def on_its_side(self) -> "SmallScan | None":
+        """The copy with its rows for columns, as a scan of its own. None if that would be too narrow to tell."""
+        views, columns, rows = self.values.shape
+        geometry = self.geometry({}).circular
+        if geometry is None or not self.has_rows or rows < FEWEST_COLUMNS:
+            return None
+        level = {"center_row": None} if geometry.is_cone else {}
+        return SmallScan(
+            stated=geometry.replace(detector_shape=(columns, rows), center=None, shifts=None, **level),
+            window=partial(_windowed, rows=range(columns), columns=range(rows), binning=(1, 1)),
+            selection=Selection.even(np.arange(views), range(columns), (1, 1)),
+            values=self.values.swapaxes(1, 2).copy(),
+            noise=self.noise.swapaxes(1, 2).copy(),
+            is_measured=self.is_measured.T,
+        )
 
     def thinned(self) -> Self:
         """The copy with only the row in which most turns."""

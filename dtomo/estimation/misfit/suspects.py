@@ -29,7 +29,7 @@ SUSPECTS = (
     Suspect("angle-span", ("span",)),
     Suspect("source-distance", ("fan",), guesses=_either_way("fan", 14)),
     Suspect("source-height", ("center-row",), needs_rows=True, needs_a_cone=True),
-    Suspect("axis-lean", ("roll",), needs_rows=True, guesses=(*_either_way("roll", 12, 30), {"roll": 90})),
+    Suspect("axis-lean", ("roll",), needs_rows=True, guesses=_either_way("roll", 12, 30)),
     Suspect("axis-tip", ("tip",), needs_rows=True, guesses=_either_way("tip", 20, 40)),
     Suspect("source-side", ("yaw",), needs_a_cone=True),
     Suspect("drift", ("drift-across", "bend-across")),

@@ -62,7 +62,7 @@ def remove_spots(transmission: np.ndarray) -> np.ndarray:
     lines = [line, line.T, diagonal, diagonal[::-1]] if rows > WIDEST_SPOT else [line]
     spots = np.zeros(transmission.shape, bool)
     for frame, is_spot in zip(transmission, spots, strict=True):
-        about = np.max([grey_opening(frame, footprint=each, mode="mirror") for each in lines], axis=0)
+        about = np.max([grey_opening(frame, footprint=each, mode="constant") for each in lines], axis=0)
         least = about if rows > WIDEST_SPOT else np.maximum(about, 1)  # in so few rows, a narrow gap is short too
         is_spot[:] = frame - least > SPOT_IN_STEPS * _usual_steps(frame) + SPOT_IN_BEAM * least
         frame[is_spot] = about[is_spot]

@@ -70,3 +70,21 @@ def test_a_mend_is_said_recorded_and_can_be_turned_off():
     assert [result.record["findings"][0]["mended"] for result in (evened, as_it_is)] == [True, False]
     assert any(notice.startswith("Mended: ") and "--no-mend" in notice for notice in evened.notices)
     assert any(notice.startswith("Warning: ") and "beam" in notice for notice in as_it_is.notices)
+
+
+def test_fringes_are_no_brighter_beam():
+    weak = 0.02 * exact()
+    fringes = weak - 3 * np.diff(weak, 2, axis=2, prepend=0, append=0)
+    assert "beam-level" not in findings(counts(fringes, 50_000), flats=50_000)
+
+
+def test_stripes_of_the_beam_that_drift_are_not_evened_out_as_a_level():
+    rows = np.arange(24)[:, None]
+    stripes = 0.1 * (np.sin(rows + np.linspace(0, 2, 90)[:, None, None]) - np.sin(rows))
+    assert not any(finding["mended"] for finding in findings(counts(exact(rows=24) + stripes)).values())
+
+
+def test_a_dimmer_and_uneven_beam_is_no_wide_object():
+    air = 0.32 + 0.09 * np.linspace(-1, 1, 64) ** 2
+    finding = findings(counts(air + 0.1 * exact(rows=16) * (np.arange(16) > 5)[:, None]))["beam-level"]
+    assert "0.67 to 0.73 times" in finding["text"]

@@ -7,6 +7,8 @@ import pytest
 
 import dtomo
 from dtomo.api.requests.scan_inputs import looked_over
+from dtomo.estimation.checks import advice
+from dtomo.estimation.misfit.suspects import SUSPECTS
 from tests.estimation.checks.findings import BEAM, counts, exact
 from tests.support import run_command
 
@@ -19,6 +21,7 @@ REAL_SCANS = {
     "neutron-360-sino/sinogram_360_neutron_image.tif": {"angles": "0:360", "endpoint": True},
     "nist-haadf-tilt/HAADF_Aligned.hspy": {},
 }
+REAL_FAULTS = {"dls-savu-tiff": {"beam-level"}, "neutron-360-sino": {"stripes"}}
 
 
 class Counted:
@@ -38,13 +41,15 @@ class Counted:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("chunks", "share"), [((1, 1, 2560), 0.02), ((1, 2560, 2560), 0.09)])
+@pytest.mark.parametrize(("chunks", "share"), [((1, 1, 2560), 0.025), ((1, 2560, 2560), 0.12)])
 def test_the_sample_of_a_large_scan_is_bounded(chunks, share):
     source = Counted(chunks)
     scan = dtomo.open_scan(source, angles="0:180", flats=BEAM)
     assert dtomo.reconstruct(scan, dry_run=True)
     assert source.read == 0
-    assert not looked_over(scan).findings  # so every check has read its part: 32 whole frames, beside the bands
+    assert not looked_over(
+        scan
+    ).findings  # so every check has read its part: 32 whole frames, the small copy's 64, and the bands
     assert 0 < source.read < share * np.prod(source.shape)
 
 
@@ -60,15 +65,16 @@ def test_the_manual_lists_every_cause():
     manual = (package.parent / "docs/scans.md").read_text()
     sources = [*package.glob("estimation/checks/*.py"), package / "pipeline/ingest.py"]
     causes = {cause for source in sources for cause in re.findall(r'cause="([a-z-]+)"', source.read_text())}
+    causes |= {advice.CAUSES.get(suspect.cause, suspect.cause) for suspect in SUSPECTS}
     assert "beam-level" in causes
     assert {cause for cause in causes if f"| `{cause}`" not in manual} == set()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", REAL_SCANS)
-def test_real_scans_have_no_fault_but_their_stripes(reference, name):
+def test_real_scans_have_only_their_known_faults(reference, name):
     scan = dtomo.open_scan(reference / "data" / name, **REAL_SCANS[name])
-    assert {finding["cause"] for finding in looked_over(scan).findings} <= {"stripes"}
+    assert {finding["cause"] for finding in looked_over(scan).findings} == REAL_FAULTS.get(name.split("/")[0], set())
 
 
 @pytest.mark.slow

@@ -101,3 +101,23 @@ def test_saturation_that_leaves_too_few_pixels_to_tell_their_noise():
 @pytest.mark.parametrize("views", [1, 2, 3])
 def test_a_scan_of_hardly_any_views_is_checked_quietly(views):
     assert not findings(counts(exact(rows=16))[:views], HALF_TURN[:views])
+
+
+def test_spots_are_named_and_removed(random):
+    clean = counts(exact(rows=8), 3000)
+    frames = clean.copy()
+    for frame in frames:
+        size, row, column = random.integers([2, 0, 0], [4, 6, 60])
+        frame[row : row + size, column : column + size] += 6000
+    assert "--remove-outliers" in findings(frames, flats=3000)["spots"]["remedy"]
+    cleaned, wanted = (opened(each, flats=3000, remove_outliers=True).sinogram.compute() for each in (frames, clean))
+    assert np.mean(abs(cleaned - wanted) > 0.25) < 0.15 * np.mean(frames != clean)  # at edges, what stands in is rough
+
+
+@pytest.mark.parametrize("count", [2, 10])
+def test_a_spot_in_one_flat_does_no_harm(count):
+    flats = counts(np.zeros((count, 4, 64)))
+    spotted = flats.copy()
+    spotted[1, 1:4, 20:23] += 30_000
+    with_it, without = (opened(counts(exact()), flats=each).sinogram.compute() for each in (spotted, flats))
+    np.testing.assert_allclose(with_it, without, atol=0.02)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import dtomo
+from dtomo.scans.corrections.stripes import remove_stripes
 from tests.scans.examples import assert_reads
 from tests.scans.turning_bodies import BODY, HALF, TUBE, findings_in, measured, views_of
 from tests.support import HALF_TURN, LUMPY, disc_sinogram, relative
@@ -48,3 +49,22 @@ def test_stripes_are_named_unless_they_are_removed():
     striped[..., [70, 120]] += 0.2
     assert findings_in(measured(striped))["stripes"]["columns"] == [70, 120]
     assert "stripes" not in findings_in(measured(striped, remove_rings=True))
+
+
+def test_the_layers_of_a_round_object_stay_and_a_stripe_among_them_goes(random):
+    angles = np.arange(0, 360, 4.0)
+    layers = [(0.2, 0.1, radius, 0.012 * (-1) ** number) for number, radius in enumerate(range(41, 4, -3))]
+    exact = disc_sinogram(layers, angles, 96, 49.8).reshape(90, 1, 96)
+    striped = exact + random.normal(0, 0.005, exact.shape) + 0.3 * (np.arange(96) == 30)
+    cleaned = dtomo.open_scan(striped, angles=angles, remove_rings=True).sinogram.compute()
+    left = (cleaned - exact).mean(axis=(0, 1))
+    assert abs(left).max() < 0.25 * 0.3
+    assert left.std() < 0.012
+
+
+def test_blank_views_have_no_part_in_the_search_for_stripes(random):
+    views = disc_sinogram(LUMPY) + random.normal(0, 0.005, (90, 1, 64)) + 0.1 * (np.arange(64) % 13 == 5)
+    is_blank = np.arange(90) % 5 < 3
+    with_blanks = remove_stripes(views * ~is_blank[:, None, None], None)
+    np.testing.assert_array_equal(with_blanks[~is_blank], remove_stripes(views[~is_blank], None))
+    assert not with_blanks[is_blank].any()
