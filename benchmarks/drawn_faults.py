@@ -161,7 +161,8 @@ def sinograms_first(scan, random):
 @named_by("angle-span", "angle-order")
 def wrong_span(scan, random):
     angles = scan.geometry.angles_deg
-    return scan.told(angles=angles * (0.5 if np.ptp(angles) > 300 else random.choice([0.75, 2.0])))
+    factor = 0.5 if np.ptp(angles) > 300 else random.choice([0.75, 2.0])
+    return scan.told(angles=angles[0] + (angles - angles[0]) * factor)
 
 
 @named_by("angle-span")

@@ -64,9 +64,10 @@ def on_faults(subscan: FileSubscan, diagnosis: Diagnosis, faults: list[Explanati
         if cause in OF_THE_VALUES:
             finer = find_hardening(subscan)
             is_told = finer is not None and finer.stretch > 0 and finer.error < LARGEST_ERROR
-            remedy = (
-                "Give --beam-hardening auto." if is_told else f"Give --beam-hardening 1,{fit.values['square']:.3g}."
-            )
+            # The fit is rough, and too much of this does more harm than too little.
+            square = fit.values["square"] / (1 + fit.values["stretch"])
+            remedy = f"Give --beam-hardening 1,{square:.3g} and raise the last number until the cupping goes."
+            remedy = "Give --beam-hardening auto." if is_told else remedy
         else:
             remedy = REMEDIES.get(fault.suspect.cause) or _remedy(scan, diagnosis, fault, by)
         if cause in findings and cause not in OF_THE_VALUES:

@@ -14,18 +14,22 @@ from dtomo.estimation.misfit.proof import PROVED, REFUTED, with_another_geometry
 from dtomo.estimation.roll.search import find_roll
 from dtomo.scans.corrections.roll import Roll
 
+SURE_SHARE = 0.75  # with less, the roll may stand in for a tip of the axis, and is only named
 SAME_AXIS = 1.0  # pixels
 
 
-def check(subscan: FileSubscan, fit: Fit | None = None, *, is_suspected: bool = False) -> Iterator[Finding]:
-    """Frames at their full size show a finer roll than the small copy does, and in more scans that copy shows any."""
+def check(subscan: FileSubscan, fit: Fit | None = None, *, share: float = 0.0) -> Iterator[Finding]:
+    """Frames at their full size show a finer roll than the small copy does, and in more scans that copy shows any.
+
+    `share` is that of the misfit which the roll of the `fit` explains, if it has one.
+    """
     scan = subscan.scan
     geometry = scan.geometry.circular
     if geometry is None or np.ndim(geometry.center):  # it says itself how the axis stands
         return
     found = find_roll(scan, geometry, subscan.views, rough_axis(subscan), object_is_in_view=is_in_view(subscan.coarse))
     candidates = [(found.degrees, scan.file_column(found.axis))] if found else []
-    if fit and is_suspected:
+    if fit and share:
         candidates.append((fit.values["roll"], float(np.mean(scan.file_geometry.center)) + fit.values.get("center", 0)))
     left = {each: _misfit_left(fit, each[0]) for each in candidates}
     # Other frames have confirmed the first, which may be too fine for the copy to show.
@@ -47,7 +51,7 @@ def check(subscan: FileSubscan, fit: Fit | None = None, *, is_suspected: bool = 
         yield Finding(cause="axis-lean", text=text, remedy=remedy)
         return
     mend = None
-    if not scan.roll.is_given:
+    if not scan.roll.is_given and (found or share > SURE_SHARE):
         mend = Mend(f"The frames are turned upright, as by --roll {roll:g}.", Roll.of(roll, scan.file_geometry))
     yield Finding(cause="axis-lean", text=text, remedy=f"Give --roll {roll:g}.", mend=mend)
 

@@ -92,7 +92,9 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
     if subscan.scan.signal == "line-integrals" and source != "the air at the sides" and not changes_matter:
         return
     levels = np.interp(np.arange(subscan.scan.shape[0]), subscan.views, offset + changes)
-    if _misfit_left(subscan, levels) > PROVED:  # so what was measured is no level, as with fringes or stripes
+    # Air that reads a steady level in every view is the proof itself. It may be too narrow for a trial to see.
+    most_left = REFUTED if source == "the air at the sides" and not changes_matter else PROVED
+    if _misfit_left(subscan, levels) > most_left:  # so what was measured is no level, as with fringes or stripes
         return
     if subscan.scan.signal == "line-integrals":
         text = f"The background is not zero: {source} puts it at {levels.min():.3g} to {levels.max():.3g}."

@@ -9,8 +9,9 @@ from dtomo.estimation.checks import advice, axis_roll, movement
 from dtomo.estimation.checks.finding import Finding
 from dtomo.estimation.file_subscan import FileSubscan
 from dtomo.estimation.misfit.fitting import Explanation
-from dtomo.estimation.misfit.search import Diagnosis, about_its_axis, diagnosed, is_gross
+from dtomo.estimation.misfit.search import SMALLEST_SEEN, Diagnosis, about_its_axis, diagnosed, is_gross
 from dtomo.estimation.misfit.small_scan import SmallScan
+from dtomo.estimation.misfit.suspects import SPAN
 from dtomo.estimation.statistics import in_bins
 from dtomo.geometry.coverage import around_the_circle
 from dtomo.scans.angles import sweeps_of
@@ -18,9 +19,8 @@ from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.corrections.hardening import Hardening
 
 # These were tuned on the drawn scans of `benchmarks/faults.py`, with the seeds under 300, and on the real scans.
-LEAST_HARM = 0.12  # pixels of the sinogram, times the share. Less does not raise a volume's error by half.
-SMALLEST_SEEN = 0.008  # pixels of the copy. Less may be its grid's own error.
-BY_VIEW = 4  # times that, for a value in each view
+LEAST_HARM = 0.1  # pixels of the sinogram, times the share. Less does not raise a volume's error by half.
+BY_VIEW = 4  # times `SMALLEST_SEEN`, for a value in each view
 LEAST_SHARE_BY_VIEW = 0.4  # a value for each view takes up more of that error than one for all does
 LEAST_STRETCH = 0.1  # of the longest path, by undoing a hardening
 LARGE = 0.02, 6.0  # an unexplained share, and times the noise, that need no suspect. Clean scans reach one, not both.
@@ -28,6 +28,7 @@ LARGE_OF_THE_WHOLE = (
     1e-3  # likewise, of all that the views hold. In a needle little turns, and any flaw is a large share.
 )
 LEAST_OF_STRAYS = 0.002  # of all that turns. A few bad views among thousands do no harm.
+GROSS_SPAN = 30  # degrees
 BETTER_ALONE = 0.2  # the misfit of one sweep, against that of all
 SHUFFLED = 3.0  # times as unlike as neighbours in angle would be in the best order
 SMOOTHER_AS_STORED = 1.3  # or as neighbours in the file are
@@ -53,7 +54,8 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
     faults = [each for each in diagnosis.fit.explanations if _matters(each, diagnosis, subscan)]
     fit = diagnosis.fit
     is_unexplained = fit.unexplained > LARGE[0] and fit.over_the_noise > LARGE[1]
-    if is_unexplained and _is_shuffled(subscan):
+    is_jitter = any(each.suspect.cause == "jitter" and each.share > 0.5 for each in faults)
+    if is_unexplained and not is_jitter and _is_shuffled(subscan):
         yield advice.on_the_order()
         return
     if is_unexplained and (jitter := list(movement.check(subscan))):
@@ -62,6 +64,8 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
     if is_unexplained and fit.misfit > diagnosis.as_stated.misfit / 2:  # so that its suspects may only stand in
         faults = [each for each in faults if each.suspect.cause == "jitter"]
 
+    if abs(fit.values.get("span", 0)) > GROSS_SPAN and (spans := [each for each in faults if each.suspect == SPAN]):
+        faults = spans  # the rest is better judged once the angles are right
     leans = [each for each in faults if each.suspect.cause == "axis-lean" and advice.is_a_slight_lean(scan, fit)]
     findings = advice.on_faults(subscan, diagnosis, [each for each in faults if each not in leans])
     if is_unexplained and not findings and not leans:
@@ -70,7 +74,7 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
     if not leans and is_gross(diagnosis.as_stated) and any(finding.ends_the_checks for finding in findings):
         yield from findings
         return
-    rolls = list(axis_roll.check(subscan, fit, is_suspected=bool(leans)))
+    rolls = list(axis_roll.check(subscan, fit, share=leans[0].share if leans else 0.0))
     if leans or not rolls:  # else they may have stood in for a roll that was not fitted with them
         yield from findings
     yield from rolls
@@ -84,7 +88,13 @@ def _matters(fault: Explanation, diagnosis: Diagnosis, subscan: FileSubscan) -> 
     if suspect.cause in advice.OF_THE_VALUES:
         # With a negative part, the two only take up what the solve has not yet fitted.
         is_possible = min(fit.values.get("hardening", 0), fit.values.get("scatter", 0)) >= 0
-        return is_possible and fit.values["stretch"] > LEAST_STRETCH and not subscan.scan.correction(Hardening)
+        is_the_most = fault.seen >= max(each.seen for each in fit.explanations) / 2  # else it is what another has left
+        return (
+            is_possible
+            and is_the_most
+            and fit.values["stretch"] > LEAST_STRETCH
+            and not subscan.scan.correction(Hardening)
+        )
     if suspect.field and (fault.share < LEAST_SHARE_BY_VIEW or subscan.scan.correction(Alignment)):
         return False
     is_harmful = fault.share * fault.pixels > LEAST_HARM * subscan.scan.binning[1]

@@ -82,6 +82,12 @@ class Fit:
         return self.misfit / (self.noise + TINY)
 
     @property
+    def as_a_shift(self) -> float:
+        """By how many of their pixels the whole views would shift, to change by as much as the misfit."""
+        of_a_pixel = replace(self.model, ignores_the_beam=False).energy(gradient_of(self.scan.values)[0])
+        return sqrt(self.misfit / (of_a_pixel + TINY))
+
+    @property
     def unexplained(self) -> float:
         """The misfit beyond the noise, as a share of the energy of all that turns."""
         return max(0.0, self.misfit - self.noise) / (self.model.energy(self.scan.values) + TINY)

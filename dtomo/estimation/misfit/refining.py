@@ -12,15 +12,12 @@ from dtomo.geometry.adjusting import PARAMETERS, as_text, only, rounded
 from dtomo.scans.scan import Scan
 
 COLUMNS = 48  # of the copy. A check must be quick, and this may take a minute.
-COLUMNS_OF_A_FEW_ROWS = 128
 LEAST_CHANGE = 0.05  # pixels. Less is not worth a slower geometry, or frames that are resampled.
 
 
 def refined(scan: Scan, executor: Executor) -> Scan:
     """The scan with the changes to its geometry that explain its misfit, and a notice that names them."""
-    _, rows, columns = scan.shape
-    small_columns = COLUMNS if rows > columns / 16 else COLUMNS_OF_A_FEW_ROWS
-    subscan = subscan_for_checks(scan, affordable_views(scan), small_columns=small_columns)
+    subscan = subscan_for_checks(scan, affordable_views(scan), small_columns=COLUMNS)
     (found,) = executor.fetch([lazy(_what_fits, subscan, name="refine")])
     if found is None:
         scan.notes.append("Warning: --refine has changed nothing, since the scan has too few views or columns to tell.")

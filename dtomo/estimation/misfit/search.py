@@ -30,6 +30,8 @@ BETTER_GUESS = 0.4  # of the misfit, for a guess to win
 PROMISING = 1.5  # times the misfit so far, for a rough guess to be fitted
 SURE_AXIS = 0.5  # a confidence
 STRAY = 3.5  # times its neighbours' misfit. Where a fault shows at the ends of half a turn, it falls off more slowly.
+LOPSIDED = 15  # times the misfit. Half a turn that is taken for a whole one leaves over a tenth of that part.
+SMALLEST_SEEN = 0.008  # pixels of the copy. A misfit that a smaller shift would cause may be the grid's own error.
 FAR = 3  # pixels of the copy
 MOST_VOXELS = 110_000  # of a trial. A wide object in an offset cone has three times as many, and would take 10 s.
 AS_WELL = 1.2
@@ -95,13 +97,15 @@ def diagnosed(
     elif scan.stated.is_cone and is_a_check and _exceeds(start, DOUBTFUL):
         start = _far_better(about_its_axis(scan.reversed()), than=start)
 
-    half_a_fan = _as_half_a_fan(start)
-    guess = half_a_fan or _best_start(start, unknown, tries_both_ways=not direction_is_known)
+    full_turn = _as_a_full_turn(start, tries_both_ways=not direction_is_known)
+    guess = full_turn or _best_start(start, unknown, tries_both_ways=not direction_is_known)
+    if is_a_check and guess is as_stated and as_stated.as_a_shift < SMALLEST_SEEN:  # no suspect could be named
+        return Diagnosis(as_stated, as_stated, as_stated.scan.is_reversed, strays)
     fit = explained(guess, unknown, least_share)
     if "span" in guess.values and any(each.suspect == SPAN and not each.is_shown for each in fit.explanations):
         fit = replace(fit, values=fit.values | {"span": guess.values["span"]})  # the fit would only have wandered
     gain = (as_stated.expected_misfit - fit.expected_misfit) * as_stated.freedom**2
-    is_proved = half_a_fan or gain > least_share / 2 * beyond_the_noise(as_stated.misfit, as_stated.noise)
+    is_proved = full_turn or gain > least_share / 2 * beyond_the_noise(as_stated.misfit, as_stated.noise)
     if not fit.explanations or not is_proved:
         fit = start
     return Diagnosis(as_stated, fit, fit.scan.is_reversed, strays)
@@ -172,23 +176,38 @@ def _with_a_rough_axis(scan: SmallScan, by: Adjustment) -> dict[str, float]:
     return min(candidates, key=lambda values: tried(scan.thinned(), values, moves_the_axis=True).over_the_noise)
 
 
-def _as_half_a_fan(as_stated: Fit) -> Fit | None:
-    """A full turn about an offset axis, which was given as less. That fits too, but only a wider object."""
+def _as_a_full_turn(as_stated: Fit, *, tries_both_ways: bool) -> Fit | None:
+    """The fit of a full turn, if the scan was given as less, and that fits as well.
+
+    It measures each ray twice, and so passes a far harder test. Only views that are their own mirror images pass it
+    by chance, as those of a square pillar on the axis do.
+    """
     scan = as_stated.scan
-    geometry = scan.geometry({}).circular
-    if geometry is None or as_stated.model.is_in_view or not 90 < np.ptp(geometry.angles_deg) < 300:
+    angles = scan.stated.angles_deg
+    if angles is None or not 90 < np.ptp(angles) < 300:
         return None
-    angles = angles_of(scan.stated)
-    full_turn = {"span": 360 * (1 - 1 / len(angles)) - float(np.ptp(angles))}
-    axis = find_axis(scan.values.swapaxes(1, 2), angles_of(scan.geometry(full_turn)))
-    if axis is None or axis.confidence < SURE_AXIS:
-        return None
-    guess = about_its_axis(scan, full_turn)
-    return (
-        guess
-        if guess.model.is_in_view and guess.over_the_noise < AS_WELL * max(1.0, as_stated.over_the_noise)
-        else None
+    thin = scan.thinned()
+    full_turn = _with_a_rough_axis(thin, {"span": 360 * (1 - 1 / len(angles)) - float(np.ptp(angles))})
+    rough = _best(
+        tried(each, full_turn, moves_the_axis=True) for each in [thin, thin.reversed()][: 1 + tries_both_ways]
     )
+    if rough.unexplained > RUINED[0] / 2:
+        return None
+    guess = _on_the_whole(scan, rough)
+    fits_as_well = guess.over_the_noise < AS_WELL * max(1.0, as_stated.over_the_noise)
+    return guess if fits_as_well and _lopsided_energy(guess) > LOPSIDED * guess.misfit else None
+
+
+def _lopsided_energy(fit: Fit) -> float:
+    """That of the part of the views that changes its sign when they are mirrored about the axis."""
+    from scipy.ndimage import map_coordinates
+
+    values = fit.scan.values
+    view, column, row = np.indices(values.shape)
+    mirrored = map_coordinates(
+        values, [view, 2 * float(np.mean(fit.model.geometry.center)) - column, row], order=1, cval=np.nan
+    )
+    return fit.model.energy(np.nan_to_num(values - mirrored) / 2)
 
 
 def _best_start(as_stated: Fit, unknown: Sequence[Suspect], *, tries_both_ways: bool) -> Fit:

@@ -35,6 +35,7 @@ from dtomo.scans.scan import Scan
 # The cost grows as the columns to the fourth power, and the smallest fault that shows falls as one over them.
 COLUMNS = 32
 VIEWS_A_COLUMN = 2
+THIN = 16  # columns for each row
 TALLEST = 0.7  # a frame that is taller than wide is binned as if it had so many columns for each row
 ROWS_OF_A_BIN = 8  # at most, that are read. More would cost time, and the copy has little noise already.
 ROWS_OF_A_STORED_BIN = 2  # since a stored sinogram gives a row only in all of its views
@@ -68,6 +69,8 @@ class SmallScan:
 
         `mended` stands for the scan with further corrections, if those are still to be found.
         """
+        if scan.shape[1] * THIN <= scan.shape[2]:  # a few rows cost little, and finer detail shows more
+            columns = min(3 * columns // 2, max(columns, scan.shape[2] // 3))
         views = spread_views(scan.geometry, views, VIEWS_A_COLUMN * columns)
         if not has_whole_frames(scan, views):
             return None

@@ -29,6 +29,7 @@ TILTS_OF_A_SHEET = (12, 24, 33, 41, 48, 54, 60)  # degrees. From one to the next
 
 FURTHER_FITS = 2
 LEAST_MOVE = 0.15  # pixels. Resampling the frames would cost more than such a roll does.
+LEAST_LEAN_OF_A_SHEET = 3  # columns from the first row to the last. Deep beads in drawn sheets mimic up to half of it.
 LEAST_GAIN = 0.6  # of the misfit that is left, for that which the roll explains
 ERRORS = 5  # standard ones, that a roll must be from zero
 LARGEST_DISAGREEMENT = 0.4  # of a second opinion, as a share of the roll
@@ -69,6 +70,8 @@ def find_roll(
     roll = roll._replace(degrees=whole - comparison.so_far)
     move = abs(np.radians(roll.degrees)) * roll.lever
     if move < LEAST_MOVE or abs(roll.degrees) < ERRORS * roll.error:
+        return None
+    if not comparison.is_exact and abs(np.radians(roll.degrees)) * rows < LEAST_LEAN_OF_A_SHEET:
         return None
     _, bin_width = comparison.lattice.spacing
     if comparison.is_exact and roll.misfit > min(move**2 / LEAST_GAIN, bin_width**2):

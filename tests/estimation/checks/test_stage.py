@@ -21,7 +21,7 @@ REAL_SCANS = {
     "neutron-360-sino/sinogram_360_neutron_image.tif": {"angles": "0:360", "endpoint": True},
     "nist-haadf-tilt/HAADF_Aligned.hspy": {},
 }
-REAL_FAULTS = {"dls-savu-tiff": {"beam-level"}, "neutron-360-sino": {"stripes"}}
+REAL_FAULTS = {"dls-savu-tiff": {"beam-level"}, "neutron-360-sino": {"stripes", "beam-hardening"}}
 
 
 class Counted:
