@@ -6,10 +6,13 @@
 import logging
 import re
 import sys
+import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count, islice
+from multiprocessing import get_context
 from time import perf_counter
 
 import numpy as np
@@ -24,6 +27,7 @@ from dtomo.store.records import FindingRecord
 SCANS = 200
 FIRST_SEED = 10_000  # the thresholds were chosen on lower ones
 TRIALS_A_SCAN = 4
+SCANS_AT_ONCE = 20
 SEVERAL = 0.3  # of the trials have two or three faults
 STRONG = 1.5  # times the clean scan's error
 WORSE = 1.02  # times the error, which the iteration at which a run stops does not explain
@@ -107,26 +111,37 @@ def faulty_scans(scan: Drawn) -> Iterator[tuple[list[Fault], Drawn]]:
 
 
 def strong_faults(first_seed: int) -> Iterator[Trial]:
-    """Each scan is tried with a few faults. Those that do not raise its error by half are passed over."""
-    for seed in count(first_seed):
-        scan = drawn(seed)
-        usual_error = outcome_of(scan).error
-        for faults, faulty in faulty_scans(scan):
-            as_it_is = outcome_of(faulty, mend=False)
-            if as_it_is.error < STRONG * usual_error:
-                continue
-            mended = outcome_of(faulty) if as_it_is.causes & MENDED else as_it_is
-            advised = None
-            if advice := advice_in([finding for finding in mended.findings if not finding.get("mended")]):
-                advised = outcome_of(faulty, **advice).error / min(mended.error, 1e9)
-            names = " and ".join(fault.__name__ for fault in faults)
-            yield Trial(
-                f"{names} in seed {seed}, {scan.kind} {scan.geometry.shape}, found {sorted(as_it_is.causes)}, {advice}",
-                is_warned=bool(as_it_is.findings),
-                is_named=any(as_it_is.causes & set(FAULTS[fault]) for fault in faults),
-                error_if_mended=None if mended is as_it_is else mended.error / min(as_it_is.error, 1e9),
-                error_if_advised=advised,
-            )
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        for first in count(first_seed, SCANS_AT_ONCE):
+            for trials in pool.map(trials_of, range(first, first + SCANS_AT_ONCE)):
+                yield from trials
+
+
+def trials_of(seed: int) -> list[Trial]:
+    """A scan is tried with a few faults. Those that do not raise its error by half are passed over."""
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
+    scan = drawn(seed)
+    usual_error = outcome_of(scan).error
+    trials = []
+    for faults, faulty in faulty_scans(scan):
+        as_it_is = outcome_of(faulty, mend=False)
+        if as_it_is.error < STRONG * usual_error:
+            continue
+        mended = outcome_of(faulty) if as_it_is.causes & MENDED else as_it_is
+        advised = None
+        if advice := advice_in([finding for finding in mended.findings if not finding.get("mended")]):
+            advised = outcome_of(faulty, **advice).error / min(mended.error, 1e9)
+        names = " and ".join(fault.__name__ for fault in faults)
+        trial = Trial(
+            f"{names} in seed {seed}, {scan.kind} {scan.geometry.shape}, found {sorted(as_it_is.causes)}, {advice}",
+            is_warned=bool(as_it_is.findings),
+            is_named=any(as_it_is.causes & set(FAULTS[fault]) for fault in faults),
+            error_if_mended=None if mended is as_it_is else mended.error / min(as_it_is.error, 1e9),
+            error_if_advised=advised,
+        )
+        trials.append(trial)
+    return trials
 
 
 def run(scans: int = SCANS, first_seed: int = FIRST_SEED, say: Callable[[str], None] = lambda text: None) -> Rows:

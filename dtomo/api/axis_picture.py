@@ -10,7 +10,7 @@ from dtomo.array_types import Region
 from dtomo.blocks.cluster import current_executor
 from dtomo.blocks.executors import Threads
 from dtomo.errors import DtomoError
-from dtomo.estimation.center.search import search
+from dtomo.estimation.axis_search import search
 from dtomo.estimation.checks.stage import check_scan
 from dtomo.estimation.grids import kept_grid
 from dtomo.estimation.subscan import WeightedSinogram

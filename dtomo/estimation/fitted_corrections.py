@@ -7,10 +7,10 @@ from dtomo.blocks.executors import Executor
 from dtomo.blocks.nodes import lazy
 from dtomo.errors import DtomoError
 from dtomo.estimation.alignment.search import aligned
-from dtomo.estimation.center.search import rough_axis
+from dtomo.estimation.axis_search import rough_axis
 from dtomo.estimation.file_subscan import FileSubscan, affordable_views, subscan_for_checks
 from dtomo.estimation.hardening import LARGEST_ERROR, find_hardening
-from dtomo.estimation.misfit.refining import refined
+from dtomo.estimation.refining import refined
 from dtomo.options.scan_options import ScanOptions
 from dtomo.scans.corrections.broad_stripes import Rotation
 from dtomo.scans.corrections.hardening import Hardening

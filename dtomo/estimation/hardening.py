@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtomo.estimation.air import air_level, is_in_view
-from dtomo.estimation.center.search import rough_axis
+from dtomo.estimation.axis_search import rough_axis
 from dtomo.estimation.file_subscan import FileSubscan
 from dtomo.estimation.statistics import harmonics, unexplained
 from dtomo.geometry import CircularGeometry

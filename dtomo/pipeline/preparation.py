@@ -11,7 +11,7 @@ from dtomo.driver.control import Control
 from dtomo.driver.setting_up import FilteredStart, SolveInputs, with_tuning
 from dtomo.estimation import grids
 from dtomo.estimation.air import PEAK
-from dtomo.estimation.center.search import AxisEstimate, search
+from dtomo.estimation.axis_search import AxisEstimate, search
 from dtomo.estimation.checks import coverage
 from dtomo.estimation.checks.blocked_views import has_strays
 from dtomo.estimation.checks.finding import notice_of

@@ -10,7 +10,7 @@ from dtomo.blocks.nodes import lazy
 from dtomo.errors import DtomoError
 from dtomo.estimation.alignment.correlation import Movement, find_movement
 from dtomo.estimation.alignment.projection_matching import FEWEST_ROWS, Matched, matched
-from dtomo.estimation.center.search import search
+from dtomo.estimation.axis_search import search
 from dtomo.estimation.statistics import harmonics, unexplained
 from dtomo.estimation.subscan import RawRows, Selection, Subscan, read_from_file
 from dtomo.geometry.coverage import arc

@@ -53,7 +53,7 @@ def on_faults(subscan: FileSubscan, diagnosis: Diagnosis, faults: list[Explanati
     fit = diagnosis.fit
     adjusting = [fault for fault in faults if fault.suspect.cause not in REMEDIES]
     by = only(fit.values, [name for fault in adjusting for name in fault.suspect.parameters])
-    findings = {}
+    findings: dict[str, Finding] = {}
     for fault in faults:
         cause = CAUSES.get(fault.suspect.cause, fault.suspect.cause)
         text = _sentence(fault.suspect, fit.values, scan)
@@ -129,12 +129,18 @@ def _half_fan_deg(scan: Scan) -> float:
 
 def _remedy(scan: Scan, diagnosis: Diagnosis, fault: Explanation, by: dict[str, float]) -> str:
     if flags := _usual_flags(scan, by, is_shown=fault.is_shown):
-        return f"Give {flags}."
+        is_signed = flags.startswith("--angles") and scan.file_geometry.is_cone and scan.direction_is_known
+        return f"Give {flags}{' --direction as-given' if is_signed else ''}."
     if not fault.is_shown and "span" in by:
         return "The views do not tell the span well, and another fault may mimic it. Check --angles."
-    if scan.file_geometry.circular is None or by.keys() & {"tip", "yaw"}:  # no run will search for this axis
+    circle = scan.file_geometry.circular
+    if circle is None or by.keys() & {"tip", "yaw"}:  # no run will search for this axis
         by = by | {"center": diagnosis.fit.values.get("center", 0)}
-    flags = f"--adjust {as_text(scan.adjusted(by).adjustment)}"
+    center = ""
+    if circle and scan.center_is_given and by.get("center"):  # a --center would take the place of that change
+        center = f" --center {np.mean(circle.center) + by['center']:.2f}"
+        by = by | {"center": 0.0}
+    flags = f"--adjust {as_text(scan.adjusted(by).adjustment)}{center}"
     if not scan.direction_is_known:
         flags += f" --direction {'reversed' if diagnosis.is_reversed else 'as-given'}"
     others = "--refine, which fits that more finely"

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dtomo.estimation.air import is_in_view
-from dtomo.estimation.center.search import rough_axis
+from dtomo.estimation.axis_search import rough_axis
 from dtomo.estimation.checks.finding import Finding, Mend
 from dtomo.estimation.file_subscan import FileSubscan
 from dtomo.estimation.misfit.fitting import Fit
@@ -30,7 +30,7 @@ def check(subscan: FileSubscan, fit: Fit | None = None, *, share: float = 0.0) -
     found = find_roll(scan, geometry, subscan.views, rough_axis(subscan), object_is_in_view=is_in_view(subscan.coarse))
     candidates = [(found.degrees, scan.file_column(found.axis))] if found else []
     if fit and share:
-        candidates.append((fit.values["roll"], float(np.mean(scan.file_geometry.center)) + fit.values.get("center", 0)))
+        candidates.append((fit.values["roll"], scan.file_column(float(geometry.center)) + fit.values.get("center", 0)))
     left = {each: _misfit_left(fit, each[0]) for each in candidates}
     # Other frames have confirmed the first, which may be too fine for the copy to show.
     proved = [each for each in candidates if left[each] < (REFUTED if found and each == candidates[0] else PROVED)]

@@ -8,8 +8,8 @@ from dtomo.estimation.air import Air, air_in
 from dtomo.estimation.checks.finding import Finding, Mend
 from dtomo.estimation.checks.matching import best_match
 from dtomo.estimation.file_subscan import FileSubscan
+from dtomo.estimation.misfit.guesses import best_as_stated
 from dtomo.estimation.misfit.proof import PROVED, REFUTED, with_other_levels
-from dtomo.estimation.misfit.search import best_as_stated
 from dtomo.estimation.statistics import height_of, in_bins, rms
 from dtomo.geometry import Geometry
 from dtomo.geometry.coverage import around_the_circle

@@ -8,9 +8,9 @@ import numpy as np
 
 from dtomo.estimation.checks.finding import Finding, Mend
 from dtomo.estimation.file_subscan import FileSubscan
+from dtomo.estimation.misfit.guesses import best_as_stated
 from dtomo.estimation.misfit.model import Model
 from dtomo.estimation.misfit.proof import PROVED, without_views
-from dtomo.estimation.misfit.search import best_as_stated
 from dtomo.estimation.misfit.small_scan import SmallScan, spread_views
 from dtomo.estimation.statistics import height_of, in_bins, noise_of, spread, thinned
 from dtomo.geometry.coverage import around_the_circle

@@ -8,8 +8,9 @@ import numpy as np
 from dtomo.estimation.checks import advice, axis_roll, movement
 from dtomo.estimation.checks.finding import Finding
 from dtomo.estimation.file_subscan import FileSubscan
-from dtomo.estimation.misfit.fitting import Explanation
-from dtomo.estimation.misfit.search import SMALLEST_SEEN, Diagnosis, about_its_axis, diagnosed, is_gross
+from dtomo.estimation.misfit.fitting import Explanation, Limit
+from dtomo.estimation.misfit.guesses import GROSS, about_its_axis
+from dtomo.estimation.misfit.search import SMALLEST_SEEN, Diagnosis, diagnosed
 from dtomo.estimation.misfit.small_scan import SmallScan
 from dtomo.estimation.misfit.suspects import SPAN
 from dtomo.estimation.statistics import in_bins
@@ -18,15 +19,13 @@ from dtomo.scans.angles import sweeps_of
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.corrections.hardening import Hardening
 
-# These were tuned on the drawn scans of `benchmarks/faults.py`, with the seeds under 300, and on the real scans.
+# These were tuned on the drawn scans of `benchmarks/faults.py`, with the seeds under 400, and on the real scans.
 LEAST_HARM = 0.1  # pixels of the sinogram, times the share. Less does not raise a volume's error by half.
 BY_VIEW = 4  # times `SMALLEST_SEEN`, for a value in each view
 LEAST_SHARE_BY_VIEW = 0.4  # a value for each view takes up more of that error than one for all does
 LEAST_STRETCH = 0.1  # of the longest path, by undoing a hardening
-LARGE = 0.02, 6.0  # an unexplained share, and times the noise, that need no suspect. Clean scans reach one, not both.
-LARGE_OF_THE_WHOLE = (
-    1e-3  # likewise, of all that the views hold. In a needle little turns, and any flaw is a large share.
-)
+LARGE = Limit(0.02, 6.0)  # a misfit that needs no suspect. Clean scans reach one of the two, and not both.
+LARGE_OF_THE_WHOLE = 1e-3  # of all that the views hold. In a needle little turns, and any flaw is much of that.
 LEAST_OF_STRAYS = 0.002  # of all that turns. A few bad views among thousands do no harm.
 GROSS_SPAN = 30  # degrees
 BETTER_ALONE = 0.2  # the misfit of one sweep, against that of all
@@ -44,40 +43,43 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
         yield advice.on_sweeps(scan, sweeps)
         return
 
-    axis_is_known = scan.center_is_given and not np.ndim(scan.geometry.center)
+    axis_is_known = scan.center_is_given and not isinstance(scan.geometry.center, np.ndarray)
     diagnosis = diagnosed(subscan.small, axis_is_known=axis_is_known, direction_is_known=scan.direction_is_known)
     if diagnosis.is_on_its_side:
         yield advice.on_a_horizontal_axis()
         return
     if sum(diagnosis.strays.values()) > LEAST_OF_STRAYS * scan.shape[0]:
         yield advice.on_strays(scan, sorted(diagnosis.strays))
-    faults = [each for each in diagnosis.fit.explanations if _matters(each, diagnosis, subscan)]
-    fit = diagnosis.fit
-    is_unexplained = fit.unexplained > LARGE[0] and fit.over_the_noise > LARGE[1]
-    is_jitter = any(each.suspect.cause == "jitter" and each.share > 0.5 for each in faults)
-    if is_unexplained and not is_jitter and _is_shuffled(subscan):
-        yield advice.on_the_order()
-        return
-    if is_unexplained and (jitter := list(movement.check(subscan))):
-        yield from jitter
-        return
-    if is_unexplained and fit.misfit > diagnosis.as_stated.misfit / 2:  # so that its suspects may only stand in
-        faults = [each for each in faults if each.suspect.cause == "jitter"]
+    yield from _findings(subscan, diagnosis)
 
-    if abs(fit.values.get("span", 0)) > GROSS_SPAN and (spans := [each for each in faults if each.suspect == SPAN]):
-        faults = spans  # the rest is better judged once the angles are right
-    leans = [each for each in faults if each.suspect.cause == "axis-lean" and advice.is_a_slight_lean(scan, fit)]
-    findings = advice.on_faults(subscan, diagnosis, [each for each in faults if each not in leans])
-    if is_unexplained and not findings and not leans:
+
+def _findings(subscan: FileSubscan, diagnosis: Diagnosis) -> list[Finding]:
+    fit = diagnosis.fit
+    faults = [each for each in fit.explanations if _matters(each, diagnosis, subscan)]
+    jitters = [each for each in faults if each.suspect.cause == "jitter"]
+    if fit.exceeds(LARGE):  # still, so that its suspects may only stand in
+        if not any(each.share > 0.5 for each in jitters) and _is_shuffled(subscan):
+            return [advice.on_the_order()]
+        if of_neighbours := list(movement.check(subscan)):
+            return of_neighbours
+        if fit.misfit > diagnosis.as_stated.misfit / 2:
+            faults = jitters
         whole = replace(fit.model, ignores_the_beam=False).energy(fit.scan.values)
-        findings = [advice.on_the_unexplained(fit)] if fit.misfit > LARGE_OF_THE_WHOLE * whole else []
-    if not leans and is_gross(diagnosis.as_stated) and any(finding.ends_the_checks for finding in findings):
-        yield from findings
-        return
-    rolls = list(axis_roll.check(subscan, fit, share=leans[0].share if leans else 0.0))
-    if leans or not rolls:  # else they may have stood in for a roll that was not fitted with them
-        yield from findings
-    yield from rolls
+        if not faults and fit.misfit > LARGE_OF_THE_WHOLE * whole:
+            return list(axis_roll.check(subscan, fit)) or [advice.on_the_unexplained(fit)]
+    if abs(fit.values.get("span", 0)) > GROSS_SPAN:  # the rest is better judged once the angles are right
+        faults = [each for each in faults if each.suspect == SPAN] or faults
+
+    leans = [
+        each for each in faults if each.suspect.cause == "axis-lean" and advice.is_a_slight_lean(subscan.scan, fit)
+    ]
+    findings = advice.on_faults(subscan, diagnosis, [each for each in faults if each not in leans])
+    if leans:
+        return [*findings, *axis_roll.check(subscan, fit, share=leans[0].share)]
+    if diagnosis.as_stated.exceeds(GROSS) and any(finding.ends_the_checks for finding in findings):
+        return findings
+    # Slight faults may have stood in for a roll that only the frames show.
+    return list(axis_roll.check(subscan, fit)) or findings
 
 
 def _matters(fault: Explanation, diagnosis: Diagnosis, subscan: FileSubscan) -> bool:
@@ -109,7 +111,11 @@ def _sweeps_that_differ(subscan: FileSubscan) -> list[range]:
         return []
     first = SmallScan.of_bands(scan, subscan.of_views(np.flatnonzero(subscan.views < sweeps[0].stop)))
     of_all = about_its_axis(SmallScan.of_bands(scan, subscan))
-    if first.can_tell and is_gross(of_all) and about_its_axis(first).unexplained < BETTER_ALONE * of_all.unexplained:
+    if (
+        first.can_tell
+        and of_all.exceeds(GROSS)
+        and about_its_axis(first).unexplained < BETTER_ALONE * of_all.unexplained
+    ):
         return sweeps
     return []
 

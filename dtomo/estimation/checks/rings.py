@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dtomo.estimation.center.search import rough_axis
+from dtomo.estimation.axis_search import rough_axis
 from dtomo.estimation.checks.finding import Finding
 from dtomo.estimation.file_subscan import FileSubscan
 from dtomo.scans.corrections.broad_stripes import LEAST_ARC, Rotation

@@ -114,7 +114,7 @@ def _report_on(subscan: Node, executor: Executor, *, may_start_over: bool = Fals
 
 def _run_checks(subscan: FileSubscan, may_start_over: bool) -> _Report:
     may_mend = subscan.scan.may_mend
-    records = []
+    records: list[FindingRecord] = []
     mends = []
     is_by_view = False
     for check in CHECKS:

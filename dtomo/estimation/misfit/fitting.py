@@ -23,7 +23,7 @@ from dtomo.geometry import VectorGeometry
 from dtomo.geometry.adjusting import PARAMETERS, PLACES, Adjustment, adjusted, adjusted_views
 from dtomo.geometry.vectors import turned_about_z
 
-# These were tuned on the drawn scans of `benchmarks/faults.py`, with the seeds under 300, and on the real scans.
+# These were tuned on the drawn scans of `benchmarks/faults.py`, with the seeds under 400, and on the real scans.
 LEAST_SHARE = 0.2  # of the misfit, that a suspect must remove. With less, the grid's own error passes for one.
 CHANCE = 3.0  # times what a suspect removes of noise alone, and four more parameters for there being many suspects
 LEAST_SHOWN = 0.15  # below it, what the solve has not yet fitted passes for a suspect: up to 0.13 on clean scans
@@ -33,6 +33,13 @@ SIMPLER = 0.96  # for each further parameter, a suspect's gain counts this much
 STEP = 1e-3  # of a parameter, for its derivative
 WIDEST_TURN = 65  # degrees of a tip, a yaw or a fan. A step beyond it has run away.
 MOST_STEPS = 4  # of Gauss and Newton
+
+
+class Limit(NamedTuple):
+    """A size of a misfit. A small object's fine grains exceed the first part, and a bright scan's the second."""
+
+    unexplained: float
+    over_the_noise: float
 
 
 class Explanation(NamedTuple):
@@ -91,6 +98,9 @@ class Fit:
     def unexplained(self) -> float:
         """The misfit beyond the noise, as a share of the energy of all that turns."""
         return max(0.0, self.misfit - self.noise) / (self.model.energy(self.scan.values) + TINY)
+
+    def exceeds(self, limit: Limit) -> bool:
+        return self.unexplained > limit.unexplained and self.over_the_noise > limit.over_the_noise
 
 
 def of_the_geometry(values: Adjustment) -> dict[str, float]:

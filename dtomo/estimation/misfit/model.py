@@ -56,6 +56,10 @@ class Model:
     def _axis_off_the_middle(self) -> float:
         return float(np.median(self._origin_in_the_views[:, 0]))
 
+    @property
+    def axis_column(self) -> float:
+        return (self.scan.values.shape[1] - 1) / 2 + self._axis_off_the_middle
+
     @cached_property
     def is_in_view(self) -> bool:
         """Whether the object stays within the view. The side that an offset axis is near does not count."""

@@ -1,45 +1,32 @@
-"""The search for what is wrong with a scan. Derivatives reach a pixel or two, so gross faults are guessed first.
+"""The search for what is wrong with a scan: where to start, which suspects explain the misfit, and whether they do.
 
-The constants were tuned on the drawn scans of `benchmarks/faults.py`, with the seeds under 300.
+The constants were tuned on the drawn scans of `benchmarks/faults.py`, with the seeds under 400.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import product
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 
-from dtomo.errors import DtomoError
-from dtomo.estimation.center.parallel import find_axis
-from dtomo.estimation.misfit.fitting import LEAST_SHARE, Fit, beyond_the_noise, explained, fitted, tried
+from dtomo.estimation.misfit.fitting import LEAST_SHARE, Fit, Limit, beyond_the_noise, explained
+from dtomo.estimation.misfit.guesses import (
+    BETTER_GUESS,
+    DOUBTFUL,
+    GROSS,
+    about_its_axis,
+    as_a_full_turn,
+    best_of,
+    best_start,
+    with_a_rough_axis,
+)
 from dtomo.estimation.misfit.small_scan import FEWEST_VIEWS, SmallScan
-from dtomo.estimation.misfit.suspects import AXIS, SPAN, Suspect, suspects_in
-from dtomo.geometry.adjusting import Adjustment, angles_of
-from dtomo.scans.scan import Scan
+from dtomo.estimation.misfit.suspects import AXIS, SPAN
 
-# From so much unexplained, and so many times the noise, guesses are tried. Lower limits cost clean scans time.
-SLIGHT = 0.0002, 1.4
-DOUBTFUL = 0.001, 1.5
-GROSS = 0.008, 5.0  # clean scans of fine grains on 48 columns come near it.
-RUINED = 0.035, 5.0  # as half a turn is that was given as a whole one
-CERTAIN = 0.014, 5.0  # which no clean scan has reached
-BETTER_GUESS = 0.4  # of the misfit, for a guess to win
-PROMISING = 1.5  # times the misfit so far, for a rough guess to be fitted
-SURE_AXIS = 0.5  # a confidence
-STRAY = 3.5  # times its neighbours' misfit. Where a fault shows at the ends of half a turn, it falls off more slowly.
-LOPSIDED = 15  # times the misfit. Half a turn that is taken for a whole one leaves over a tenth of that part.
+CERTAIN = Limit(0.014, 5.0)  # which no clean scan has reached
 SMALLEST_SEEN = 0.008  # pixels of the copy. A misfit that a smaller shift would cause may be the grid's own error.
-FAR = 3  # pixels of the copy
+FAR = 3  # pixels of the copy, between the axis that is given and the one that the views mirror each other about
+STRAY = 3.5  # times its neighbours' misfit. Where a fault shows at the ends of half a turn, it falls off more slowly.
 MOST_VOXELS = 110_000  # of a trial. A wide object in an offset cone has three times as many, and would take 10 s.
-AS_WELL = 1.2
-BETTER_LONGER_ARC = 0.7
-LONG_ARCS = (200, 220, 240, 270, 300, 330, 400, 450, 540)  # degrees. A fit gets from one to the next.
-SHORT_ARCS = (60, 90, 120, 150)
-SHORTEST_ARC, LONGEST_ARC = 20, 3600
-NEAR = 0.3  # pixels of the copy: a step of the axis that needs no other
 
 
 @dataclass(frozen=True)
@@ -54,16 +41,10 @@ class Diagnosis:
     def is_certain(self) -> bool:
         """Whether so much misfit has gone that even a suspect that hardly shows is no error of the model's."""
         before = self.as_stated
-        return _exceeds(before, CERTAIN) and self.fit.over_the_noise < BETTER_GUESS * before.over_the_noise
+        return before.exceeds(CERTAIN) and self.fit.over_the_noise < BETTER_GUESS * before.over_the_noise
 
 
-def diagnosed(
-    scan: SmallScan,
-    *,
-    axis_is_known: bool,
-    direction_is_known: bool,
-    is_a_check: bool = True,
-) -> Diagnosis:
+def diagnosed(scan: SmallScan, *, axis_is_known: bool, direction_is_known: bool, is_a_check: bool = True) -> Diagnosis:
     """What explains a scan's misfit.
 
     A check must be quick, and doubts a known direction if the other fits far better. A refinement takes slighter
@@ -79,26 +60,16 @@ def diagnosed(
     if strays:
         scan = scan.of_views(np.flatnonzero(~np.isin(scan.selection.views, list(strays))))
         as_stated = about_its_axis(scan, axis_is_known=axis_is_known)
-    if is_gross(as_stated) and (on_its_side := scan.on_its_side()):
+    if as_stated.exceeds(GROSS) and (on_its_side := scan.on_its_side()):
         turned = about_its_axis(on_its_side)
-        if turned.over_the_noise < BETTER_GUESS**2 * as_stated.over_the_noise and not is_gross(turned):
+        if turned.over_the_noise < BETTER_GUESS**2 * as_stated.over_the_noise and not turned.exceeds(GROSS):
             return Diagnosis(as_stated, as_stated, False, strays, is_on_its_side=True)
-    start = as_stated
-    # About an axis near the wrong side, no ray is measured twice, and anything fits.
-    if axis_is_known and (
-        is_gross(start) or abs(_with_a_rough_axis(scan, {}).get("center", 0)) > FAR * scan.file_pixels
-    ):
-        start = _far_better(about_its_axis(scan), than=start)
-    if scan.stated.is_cone and not direction_is_known:
-        the_other_way = about_its_axis(scan.reversed(), axis_is_known="center" not in start.values)
-        start = _best([start, the_other_way])
-        if not axis_is_known or "center" not in start.values:
-            as_stated = start
-    elif scan.stated.is_cone and is_a_check and _exceeds(start, DOUBTFUL):
-        start = _far_better(about_its_axis(scan.reversed()), than=start)
 
-    full_turn = _as_a_full_turn(start, tries_both_ways=not direction_is_known)
-    guess = full_turn or _best_start(start, unknown, tries_both_ways=not direction_is_known)
+    start = _with_its_axis_and_direction(as_stated, axis_is_known, direction_is_known, doubts_the_direction=is_a_check)
+    if not direction_is_known and ("center" in start.values) != axis_is_known:  # so that no stated thing has changed
+        as_stated = start
+    full_turn = as_a_full_turn(start, tries_both_ways=not direction_is_known)
+    guess = full_turn or best_start(start, unknown, tries_both_ways=not direction_is_known)
     if is_a_check and guess is as_stated and as_stated.as_a_shift < SMALLEST_SEEN:  # no suspect could be named
         return Diagnosis(as_stated, as_stated, as_stated.scan.is_reversed, strays)
     fit = explained(guess, unknown, least_share)
@@ -111,13 +82,31 @@ def diagnosed(
     return Diagnosis(as_stated, fit, fit.scan.is_reversed, strays)
 
 
+def _with_its_axis_and_direction(
+    as_stated: Fit, axis_is_known: bool, direction_is_known: bool, *, doubts_the_direction: bool
+) -> Fit:
+    """What is not known is whatever fits best. What is known gives way only to what fits far better."""
+    scan = as_stated.scan
+    best = as_stated
+    if axis_is_known:
+        # About an axis near the wrong side no ray is measured twice, and anything fits.
+        lies_far_off = abs(with_a_rough_axis(scan, {}).get("center", 0)) > FAR * scan.file_pixels
+        if lies_far_off or best.exceeds(GROSS):
+            best = _far_better(about_its_axis(scan), than=best)
+    if scan.stated.is_cone and not direction_is_known:
+        return best_of([best, about_its_axis(scan.reversed(), axis_is_known="center" not in best.values)])
+    if scan.stated.is_cone and doubts_the_direction and best.exceeds(DOUBTFUL):
+        return _far_better(about_its_axis(scan.reversed()), than=best)
+    return best
+
+
 def _far_better(fit: Fit, *, than: Fit) -> Fit:
     return fit if fit.over_the_noise < BETTER_GUESS * than.over_the_noise else than
 
 
 def _strays_in(fit: Fit) -> dict[int, float]:
     """The few views that fit far worse than their neighbours. In the copy they would outweigh any other fault."""
-    if fit.by_view is None or not _exceeds(fit, DOUBTFUL) or len(fit.by_view) < 2 * FEWEST_VIEWS:
+    if fit.by_view is None or not fit.exceeds(DOUBTFUL) or len(fit.by_view) < 2 * FEWEST_VIEWS:
         return {}
     order = np.argsort(fit.model.geometry.view_ranks)
     misfits = fit.by_view[order]
@@ -127,177 +116,3 @@ def _strays_in(fit: Fit) -> dict[int, float]:
         return {}
     shares = misfits[is_stray] / (fit.model.energy(fit.scan.values) / len(misfits))
     return dict(zip(fit.scan.selection.views[order[is_stray]].tolist(), shares.tolist(), strict=True))
-
-
-def is_gross(fit: Fit) -> bool:
-    return _exceeds(fit, GROSS)
-
-
-def _exceeds(fit: Fit, limits: tuple[float, float]) -> bool:
-    return fit.unexplained > limits[0] and fit.over_the_noise > limits[1]
-
-
-def _best(fits: Iterable[Fit]) -> Fit:
-    return min(fits, key=lambda fit: fit.expected_misfit)
-
-
-def best_as_stated(small: SmallScan, scan: Scan) -> Fit:
-    """The fit of a scan's copy about its best axis, and in the better direction if that is not known."""
-    directions = [small] if scan.direction_is_known else [small, small.reversed()]
-    return _best(about_its_axis(each) for each in directions)
-
-
-def about_its_axis(scan: SmallScan, by: Adjustment | None = None, *, axis_is_known: bool = False) -> Fit:
-    """The fit of the scan as it is stated, or with these changes."""
-    if axis_is_known:
-        return tried(scan, by or {}, moves_the_axis=False)
-    values = _with_a_rough_axis(scan, by or {})
-    for _ in range(3):
-        fit = tried(scan, values, moves_the_axis=True)
-        if abs(fit.values["center"] - values.get("center", 0)) < NEAR * scan.file_pixels:
-            break
-        values = fit.values
-    return fit
-
-
-def _with_a_rough_axis(scan: SmallScan, by: Adjustment) -> dict[str, float]:
-    """The values with the axis about which the views mirror each other, as if their rays were parallel.
-
-    If that is in doubt, the stated axis is tried too.
-    """
-    geometry = scan.geometry({"span": by.get("span", 0)}).circular
-    axis = find_axis(scan.values.swapaxes(1, 2), geometry.angles_deg) if geometry else None
-    if geometry is None or axis is None:
-        return dict(by)
-    off = axis.column - float(np.mean(geometry.center))
-    candidates = [{**by, "center": off * scan.file_pixels}, {**by, "center": 0.0}]
-    if abs(off) < 1.5 or axis.confidence > SURE_AXIS:
-        return candidates[0]
-    return min(candidates, key=lambda values: tried(scan.thinned(), values, moves_the_axis=True).over_the_noise)
-
-
-def _as_a_full_turn(as_stated: Fit, *, tries_both_ways: bool) -> Fit | None:
-    """The fit of a full turn, if the scan was given as less, and that fits as well.
-
-    It measures each ray twice, and so passes a far harder test. Only views that are their own mirror images pass it
-    by chance, as those of a square pillar on the axis do.
-    """
-    scan = as_stated.scan
-    angles = scan.stated.angles_deg
-    if angles is None or not 90 < np.ptp(angles) < 300:
-        return None
-    thin = scan.thinned()
-    full_turn = _with_a_rough_axis(thin, {"span": 360 * (1 - 1 / len(angles)) - float(np.ptp(angles))})
-    rough = _best(
-        tried(each, full_turn, moves_the_axis=True) for each in [thin, thin.reversed()][: 1 + tries_both_ways]
-    )
-    if rough.unexplained > RUINED[0] / 2:
-        return None
-    guess = _on_the_whole(scan, rough)
-    fits_as_well = guess.over_the_noise < AS_WELL * max(1.0, as_stated.over_the_noise)
-    return guess if fits_as_well and _lopsided_energy(guess) > LOPSIDED * guess.misfit else None
-
-
-def _lopsided_energy(fit: Fit) -> float:
-    """That of the part of the views that changes its sign when they are mirrored about the axis."""
-    from scipy.ndimage import map_coordinates
-
-    values = fit.scan.values
-    view, column, row = np.indices(values.shape)
-    mirrored = map_coordinates(
-        values, [view, 2 * float(np.mean(fit.model.geometry.center)) - column, row], order=1, cval=np.nan
-    )
-    return fit.model.energy(np.nan_to_num(values - mirrored) / 2)
-
-
-def _best_start(as_stated: Fit, unknown: Sequence[Suspect], *, tries_both_ways: bool) -> Fit:
-    """The values at which the derivatives are to be taken. They are sought on still smaller copies."""
-    scan = as_stated.scan
-    coarse = scan.coarser(is_in_view=as_stated.model.is_in_view)
-    best = as_stated
-    if is_gross(best):
-        near = replace(as_stated, scan=coarse)
-        near = explained(near, unknown)
-        if near.explanations:
-            near = explained(near, unknown)
-            best = _best([best, _on_the_whole(scan, near)])
-            # What is no change of the geometry, such as jitter, has explained its part too.
-            left = near.misfit / tried(coarse, best.adjustment, moves_the_axis=False).misfit
-            best = replace(best, misfit=best.misfit * min(1.0, left))
-    for guesses in _guesses(scan, coarse):
-        has_a_doubtful_span = abs(best.values.get("span", 0)) > SHORTEST_ARC and _exceeds(best, DOUBTFUL)
-        if guesses.values and (_exceeds(best, guesses.tried_from) or has_a_doubtful_span):
-            guess = _best_guess(best, guesses, tries_both_ways=tries_both_ways and guesses.copy is not coarse)
-            if guess and guess.over_the_noise < guesses.wins_from * best.over_the_noise:
-                best = guess
-    return _with_a_raised_detector(best)
-
-
-def _with_a_raised_detector(fit: Fit) -> Fit:
-    """To a cone, a detector that is raised is nearly an axis that is tipped. It is likelier, if it fits as well."""
-    cone = fit.scan.stated.circular
-    if cone is None or not cone.is_cone or not fit.values.get("tip"):
-        return fit
-    rows = np.tan(np.radians(fit.values["tip"])) * cone.source_to_detector / cone.pixel_size
-    raised = fit.adjustment | {"tip": 0.0, "center-row": fit.values.get("center-row", 0) + rows}
-    other = _on_the_whole(fit.scan, replace(fit, values=raised))
-    return other if other.misfit < AS_WELL * fit.misfit else fit
-
-
-class _Guesses(NamedTuple):
-    copy: SmallScan  # on which they are tried
-    values: list[tuple[Suspect, Adjustment]]
-    are_exact: bool = False  # and else the best one is fitted
-    tried_from: tuple[float, float] = GROSS
-    wins_from: float = BETTER_GUESS
-
-
-def _guesses(scan: SmallScan, coarse: SmallScan) -> Iterator[_Guesses]:
-    """In the order of their likelihood.
-
-    Half a turn measures no ray twice, and so fits most faults of a whole one. In less, nearly any span fits an object
-    that is stretched to suit. So a shorter arc is the last resort, and a longer one needs less to win.
-    """
-    angles = angles_of(scan.stated)
-    arc = float(np.ptp(angles))
-    thin = scan.thinned()
-
-    def spans(*arcs: float) -> list[tuple[Suspect, Adjustment]]:
-        return [(SPAN, {"span": other - arc}) for other in arcs if arc and SHORTEST_ARC < other < LONGEST_ARC]
-
-    step = 1 - 1 / len(angles)  # that the end is left out
-    turns = [turn * step for turn in (180, 360, 720)]
-    yield _Guesses(thin, spans(np.degrees(arc), np.radians(arc)), are_exact=True)
-    longer_turns, longer_arcs = ([each for each in arcs if each > 1.05 * arc] for arcs in (turns, LONG_ARCS))
-    yield _Guesses(thin, spans(*longer_turns), True, SLIGHT, BETTER_LONGER_ARC)
-    yield _Guesses(thin, spans(*longer_arcs), False, DOUBTFUL, BETTER_LONGER_ARC)
-    yield _Guesses(thin, [(AXIS, {}), *spans(*(each for each in (*LONG_ARCS, *turns[1:]) if each <= 1.05 * arc))])
-    yield _Guesses(coarse, [(suspect, guess) for suspect in suspects_in(scan) for guess in suspect.guesses])
-    tried_from = RUINED if arc > 200 else GROSS
-    yield _Guesses(thin, spans(turns[0]), True, tried_from)
-    yield _Guesses(thin, spans(*SHORT_ARCS), False, tried_from, BETTER_GUESS / 2)
-
-
-def _best_guess(so_far: Fit, guesses: _Guesses, *, tries_both_ways: bool) -> Fit | None:
-    scan = so_far.scan
-    copies = [guesses.copy, guesses.copy.reversed()][: 1 + tries_both_ways]
-    fits = []
-    for (suspect, guess), copy in product(guesses.values, copies):
-        with suppress(DtomoError):  # the guess makes no geometry of this one
-            fits.append((tried(copy, _with_a_rough_axis(scan, guess), moves_the_axis=True), suspect))
-    if not fits:
-        return None
-    fit, suspect = min(fits, key=lambda each: each[0].over_the_noise)
-    to_beat = tried(guesses.copy.the_way_of(scan), so_far.adjustment, moves_the_axis=False).over_the_noise
-    if fit.over_the_noise > to_beat * (1 if guesses.are_exact else PROMISING):
-        return None
-    for _ in range(2):
-        fit = _best([fit, fitted(fit, [AXIS] if guesses.are_exact else [AXIS, suspect])])
-    return _on_the_whole(scan, fit) if fit.over_the_noise < PROMISING * guesses.wins_from * to_beat else None
-
-
-def _on_the_whole(scan: SmallScan, of_a_copy: Fit) -> Fit:
-    try:
-        return tried(scan.the_way_of(of_a_copy.scan), of_a_copy.adjustment, moves_the_axis=True)
-    except DtomoError:
-        return replace(of_a_copy, scan=scan, misfit=np.inf)

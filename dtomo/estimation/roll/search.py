@@ -209,4 +209,4 @@ def _tilts_of_a_sheet(scan: Scan, views: np.ndarray, angles: np.ndarray) -> Iter
         for own, side in zip(np.split(frames, [len(sides[0])]), sides, strict=True)
     )
     # The error that depth causes changes its sign with the tilt, so one way alone is the second opinion.
-    yield _Comparison([*one_way, *the_other], one_way, lattice, is_exact=False, so_far=scan.roll.degrees)
+    yield _Comparison([*one_way, *the_other], [*one_way], lattice, is_exact=False, so_far=scan.roll.degrees)

@@ -78,7 +78,12 @@ def test_a_raised_detector_is_named_beside_the_tip_that_fits_alike():
         (FAN.told(direction="reversed"), "direction"),
         (SLICE.taken_with(angles_deg=np.r_[90, ANGLES[1:]]), "stray-views"),
         (SLICE.taken_with(angles_deg=ANGLES + np.random.default_rng(0).normal(0, 3, 60)), "angle-jitter"),
-        (replace(SLICE, beam=1 + 0.3 * np.sin(np.arange(44) / 3) * np.sin(80 * TIME[:, None, None])), "unexplained"),
+        (
+            replace(
+                SLICE, beam=1 + 0.3 * np.cos((np.arange(44) - 22.3) / 2) * np.sin(np.radians(3 * ANGLES))[:, None, None]
+            ),
+            "unexplained",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -61,8 +61,4 @@ def _what_fits(subscan: FileSubscan) -> tuple[dict[str, float], bool, float] | N
     if scan.file_geometry.circular is None or wanted & {"tip", "yaw"}:  # no run will search for this axis
         by["center"] = fit.values["center"] * (bool(wanted) or abs(fit.values["center"]) > LEAST_CHANGE)
     before = diagnosis.as_stated if scan.file_geometry.circular else tried(subscan.small, {}, moves_the_axis=False)
-    return (
-        rounded(by),
-        diagnosis.is_reversed,
-        max(0.0, 1 - fit.misfit / before.misfit),
-    )
+    return rounded(by), diagnosis.is_reversed, max(0.0, 1 - fit.misfit / before.misfit)

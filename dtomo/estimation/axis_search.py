@@ -13,9 +13,9 @@ from dtomo.estimation.center.parallel import find_axis, has_structure
 from dtomo.estimation.center.peaks import Axis, confidence_of
 from dtomo.estimation.file_subscan import FileSubscan
 from dtomo.estimation.misfit.fitting import fitted, tried
+from dtomo.estimation.misfit.guesses import about_its_axis
 from dtomo.estimation.misfit.model import Model
 from dtomo.estimation.misfit.proof import with_another_geometry
-from dtomo.estimation.misfit.search import about_its_axis
 from dtomo.estimation.misfit.small_scan import SmallScan
 from dtomo.estimation.misfit.suspects import AXIS
 from dtomo.estimation.statistics import TINY
