@@ -7,8 +7,8 @@ import numpy as np
 from dtomo.estimation.axis_search import rough_axis
 from dtomo.estimation.checks.finding import Finding
 from dtomo.estimation.file_subscan import FileSubscan
-from dtomo.scans.corrections.broad_stripes import LEAST_ARC, Rotation
-from dtomo.scans.corrections.stripes import Stripes, certain_offsets, narrow_offsets, wrong_answers
+from dtomo.scans.corrections.broad_stripes import LEAST_ARC, Rotation, standing_profile
+from dtomo.scans.corrections.stripes import Stripes, certain_offsets, narrow_offsets, own_layers, wrong_answers
 from dtomo.scans.frames import count_of
 from dtomo.white_noise import MEDIAN_SIZE, differences
 
@@ -38,6 +38,7 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
     strongest = np.argsort(abs(subscan.coarse).mean(axis=(0, 2)))[-MOST_BANDS:]
     striped = subscan.values[chosen][:, strongest]
     rotation = Rotation(rough_axis(subscan), geometry.angles_deg[chosen])
+    striped -= np.array([own_layers(standing_profile(each), rotation.axis) for each in striped.swapaxes(0, 1)])
     offsets = np.array([certain_offsets(sinogram, rotation) for sinogram in striped.swapaxes(0, 1)], np.float32)
     is_short = np.ptp(rotation.angles_deg) < LEAST_ARC  # so that a thin part of the object may stand still too
     offsets[:, [0, -1]] = 0  # with neighbours at one side only, a slope passes for a stripe

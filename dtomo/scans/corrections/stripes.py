@@ -63,7 +63,7 @@ def _without_stripes(sinogram: np.ndarray, rotation: Rotation | None) -> np.ndar
     if rotation is None:
         _remove_narrow(sinogram, axis=None)
         return sinogram
-    layers = _own_layers(standing_profile(sinogram), rotation.axis)
+    layers = own_layers(standing_profile(sinogram), rotation.axis)
     sinogram -= layers
     # Steps are looked for twice: narrow stripes may hide them, and the removal of those may blunt them.
     sinogram -= stepped_offsets(sinogram, rotation)
@@ -73,7 +73,7 @@ def _without_stripes(sinogram: np.ndarray, rotation: Rotation | None) -> np.ndar
     return sinogram + layers
 
 
-def _own_layers(profile: np.ndarray, axis: float) -> np.ndarray:
+def own_layers(profile: np.ndarray, axis: float) -> np.ndarray:
     """The fine detail that stands still, where it is alike at both sides of the axis: a round object's layers.
 
     A detector's stripes know nothing of the axis, so over many columns they do not follow their own mirror image.

@@ -17,6 +17,7 @@ BODY = [Ellipsoid((1, -1, 0), (17, 15, 13), 0.4, 0.02), *(Ellipsoid(at, (3, 3, 3
 ANGLES = np.arange(60) * 6.0
 TIME = np.linspace(-1, 1, len(ANGLES))
 CONE = {"source_to_axis": 80, "source_to_detector": 160, "pixel_size": 2.0}
+PASSING_DROP = np.exp(-(((np.arange(44) - 22 - 60 * TIME[:, None, None]) / 3) ** 2) - (6 * TIME[:, None, None]) ** 2)
 
 
 def scan_of(rows, **cone):
@@ -79,9 +80,7 @@ def test_a_raised_detector_is_named_beside_the_tip_that_fits_alike():
         (SLICE.taken_with(angles_deg=np.r_[90, ANGLES[1:]]), "stray-views"),
         (SLICE.taken_with(angles_deg=ANGLES + np.random.default_rng(0).normal(0, 3, 60)), "angle-jitter"),
         (
-            replace(
-                SLICE, beam=1 + 0.3 * np.cos((np.arange(44) - 22.3) / 2) * np.sin(np.radians(3 * ANGLES))[:, None, None]
-            ),
+            replace(SLICE, beam=1 - 0.5 * PASSING_DROP),
             "unexplained",
         ),
     ],

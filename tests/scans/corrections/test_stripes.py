@@ -60,6 +60,7 @@ def test_the_layers_of_a_round_object_stay_and_a_stripe_among_them_goes(random):
     left = (cleaned - exact).mean(axis=(0, 1))
     assert abs(left).max() < 0.25 * 0.3
     assert left.std() < 0.012
+    assert not findings_in(measured(exact, angles))
 
 
 def test_blank_views_have_no_part_in_the_search_for_stripes(random):
