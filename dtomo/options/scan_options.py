@@ -197,11 +197,11 @@ class ScanOptions(TypedDict, total=False):
     mend: Annotated[
         bool | None,
         Option(
-            "Mend the faults that the checks are certain of. On, except for values that are given as line integrals.",
+            "Mend the faults whose mend the checks can prove. On, except for values that are given as line integrals.",
             flag=Flag(negatable=True),
         ),
     ]
-    remove_outliers: Annotated[bool, Option("Replace zingers and hot pixels.", default=False)]
+    remove_outliers: Annotated[bool, Option("Replace zingers, hot pixels and gamma spots.", default=False)]
     remove_rings: Annotated[bool, Option("Remove the sinograms' stripes, which become rings.", default=False)]
     paganin: Annotated[
         float | None,

@@ -14,7 +14,7 @@ LOSSES = ("blank-views", "blocked-views")
 
 @dataclass(frozen=True)
 class Mend:
-    """How to undo a fault that is certain."""
+    """How to undo a fault. A check offers one only with a proof, as `misfit.proof` gives."""
 
     text: str  # a sentence on what is done
     correction: Correction | None = None

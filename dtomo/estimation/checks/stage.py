@@ -1,4 +1,4 @@
-"""The stage between reading and planning: run the checks on a subscan, and mend what is certain."""
+"""The stage between reading and planning: run the checks on a subscan, and mend what they prove."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
