@@ -25,7 +25,7 @@ from dtomo.api.requests.scan_inputs import looked_over
 from dtomo.store.records import FindingRecord
 
 SCANS = 200
-FIRST_SEED = 10_000  # the thresholds were chosen on lower ones
+FIRST_SEED = 20_000  # the thresholds were chosen on lower ones
 TRIALS_A_SCAN = 4
 SCANS_AT_ONCE = 20
 SEVERAL = 0.3  # of the trials have two or three faults
@@ -43,6 +43,10 @@ class Outcome:
     @property
     def causes(self) -> set[str]:
         return {finding["cause"] for finding in self.findings}
+
+    def against(self, other: "Outcome") -> float:
+        """The ratio of their errors. Two runs that both fail are alike."""
+        return 1.0 if self.error == other.error else self.error / other.error
 
 
 def outcome_of(scan: Drawn, **more: object) -> Outcome:
@@ -131,13 +135,13 @@ def trials_of(seed: int) -> list[Trial]:
         mended = outcome_of(faulty) if as_it_is.causes & MENDED else as_it_is
         advised = None
         if advice := advice_in([finding for finding in mended.findings if not finding.get("mended")]):
-            advised = outcome_of(faulty, **advice).error / min(mended.error, 1e9)
+            advised = outcome_of(faulty, **advice).against(mended)
         names = " and ".join(fault.__name__ for fault in faults)
         trial = Trial(
             f"{names} in seed {seed}, {scan.kind} {scan.geometry.shape}, found {sorted(as_it_is.causes)}, {advice}",
             is_warned=bool(as_it_is.findings),
             is_named=any(as_it_is.causes & set(FAULTS[fault]) for fault in faults),
-            error_if_mended=None if mended is as_it_is else mended.error / min(as_it_is.error, 1e9),
+            error_if_mended=None if mended is as_it_is else mended.against(as_it_is),
             error_if_advised=advised,
         )
         trials.append(trial)

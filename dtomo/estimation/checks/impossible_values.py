@@ -8,6 +8,7 @@ from dtomo.estimation.checks.finding import Finding
 from dtomo.estimation.file_subscan import FileSubscan
 from dtomo.estimation.statistics import thinned
 from dtomo.scans.corrections.blanks import named
+from dtomo.scans.corrections.outliers import WIDEST_SPOT
 
 SMOOTHER = 4  # times, with the bytes swapped
 SURE_WRAP = 0.9  # of the type's range: a step from one pixel to the next that no edge makes
@@ -54,6 +55,8 @@ def _is_smoother_swapped(raw: np.ndarray) -> bool:
 
 
 def _wraps_around(raw: np.ndarray, full_range: float) -> bool:
+    from scipy.ndimage import maximum_filter1d
+
     steps = np.diff(raw, axis=2) / full_range
     step = steps[..., 1:-1]
     goes_against = (steps[..., :-2] * step <= 0) & (steps[..., 2:] * step <= 0)
@@ -64,6 +67,9 @@ def _wraps_around(raw: np.ndarray, full_range: float) -> bool:
     is_wrap &= np.maximum(raw[..., 1:-2], raw[..., 2:-1]) != full_range - 1
     is_lone = (abs(steps[..., :-2]) > LIKELY_WRAP) | (abs(steps[..., 2:]) > LIKELY_WRAP)
     is_wrap &= ~is_lone | (abs(step) > SURE_WRAP)
+    # So does a spot, within a few pixels.
+    rises, falls = (maximum_filter1d(sign * step, 2 * WIDEST_SPOT + 1) > LIKELY_WRAP for sign in (1, -1))
+    is_wrap &= ~(rises & falls)
     return bool(is_wrap.any(axis=2).mean() > WRAPPED_ROWS)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from dtomo.estimation.checks import advice, axis_roll, movement
 from dtomo.estimation.checks.finding import Finding
 from dtomo.estimation.file_subscan import FileSubscan
-from dtomo.estimation.misfit.fitting import Explanation, Limit
-from dtomo.estimation.misfit.guesses import GROSS, about_its_axis
+from dtomo.estimation.misfit.fitting import LEAST_SHOWN, Explanation, Limit
+from dtomo.estimation.misfit.guesses import DOUBTFUL, GROSS, about_its_axis
 from dtomo.estimation.misfit.search import SMALLEST_SEEN, Diagnosis, diagnosed
 from dtomo.estimation.misfit.small_scan import SmallScan
 from dtomo.estimation.misfit.suspects import SPAN
@@ -23,8 +23,10 @@ from dtomo.scans.corrections.hardening import Hardening
 LEAST_HARM = 0.1  # pixels of the sinogram, times the share. Less does not raise a volume's error by half.
 BY_VIEW = 4  # times `SMALLEST_SEEN`, for a value in each view
 LEAST_SHARE_BY_VIEW = 0.4  # a value for each view takes up more of that error than one for all does
+RUNAWAY = 4  # times the misfit that there is, for that which a suspect would cause
 LEAST_STRETCH = 0.1  # of the longest path, by undoing a hardening
 LARGE = Limit(0.02, 6.0)  # a misfit that needs no suspect. Clean scans reach one of the two, and not both.
+PATCHED = Limit(0.004, 3.0)  # what is left of one, where several suspects stand in for a wrong order
 LARGE_OF_THE_WHOLE = 1e-3  # of all that the views hold. In a needle little turns, and any flaw is much of that.
 LEAST_OF_STRAYS = 0.002  # of all that turns. A few bad views among thousands do no harm.
 GROSS_SPAN = 30  # degrees
@@ -57,9 +59,10 @@ def _findings(subscan: FileSubscan, diagnosis: Diagnosis) -> list[Finding]:
     fit = diagnosis.fit
     faults = [each for each in fit.explanations if _matters(each, diagnosis, subscan)]
     jitters = [each for each in faults if each.suspect.cause == "jitter"]
+    is_patched = fit.exceeds(LARGE) or (diagnosis.as_stated.exceeds(LARGE) and fit.exceeds(PATCHED))
+    if is_patched and not any(each.share > 0.5 for each in jitters) and _is_shuffled(subscan):
+        return [advice.on_the_order()]
     if fit.exceeds(LARGE):  # still, so that its suspects may only stand in
-        if not any(each.share > 0.5 for each in jitters) and _is_shuffled(subscan):
-            return [advice.on_the_order()]
         if of_neighbours := list(movement.check(subscan)):
             return of_neighbours
         if fit.misfit > diagnosis.as_stated.misfit / 2:
@@ -97,10 +100,16 @@ def _matters(fault: Explanation, diagnosis: Diagnosis, subscan: FileSubscan) -> 
             and fit.values["stretch"] > LEAST_STRETCH
             and not subscan.scan.correction(Hardening)
         )
-    if suspect.field and (fault.share < LEAST_SHARE_BY_VIEW or subscan.scan.correction(Alignment)):
+    stated = diagnosis.as_stated
+    is_faint = fault.share < LEAST_SHARE_BY_VIEW or not stated.exceeds(Limit(0, 2))
+    if suspect.field and (is_faint or subscan.scan.correction(Alignment)):
+        return False
+    # A wide object's solve ends far from its goal. And a suspect may have grown only to make up for a wandering axis.
+    is_shown = fault.shown > LEAST_SHOWN * (1 if fit.model.is_in_view else 1.5)
+    if suspect != SPAN and fault.seen > RUNAWAY * stated.as_a_shift and not stated.exceeds(DOUBTFUL):
         return False
     is_harmful = fault.share * fault.pixels > LEAST_HARM * subscan.scan.binning[1]
-    return is_harmful and (fault.is_shown or (diagnosis.is_certain and fault.share > 0.8))
+    return is_harmful and (is_shown or (diagnosis.is_certain and fault.share > 0.8))
 
 
 def _sweeps_that_differ(subscan: FileSubscan) -> list[range]:

@@ -159,10 +159,14 @@ class SmallScan:
         return replace(coarser, is_in_view=is_in_view)
 
     def on_its_side(self) -> "SmallScan | None":
-        """The copy with its rows for columns, as a scan of its own. None if that would be too narrow to tell."""
+        """The copy with its rows for columns, as a scan of its own. None if that cannot be right."""
         views, columns, rows = self.values.shape
         geometry = self.geometry({}).circular
         if geometry is None or not self.has_rows or rows < FEWEST_COLUMNS:
+            return None
+        turning = self.values - self.values.mean(axis=0)
+        of_the_rows, of_the_columns = (turning.mean(axis=axis).var(axis=1).mean() for axis in (1, 2))
+        if of_the_rows < of_the_columns:  # but turning keeps each slice's mass
             return None
         level = {"center_row": None} if geometry.is_cone else {}
         return SmallScan(

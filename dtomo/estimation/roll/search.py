@@ -61,17 +61,16 @@ def find_roll(
         return None
     roll, comparison = min(fits, key=lambda fit: fit[0].misfit)
 
-    for _ in range(
-        0 if comparison.is_exact else FURTHER_FITS
-    ):  # what else differs between the frames shortens each step
+    if not comparison.is_exact and abs(np.radians(roll.degrees - comparison.so_far)) * rows < LEAST_LEAN_OF_A_SHEET:
+        return None
+    # What else differs between a sheet's frames shortens each step.
+    for _ in range(0 if comparison.is_exact else FURTHER_FITS):
         roll = fit_roll(comparison.relations, comparison.lattice, roll.axis, roll.degrees) or roll
 
     whole = roll.degrees
     roll = roll._replace(degrees=whole - comparison.so_far)
     move = abs(np.radians(roll.degrees)) * roll.lever
     if move < LEAST_MOVE or abs(roll.degrees) < ERRORS * roll.error:
-        return None
-    if not comparison.is_exact and abs(np.radians(roll.degrees)) * rows < LEAST_LEAN_OF_A_SHEET:
         return None
     _, bin_width = comparison.lattice.spacing
     if comparison.is_exact and roll.misfit > min(move**2 / LEAST_GAIN, bin_width**2):
