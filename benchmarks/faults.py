@@ -25,7 +25,7 @@ from dtomo.api.requests.scan_inputs import looked_over
 from dtomo.store.records import FindingRecord
 
 SCANS = 200
-FIRST_SEED = 20_000  # the thresholds were chosen on lower ones
+FIRST_SEED = 30_000  # the thresholds were chosen on lower ones
 TRIALS_A_SCAN = 4
 SCANS_AT_ONCE = 20
 SEVERAL = 0.3  # of the trials have two or three faults

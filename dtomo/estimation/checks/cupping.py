@@ -8,7 +8,8 @@ from dtomo.estimation.hardening import find_hardening
 from dtomo.scans.corrections.hardening import Hardening
 
 LEAST_STRETCH = 0.1  # of the longest path
-LEAST_VARIATION = 0.001  # of the views' masses. Less may come from the pixels' size alone.
+LEAST_VARIATION = 0.001  # of the views' masses
+BY_THE_PIXELS = 0.5  # over the columns: as much of it may come from their size alone
 LEAST_EXPLAINED = 0.8
 ERRORS = 5  # standard ones
 
@@ -17,7 +18,8 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
     if subscan.scan.correction(Hardening):
         return
     hardening = find_hardening(subscan)
-    if hardening is None or hardening.variation < LEAST_VARIATION or hardening.explained < LEAST_EXPLAINED:
+    least_variation = max(LEAST_VARIATION, BY_THE_PIXELS / subscan.values.shape[2])
+    if hardening is None or hardening.variation < least_variation or hardening.explained < LEAST_EXPLAINED:
         return
     if hardening.stretch < max(LEAST_STRETCH, ERRORS * hardening.error):
         return

@@ -104,8 +104,9 @@ def _matters(fault: Explanation, diagnosis: Diagnosis, subscan: FileSubscan) -> 
     is_faint = fault.share < LEAST_SHARE_BY_VIEW or not stated.exceeds(Limit(0, 2))
     if suspect.field and (is_faint or subscan.scan.correction(Alignment)):
         return False
-    # A wide object's solve ends far from its goal. And a suspect may have grown only to make up for a wandering axis.
-    is_shown = fault.shown > LEAST_SHOWN * (1 if fit.model.is_in_view else 1.5)
+    # More must show where the solve ends far from its goal, as a wide object's does, or amid much noise.
+    is_shown = fault.shown > LEAST_SHOWN * (1 if fit.model.is_in_view and stated.exceeds(Limit(0, 1.5)) else 1.5)
+    # A suspect may have grown only to make up for an axis that has wandered.
     if suspect != SPAN and fault.seen > RUNAWAY * stated.as_a_shift and not stated.exceeds(DOUBTFUL):
         return False
     is_harmful = fault.share * fault.pixels > LEAST_HARM * subscan.scan.binning[1]
