@@ -164,7 +164,8 @@ def _is_a_slab(air: Air, angles_deg: np.ndarray | None) -> bool:
 
 def _brighter_than_air(values: np.ndarray, changes: np.ndarray) -> float:
     """The least error of the level, from views that seem to let through more than the whole beam."""
-    profile = values.mean(axis=0) - changes.mean()
+    stretches = np.lib.stride_tricks.sliding_window_view(values.mean(axis=0), values.shape[2] // 6, axis=1)
+    profile = np.median(stretches, axis=2) - changes.mean()  # without stripes and fringes
     return min(0.0, float(np.percentile(profile, 3)))
 
 

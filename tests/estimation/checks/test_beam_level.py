@@ -88,3 +88,8 @@ def test_a_dimmer_and_uneven_beam_is_no_wide_object():
     air = 0.32 + 0.09 * np.linspace(-1, 1, 64) ** 2
     finding = findings(counts(air + 0.1 * exact(rows=16) * (np.arange(16) > 5)[:, None]))["beam-level"]
     assert "0.67 to 0.73 times" in finding["text"]
+
+
+def test_bright_stripes_are_no_brighter_beam():
+    stripes = -0.25 * np.isin(np.arange(64), [0, 1, 3, 62])
+    assert "beam-level" not in findings(counts(exact([(0, 0, 27, 0.02), (9, 4, 5, 0.03)]) + stripes))
