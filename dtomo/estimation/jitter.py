@@ -71,7 +71,7 @@ def _common_scatter(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.sqrt(np.mean(first * second) / ROUGHENING))
 
 
-def straying_of_the_mass(values: np.ndarray, angles_deg: np.ndarray, *, is_fan: bool) -> float:
+def straying_of_the_mass(values: np.ndarray, angles_deg: np.ndarray) -> float:
     """How far the centre of mass strays from its sine, in pixels. Zero unless only a movement can be the cause."""
     if len(angles_deg) < FEWEST_VIEWS or not is_in_view(values):
         return 0.0
@@ -80,9 +80,6 @@ def straying_of_the_mass(values: np.ndarray, angles_deg: np.ndarray, *, is_fan: 
         return 0.0
     swing = harmonics(angles_deg, 1)
     constant = harmonics(angles_deg, 0)
-    if is_fan:  # in which what is nearer to the source looks larger
-        swing = harmonics(angles_deg, 3)
-        constant = harmonics(angles_deg, 2)
     straying = _scatter(center, swing)
     longest_lever = values.shape[2] / np.sqrt(12)
     if straying < BEYOND_THE_MASS * longest_lever * _scatter(mass, constant) / mass.mean():

@@ -72,7 +72,7 @@ def _by_seam(half_turn: np.ndarray, swing: _Swing | None, jitter: float) -> Axis
         disagreement = abs(axis.column - swing.column)
         error = max(min(error, np.hypot(disagreement, swing.error)), disagreement - 2 * swing.error)
     even_angles = np.arange(len(half_turn)) * 180 / len(half_turn)
-    error = max(error, straying_of_the_mass(half_turn, even_angles, is_fan=False))
+    error = max(error, straying_of_the_mass(half_turn, even_angles))
     return replace(axis, confidence=axis.confidence * confidence_of(1.0, error, half_turn.shape[2]))
 
 
