@@ -9,7 +9,7 @@ from dtomo.scans.corrections.hardening import Hardening
 
 LEAST_STRETCH = 0.1  # of the longest path
 LEAST_VARIATION = 0.001  # of the views' masses
-BY_THE_PIXELS = 0.5  # over the columns: as much of it may come from their size alone
+BY_THE_PIXELS = 0.2  # over the columns: so much of it may come from their size alone
 LEAST_EXPLAINED = 0.8
 ERRORS = 5  # standard ones
 
@@ -18,10 +18,10 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
     if subscan.scan.correction(Hardening):
         return
     hardening = find_hardening(subscan)
-    least_variation = max(LEAST_VARIATION, BY_THE_PIXELS / subscan.values.shape[2])
-    if hardening is None or hardening.variation < least_variation or hardening.explained < LEAST_EXPLAINED:
+    if hardening is None or hardening.variation < LEAST_VARIATION or hardening.explained < LEAST_EXPLAINED:
         return
-    if hardening.stretch < max(LEAST_STRETCH, ERRORS * hardening.error):
+    of_the_pixels = BY_THE_PIXELS / subscan.values.shape[2] / hardening.variation
+    if hardening.stretch * (1 - of_the_pixels) < LEAST_STRETCH or hardening.stretch < ERRORS * hardening.error:
         return
     yield Finding(
         cause="beam-hardening",

@@ -9,10 +9,10 @@ from dtomo.estimation.checks import advice, axis_roll, movement
 from dtomo.estimation.checks.finding import Finding
 from dtomo.estimation.file_subscan import FileSubscan
 from dtomo.estimation.misfit.fitting import LEAST_SHOWN, Explanation, Limit
-from dtomo.estimation.misfit.guesses import DOUBTFUL, GROSS, about_its_axis
+from dtomo.estimation.misfit.guesses import BETTER_GUESS, DOUBTFUL, GROSS, about_its_axis
 from dtomo.estimation.misfit.search import SMALLEST_SEEN, Diagnosis, diagnosed
 from dtomo.estimation.misfit.small_scan import SmallScan
-from dtomo.estimation.misfit.suspects import SPAN
+from dtomo.estimation.misfit.suspects import AXIS, SPAN
 from dtomo.estimation.statistics import in_bins
 from dtomo.geometry.coverage import around_the_circle
 from dtomo.scans.angles import sweeps_of
@@ -107,7 +107,8 @@ def _matters(fault: Explanation, diagnosis: Diagnosis, subscan: FileSubscan) -> 
     # More must show where the solve ends far from its goal, as a wide object's does, or amid much noise.
     is_shown = fault.shown > LEAST_SHOWN * (1 if fit.model.is_in_view and stated.exceeds(Limit(0, 1.5)) else 1.5)
     # A suspect may have grown only to make up for an axis that has wandered.
-    if suspect != SPAN and fault.seen > RUNAWAY * stated.as_a_shift and not stated.exceeds(DOUBTFUL):
+    has_wandered = suspect != AXIS or fit.over_the_noise > BETTER_GUESS * stated.over_the_noise
+    if suspect != SPAN and has_wandered and fault.seen > RUNAWAY * stated.as_a_shift and not stated.exceeds(DOUBTFUL):
         return False
     is_harmful = fault.share * fault.pixels > LEAST_HARM * subscan.scan.binning[1]
     return is_harmful and (is_shown or (diagnosis.is_certain and fault.share > 0.8))

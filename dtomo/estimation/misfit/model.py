@@ -99,6 +99,10 @@ class Model:
         slices = min(ceil(np.ptp(heights) / pixel - 1e-3) + 1, 8 * max(rows, columns))
         return Grid((slices, side, side), (pixel,) * 3, float(np.max(heights) + np.min(heights)) / 2)
 
+    @property
+    def steps(self) -> int:
+        return STEPS if self.is_in_view else 2 * STEPS
+
     def _projector(self, systems: int) -> Operator:
         geometry = self.geometry
         if geometry.is_cone and (systems > 4 or geometry.detector_shape[0] < 4):  # its own kernels go system by system
@@ -150,8 +154,7 @@ class Model:
     def _solved(self, projections: np.ndarray, steps: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         A = _Weighed(self._projector(projections.shape[3]), self)
         b = Vector(A.range, [self.weighed(projections.astype(np.float32))])
-        steps = steps or (STEPS if self.is_in_view else 2 * STEPS)
-        state = drive_on(Scheme(CGLS(A, b), [], steps), Immediate(), InnerControl(lambda: None)).state
+        state = drive_on(Scheme(CGLS(A, b), [], steps or self.steps), Immediate(), InnerControl(lambda: None)).state
         return state.x.blocks[0], self._smoothed(state.residual.blocks[0])
 
     def predicted(self, is_seen: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ CERTAIN = Limit(0.014, 5.0)  # which no clean scan has reached
 SMALLEST_SEEN = 0.008  # pixels of the copy. A misfit that a smaller shift would cause may be the grid's own error.
 FAR = 3  # pixels of the copy, between the axis that is given and the one that the views mirror each other about
 STRAY = 3.5  # times its neighbours' misfit. Where a fault shows at the ends of half a turn, it falls off more slowly.
-MOST_VOXELS = 110_000  # of a trial. A wide object in an offset cone has three times as many, and would take 10 s.
+MOST_WORK = 1_250_000  # voxels times steps of a trial, with which a check takes about 5 s
 
 
 @dataclass(frozen=True)
@@ -53,17 +53,15 @@ def diagnosed(scan: SmallScan, *, axis_is_known: bool, direction_is_known: bool,
     least_share = LEAST_SHARE if is_a_check else LEAST_SHARE / 2
     unknown = [] if axis_is_known else [AXIS]
     as_stated = about_its_axis(scan, axis_is_known=axis_is_known)
-    if is_a_check and prod(as_stated.model.grid.shape) > MOST_VOXELS:
+    if is_a_check and prod(as_stated.model.grid.shape) * as_stated.model.steps > MOST_WORK:
         scan = scan.coarser(is_in_view=as_stated.model.is_in_view)
         as_stated = about_its_axis(scan, axis_is_known=axis_is_known)
     strays = _strays_in(as_stated)
     if strays:
         scan = scan.of_views(np.flatnonzero(~np.isin(scan.selection.views, list(strays))))
         as_stated = about_its_axis(scan, axis_is_known=axis_is_known)
-    if as_stated.exceeds(GROSS) and (on_its_side := scan.on_its_side()):
-        turned = about_its_axis(on_its_side)
-        if turned.over_the_noise < BETTER_GUESS**2 * as_stated.over_the_noise and not turned.exceeds(GROSS):
-            return Diagnosis(as_stated, as_stated, False, strays, is_on_its_side=True)
+    if as_stated.exceeds(GROSS) and _fits_on_its_side(as_stated):
+        return Diagnosis(as_stated, as_stated, False, strays, is_on_its_side=True)
 
     start = _with_its_axis_and_direction(as_stated, axis_is_known, direction_is_known, doubts_the_direction=is_a_check)
     if not direction_is_known and ("center" in start.values) != axis_is_known:  # so that no stated thing has changed
@@ -80,6 +78,18 @@ def diagnosed(scan: SmallScan, *, axis_is_known: bool, direction_is_known: bool,
     if not fit.explanations or not is_proved:
         fit = start
     return Diagnosis(as_stated, fit, fit.scan.is_reversed, strays)
+
+
+def _fits_on_its_side(as_stated: Fit) -> bool:
+    on_its_side = as_stated.scan.on_its_side()
+    if on_its_side is None:
+        return False
+    turned = about_its_axis(on_its_side)
+    if turned.exceeds(GROSS) or turned.over_the_noise > BETTER_GUESS**2 * as_stated.over_the_noise:
+        return False
+    # An object that rises throughout half a turn looks much like one that turns about a level axis.
+    coarse = replace(as_stated, scan=as_stated.scan.coarser(is_in_view=as_stated.model.is_in_view))
+    return turned.unexplained < explained(explained(coarse, [AXIS]), [AXIS]).unexplained
 
 
 def _with_its_axis_and_direction(

@@ -95,6 +95,18 @@ def test_a_given_axis_is_a_suspect():
     assert advice_in(result.record["findings"])["center"] == pytest.approx(22.3, abs=0.1)
 
 
+def test_an_offset_of_the_wrong_sign_is_named():
+    """About that axis hardly a ray is measured twice, so that little misfit shows."""
+    _, result = error_of(FAN.taken_with(center=34.0), center=9.0, method="fbp")
+    assert advice_in(result.record["findings"])["center"] == pytest.approx(34, abs=0.7)
+
+
+@pytest.mark.slow
+def test_an_object_that_rises_through_half_a_turn_is_no_level_axis():
+    scan = TALL.taken_with(angles_deg=ANGLES / 2).told(angles=ANGLES / 2).on_a_stage(rise=4 * TIME)
+    assert findings_of(scan)[0]["cause"] == "drift"
+
+
 def test_golden_angles_that_are_not_wrapped_are_right_as_they_are():
     golden = np.arange(60) * 111.246
     assert not findings_of(SLICE.taken_with(angles_deg=golden).told(angles=golden))
