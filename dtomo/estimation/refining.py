@@ -8,7 +8,7 @@ from dtomo.estimation.file_subscan import FileSubscan, affordable_views, subscan
 from dtomo.estimation.misfit.fitting import LEAST_SHARE, explained, tried
 from dtomo.estimation.misfit.search import diagnosed
 from dtomo.estimation.misfit.suspects import AXIS
-from dtomo.geometry.adjusting import PARAMETERS, as_text, only, rounded
+from dtomo.geometry.adjusting import PARAMETERS, as_text, can_stay_circular, only, rounded
 from dtomo.scans.scan import Scan
 
 COLUMNS = 48  # of the copy. A check must be quick, and this may take a minute.
@@ -58,7 +58,7 @@ def _what_fits(subscan: FileSubscan) -> tuple[dict[str, float], bool, float] | N
     ]
     wanted = {name for suspect in suspects for name in suspect.parameters}
     by = only(fit.values, wanted)
-    if scan.file_geometry.circular is None or wanted & {"tip", "yaw"}:  # no run will search for this axis
+    if not can_stay_circular(scan.file_geometry, wanted):  # no run will search for this axis
         by["center"] = fit.values["center"] * (bool(wanted) or abs(fit.values["center"]) > LEAST_CHANGE)
     before = diagnosis.as_stated if scan.file_geometry.circular else tried(subscan.small, {}, moves_the_axis=False)
     return rounded(by), diagnosis.is_reversed, max(0.0, 1 - fit.misfit / before.misfit)

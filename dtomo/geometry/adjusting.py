@@ -74,6 +74,11 @@ def adjusted(geometry: Geometry, by: Adjustment) -> Geometry:
     return adjusted_views(geometry, by) if any(by.values()) else geometry
 
 
+def can_stay_circular(geometry: Geometry, names: Collection[str]) -> bool:
+    """Whether a scan stays circular with these changes, once its frames are turned and shifted to suit."""
+    return geometry.circular is not None and {"tip", "yaw"}.isdisjoint(names)
+
+
 def as_text(by: Adjustment) -> str:
     """The value of `--adjust`."""
     return ",".join(f"{name}={value:g}" for name, value in rounded(by).items())

@@ -97,8 +97,12 @@ def is_offset_axis(geometry: CircularGeometry | VectorGeometry) -> TypeGuard[Cir
     if not is_full_turn(geometry):
         return False
     _, columns = geometry.detector_shape
-    off_middle = abs(float(np.mean(geometry.center)) - (columns - 1) / 2)
-    return off_middle > columns / 6
+    return is_near_a_side(float(np.mean(geometry.center)) - (columns - 1) / 2, columns)
+
+
+def is_near_a_side(off_middle: float, columns: int) -> bool:
+    """Whether an axis that lies so many columns from the detector's middle is in an outer third."""
+    return abs(off_middle) > columns / 6
 
 
 def _view_shares(angles_deg: np.ndarray, period: float) -> np.ndarray:

@@ -13,7 +13,7 @@ from dtomo.blocks.nodes import Node
 from dtomo.blocks.space import edges_by_size, regions_between
 from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, Geometry
-from dtomo.geometry.adjusting import OFF_THE_CIRCLE, Adjustment, adjusted, drift
+from dtomo.geometry.adjusting import OFF_THE_CIRCLE, Adjustment, adjusted, can_stay_circular, drift
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.corrections.beam_levels import StatedBeam
 from dtomo.scans.corrections.broad_stripes import Rotation
@@ -208,7 +208,7 @@ class Scan:
         geometry = self.file_geometry
         total = {name: self.adjustment.get(name, 0) + by.get(name, 0) for name in {**self.adjustment, **by}}
         scan = replace(self, adjustment=total, center_is_stated=self.center_is_stated and "center" not in by)
-        if geometry.circular is None or by.keys() & {"tip", "yaw"}:
+        if not can_stay_circular(geometry, by):
             return replace(scan, file_geometry=adjusted(geometry, by), circle=geometry.circular or self.circle)
 
         on_the_circle = adjusted(geometry, {name: value for name, value in by.items() if name not in OFF_THE_CIRCLE})

@@ -10,7 +10,7 @@ from dtomo.estimation.hardening import LARGEST_ERROR, find_hardening
 from dtomo.estimation.misfit.fitting import Explanation, Fit
 from dtomo.estimation.misfit.search import Diagnosis
 from dtomo.estimation.misfit.suspects import Suspect
-from dtomo.geometry.adjusting import adjusted, angle_errors, angles_of, as_text, drift, only
+from dtomo.geometry.adjusting import adjusted, angle_errors, angles_of, as_text, can_stay_circular, drift, only
 from dtomo.options.scan_options import LARGEST_ROLL
 from dtomo.scans.corrections.blanks import named
 from dtomo.scans.scan import Scan
@@ -134,7 +134,7 @@ def _remedy(scan: Scan, diagnosis: Diagnosis, fault: Explanation, by: dict[str, 
     if not fault.is_shown and "span" in by:
         return "The views do not tell the span well, and another fault may mimic it. Check --angles."
     circle = scan.file_geometry.circular
-    if circle is None or by.keys() & {"tip", "yaw"}:  # no run will search for this axis
+    if not can_stay_circular(scan.file_geometry, by):  # no run will search for this axis
         by = by | {"center": diagnosis.fit.values.get("center", 0)}
     center = ""
     if circle and scan.center_is_given and by.get("center"):  # a --center would take the place of that change

@@ -10,7 +10,7 @@ from dtomo.estimation.checks.finding import Finding
 from dtomo.estimation.grids import AT_THE_SIDE, STRONG_ROW
 from dtomo.geometry import CircularGeometry, Geometry, Grid
 from dtomo.geometry.adjusting import Instrument
-from dtomo.geometry.coverage import HALF_TURN_DEG, arc, is_full_turn
+from dtomo.geometry.coverage import HALF_TURN_DEG, arc, is_full_turn, is_near_a_side
 
 BEYOND_THE_GRID = 0.05  # of the detector's height: how near to the grid's end a view's middle may come
 NO_OBJECT = 0.1  # of the heaviest view's mass
@@ -28,7 +28,7 @@ def _offset_detector(geometry: CircularGeometry, levels: np.ndarray) -> Iterator
     _, columns = geometry.detector_shape
     off_middle = float(np.mean(geometry.center)) - (columns - 1) / 2
     span = arc(geometry.angles_deg).span
-    if abs(off_middle) <= columns / 6 or is_full_turn(geometry) or span < HALF_TURN_DEG:
+    if not is_near_a_side(off_middle, columns) or is_full_turn(geometry) or span < HALF_TURN_DEG:
         return
     strong = levels[levels[:, PEAK] > STRONG_ROW * levels[:, PEAK].max()]
     if not (abs(strong[:, RIGHT if off_middle > 0 else LEFT]) > AT_THE_SIDE * strong[:, PEAK]).any():

@@ -20,6 +20,7 @@ from dtomo.estimation.misfit.small_scan import SmallScan
 from dtomo.estimation.trial import WIDEST_GRID
 from dtomo.geometry import Geometry, Grid, VectorGeometry
 from dtomo.geometry.adjusting import Instrument
+from dtomo.geometry.coverage import is_near_a_side
 from dtomo.operators import Operator
 from dtomo.operators.choosing import make_projector
 from dtomo.operators.linear_operator import Wrapping
@@ -69,7 +70,7 @@ class Model:
             return True
         values = self.scan.values
         sides = [0, -1]
-        if abs(self._axis_off_the_middle) > values.shape[1] / 6:
+        if is_near_a_side(self._axis_off_the_middle, values.shape[1]):
             sides = [0] if self._axis_off_the_middle > 0 else [-1]
         height = np.median(values.max(axis=(1, 2)))
         at_the_sides = np.quantile(abs(values[:, sides].mean(axis=2)), 0.95, axis=0).max()
