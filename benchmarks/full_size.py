@@ -23,11 +23,12 @@ from dtomo.pipeline.jobs.scan_costs import WRITING_SECONDS_A_VOXEL
 from dtomo.pipeline.output.writing import slices_a_file
 from dtomo.pipeline.planning.plan import Plan
 from dtomo.pipeline.planning.planner import in_memory
-from dtomo.pipeline.solving.slabs import ledger, slab_tasks
+from dtomo.pipeline.solving.slabs import slab_tasks
 from dtomo.pipeline.solving.slabs.slab_plans import plan_for_a_scan, with_halo
 from dtomo.solvers.compatibility import checked_for_method
 from dtomo.solvers.krylov.cgls import CGLS
 from dtomo.solvers.memory import Needs
+from dtomo.store import drafts
 from dtomo.store.volume import create_level
 
 MACHINE = Resources(workers=1, threads=8, memory=32 * GIB, memory_per_thread=4 * GIB)
@@ -89,7 +90,7 @@ def _parallel_slab(method: str) -> str:
     rows = slice(0, plan.slabs.thickness)
     A = with_halo(plan.operator, rows, plan.team)
     everything = tuple(slice(0, length) for length in A.domain.shape)
-    with tempfile.TemporaryDirectory() as folder, ledger.opened(folder) as opened:
+    with tempfile.TemporaryDirectory() as folder, drafts.opened(folder) as opened:
         volume = create_level(folder, 0, A.domain.shape, slices_a_file(rows.stop, A.domain.shape, MACHINE))
         slab = slab_tasks.Slab(A, window(Ones(plan.operator.range.shape), ROWS, rows), inputs, everything, 0, 1, opened)
         began = time.perf_counter()

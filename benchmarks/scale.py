@@ -32,6 +32,7 @@ from dtomo.pipeline.solving.slabs import ledger, passes, slab_tasks
 from dtomo.pipeline.solving.slabs.slab_plans import plan_for_a_scan
 from dtomo.solvers.compatibility import checked_for_method
 from dtomo.solvers.krylov.cgls import CGLS
+from dtomo.store import drafts
 
 THREADS = 64  # of a node
 MEMORY = 256 * GIB
@@ -144,14 +145,16 @@ def _parallel(session: Session, cores: int, node: ghosts.Node) -> str:
     everything = tuple(slice(0, length) for length in A.domain.shape)
     with (
         tempfile.TemporaryDirectory(dir="/dev/shm") as folder,  # one disk cannot stand for those of all nodes
-        ledger.opened(folder) as opened,
+        drafts.opened(folder) as draft,
         patch.object(slab_tasks, "condense", partial(_condense, reading + ITERATIONS * a_step)),
         patch.object(slab_tasks, "expand", partial(_expand, reading + ITERATIONS * a_step + writing)),
     ):
         began = time.perf_counter()
         execution = replace(PlannedExecution.of(plan, session, None), control=Control())
-        volume = SimpleNamespace(location=folder)
-        passes.solve_by_slabs(execution, ghosts.Ghost(A.range.shape), INPUTS, everything, volume, opened)
+        volume = SimpleNamespace(location=folder, draft=draft)
+        passes.solve_by_slabs(
+            execution, ghosts.Ghost(A.range.shape), INPUTS, everything, volume, ledger.Ledger(folder, draft)
+        )
         seconds = time.perf_counter() - began
     work = 2 * ITERATIONS * a_step * plan.slabs.count
     tasks = 2 * plan.slabs.count

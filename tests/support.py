@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 
 import h5py
 import numpy as np
@@ -112,6 +113,18 @@ def sparse_system(m=60, n=25, seed=0, signed=False):
 
 def two_workers():
     return clusters.local_cluster(clusters.local_resources(2, None), dashboard_port=0)
+
+
+@contextmanager
+def cluster_in_this_process(workers):
+    from distributed import Client, LocalCluster
+
+    place = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=1, processes=False, **place) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
 
 
 def command_line(*arguments):

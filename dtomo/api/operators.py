@@ -198,5 +198,5 @@ def save_matrix(A: OperatorLike, store: Location, **options: Unpack[SaveMatrixKe
     operator.row_blocks()  # refuses an operator without entries before anything is deleted
     inputs = Temporary(connection.scratch or dirname(location))
     with connection.connected() as client, replacing.in_one_go(location) as folder:
-        write_store(ScratchStaging(inputs, client).operator(operator), folder, executor_for(client))
+        write_store(ScratchStaging(inputs, client).operator(operator), folder, executor_for(client), store=location)
     return matrix(location)

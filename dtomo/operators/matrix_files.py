@@ -14,6 +14,7 @@ from dtomo.errors import DtomoError, byte_size
 from dtomo.operators import matrix_market
 from dtomo.operators.clean_matrices import SparseMatrix
 from dtomo.store import files
+from dtomo.store.ranged_files import open_to_read_through
 from dtomo.store.text import Pairs, decode, number_rows
 
 FORMATS = "Matrix Market (also gzipped), .npz, .npy, MATLAB .mat, or a table of numbers as text"
@@ -84,7 +85,7 @@ def _variables(location: str, pairs: Pairs) -> dict[str, Variable]:
     if not files.exists(location):
         raise DtomoError(f"{location} does not exist.")
     try:
-        with files.filesystem(location).open(location, "rb") as raw:
+        with open_to_read_through(location) as raw:
             is_gzipped = raw.read(len(GZIP_MARK)) == GZIP_MARK
             raw.seek(0)
             file = gzip.GzipFile(fileobj=raw) if is_gzipped else raw

@@ -11,7 +11,8 @@ from dtomo.operators.linear_operator import Operator, RowBlock
 from dtomo.operators.matrix import Matrix, with_meaning
 from dtomo.operators.matrix_cuts import BLOCK_COLUMNS
 from dtomo.operators.tiles import InStore, Tile, split_columns
-from dtomo.store import csr_blocks, header, outputs, replacing
+from dtomo.store import csr_blocks, drafts, header, outputs, replacing
+from dtomo.store.drafts import Draft
 
 
 def open_store(location: str) -> Matrix:
@@ -33,8 +34,8 @@ def open_store(location: str) -> Matrix:
     return matrix
 
 
-def write_store(A: Operator, location: str, executor: Executor) -> None:
-    """Every row block is built and written by a task of its own."""
+def write_store(A: Operator, location: str, executor: Executor, store: str) -> None:
+    """Every row block is built and written by a task of its own. `location` is `store`, or lies inside it."""
     m, n = A.shape
     blocks = A.row_blocks()
     is_cut_by_columns = len(A.domain.shape) == 1 and len(A.domain.homes) > 1
@@ -45,7 +46,9 @@ def write_store(A: Operator, location: str, executor: Executor) -> None:
 
     header.write(location, "matrix", complete=False)
     outputs.clear(location)
-    written = executor.map(_write_row, enumerate(blocks), location, column_edges, A.dtype.name, name="write_matrix")
+    with drafts.opened(store) as draft:
+        arguments = location, draft, column_edges, A.dtype.name
+        written = executor.map(_write_row, enumerate(blocks), *arguments, name="write_matrix")
     header.write(
         location,
         "matrix",
@@ -61,12 +64,15 @@ def write_store(A: Operator, location: str, executor: Executor) -> None:
     )
 
 
-def _write_row(numbered: tuple[int, RowBlock], location: str, edges: Edges, dtype: str) -> list[list[int]]:
+def _write_row(
+    numbered: tuple[int, RowBlock], location: str, draft: Draft, edges: Edges, dtype: str
+) -> list[list[int]]:
     """Returns the row, the column and the number of entries of each tile that it wrote."""
     row, block = numbered
     written = []
     for column, part in split_columns(block.build(), edges).items():
         data = part.data.astype(dtype, copy=False)
-        csr_blocks.write_block(csr_blocks.block_location(location, row, column), data, part.indices, part.indptr)
+        tile = csr_blocks.CsrBlock(data, part.indices, part.indptr)
+        csr_blocks.write_block(csr_blocks.block_location(location, row, column), tile, draft)
         written.append([row, column, len(data)])
     return written

@@ -109,31 +109,36 @@ def ingest(scan: Scan, scratch: str, executor: Executor, budget: int) -> Report:
     store = f"{scratch}/sinogram"
     header.write(store, "sinogram", complete=False)
     if scan.needs_a_second_pass:  # a stripe shows only in all the views of a row together, and a piece has just some
-        first, report = _correct_into(f"{scratch}/striped", scan, executor, budget)
-        _second_pass_into(f"{store}/0", first, scan.without_frames(), executor, budget)
+        first, report = _correct_into(f"{scratch}/striped", scratch, scan, executor, budget)
+        _second_pass_into(f"{store}/0", scratch, first, scan.without_frames(), executor, budget)
         files.remove(first.location)
     else:
-        _, report = _correct_into(f"{store}/0", scan, executor, budget)
+        _, report = _correct_into(f"{store}/0", scratch, scan, executor, budget)
     header.write(store, "sinogram", complete=True)
     return report
 
 
-def _correct_into(location: str, scan: Scan, executor: Executor, budget: int) -> tuple[StoredArray, Report]:
+def _correct_into(
+    location: str, scratch: str, scan: Scan, executor: Executor, budget: int
+) -> tuple[StoredArray, Report]:
     piece = scan.piece(budget)
     regions = scan.regions(piece)
-    target = _create_sinogram(location, scan.shape, piece)
+    sinogram = _create_sinogram(location, scan.shape, piece)
     blocks = zip(corrected_blocks(scan, regions), regions, strict=True)
-    reports = executor.fetch(
-        lazy(_store, block, target, region, scan.blocked_views, name="store") for block, region in blocks
-    )
-    return target, _joint_report(scan, regions, reports)
+    with sinogram.for_tasks(scratch) as target:
+        reports = executor.fetch(
+            lazy(_store, block, target, region, scan.blocked_views, name="store") for block, region in blocks
+        )
+    return sinogram, _joint_report(scan, regions, reports)
 
 
-def _second_pass_into(location: str, source: StoredArray, scan: Scan, executor: Executor, budget: int) -> None:
+def _second_pass_into(
+    location: str, scratch: str, source: StoredArray, scan: Scan, executor: Executor, budget: int
+) -> None:
     views, _, columns = source.shape
     rows_a_piece = max(1, budget // (VALUE_BYTES * views * columns))
-    target = _create_sinogram(location, source.shape, (views, rows_a_piece))
-    executor.map(_second_pass, pieces_of(source.shape, target.piece), source, scan, target, name="second_pass")
+    with _create_sinogram(location, source.shape, (views, rows_a_piece)).for_tasks(scratch) as target:
+        executor.map(_second_pass, pieces_of(source.shape, target.piece), source, scan, target, name="second_pass")
 
 
 def _second_pass(region: Region, source: StoredArray, scan: Scan, target: StoredArray) -> None:

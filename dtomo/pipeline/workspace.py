@@ -11,7 +11,7 @@ from typing import Unpack
 from dtomo.driver.control import Cancelled, Control, Paused
 from dtomo.errors import DtomoError
 from dtomo.pipeline.fingerprints import differences
-from dtomo.store import files, header, locking, outputs, replacing
+from dtomo.store import drafts, files, header, locking, outputs, replacing
 from dtomo.store.header import Header
 from dtomo.store.records import Choices, Decisions, Json, Summary
 from dtomo.version import __version__
@@ -60,6 +60,7 @@ class Workspace:
             if summary and not files.exists(self.scratch) and not files.exists(replacing.folder_in(self.output)):
                 return summary
             with locking.claimed(self.output, when_lost=self._give_up) as self._claim:
+                drafts.clear(self.output)
                 replacing.finish(self.output)
                 if summary := self._finished():
                     self._tidy()
@@ -128,6 +129,7 @@ class Workspace:
         if not self.decisions:
             self._id = uuid.uuid4().hex
             outputs.remove_scratch(self.scratch)
+        drafts.clear(self.scratch)
         self._prepare_arrays()
         self.decide(**self._inherited)
         try:
@@ -200,18 +202,17 @@ class Workspace:
         """Around a step such as "The picture", whose failure must give only a warning and not lose the solve."""
         try:
             yield
-        except (Cancelled, CancelledError, files.Damaged):
+        except (Cancelled, CancelledError, files.Damaged, files.OutOfReach):
             raise  # these say nothing of the trifle, but of the run or of the volume itself
         except Exception as error:
             self.control.warn(f"{what} could not be written ({type(error).__name__}: {error}). The result is whole.")
 
     def complete(self, summary: Summary, ome: Json = None) -> None:
-        """The arrays are durable as they are written, so the header may vouch for them now."""
+        """The arrays are durable once they are committed, so the header may vouch for them now."""
         if "picture" in summary:  # by its name alone, so that the two can be moved together
             summary = summary | {"picture": basename(summary["picture"])}
         summary = files.strict_json(summary)
         self._require_claim()
-        outputs.remove_partial_files(self.arrays)
         header.write(
             self.arrays, self.kind, complete=True, ome=ome, choices=self.choices, summary=summary, run=self._id
         )

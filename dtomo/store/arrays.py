@@ -1,79 +1,151 @@
 """A Zarr array by name: light enough to ride in a task, and opened by whoever reads it."""
 
-import asyncio
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from math import ceil, prod
-from posixpath import dirname
 from types import EllipsisType
 
 import numpy as np
 import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from numpy.typing import DTypeLike
 from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import Crc32cCodec
-from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
+from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
-from dtomo.store import files
+from dtomo.store import drafts, files
+from dtomo.store.drafts import Draft
 from dtomo.store.records import Json
 
 AxisSelection = int | slice | EllipsisType
 Selection = AxisSelection | tuple[AxisSelection, ...]
 
 
-class _WholeStore(WrapperStore[Store]):
-    """We write every chunk, so one that is missing or empty was lost. Zarr would return zeros for it."""
+Files = dict[str, Buffer]  # an array in memory, by the paths of its files
+
+
+class _WholeStore(Store):
+    """We write every chunk, so one that is missing or empty was lost. Zarr would return zeros for it.
+
+    Zarr's `WrapperStore` would hand on every new way of reading that a later Zarr adds. Here all must go through `get`.
+    """
+
+    supports_writes = False
+    supports_deletes = False
+    supports_listing = True
+
+    def __init__(self, inner: Store) -> None:
+        super().__init__(read_only=True)
+        self.inner = inner
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
-        content = await super().get(key, prototype, byte_range)
+        content = await self.inner.get(key, prototype, byte_range)
         if key.startswith("c/") and content is None:
             raise _LostChunk(key, "is missing")
         if key.startswith("c/") and not content:
             raise _LostChunk(key, "is damaged: it is empty or cut short")
         return content
 
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
+        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
 
-class _LostChunk(Exception):
+    # The rest of what Zarr asks of a store.
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _WholeStore) and self.inner == other.inner
+
+    async def exists(self, key: str) -> bool:
+        return await self.inner.exists(key)
+
+    async def set(self, key: str, value: Buffer) -> None:
+        self._check_writable()
+
+    async def delete(self, key: str) -> None:
+        self._check_writable()
+
+    def list(self) -> AsyncIterator[str]:
+        return self.inner.list()
+
+    def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        return self.inner.list_prefix(prefix)
+
+    def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        return self.inner.list_dir(prefix)
+
+
+class _LostChunk(RuntimeError):
     """A chunk that is missing or damaged. The arguments are the chunk's key, and what is wrong with it."""
 
 
-class _DurableStore(WrapperStore[Store]):
-    """Writes files that outlive a power cut. Zarr's own stores sync nothing."""
-
-    async def set(self, key: str, value: Buffer) -> None:
-        if isinstance(self._store, LocalStore):
-            await asyncio.to_thread(_write_durably, self._store.root.as_posix(), key, value)
-        else:
-            await super().set(key, value)
-
-    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
-        if not await self.exists(key):
-            await self.set(key, value)
-
-
-def _write_durably(array: str, key: str, value: Buffer) -> None:
-    location = f"{array}/{key}"
-    files.write_bytes(location, value.as_numpy_array().data, durable=True)
-    # Another task may have made the folders on the way, and not have synced them yet.
-    files.flush_names(dirname(location), within=dirname(array))
-
-
-def zarr_store(location: str, *, read_only: bool) -> Store:
+def zarr_store(location: str) -> Store:
+    """For reading. All writing goes through `files`, which syncs."""
     if files.is_url(location):
-        files.filesystem(location)  # names a missing driver
-        return FsspecStore.from_url(location, {"use_listings_cache": False}, read_only=read_only)
-    return LocalStore(location, read_only=read_only)
+        system = files.filesystem(location)
+        in_threads = AsyncFileSystemWrapper(system, asynchronous=True)  # so that Zarr shares our connections
+        return FsspecStore(in_threads, read_only=True, path=system._strip_protocol(location))
+    return LocalStore(location, read_only=True)
+
+
+def _empty_array(
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    piece: tuple[int, ...],
+    chunks: tuple[int, ...] | None = None,
+    axes: tuple[str, ...] | None = None,
+) -> Files:
+    piece = tuple(max(1, length) for length in piece)  # Zarr refuses empty chunks, even for an empty array
+    chunks = chunks or piece
+    array: Files = {}
+    zarr.create_array(
+        MemoryStore(array),
+        shape=shape,
+        dtype=dtype,
+        chunks=chunks,
+        shards=None if chunks == piece else piece,
+        # A checksum only: noisy floats shrink by a tenth, at several times the cost of writing them.
+        compressors=[Crc32cCodec()],
+        dimension_names=axes,
+    )
+    return array
+
+
+def _assign(array: Files, region: Selection, values: np.ndarray) -> None:
+    opened = zarr.open_array(MemoryStore(array), mode="r+", zarr_format=3)
+    # Chunks of zeros are written too, so that a missing one always means a loss.
+    opened.with_config({"write_empty_chunks": True})[region] = values
+
+
+def _write(array: Files, location: str, draft: Draft | None) -> None:
+    for path, content in array.items():
+        if draft:
+            draft.write(f"{location}/{path}", content.as_numpy_array().data)
+        else:
+            files.write_bytes(f"{location}/{path}", content.as_numpy_array().data, durable=True)
+
+
+def write_whole(location: str, values: np.ndarray, draft: Draft) -> None:
+    """An array of one chunk, which one task makes from start to end."""
+    array = _empty_array(values.shape, values.dtype, piece=values.shape)
+    _assign(array, ..., values)
+    _write(array, location, draft)
 
 
 @dataclass(frozen=True)
 class StoredArray:
-    """`ours` is False for an array that somebody else wrote, where a missing chunk may stand for the fill value."""
+    """`ours` is False for an array that somebody else wrote, where a missing chunk may stand for the fill value.
+
+    What is assigned to an array with a `draft` is there to be read only once the driver has committed it.
+    """
 
     location: str
     ours: bool = True
+    draft: Draft | None = None
 
     @classmethod
     def create(
@@ -94,28 +166,24 @@ class StoredArray:
         if keep and files.exists(f"{location}/zarr.json"):
             return cls(location)
         files.remove(location)  # Zarr's own `overwrite` would take the name for a pattern
-        files.make_folder(location)
-        piece = tuple(max(1, length) for length in piece)  # Zarr refuses empty chunks, even for an empty array
-        chunks = chunks or piece
-        zarr.create_array(
-            _DurableStore(zarr_store(location, read_only=False)),
-            shape=shape,
-            dtype=dtype,
-            chunks=chunks,
-            shards=None if chunks == piece else piece,
-            # A checksum only: noisy floats shrink by a tenth, at several times the cost of writing them.
-            compressors=[Crc32cCodec()],
-            dimension_names=axes,
-        )
+        _write(_empty_array(shape, dtype, piece, chunks, axes), location, draft=None)
         return cls(location)
 
-    def __getstate__(self) -> dict[str, str | bool]:
+    @contextmanager
+    def for_tasks(self, store: str) -> Iterator["StoredArray"]:
+        """This array of `store`, for tasks to fill. At the end all of it is committed."""
+        with drafts.opened(store) as draft:
+            yield replace(self, draft=draft)
+        if missing := self.count_missing():
+            raise files.Damaged(f"{missing} files of {self.location} have not arrived from the workers.", self.location)
+
+    def __getstate__(self) -> dict[str, str | bool | Draft | None]:
         """The name travels, and the opened array stays behind."""
-        return {"location": self.location, "ours": self.ours}
+        return {"location": self.location, "ours": self.ours, "draft": self.draft}
 
     @cached_property
     def _array(self) -> zarr.Array:
-        store = zarr_store(self.location, read_only=True)
+        store = zarr_store(self.location)
         if self.ours:
             store = _WholeStore(store)
         try:
@@ -170,21 +238,28 @@ class StoredArray:
             whole_file = tuple(slice(n * size, (n + 1) * size) for n, size in zip(place, self.piece, strict=True))
             try:
                 self._array[whole_file]
-            except (ValueError, RuntimeError, _LostChunk):
+            except (ValueError, RuntimeError):
                 return f"The chunk {self.location}/{self._array.metadata.encode_chunk_key(place)}"
         return f"A chunk of {self.location}"
 
     def _places_of_files(self, region: Selection) -> Iterator[tuple[int, ...]]:
+        along_axes = zip(self._indices(region), self.piece, strict=True)
+        return product(*(np.unique(indices // size).tolist() for indices, size in along_axes))
+
+    def _indices(self, region: Selection) -> list[np.ndarray]:
+        """Those that `region` selects along each axis."""
         selections = list(region) if isinstance(region, tuple) else [region]
         if ... in selections:
             selections = selections[: selections.index(...)]
         selections += [slice(None)] * (self.ndim - len(selections))
-        along_axes = []
-        for selection, length, size in zip(selections, self.shape, self.piece, strict=True):
-            along_axes.append(np.unique(np.arange(length)[selection] // size).tolist())
-        return product(*along_axes)
+        return [np.atleast_1d(np.arange(length)[part]) for part, length in zip(selections, self.shape, strict=True)]
 
     def __setitem__(self, region: Selection, values: np.ndarray) -> None:
-        array = zarr.open_array(_DurableStore(zarr_store(self.location, read_only=False)), mode="r+", zarr_format=3)
-        # Chunks of zeros are written too, so that a missing one always means a loss.
-        array.with_config({"write_empty_chunks": True})[region] = values
+        """`region` must be whole files, so that nothing has to be read, and a task may run twice."""
+        for indices, length, size in zip(self._indices(region), self.shape, self.piece, strict=True):
+            in_those_files = np.isin(np.arange(length) // size, indices // size)
+            assert in_those_files.sum() == len(indices), f"{region} is not whole files of {self.piece}"
+        array = self._array.metadata.to_buffer_dict(default_buffer_prototype())
+        _assign(array, region, values)
+        del array["zarr.json"]
+        _write(array, self.location, self.draft)

@@ -1,12 +1,14 @@
 """A sparse matrix as a grid of CSR blocks. Blocks without entries are not stored."""
 
+import json
 from typing import NamedTuple, NotRequired, TypedDict, cast
 
 import numpy as np
 
 from dtomo.errors import DtomoError
-from dtomo.store import files, header
-from dtomo.store.arrays import StoredArray
+from dtomo.store import header
+from dtomo.store.arrays import StoredArray, write_whole
+from dtomo.store.drafts import Draft
 
 
 class CsrBlock(NamedTuple):
@@ -34,12 +36,11 @@ def block_location(store: str, row: int, column: int) -> str:
     return f"{store}/block-{row}-{column}"
 
 
-def write_block(location: str, data: np.ndarray, indices: np.ndarray, indptr: np.ndarray) -> None:
-    """`indices` count from the block's first column."""
-    files.write_json(f"{location}/zarr.json", {"zarr_format": 3, "node_type": "group"})
-    for name, values in zip(CsrBlock._fields, (data, indices, indptr), strict=True):
-        array = StoredArray.create(f"{location}/{name}", values.shape, values.dtype, piece=values.shape)
-        array[:] = values
+def write_block(location: str, block: CsrBlock, draft: Draft) -> None:
+    """The block's `indices` count from its first column."""
+    draft.write(f"{location}/zarr.json", json.dumps({"zarr_format": 3, "node_type": "group"}).encode())
+    for name, values in block._asdict().items():
+        write_whole(f"{location}/{name}", values, draft)
 
 
 def read_block(location: str, rows: int, columns: int) -> CsrBlock:

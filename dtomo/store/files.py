@@ -25,6 +25,7 @@ Document = Json | Mapping[str, object] | Sequence["Document"]
 
 LONGEST_NAME_BYTES = 255
 COPIES_AT_ONCE = 16
+S3_PROTOCOLS = ("s3", "s3a")
 _URL = re.compile(r"[A-Za-z][\w+.:-]+://")
 _PATTERN = re.compile(r"[*?\[]")  # what makes fsspec's `rm`, `copy` and `cat` take a name for a pattern
 _URL_SYNTAX = re.compile(r"::|\?versionId=")  # fsspec reads a chain of URLs into one, and s3fs a version
@@ -36,6 +37,10 @@ class Damaged(DtomoError):
     def __init__(self, message: str, location: str = "") -> None:
         super().__init__(message)
         self.location = location
+
+
+class OutOfReach(DtomoError):
+    """An object store has not answered for minutes."""
 
 
 def is_url(location: str) -> bool:
@@ -70,8 +75,13 @@ def filesystem(location: str) -> fsspec.AbstractFileSystem:
         return fsspec.filesystem("file")
     protocol, _, _ = location.partition("://")
     try:
+        kind = fsspec.get_filesystem_class(protocol)
+        if protocol in S3_PROTOCOLS:
+            from dtomo.store.patient_s3 import PatientS3
+
+            kind = PatientS3
         # Other processes write here too, so a remembered listing would lie.
-        return fsspec.filesystem(protocol, use_listings_cache=False)
+        return kind(use_listings_cache=False)
     except (ImportError, ValueError) as error:
         raise DtomoError(f"Cannot open {location}: {error}. For s3://, install dtomo's s3 extra.") from error
 
@@ -98,11 +108,11 @@ def require_folder_can_exist(name: str, location: str) -> None:
 
 def _require_bucket(name: str, location: str) -> None:
     protocol, _, path = location.partition("://")
-    if protocol not in ("s3", "s3a"):
+    if protocol not in S3_PROTOCOLS:
         return
     bucket = f"{protocol}://{path.partition('/')[0]}"
     try:
-        filesystem(location).call_s3("head_bucket", Bucket=bucket.partition("://")[2])
+        filesystem(location).info(bucket)
     except FileNotFoundError:
         raise DtomoError(f"{name} cannot be {location}, because there is no bucket {bucket}.") from None
     except PermissionError:
@@ -132,7 +142,9 @@ def files_under(folder: str) -> list[str]:
 def remove(location: str) -> None:
     """Delete a file or a tree, if it is there. A worker that was cut off may still be writing into it."""
     if is_url(location):
-        _remove_objects(location)
+        system = filesystem(location)
+        with suppress(FileNotFoundError):
+            _remove_objects(system, system.find(location))
     elif os.path.isdir(location) and not os.path.islink(location):
         shutil.rmtree(location, ignore_errors=True)
     else:
@@ -140,14 +152,17 @@ def remove(location: str) -> None:
             os.remove(location)
 
 
-def _remove_objects(url: str) -> None:
-    system = filesystem(url)
-    with suppress(FileNotFoundError):
-        paths = system.find(url)
-        for path in filter(_PATTERN.search, paths):
-            system.rm_file(path)
-        if plain := [path for path in paths if not _PATTERN.search(path) and not path.endswith("/")]:
-            system.rm(plain)  # many in each request
+def _remove_objects(system: fsspec.AbstractFileSystem, paths: list[str]) -> None:
+    for path in filter(_PATTERN.search, paths):
+        system.rm_file(path)
+    if plain := [path for path in paths if not _PATTERN.search(path) and not path.endswith("/")]:
+        system.rm(plain)  # many in each request
+
+
+def remove_if_empty(folder: str) -> None:
+    if not is_url(folder):
+        with suppress(OSError):
+            os.rmdir(folder)
 
 
 def make_folder(location: str) -> None:
@@ -164,24 +179,32 @@ def write_bytes(location: str, *parts: bytes | memoryview, durable: bool = False
     Once a `durable` one is written, it outlives a power cut.
     """
     if is_url(location):
-        filesystem(location).pipe_file(location, b"".join(parts))
+        write_into_folder(location, *parts)
         return
     old_folder = syncing.nearest_folder(location)
     os.makedirs(os.path.dirname(location), exist_ok=True)
+    write_into_folder(location, *parts, synced=durable)
+    if durable:
+        syncing.sync_names(location, within=old_folder)
+
+
+def write_into_folder(location: str, *parts: bytes | memoryview, synced: bool = False) -> None:
+    """Replace a file in one step, in a folder that exists. With `synced`, its content is on the disk first."""
+    if is_url(location):
+        filesystem(location).pipe_file(location, b"".join(parts))
+        return
     partial = with_ending(location, f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "wb") as file:
             for part in parts:
                 file.write(part)
-        if durable:
+        if synced:
             syncing.sync_file(partial)
         os.replace(partial, location)
     except BaseException:
         with suppress(OSError):
             os.remove(partial)
         raise
-    if durable:
-        syncing.sync_names(location, within=old_folder)
 
 
 def flush(location: str) -> None:
@@ -204,10 +227,28 @@ def carry_over(source: str, target: str) -> None:
         flush_names(target)
         flush_names(source)
         return
-    system = filesystem(source)
     endings = [f"/{path}" for path in files_under(source)] or [""]
+    _copy_objects(filesystem(source), {source + ending: target + ending for ending in endings})
+
+
+def move_files(places: Mapping[str, str], within: str) -> None:
+    """Move each file to its place, durably. Folders below `within` are made as they are needed."""
+    if is_url(within):
+        _copy_objects(filesystem(within), places)
+        _remove_objects(filesystem(within), list(places))
+        return
+    for source, target in places.items():
+        os.makedirs(os.path.dirname(target), exist_ok=True)
+        os.replace(source, target)
+    folders = {folder for target in places.values() for folder in Path(target).parents if folder.is_relative_to(within)}
+    for folder in folders:
+        syncing.sync_folder(str(folder))
+
+
+def _copy_objects(system: fsspec.AbstractFileSystem, places: Mapping[str, str]) -> None:
+    """The store copies them itself, so no data pass through here."""
     with ThreadPoolExecutor(COPIES_AT_ONCE) as pool:
-        copies = [pool.submit(system.cp_file, source + ending, target + ending) for ending in endings]
+        copies = [pool.submit(system.cp_file, source, target) for source, target in places.items()]
     for copy in copies:
         copy.result()
 

@@ -64,7 +64,7 @@ class Claim:
 
     def release(self) -> None:
         _held_here.discard(self.name)
-        with suppress(OSError):  # then it expires
+        with suppress(OSError, files.OutOfReach):  # then it expires
             files.remove(self.location)
 
     def keep(self) -> None:

@@ -1,19 +1,20 @@
 """Where a run may write. Nothing is overwritten unasked, and nothing that dtomo did not write is deleted."""
 
 import errno
-import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from dtomo.errors import DtomoError
-from dtomo.store import files, header, locking
+from dtomo.store import drafts, files, header, locking
 
 # The names that dtomo gives to what it puts in an output, and in a scratch folder.
 _MEMBERS = re.compile(r"\d+|block-\d+-\d+|mean|std|map|skewness|draws")
 _ARRAY_FILES = re.compile(r"(.*/)?(zarr\.json|c(/\d+)*)(\.\w+\.partial)?")
 _PARTIAL_HEADER = re.compile(r"zarr\.json\.\w+\.partial")
-_SCRATCH_MEMBERS = re.compile(r"(zarr|checkpoint)\.json(\.\w+\.partial)?|sinogram|striped|constants|blocks|slabs")
+_SCRATCH_MEMBERS = re.compile(
+    rf"(zarr|checkpoint)\.json(\.\w+\.partial)?|sinogram|striped|constants|blocks|slabs|{re.escape(drafts.FOLDER)}"
+)
 
 DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 CANNOT_BE_USED = (errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.ENAMETOOLONG)
@@ -32,8 +33,10 @@ def check(output: str, *, overwrite: bool, resume: bool = False) -> header.Heade
     found = header.peek(output)
     if found is None:
         # A run that was killed before it had written its first header leaves only its claim, and a partial file.
-        names = files.names_in(output)
+        names = [name for name in files.names_in(output) if name != drafts.FOLDER]
         names = [name for name in names if not _PARTIAL_HEADER.fullmatch(name) and not locking.is_claim(name)]
+        if files.is_url(output):  # some servers go on listing a folder whose last object is gone
+            names = sorted({path.partition("/")[0] for path in files.files_under(output)}.intersection(names))
         if names:
             raise DtomoError(
                 f"{output} exists and holds files that dtomo did not write, such as {names[0]}. "
@@ -70,16 +73,6 @@ def clear(output: str) -> None:
     files.flush_names(f"{output}/zarr.json")
 
 
-def remove_partial_files(output: str) -> None:
-    """Remove the partial files that killed tasks have left among our arrays."""
-    if files.is_url(output):
-        return
-    for member in members(output):
-        for path in files.files_under(f"{output}/{member}"):
-            if path.endswith(".partial") and _ARRAY_FILES.fullmatch(path):
-                files.remove(f"{output}/{member}/{path}")
-
-
 def check_scratch(folder: str) -> None:
     """Refuse a scratch folder that is somebody else's."""
     if files.is_folder(folder):
@@ -98,17 +91,12 @@ def remove_scratch(folder: str) -> None:
     # The header goes first, so that a half-deleted folder is never resumed from.
     files.remove(f"{folder}/zarr.json")
     files.flush_names(f"{folder}/zarr.json")
+    drafts.clear(folder)
     for name in files.names_in(folder):
         if _SCRATCH_MEMBERS.fullmatch(name):
             files.remove(f"{folder}/{name}")
     files.flush_names(f"{folder}/zarr.json")  # or an old checkpoint could come back under a new header
-    remove_if_empty(folder)
-
-
-def remove_if_empty(folder: str) -> None:
-    if not files.is_url(folder):
-        with suppress(OSError):
-            os.rmdir(folder)
+    files.remove_if_empty(folder)
 
 
 @contextmanager
@@ -126,7 +114,7 @@ def attempt_at(output: str, remedy: str) -> Iterator[None]:
         raise
     finally:
         if not existed:
-            remove_if_empty(output)
+            files.remove_if_empty(output)
 
 
 def picture_beside(output: str) -> str:

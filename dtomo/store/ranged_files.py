@@ -1,24 +1,31 @@
-"""Reading parts of a file, so that a URL costs about the bytes that are asked for."""
+"""Reading parts of a file, so that a URL costs few requests, and not many more bytes than are asked for."""
 
 import io
-from typing import BinaryIO, cast
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import BinaryIO, NamedTuple, cast
 
-from fsspec.spec import AbstractBufferedFile
-
+from dtomo.errors import DtomoError
 from dtomo.store import files
 
-# A small read fetches a little more, since a header is parsed a few bytes at a time.
-LEAST_FETCH = 1 << 10
-MOST_READ_AHEAD = 1 << 15
-REMEMBERED_BLOCKS = 4096
+LEAST_FETCH = 1 << 12  # since a header is parsed a few bytes at a time
+MOST_READ_AHEAD = 1 << 22
+# A request to an object store takes some 20 ms, in which half a megabyte would come. So a smaller gap is read through.
+WIDEST_GAP = 1 << 19
+REMEMBERED_RANGES = 8  # a reader goes back and forth between an index and the data
 
 
 def open_binary(location: str) -> BinaryIO:
     if not files.is_url(location):
         return open(location, "rb")
-    # By default, fsspec would fetch many megabytes for every read.
-    remote = files.filesystem(location).open(location, "rb", cache_type="none")
-    return cast(BinaryIO, _RangedFile(remote))
+    return cast(BinaryIO, _RangedFile(location))
+
+
+def open_to_read_through(location: str) -> io.BufferedReader:
+    """For a file that is read from start to end, perhaps line by line."""
+    if not files.is_url(location):
+        return open(location, "rb")
+    return io.BufferedReader(_RangedFile(location), MOST_READ_AHEAD)
 
 
 def first_bytes(location: str, count: int) -> bytes:
@@ -26,17 +33,49 @@ def first_bytes(location: str, count: int) -> bytes:
         return file.read(count)
 
 
+class _Range(NamedTuple):
+    start: int
+    content: bytes
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.content)
+
+
+@dataclass
+class _Fetched:
+    """Ranges of one file, the latest first. Threads share it, and so only ever swap the tuple."""
+
+    ranges: tuple[_Range, ...] = ()
+
+    def note(self, used: _Range) -> None:
+        others = (known for known in self.ranges if known is not used)
+        self.ranges = (used, *others)[:REMEMBERED_RANGES]
+
+
+@lru_cache(maxsize=2)
+def _fetched_of(location: str, version: str) -> _Fetched:
+    """A reader opens its file anew for each run of views, so what was fetched outlives the opening."""
+    return _Fetched()
+
+
 class _RangedFile(io.RawIOBase):
-    """Large reads fetch exactly their bytes. Small ones read ahead, and further while they follow one another."""
+    """A read fetches its own bytes. One that comes close behind an earlier one reads ahead, twice as far each time.
+
+    So the same few rows of each small view come in large ranges, and those of large views come alone.
+    """
 
     mode = "rb"
 
-    def __init__(self, remote: AbstractBufferedFile) -> None:
-        self._remote = remote
-        self._size = remote.seek(0, io.SEEK_END)
+    def __init__(self, location: str) -> None:
+        self._location = location
+        self._system = files.filesystem(location)
+        info = self._system.info(location)
+        self._size = info.get("size")
+        if self._size is None:
+            raise DtomoError(f"Cannot read {location} in parts, since its server does not tell its size. Download it.")
         self._position = 0
-        self._blocks: dict[int, bytes] = {}  # of LEAST_FETCH bytes each, by their numbers
-        self._read_ahead = 1  # in blocks
+        self._fetched = _fetched_of(location, info["ETag"]) if info.get("ETag") else _Fetched()
 
     def readable(self) -> bool:
         return True
@@ -54,35 +93,35 @@ class _RangedFile(io.RawIOBase):
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
         target = memoryview(buffer).cast("B")
-        count = min(len(target), self._size - self._position)
+        start = self._position
+        count = min(len(target), self._size - start)
         if count <= 0:
             return 0
-        if count >= LEAST_FETCH:
-            content = self._fetch(self._position, count)
+        found = self._range_with(start, start + count)
+        target[:count] = memoryview(found.content)[start - found.start :][:count]
+        self._position += count
+        return count
+
+    def _range_with(self, start: int, stop: int) -> _Range:
+        for found in self._fetched.ranges:
+            if found.start <= start and stop <= found.stop:
+                break
         else:
-            first, skipped = divmod(self._position, LEAST_FETCH)
-            last = (self._position + count - 1) // LEAST_FETCH
-            content = b"".join(map(self._block, range(first, last + 1)))[skipped : skipped + count]
-        target[: len(content)] = content
-        self._position += len(content)
-        return len(content)
+            found = self._fetch(start, max(stop, start + self._read_ahead(start)))
+        if len(found.content) <= MOST_READ_AHEAD:
+            self._fetched.note(found)
+        return found
 
-    def _block(self, number: int) -> bytes:
-        if number in self._blocks:
-            return self._blocks[number]
-        follows_on = number - 1 in self._blocks
-        self._read_ahead = min(2 * self._read_ahead, MOST_READ_AHEAD // LEAST_FETCH) if follows_on else 1
-        if len(self._blocks) > REMEMBERED_BLOCKS:
-            self._blocks.clear()
-        content = self._fetch(number * LEAST_FETCH, self._read_ahead * LEAST_FETCH)
-        for ahead in range(self._read_ahead):
-            self._blocks[number + ahead] = content[ahead * LEAST_FETCH : (ahead + 1) * LEAST_FETCH]
-        return self._blocks[number]
+    def _read_ahead(self, start: int) -> int:
+        ranges = self._fetched.ranges
+        behind = [start - known.start for known in ranges if known.start <= start <= known.stop + WIDEST_GAP]
+        return min(max(LEAST_FETCH, 2 * min(behind, default=0)), MOST_READ_AHEAD)
 
-    def _fetch(self, start: int, count: int) -> bytes:
-        self._remote.seek(start)
-        return self._remote.read(min(count, self._size - start))
-
-    def close(self) -> None:
-        self._remote.close()
-        super().close()
+    def _fetch(self, start: int, stop: int) -> _Range:
+        stop = min(stop, self._size)
+        content = self._system.cat_file(self._location, start=start, end=stop)
+        if len(content) == self._size:  # a plain web server sends all of it, whatever was asked for
+            return _Range(0, content)
+        if len(content) != stop - start:
+            raise DtomoError(f"{self._location} has changed while it was read.")
+        return _Range(start, content)

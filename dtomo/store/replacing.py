@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dtomo.errors import DtomoError
-from dtomo.store import files, header, locking, outputs
+from dtomo.store import drafts, files, header, locking, outputs
 
 
 def folder_in(output: str) -> str:
@@ -19,6 +19,7 @@ def folder_in(output: str) -> str:
 def in_one_go(output: str) -> Iterator[str]:
     """The folder in which to write a store that cannot be resumed. Afterwards it stands at `output`."""
     with outputs.attempt_at(output, remedy="write it again with --overwrite"), locking.claimed(output) as claim:
+        drafts.clear(output)
         finish(output)
         discard(output)
         stored = header.peek(output)

@@ -4,6 +4,7 @@ Streaming moves every block through here twice an iteration. So the chunk goes s
 array's own memory, without the copies of Zarr's codec pipeline, and Zarr still opens it.
 """
 
+import io
 import json
 from dataclasses import dataclass
 
@@ -72,8 +73,8 @@ class StoredBlock:
     def read(self) -> np.ndarray:
         block = recycling.empty(self.shape, np.dtype(self.dtype).newbyteorder("<"))
         try:
-            with files.filesystem(self.location).open(self._chunk, "rb", cache_type="none") as file:
-                count = file.readinto(_bytes_of(block))
+            with self._open() as file:
+                count = file.readinto(_bytes_of(block).data)
                 checksum = file.read(CHECKSUM_BYTES)
         except FileNotFoundError as error:
             raise self._damaged("is missing") from error
@@ -82,6 +83,11 @@ class StoredBlock:
         if checksum and checksum != _checksum_of(block):
             raise self._damaged("is damaged: its checksum does not match")
         return block
+
+    def _open(self) -> io.BufferedIOBase:
+        if files.is_url(self.location):
+            return io.BytesIO(files.filesystem(self.location).cat_file(self._chunk))
+        return open(self._chunk, "rb")
 
     def _damaged(self, fault: str) -> files.Damaged:
         return files.Damaged(f"The chunk {self._chunk} {fault}.", self.location)

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client
 
 import dtomo
-from tests.support import two_workers, unlike_slices, wait_until, write_exchange
+from tests.support import cluster_in_this_process, two_workers, unlike_slices, wait_until, write_exchange
 
 pytestmark = pytest.mark.slow
 SIRT = {"method": "sirt", "stop": None, "block_slices": 2}
@@ -19,16 +19,6 @@ SIRT = {"method": "sirt", "stop": None, "block_slices": 2}
 @pytest.fixture
 def scan(tmp_path):
     return write_exchange(tmp_path / "scan.h5", unlike_slices(4))
-
-
-@contextmanager
-def cluster_in_this_process(workers):
-    place = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=workers, threads_per_worker=1, processes=False, **place) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
 
 
 @contextmanager

@@ -15,7 +15,7 @@ import pytest
 import zarr
 
 import dtomo
-from dtomo.store import files, header, outputs, replacing
+from dtomo.store import files, header, outputs, replacing, syncing
 from tests.store.disks import WatchedDisk, disk_with_room, essence_of, restore, state_of
 from tests.support import sparse_system, unlike_slices, write_exchange
 
@@ -164,7 +164,7 @@ def test_a_matrix_is_replaced_whole_or_not_at_all(disk):
 
 
 def test_the_imitation_finds_out_a_run_that_does_not_sync(scan, disk, monkeypatch):
-    monkeypatch.setattr("dtomo.store.arrays._write_durably", write_without_syncing)
+    monkeypatch.setattr("dtomo.store.syncing.sync_file", sync_only_headers)
     with WatchedDisk(disk).watching() as watched:
         in_one_pass(scan, disk / "out.zarr")
     complete = [
@@ -173,8 +173,9 @@ def test_the_imitation_finds_out_a_run_that_does_not_sync(scan, disk, monkeypatc
     assert any(not any(state.get("out.zarr/0/c/0/0/0", b"")) for state in complete)
 
 
-def write_without_syncing(array, key, value):
-    files.write_bytes(f"{array}/{key}", value.to_bytes())
+def sync_only_headers(path, sync_file=syncing.sync_file):
+    if ".json" in path:
+        sync_file(path)
 
 
 @pytest.mark.timeout(3000 if EVERY_CRASH else 300)

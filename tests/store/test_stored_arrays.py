@@ -6,7 +6,7 @@ import zarr
 
 from dtomo.array_types import ArraySource
 from dtomo.errors import DtomoError
-from dtomo.store import csr_blocks, header, volume
+from dtomo.store import csr_blocks, drafts, header, volume
 from dtomo.store.arrays import StoredArray
 from dtomo.store.state import StoredBlock
 
@@ -45,7 +45,9 @@ def test_a_block_is_read_by_zarr_and_notices_truncation(tmp_path):
     [([0, 3], [0, 1, 2], "out of range"), ([0, 1], [0, 3, 2], "must rise"), ([0], [0, 1, 2], "indices of shape")],
 )
 def test_a_damaged_csr_block_is_refused(tmp_path, indices, indptr, message):
-    csr_blocks.write_block(str(tmp_path), np.ones(2), np.array(indices), np.array(indptr, np.uint32))
+    block = csr_blocks.CsrBlock(np.ones(2), np.array(indices), np.array(indptr, np.uint32))
+    with drafts.opened(str(tmp_path)) as draft:
+        csr_blocks.write_block(str(tmp_path), block, draft)
     with pytest.raises(DtomoError, match=message):
         csr_blocks.read_block(str(tmp_path), rows=2, columns=3)
 

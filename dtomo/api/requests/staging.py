@@ -90,7 +90,7 @@ class ScratchStaging(Staging):
         if not any(isinstance(tile.load, InMemory) for tile in A.tiles):
             return A
         location = self._fresh_location()
-        write_store(A, location, Threads())
+        write_store(A, location, Threads(), store=location)
         return replace(A, tiles=open_store(location).tiles)
 
     def scan(self, scan: Scan) -> Scan:

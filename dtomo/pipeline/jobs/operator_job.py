@@ -66,7 +66,7 @@ class OperatorWork(Work):
         vectors, summary = self.tuned(execution, session, workspace).compute(execution)
         workspace.begin_writing()
         for name, x in vectors.items():
-            write_array(x, f"{workspace.arrays}/{name}", self.A.image_shape, execution.executor)
+            write_array(x, f"{workspace.arrays}/{name}", workspace.output, self.A.image_shape, execution.executor)
         summary["notices"] = session.control.notices
         workspace.complete(summary)
         return summary
@@ -90,7 +90,8 @@ class OperatorWork(Work):
             if comes_back:
                 answer.arrays[name] = execution.executor.to_numpy(x).reshape(shape + x.space.system_axis)
             else:
-                answer.arrays[name] = write_array(x, f"{self.destination.scratch}/{name}", shape, execution.executor)
+                folder = self.destination.scratch
+                answer.arrays[name] = write_array(x, f"{folder}/{name}", folder, shape, execution.executor)
         if scratch:
             outputs.remove_scratch(scratch)
         return answer

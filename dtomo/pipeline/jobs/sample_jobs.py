@@ -1,6 +1,7 @@
 """The jobs behind `dtomo.sample` and `dtomo.sample_scan`."""
 
 from dataclasses import dataclass
+from functools import partial
 from math import inf, prod
 
 import numpy as np
@@ -13,7 +14,7 @@ from dtomo.operators import Operator
 from dtomo.pipeline.jobs.operator_job import OperatorWork
 from dtomo.pipeline.jobs.scan_job import ScanWork
 from dtomo.pipeline.jobs.work import Answer, Work
-from dtomo.pipeline.output.writing import preview_level
+from dtomo.pipeline.output.writing import preview_level, write_picture
 from dtomo.pipeline.planning.plan import Cut, Plan
 from dtomo.pipeline.preparation import Prepared
 from dtomo.pipeline.session import Session
@@ -25,7 +26,7 @@ from dtomo.sampling.linear import lane_choices
 from dtomo.sampling.nonlinear import sample_nonlinear
 from dtomo.sampling.nonlinear_model import NonlinearModel
 from dtomo.sampling.settings import Settings
-from dtomo.store import files, header, outputs
+from dtomo.store import header
 from dtomo.store.records import Summary
 
 
@@ -67,20 +68,17 @@ class SampleScan(ScanWork):
         summary["notices"] = execution.control.notices
         summary["noise_norm"] = float((prod(self.scan.shape) / (summary["noise_precision"] or inf)) ** 0.5)
         title = f"{self.name}: {summary['samples']} samples"
-        with workspace.optional("The picture"):
-            picture = outputs.picture_beside(workspace.output)
-            execution.executor.call(_write_picture, picture, workspace.arrays, title, name="preview")
-            summary["picture"] = picture
+        summary |= write_picture(partial(_mean_and_std, title=title), workspace, execution.executor)
         workspace.complete(summary)
         return summary
 
 
-def _write_picture(location: str, store: str, title: str) -> None:
+def _mean_and_std(store: str, title: str) -> bytes:
     from dtomo.plot.images import mean_and_std
     from dtomo.plot.style import png_of
 
     figure = mean_and_std(preview_level(f"{store}/mean"), preview_level(f"{store}/std"), title)
-    files.write_bytes(location, png_of(figure))
+    return png_of(figure)
 
 
 @dataclass(frozen=True, kw_only=True)

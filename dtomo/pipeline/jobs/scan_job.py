@@ -14,7 +14,7 @@ from dtomo.geometry import Geometry
 from dtomo.operators import Operator
 from dtomo.pipeline.jobs import scan_costs
 from dtomo.pipeline.jobs.work import Answer, Work
-from dtomo.pipeline.output.writing import VOXEL_BYTES, levels_in, write_preview
+from dtomo.pipeline.output.writing import VOXEL_BYTES, levels_in, preview, write_picture
 from dtomo.pipeline.planning.plan import Cut, Plan
 from dtomo.pipeline.planning.planner import DoesNotFit
 from dtomo.pipeline.preparation import Prepared, VolumeChoice, inputs_for_scan, prepare
@@ -27,7 +27,6 @@ from dtomo.pipeline.workspace import Workspace
 from dtomo.scans.scan import Scan
 from dtomo.solvers.compatibility import checked_for_method
 from dtomo.solvers.tuning import UNTUNED
-from dtomo.store import outputs
 from dtomo.store.records import Json, Summary
 from dtomo.store.volume import ome_metadata
 
@@ -144,10 +143,7 @@ class Reconstruct(ScanWork):
             f"{self.name}: {summary['method']}, "
             f"stopped at iteration {summary['iterations']} because {why_it_stopped(summary)}"
         )
-        with workspace.optional("The picture"):
-            picture = outputs.picture_beside(workspace.output)
-            execution.executor.call(write_preview, picture, workspace.arrays, title, summary, name="preview")
-            summary["picture"] = picture
+        summary |= write_picture(partial(preview, name=title, summary=summary), workspace, execution.executor)
         name = basename(workspace.output).removesuffix(".zarr")
         workspace.complete(summary, self.ome(prepared, workspace.arrays, name))
         return summary

@@ -1,10 +1,12 @@
 """Writing vectors to stores. Each file belongs to one task, which writes it where the block lives."""
 
 from bisect import bisect_right
+from collections.abc import Callable
 from contextlib import suppress
 from io import BytesIO
 from itertools import takewhile
 from math import ceil
+from typing import Protocol
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from dtomo.blocks.regions import array_in, reshape, reshaped_space
 from dtomo.blocks.space import extent, pieces_of
 from dtomo.pipeline.planning.plan import memory_per_task
 from dtomo.pipeline.workspace import Workspace
-from dtomo.store import files, volume
+from dtomo.store import files, outputs, volume
 from dtomo.store.arrays import StoredArray
 from dtomo.store.records import Summary
 
@@ -27,16 +29,26 @@ COPIES_OF_A_FILE = 4  # while it is written: cut out, laid out, in chunks, and j
 LARGEST_PREVIEW_SIDE = 1024
 
 
-def write_array(x: Vector, location: str, shape: tuple[int, ...], executor: Executor) -> StoredArray:
-    """`x` as a plain Zarr array of `shape`, with its systems last."""
+class Writable(Protocol):
+    """What `fill` writes into: whole files of the shape `piece`."""
+
+    @property
+    def piece(self) -> tuple[int, ...]: ...
+
+    def __setitem__(self, region: Region, values: np.ndarray) -> None: ...
+
+
+def write_array(x: Vector, location: str, store: str, shape: tuple[int, ...], executor: Executor) -> StoredArray:
+    """`x` as a plain Zarr array of `shape`, with its systems last. `location` lies in `store`."""
     if shape != x.space.shape:
         x = reshape(x, reshaped_space(x.space, shape))
     longest_block = int(max(np.diff(x.space.edges[0])))
     piece = (longest_block, *map(int, x.space.array_shape[1:]))
-    target = StoredArray.create(location, x.space.array_shape, x.space.dtype, piece=piece)
+    array = StoredArray.create(location, x.space.array_shape, x.space.dtype, piece=piece)
     everything = tuple(slice(0, length) for length in shape)
-    fill(target, x, everything, executor)
-    return target
+    with array.for_tasks(store) as target:
+        fill(target, x, everything, executor)
+    return array
 
 
 def slices_a_file(slab: int, shape: tuple[int, ...], resources: Resources) -> int:
@@ -58,7 +70,8 @@ def write_smaller_levels(image: str, workspace: Workspace, executor: Executor) -
             # A task reads twice the slices that it writes. Those of the full size must not outgrow a file.
             slices = max(1, slices_a_full_file // 2) if level == 1 else slices_a_full_file
             coarser = volume.create_level(image, level, shape, slices)
-            executor.map(_shrink, pieces_of(shape, coarser.piece), finer, coarser, name="shrink")
+            with coarser.for_tasks(workspace.output) as target:
+                executor.map(_shrink, pieces_of(shape, coarser.piece), finer, target, name="shrink")
             finer = coarser
             finished = level
     for level in range(finished + 1, len(shapes) + 1):
@@ -73,7 +86,7 @@ def levels_in(image: str) -> list[StoredArray]:
     return [StoredArray(location) for location in takewhile(lambda at: files.exists(f"{at}/zarr.json"), locations)]
 
 
-def fill(target: StoredArray, x: Vector, kept: Region, executor: Executor, first: int = 0) -> None:
+def fill(target: Writable, x: Vector, kept: Region, executor: Executor, first: int = 0) -> None:
     """The `kept` part of `x`, from the position `first` along the target's first axis, at which a file must begin."""
     slab_edges = x.space.edges[0]
     blocks_a_slab = len(x.blocks) // (len(slab_edges) - 1)
@@ -94,7 +107,7 @@ def _within(outer: Region, inner: Region) -> Region:
     return tuple(slice(start + axis.start, start + axis.stop) for start, axis in zip(corner, inner, strict=True))
 
 
-def _write(values: np.ndarray, target: StoredArray, region: Region) -> None:
+def _write(values: np.ndarray, target: Writable, region: Region) -> None:
     recycling.let_go()  # Zarr makes copies of its own
     target[region] = values
 
@@ -110,16 +123,16 @@ def preview_level(image: str) -> StoredArray:
     return next((level for level in levels if max(level.shape) <= LARGEST_PREVIEW_SIDE), levels[-1])
 
 
-def write_slice_picture(location: str, source: StoredArray, index: int) -> None:
-    """One slice as it is, between the greys of its darkest and its brightest hundredth."""
+def slice_picture(values: np.ndarray) -> bytes:
+    """A PNG of one slice as it is, between the greys of its darkest and its brightest hundredth."""
     from matplotlib.image import imsave
 
-    step = ceil(max(source.shape[1:]) / LARGEST_PREVIEW_SIDE)
-    values = source[index][::step, ::step]
+    step = ceil(max(values.shape) / LARGEST_PREVIEW_SIDE)
+    values = values[::step, ::step]
     low, high = np.percentile(values, (1, 99))
     png = BytesIO()
     imsave(png, values, vmin=low, vmax=high, cmap="gray", format="png")
-    files.write_bytes(location, png.getvalue())
+    return png.getvalue()
 
 
 def read_slice_picture(location: str) -> np.ndarray:
@@ -129,9 +142,17 @@ def read_slice_picture(location: str) -> np.ndarray:
     return imread(BytesIO(files.filesystem(location).cat_file(location)))
 
 
-def write_preview(location: str, image: str, name: str, summary: Summary) -> None:
+def preview(image: str, name: str, summary: Summary) -> bytes:
     from dtomo.plot.reports import reconstruction_report
     from dtomo.plot.style import png_of
 
-    figure = reconstruction_report(preview_level(image), name, summary)
-    files.write_bytes(location, png_of(figure))
+    return png_of(reconstruction_report(preview_level(image), name, summary))
+
+
+def write_picture(draw: Callable[[str], bytes], workspace: Workspace, executor: Executor) -> Summary:
+    """A task draws a PNG of the arrays, and it is put beside the output. Returns what the summary says of it."""
+    with workspace.optional("The picture"):
+        location = outputs.picture_beside(workspace.output)
+        files.write_bytes(location, executor.call(draw, workspace.arrays, name="preview"))
+        return {"picture": location}
+    return {}

@@ -10,9 +10,10 @@ from dtomo.pipeline.output.writing import fill, slices_a_file, write_smaller_lev
 from dtomo.pipeline.preparation import Prepared
 from dtomo.pipeline.solving.execution import PlannedExecution
 from dtomo.pipeline.solving.linear_system import solve_system
-from dtomo.pipeline.solving.slabs import ledger
+from dtomo.pipeline.solving.slabs.ledger import Ledger
 from dtomo.pipeline.solving.slabs.passes import solve_by_slabs
 from dtomo.pipeline.workspace import Workspace
+from dtomo.store import drafts
 from dtomo.store.arrays import StoredArray
 from dtomo.store.records import Summary
 from dtomo.store.volume import create_level
@@ -30,8 +31,8 @@ def solve_and_write(
 
     workspace.begin_writing(keep=True)
     volume = _full_size_level(workspace.arrays, kept, execution)
-    with ledger.opened(workspace.markers) as opened:
-        summary = solve_by_slabs(execution, prepared.sinogram, inputs, kept, volume, opened)
+    with volume.for_tasks(workspace.output) as target, drafts.opened(workspace.scratch) as draft:
+        summary = solve_by_slabs(execution, prepared.sinogram, inputs, kept, target, Ledger(workspace.markers, draft))
     execution.control.stage = "writing"
     write_smaller_levels(workspace.arrays, workspace, execution.executor)
     return summary
@@ -39,7 +40,8 @@ def solve_and_write(
 
 def write_volume(x: Vector, kept: Region, image: str, workspace: Workspace, execution: PlannedExecution) -> None:
     """The `kept` part of `x`, and its smaller levels."""
-    fill(_full_size_level(image, kept, execution), x, kept, execution.executor)
+    with _full_size_level(image, kept, execution).for_tasks(workspace.output) as target:
+        fill(target, x, kept, execution.executor)
     write_smaller_levels(image, workspace, replace(execution.executor, team=1, group=1))
 
 

@@ -86,10 +86,13 @@ class ConeRounds:
     # What is stored.
 
     def _iterate(self, number: int) -> _Iterate:
-        return _Iterate(StoredArray(f"{self.ledger.folder}/x-{number}"), self.inputs.tuning.object_value or 1.0)
+        return _Iterate(self._array(f"x-{number}"), self.inputs.tuning.object_value or 1.0)
 
     def _residual(self, number: int) -> StoredArray:
-        return StoredArray(f"{self.ledger.folder}/r-{number}")
+        return self._array(f"r-{number}")
+
+    def _array(self, name: str) -> StoredArray:
+        return StoredArray(f"{self.ledger.folder}/{name}", draft=self.ledger.draft)
 
     def prepare_for(self, number: int) -> None:
         shape = self.A.grid.shape
@@ -112,15 +115,13 @@ class ConeRounds:
         wide = slice(max(0, slices.start - self.halo), min(self.A.grid.shape[0], slices.stop + self.halo))
         A, x = self._improved(number, wide)
         own = slice(slices.start - wide.start, slices.stop - wide.start)
-        self.ledger.require_current()
         iterate = self._iterate(number)
         for index, values in enumerate(Immediate().to_numpy(x)[own], slices.start):
             iterate[index] = values
         if target:
             first = slices.start - self.kept[0].start
-            slab_tasks.write(
-                Slab(A, self.sinogram, self.inputs, (own, *self.kept[1:]), first, 1, self.ledger), x, target
-            )
+            slab = Slab(A, self.sinogram, self.inputs, (own, *self.kept[1:]), first, 1, self.ledger.draft)
+            slab_tasks.write(slab, x, target)
         return {}
 
     def _improved(self, number: int, slices: slice) -> tuple[BandedProjector, Vector]:
@@ -152,13 +153,12 @@ class ConeRounds:
         residual = evaluate(Vector.load(whole.between(slice(0, 1), rows).range, sinogram))
         data_norm = residual.norm().value
         for slices in self._slabs_seen_by(rows):
-            self.ledger.require_current()
+            self.ledger.draft.require_open()
             A = whole.between(slices, rows)
             x = Vector.load(A.domain, window(self._iterate(number), SLICES, slices))
             residual = evaluate(residual - A @ x)
         if number < self.rounds:
             values = Immediate().to_numpy(residual)
-            self.ledger.require_current()
             for some in slices_between(edges_by_size(len(values), VIEWS_A_FILE)):
                 self._residual(number)[some, rows] = values[some]
         for_all_views = float(np.sqrt(self.A.views / whole.views))

@@ -1,56 +1,42 @@
-"""What the slabs of a run have done, in a small file for each. A task that finds its file there has nothing to do."""
+"""What the slabs of a run have done, in a small file for each. A run that resumes does only the others."""
 
-import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 
-from dtomo.driver.control import Cancelled
 from dtomo.store import files
+from dtomo.store.drafts import Draft
 
 Numbers = dict[str, list[float]]  # what a task tells of its slab, by name and by step
 
 
 @dataclass(frozen=True)
 class Ledger:
-    """Dask cannot stop a task, so one may outlive its run. At every step it checks that its `token` is current."""
+    """The driver keeps the entries. What tasks add to `folder` goes through the `draft`."""
 
     folder: str
-    token: str
+    draft: Draft
 
-    def require_current(self) -> None:
-        if files.read_json(f"{self.folder}/token.json") != {"token": self.token}:
-            raise Cancelled
+    def recall(self, name: str, steps: int) -> dict[int, Numbers]:
+        """The outcomes of the slabs that have been through the pass `name`, with as many `steps`, by their numbers."""
+        outcomes = {}
+        for file in files.names_in(f"{self.folder}/{name}"):
+            location = f"{self.folder}/{name}/{file}"
+            entry = None
+            with suppress(files.Damaged):
+                entry = files.read_json(location)
+            if entry and entry["steps"] == steps and file.endswith(".json"):
+                numbers = {key: [_number(value) for value in values] for key, values in entry["numbers"].items()}
+                outcomes[int(file.removesuffix(".json"))] = numbers
+            else:  # it must not vouch for a slab that is half rewritten
+                files.remove(location)
+                files.flush_names(location)
+        return outcomes
 
-    def once(self, name: str, steps: int | None, work: Callable[[], Numbers]) -> Numbers:
-        """The outcome of `work`, which is done only if it has not been done with as many `steps`."""
-        location = f"{self.folder}/{name}.json"
-        with suppress(files.Damaged):
-            entry = files.read_json(location)
-            if entry and entry["steps"] == steps:
-                return {key: [_number(value) for value in values] for key, values in entry["numbers"].items()}
-        self.require_current()
-        if files.exists(location):  # it must not vouch for a slab that is half rewritten
-            files.remove(location)
-            files.flush_names(location)
-        numbers = work()
-        self.require_current()
-        files.write_json(location, {"steps": steps, "numbers": files.strict_json(numbers)})
-        return numbers
+    def enter(self, name: str, steps: int, slab: int, numbers: Numbers) -> None:
+        """Call this only when all that the slab has written is committed."""
+        files.write_json(f"{self.folder}/{name}/{slab}.json", {"steps": steps, "numbers": files.strict_json(numbers)})
 
 
 def _number(value: float | None) -> float:
     """JSON has no NaN."""
     return float("nan") if value is None else value
-
-
-@contextmanager
-def opened(folder: str) -> Iterator[Ledger]:
-    ledger = Ledger(folder, uuid.uuid4().hex)
-    files.write_json(f"{folder}/token.json", {"token": ledger.token})
-    try:
-        yield ledger
-    finally:
-        with suppress(Cancelled):  # another run has taken over
-            ledger.require_current()
-            files.remove(f"{folder}/token.json")

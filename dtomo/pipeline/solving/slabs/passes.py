@@ -1,7 +1,7 @@
 """The driver of a run that goes slab by slab. It hands out the slabs, and gives them all one stop."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -27,7 +27,7 @@ from dtomo.pipeline.solving.slabs import slab_tasks
 from dtomo.pipeline.solving.slabs.cone_rounds import ConeRounds
 from dtomo.pipeline.solving.slabs.ledger import Ledger, Numbers
 from dtomo.pipeline.solving.slabs.slab_plans import slab_mode_for, with_halo
-from dtomo.pipeline.solving.slabs.slab_tasks import Slab, Target
+from dtomo.pipeline.solving.slabs.slab_tasks import Slab, SlicePicture, Target
 from dtomo.pipeline.solving.slabs.verdict import VolumeRules, joint_history, solve_condensed
 from dtomo.rules import History
 from dtomo.rules.noise import Noise
@@ -94,8 +94,8 @@ class _Run:
 
     def directly(self) -> Summary:
         works: list[Work] = []
-        for number, slices in enumerate(self._own_slices):
-            target = self._target(number)
+        target = self._target
+        for slices in self._own_slices:
             if slab := self._slab_if_seen(slices):
                 works.append(partial(slab_tasks.write_directly, slab, target))
             else:
@@ -126,7 +126,7 @@ class _Run:
         return rules.summary(outcome)
 
     def _iterate_and_write(self, steps: int) -> list[Numbers]:
-        works = [partial(slab_tasks.iterate, slab, steps, self._target(number)) for number, slab in self._all()]
+        works = [partial(slab_tasks.iterate, slab, steps, self._target) for _, slab in self._all()]
         return self._pass("solve", steps, works)
 
     def in_rounds(self, A: BandedProjector) -> Summary:
@@ -157,7 +157,7 @@ class _Run:
         is_last = number == stored.rounds
         stored.prepare_for(number)
         improvements = [
-            partial(stored.improve, number, slices, self._target_of(slices) if is_last else None)
+            partial(stored.improve, number, slices, self._target if is_last and slices in self._own_slices else None)
             for slices in stored.slabs
         ]
         self._pass("solve" if is_last else f"round-{number}", stored.rounds, improvements)
@@ -174,9 +174,7 @@ class _Run:
         rules, outcome, results = self._survey(slab_tasks.condense, history_of)
         (steps,) = outcome.stopped_at
         coefficients = Immediate().to_numpy(solve_condensed(problem, results, steps).x)[:, :steps].tolist()
-        works = [
-            partial(slab_tasks.expand, slab, coefficients[number], self._target(number)) for number, slab in self._all()
-        ]
+        works = [partial(slab_tasks.expand, slab, coefficients[number], self._target) for number, slab in self._all()]
         self._pass("solve", steps, works)
         return rules.summary(outcome)
 
@@ -243,10 +241,8 @@ class _Run:
         inputs = replace(inputs, noise=_share_of(inputs.noise, count / nz))
         own = with_halo(A, rows, self.plan.team)
         everything = tuple(slice(0, length) for length in own.domain.shape)
-        slab = Slab(own, window(self.sinogram, ROWS, rows), inputs, everything, 0, self.plan.team, self.ledger)
-        trial = partial(self.ledger.once, "trial", self._most_steps, partial(slab_tasks.iterate, slab, None))
-        executor = replace(self.execution.executor, team=self.plan.team)
-        ((_, numbers),) = executor.as_completed([trial], "trial")
+        slab = Slab(own, window(self.sinogram, ROWS, rows), inputs, everything, 0, self.plan.team, self.ledger.draft)
+        ((_, numbers),) = self._outcomes("trial", self._most_steps, {0: partial(slab_tasks.iterate, slab, None)})
         return len(numbers["residual_norm"]) - 1
 
     @cached_property
@@ -287,7 +283,7 @@ class _Run:
             kept=(slice(slices.start - rows.start, slices.stop - rows.start), *self.kept[1:]),
             first=slices.start - self.kept[0].start,
             threads=self.plan.team,
-            ledger=self.ledger,
+            draft=self.ledger.draft,
         )
 
     def _projector(self, A: ParallelProjector, rows: slice) -> ParallelProjector:
@@ -310,16 +306,13 @@ class _Run:
         own, rows = seen
         kept = (slice(0, slices.stop - slices.start), *self.kept[1:])
         first = slices.start - self.kept[0].start
-        return Slab(own, window(self.sinogram, ROWS, rows), self.inputs, kept, first, 1, self.ledger)
+        return Slab(own, window(self.sinogram, ROWS, rows), self.inputs, kept, first, 1, self.ledger.draft)
 
-    def _target(self, number: int) -> Target:
-        if number == len(self._own_slices) // 2:
-            return Target(self.volume, self._picture)
-        return Target(self.volume)
-
-    def _target_of(self, slices: slice) -> Target | None:
-        """None for a slab that lies outside the kept volume."""
-        return self._target(self._own_slices.index(slices)) if slices in self._own_slices else None
+    @cached_property
+    def _target(self) -> Target:
+        middle = self._own_slices[len(self._own_slices) // 2]
+        index = (middle.start + middle.stop) // 2 - self.kept[0].start
+        return Target(self.volume, SlicePicture(index, self._picture, self.ledger.draft))
 
     @property
     def _picture(self) -> str:
@@ -330,18 +323,30 @@ class _Run:
         control = self.execution.control
         count = len(works)
         order = sorted(range(count), key=lambda number: abs(number - count // 2))
-        calls = [partial(self.ledger.once, f"{name}/{number}", steps, works[number]) for number in order]
-        executor = replace(self.execution.executor, team=self.plan.team, interrupt=self._heed_requests)
         results: dict[int, Numbers] = {}
         control.slabs = self.passes_made * count, self.slabs.passes * count
-        with closing(executor.as_completed(calls, name.partition("-")[0])) as completed:
-            for position, numbers in completed:
-                results[order[position]] = numbers
+        with closing(self._outcomes(name, steps, {number: works[number] for number in order})) as outcomes:
+            for number, numbers in outcomes:
+                results[number] = numbers
                 control.slabs = self.passes_made * count + len(results), self.slabs.passes * count
-                if name == "solve" and position == 0:
+                if name == "solve" and number == order[0]:
                     self._show_the_first_slab()
         self.passes_made += 1
         return [results[number] for number in range(count)]
+
+    def _outcomes(self, name: str, steps: int, works: dict[int, Work]) -> Generator[tuple[int, Numbers], None, None]:
+        """Those that the ledger has, and then the others as they come. Each is yielded once its files are in place."""
+        assert self.volume.draft
+        done = self.ledger.recall(name, steps)
+        yield from done.items()
+        left = [number for number in works if number not in done]
+        executor = replace(self.execution.executor, team=self.plan.team, interrupt=self._heed_requests)
+        with closing(executor.as_completed([works[number] for number in left], name.partition("-")[0])) as completed:
+            for position, numbers in completed:
+                self.volume.draft.commit()
+                self.ledger.draft.commit()
+                self.ledger.enter(name, steps, left[position], numbers)
+                yield left[position], numbers
 
     def _show_the_first_slab(self) -> None:
         control = self.execution.control

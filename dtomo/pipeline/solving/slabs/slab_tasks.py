@@ -19,9 +19,9 @@ from dtomo.driver.loop import Outcome, drive
 from dtomo.driver.scheme import scheme_for
 from dtomo.driver.setting_up import Execution, SolveInputs, problem_of, start_of
 from dtomo.operators import Operator
-from dtomo.pipeline.output.writing import fill, write_slice_picture
+from dtomo.pipeline.output.writing import fill, slice_picture
 from dtomo.pipeline.planning.plan import block_count
-from dtomo.pipeline.solving.slabs.ledger import Ledger, Numbers
+from dtomo.pipeline.solving.slabs.ledger import Numbers
 from dtomo.rules import History
 from dtomo.rules.automatic import NoiseLevel
 from dtomo.rules.noise import Noise
@@ -30,6 +30,7 @@ from dtomo.solvers.krylov.condensed import bidiagonalise
 from dtomo.solvers.method import LinearSystem
 from dtomo.solvers.registry import method_named
 from dtomo.store.arrays import StoredArray
+from dtomo.store.drafts import Draft
 
 
 @dataclass(frozen=True)
@@ -42,21 +43,42 @@ class Slab:
     kept: Region
     first: int
     threads: int
-    ledger: Ledger
+    draft: Draft  # which closes when the run ends, and so ends the task too
 
     def execution(self) -> Execution:
         executor: Executor = Immediate()
         if self.threads > 1 and block_count(self.A) > 1:
             executor = Threads(count=self.threads)
-        return Execution(self.A, executor, executor.evaluate, None, InnerControl(self.ledger.require_current))
+        return Execution(self.A, executor, executor.evaluate, None, InnerControl(self.draft.require_open))
+
+
+@dataclass(frozen=True)
+class SlicePicture:
+    """A PNG of the volume's slice `index`, to be stored at `location`."""
+
+    index: int
+    location: str
+    draft: Draft
 
 
 @dataclass(frozen=True)
 class Target:
-    """Where a slab goes: into the `volume`, and its middle slice into a `picture` if one is named."""
+    """Where slabs go: into the `volume`, and one of its slices into a `picture`."""
 
     volume: StoredArray
-    picture: str | None = None
+    picture: SlicePicture | None = None
+
+    @property
+    def piece(self) -> tuple[int, ...]:
+        return self.volume.piece
+
+    def __setitem__(self, region: Region, values: np.ndarray) -> None:
+        self.volume[region] = values
+        picture = self.picture
+        slices = region[0]
+        if picture and slices.start <= picture.index < slices.stop:
+            with suppress(Exception):  # a picture that cannot be drawn must not fail the slab
+                picture.draft.write(picture.location, slice_picture(values[picture.index - slices.start]))
 
 
 # A direct method.
@@ -77,7 +99,7 @@ def write_directly(slab: Slab, target: Target) -> Numbers:
 
 def write_zeros(first: int, shape: tuple[int, ...], target: Target) -> Numbers:
     """Write zeros for slices that no ray meets."""
-    target.volume[first : first + shape[0]] = np.broadcast_to(np.float32(0), shape)
+    target[(slice(first, first + shape[0]),)] = np.broadcast_to(np.float32(0), shape)
     return {}
 
 
@@ -177,8 +199,4 @@ def _with_its_start(slab: Slab, execution: Execution) -> tuple[LinearSystem, Vec
 
 
 def write(slab: Slab, x: Vector, target: Target) -> None:
-    slab.ledger.require_current()
-    fill(target.volume, x, slab.kept, slab.execution().executor, slab.first)
-    if target.picture:
-        with suppress(Exception):  # a picture that cannot be drawn must not fail the slab
-            write_slice_picture(target.picture, target.volume, slab.first + extent(slab.kept)[0] // 2)
+    fill(target, x, slab.kept, slab.execution().executor, slab.first)

@@ -29,7 +29,7 @@ def read(location: str, paths: Paths) -> RawScan:
 
     if own := header.peek(location):
         raise DtomoError(f"{location} holds a {own['format']} that dtomo wrote, not a scan.")
-    root = zarr.open(zarr_store(location, read_only=True), mode="r")
+    root = zarr.open(zarr_store(location), mode="r")
     if isinstance(root, zarr.Array):
         scan = RawScan(
             "Zarr", basename(location), Frames.of(StoredArray(location, ours=False), location), files=[location]
@@ -63,7 +63,7 @@ def _whole_frames(references: Frames, scan: RawScan) -> Frames:
     source = references.source
     if not isinstance(source, StoredArray) or source is scan.frames.source or not (missing := source.count_missing()):
         return references
-    array = zarr.open_array(zarr_store(source.location, read_only=True), mode="r")
+    array = zarr.open_array(zarr_store(source.location), mode="r")
     present = set(files.files_under(source.location))
     if (
         not present - {"zarr.json", ".zarray", ".zattrs"}

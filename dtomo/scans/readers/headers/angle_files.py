@@ -11,6 +11,7 @@ from dtomo.scans.raw import Angles
 from dtomo.scans.readers.headers.header_text import HeaderText
 from dtomo.scans.readers.headers.mdoc import tilts_in
 from dtomo.store import files
+from dtomo.store.ranged_files import open_to_read_through
 from dtomo.store.text import decode, number_in, number_rows
 from dtomo.store.units import angle_unit
 
@@ -30,7 +31,7 @@ def read_angles(location: str, column: int | None = None) -> Angles:
     name = basename(location)
     if not files.exists(location) or files.is_folder(location):
         raise DtomoError(f"There is no file of angles at {location}. --angles takes a file or START:STOP.")
-    with files.filesystem(location).open(location, "rb") as file:
+    with open_to_read_through(location) as file:
         content = file.read(LARGEST_FILE)
     if content.startswith(_NPY_MAGIC):
         return _angles_in_npy(content, name)
