@@ -1,6 +1,8 @@
 """A folder that lives as long as some object does."""
 
+import asyncio
 import tempfile
+import threading
 import uuid
 import weakref
 from contextlib import suppress
@@ -18,5 +20,15 @@ class Temporary:
 
 
 def _discard(location: str) -> None:
+    """Garbage may be collected in any thread, even in the event loop that an object store's requests wait for."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        _remove(location)
+    else:
+        threading.Thread(target=_remove, args=(location,)).start()
+
+
+def _remove(location: str) -> None:
     with suppress(Exception):  # an object store may be out of reach by now, and a finalizer has nobody to tell
         files.remove(location)
