@@ -13,9 +13,10 @@ import numpy as np
 import dtomo
 from benchmarks.measuring import GIB, Rows, cone_scan, parallel_scan, peak_bytes
 from dtomo.blocks import Vector
-from dtomo.blocks.executors import Resources, computed_here
+from dtomo.blocks.executors import computed_here
 from dtomo.blocks.space import extent
 from dtomo.blocks.windows import window
+from dtomo.blocks.workers import Resources
 from dtomo.driver.setting_up import ROWS, SolveInputs
 from dtomo.kernels import cone, fdk, team
 from dtomo.operators.filtering import filtered_backprojection

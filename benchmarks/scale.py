@@ -19,7 +19,8 @@ from benchmarks import ghosts
 from benchmarks.measuring import GIB, Rows, cone_scan, fastest, noise, one_core, parallel_scan
 from dtomo.blocks import Vector
 from dtomo.blocks.cluster import Cluster
-from dtomo.blocks.executors import Resources, computed_here
+from dtomo.blocks.executors import computed_here
+from dtomo.blocks.workers import Resources
 from dtomo.driver.control import Control
 from dtomo.driver.loop import drive
 from dtomo.driver.scheme import Scheme

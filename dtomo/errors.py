@@ -33,6 +33,18 @@ class DtomoError(Exception):
     """
 
 
+class OutOfReach(DtomoError):
+    """An object store has not answered for minutes."""
+
+
+def out_of_memory(error: MemoryError) -> DtomoError:
+    """NumPy's error says how much was asked for. Python's own says nothing."""
+    detail = f" ({error})" if str(error) else ""
+    return DtomoError(
+        f"Out of memory{detail}. Allow the process more, or take less of the data, as with --rows, --columns or --bin."
+    )
+
+
 def positive_number(name: str, value: object, *, or_zero: bool = False) -> float:
     """`value` as a float, if it is a finite number above zero."""
     if getattr(value, "shape", None) == () and hasattr(value, "item"):  # a NumPy scalar, or an array without axes

@@ -1,4 +1,5 @@
 import os
+import uuid
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,12 @@ def blank_pictures(request, monkeypatch):
     from matplotlib.figure import Figure
 
     monkeypatch.setattr("dtomo.plot.reports.reconstruction_report", lambda *_: Figure((0.1, 0.1)))
+
+
+@pytest.fixture(autouse=True)
+def own_state_folder(tmp_path_factory, monkeypatch):
+    """So that no service that a test starts finds the jobs of another, or those of the user."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / f"state-{uuid.uuid4().hex}"))
 
 
 @pytest.fixture

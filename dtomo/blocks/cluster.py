@@ -6,36 +6,63 @@ import sys
 import time
 import uuid
 from collections import Counter, deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Coroutine, Generator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from math import ceil, inf
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, TypedDict, cast
 
 import dask
 
-from dtomo.blocks.executors import POLL_SECONDS, Computed, Executor, Resources, Threads, machine_memory, with_a_team
-from dtomo.blocks.fusion import Fusion
+from dtomo.blocks.executors import POLL_SECONDS, Computed, Executor, Threads, machine_memory, with_a_team
+from dtomo.blocks.fusion import Address, Fusion, TaskKey
 from dtomo.blocks.nodes import SCALARS, Held, Source, Value, lazy
+from dtomo.blocks.program import Bundle
 from dtomo.blocks.vector import Vector
+from dtomo.blocks.workers import Resources, Worker, are_alike, deal
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-GRACE_SECONDS = 2.0  # a task cannot be stopped, and one left running may write into a folder that was just cleared
+GRACE_SECONDS = 2.0  # a task cannot be stopped, and one left running may litter a folder that was just cleared
+ROSTER_SECONDS = 0.5  # for which the list of workers is taken to hold
 
 
-class _Worker(TypedDict):
+class _Metrics(TypedDict, total=False):
+    memory: int
+    task_counts: dict[str, int]
+
+
+class _Description(TypedDict):
     """The part of the scheduler's description of a worker that is used here."""
 
     memory_limit: int | None
     nthreads: int
+    nanny: str | None
+    metrics: _Metrics
+
+
+@dataclass
+class _Roster:
+    """What the copies of an executor know of the workers, and how they last dealt to them."""
+
+    workers: list[Worker] = field(default_factory=list)
+    asked_at: float = -inf
+    terms: tuple[object, ...] = ()  # all that the deal depends on
+    dealt: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Cluster(Executor):
+    """`marks` annotate every task. `speeds` gives those of the workers that are known to be slow, by address."""
+
     client: "Client"
+    marks: Mapping[str, str] = field(default_factory=dict)
+    may_grow: bool = False
+    speeds: Callable[[], Mapping[str, float]] = dict
+    _roster: _Roster = field(default_factory=_Roster)
 
     remembers_history = True
 
@@ -45,75 +72,86 @@ class Cluster(Executor):
 
     def resources(self) -> Resources:
         """Waits until there is a worker: a batch system may not have started any yet."""
-        demand = None
-        while not (workers := list(self._workers().values())):
+        request = None
+        while not (workers := self._workers(fresh=True)):
             self.interrupt()
-            if demand is None:
-                demand = self.client.submit(int, pure=False)  # a task that waits makes an adaptive cluster start one
+            if request is None:
+                request = self.client.submit(int, pure=False)  # a task that waits makes an adaptive cluster start one
             time.sleep(POLL_SECONDS)
-        # A worker without a limit is taken to share a machine like this one with all the others.
-        memories = [worker["memory_limit"] or machine_memory() // len(workers) for worker in workers]
-        threads = [worker["nthreads"] for worker in workers]
-        return Resources(
-            workers=len(workers),
-            threads=sum(threads),
-            memory=sum(memories),
-            memory_per_thread=min(memory // count for memory, count in zip(memories, threads, strict=True)),
-            fewest_threads=min(threads),
-        )
+        return Resources.of(self.demand.crew(workers), may_grow=self.may_grow)
 
-    def _workers(self) -> dict[str, _Worker]:
-        """By their addresses."""
-        identity = self.client.sync(self.client.scheduler.identity, n_workers=-1)  # −1 asks for all of them
-        workers: dict[str, _Worker] = identity["workers"]
-        return workers
+    def _workers(self, *, fresh: bool = False) -> list[Worker]:
+        roster = self._roster
+        if fresh or time.monotonic() - roster.asked_at > ROSTER_SECONDS:
+            identity = self.client.sync(self.client.scheduler.identity, n_workers=-1)  # −1 asks for all of them
+            described: dict[str, _Description] = identity["workers"]
+            # A worker without a limit is taken to share a machine like this one with all the others.
+            share = machine_memory() // max(1, len(described))
+            speeds = self.speeds()
+            roster.workers = [
+                Worker(address, one["nthreads"], one["memory_limit"] or share, _resting(one), speeds.get(address, 1.0))
+                for address, one in sorted(described.items())
+            ]
+            roster.asked_at = time.monotonic()
+        return roster.workers
 
     def as_completed(self, calls: Sequence[Callable[[], Value]], name: str) -> Generator[tuple[int, Value], None, None]:
-        """Dask would give a worker a task for each of its threads, so tasks with a team are handed out from here."""
+        """Dask would give a task to any free thread, whatever it needs. So they are handed out from here."""
         waiting = deque(enumerate(calls))
         running: dict[Future, tuple[int, str | None]] = {}
         ended: SimpleQueue[Future] = SimpleQueue()
+        group = f"{name}-{uuid.uuid4().hex}"
+        results: list[tuple[int, Value]] = []
         try:
             while waiting or running:
                 self.interrupt()
-                places = self._free_places(len(waiting), [worker for _, worker in running.values()])
+                places = self._free_places(len(waiting), Counter(worker for _, worker in running.values()))
                 for worker, count in Counter(places).items():
                     batch = dict(waiting.popleft() for _ in range(count))
-                    for number, future in zip(batch, self._hand_out(batch, name, worker), strict=True):
+                    for number, future in zip(batch, self._hand_out(batch, group, worker), strict=True):
                         future.add_done_callback(ended.put)
                         running[future] = number, worker
+                yield from results  # only now, so that no worker waits for what the caller does with them
                 futures = _all_that_have(ended)
-                self._wait(futures)  # a worker may have been lost since
-                for future, value in zip(futures, self.client.gather(futures, direct=False), strict=True):
+                values = cast(list[Value], self._gather(futures))
+                results = [(running.pop(future)[0], value) for future, value in zip(futures, values, strict=True)]
+                for future in futures:
                     future.release()
-                    number, _ = running.pop(future)
-                    yield number, value
+            yield from results
         finally:
             for future in running:
                 future.release()
 
-    def _hand_out(self, calls: dict[int, Callable[[], Value]], name: str, worker: str | None) -> list["Future"]:
+    def _hand_out(self, calls: dict[int, Callable[[], Value]], group: str, worker: str | None) -> list["Future"]:
         """In one message, since the scheduler looks through all its tasks for each. Lower numbers run first."""
-        group = f"{name}-{uuid.uuid4().hex}"
-        futures: list[Future] = self.client.map(
-            partial(with_a_team, self.team),
-            list(calls.values()),
-            key=[(group, number) for number in calls],
-            pure=False,
-            workers=worker,
-            allow_other_workers=worker is not None,
-            priority=-min(calls),
-        )
+        with self._annotated():
+            futures: list[Future] = self.client.map(
+                partial(with_a_team, self.team),
+                list(calls.values()),
+                key=[(group, number) for number in calls],
+                pure=False,
+                workers=worker,
+                allow_other_workers=worker is not None,
+                priority=-min(calls),
+            )
         return futures
 
-    def _free_places(self, wanted: int, busy: list[str | None]) -> Sequence[str | None]:
+    def _free_places(self, wanted: int, busy: Counter[str | None]) -> Sequence[str | None]:
         """Where up to `wanted` tasks can go now. None leaves the place to Dask."""
-        if self.team == 1 or not wanted:
-            return [None] * wanted
-        workers = self._workers()
-        if not workers and not busy:
-            return [None]  # a task that waits makes an adaptive cluster start a worker
-        return [worker for worker in workers if worker not in busy][:wanted]
+        crew = self.demand.crew(self._workers())
+        if not crew:
+            return [None] * min(wanted, 1 - bool(busy))  # a task that waits makes an adaptive cluster start a worker
+        rounds = ceil(wanted / sum(worker.places(self.team) * worker.speed for worker in crew))
+        fastest = max(worker.speed for worker in crew)
+        free = []
+        for worker in crew:
+            if (rounds + 1) * worker.speed < fastest:  # the others would be through with all before it has done one
+                continue
+            places = worker.places(self.team)
+            if self.team == 1 and rounds > 2:
+                places += 1  # to begin as soon as another ends
+            free += [(place / worker.threads, worker.address) for place in range(busy[worker.address], places)]
+        return [address for _, address in sorted(free)[:wanted]]
 
     def adopt(self, vector: Vector) -> Vector:
         """The blocks go straight to the workers. A run never does this, since scattered data dies with its worker."""
@@ -132,47 +170,74 @@ class Cluster(Executor):
         report_key = fusion.report_key
         keeping = {address.task for address in addresses.values()}
         keys = [report_key, *(keeping & fusion.tasks.keys())]
-        with self._placement():
+        with self._annotated(self._placement(fusion)):
             submitted = self.client.get(fusion.tasks, keys, sync=False)
         futures = dict(zip(keys, submitted, strict=True)) | fusion.passed_on
 
         def wait() -> Computed:
             all_futures = list(futures.values())
-            self._wait(all_futures)
             if gather:
-                bundles = dict(zip(futures, self.client.gather(all_futures, direct=False), strict=True))
-                values = {node: bundles[address.task][address.position] for node, address in addresses.items()}
+                bundles = dict(zip(futures, self._gather(all_futures), strict=True))
+                values = {node: _value_at(address, bundles) for node, address in addresses.items()}
                 return Computed(values, bundles[report_key])
+            self._wait(all_futures)
             held = {}
             for node, address in addresses.items():
                 held[node] = Held(futures[address.task], address.position, address.bundle_size, node.home)
-            self._wait([futures[report_key]])
-            (fetched,) = self.client.gather([futures[report_key]], direct=False)
+            (fetched,) = self._gather([futures[report_key]])
             return Computed(held, fetched)
 
         return wait
 
-    def _placement(self) -> AbstractContextManager[None]:
-        """Dask takes a worker with one busy thread for idle, so tasks with a team are dealt out by their homes."""
-        if self.team == 1:
-            return nullcontext()
-        return dask.annotate(workers=partial(_worker_for, sorted(self._workers())), allow_other_workers=True)
+    def _annotated(self, dealt: Sequence[str] = ()) -> AbstractContextManager[None]:
+        annotations: dict[str, object] = dict(self.marks)
+        if dealt:
+            annotations |= {"workers": partial(_worker_for, dealt), "allow_other_workers": True}
+        return dask.annotate(**annotations) if annotations else nullcontext()
+
+    def _placement(self, fusion: Fusion) -> Sequence[str]:
+        """The worker for each home, or nothing where Dask places tasks well by itself.
+
+        Dask counts neither memory nor speed, and takes a worker with one busy thread for idle.
+        """
+        workers = self._workers()
+        if len(workers) < 2 or (self.team == 1 and not self.demand.stays and are_alike(workers)):
+            return ()
+        roster = self._roster
+        crew = self.demand.crew(workers)
+        terms = crew, self.demand, self.team, self.group
+        if terms != roster.terms or len(roster.dealt) < fusion.homes:
+            roster.dealt = deal(max(fusion.homes, len(roster.dealt)), *terms, earlier=roster.dealt)
+            roster.terms = terms
+        return roster.dealt
+
+    def outcome_of(self, request: Coroutine[None, None, Value], watched: Sequence["Future"] = ()) -> Value:
+        """Wait for a request of the client. A worker that hangs would never answer, so the wait can be interrupted.
+
+        Dask itself gets no timeout: the traceback of each that ran out would hold the futures, and with them the
+        workers' memory, until Python next collects cycles.
+        """
+        began = time.monotonic()
+        waiting = asyncio.run_coroutine_threadsafe(request, self.client.loop.asyncio_loop)
+        try:
+            while not concurrent.futures.wait([waiting], POLL_SECONDS).done:
+                if time.monotonic() - began > GRACE_SECONDS:
+                    self.interrupt()
+                _raise_any_failure(watched)
+        finally:
+            waiting.cancel()
+        _raise_any_failure(watched)
+        return waiting.result()
 
     def _wait(self, futures: list["Future"]) -> None:
-        """Dask's `wait` gets no timeout: the traceback of each that ran out would hold the futures, and with them the
-        workers' memory, until Python next collects cycles."""
-        began = time.monotonic()
         while not all(future.status == "finished" for future in futures):
-            waiting = asyncio.run_coroutine_threadsafe(self._all_ended(futures), self.client.loop.asyncio_loop)
-            try:
-                while not concurrent.futures.wait([waiting], POLL_SECONDS).done:
-                    if time.monotonic() - began > GRACE_SECONDS:
-                        self.interrupt()
-                    _raise_any_failure(futures)
-            finally:
-                waiting.cancel()
-            _raise_any_failure(futures)
-            waiting.result()
+            self.outcome_of(self._all_ended(futures), futures)
+
+    def _gather(self, futures: list["Future"]) -> list[Bundle]:
+        if not futures:
+            return []
+        self._wait(futures)
+        return self.outcome_of(self.client.gather(futures, direct=False, asynchronous=True), futures)
 
     async def _all_ended(self, futures: list["Future"]) -> None:
         # The public `wait` needs a current client, and making ours that would redirect every `compute` of the process.
@@ -200,14 +265,27 @@ def _all_that_have(ended: "SimpleQueue[Future]") -> list["Future"]:
     return futures
 
 
-def _worker_for(workers: list[str], key: tuple[str, int | str]) -> list[str]:
+def _value_at(address: Address, bundles: Mapping[TaskKey, Bundle]) -> object:
+    bundle = bundles[address.task]
+    return bundle if address.position is None else bundle[address.position]
+
+
+def _resting(worker: _Description) -> int:
+    """The memory of a worker that has nothing to do or to keep. Without a nanny it may share its process."""
+    metrics = worker["metrics"]
+    if not worker["nanny"] or any(metrics.get("task_counts", {}).values()):
+        return 0
+    return metrics.get("memory", 0)
+
+
+def _worker_for(dealt: Sequence[str], key: tuple[str, int | str]) -> list[str]:
     _, home = key
-    if workers and isinstance(home, int) and home != SCALARS:
-        return [workers[home % len(workers)]]
+    if isinstance(home, int) and home != SCALARS:
+        return [dealt[home]]
     return []
 
 
-def _raise_any_failure(futures: list["Future"]) -> None:
+def _raise_any_failure(futures: Sequence["Future"]) -> None:
     for future in futures:
         if future.status in ("error", "cancelled"):
             future.result()  # raises what went wrong

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor
 from concurrent.futures import wait as wait_for
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar, TypeVarTuple
 
 import dask
@@ -22,6 +22,7 @@ from dtomo.blocks.program import Bundle, Program
 from dtomo.blocks.scalar import Scalar
 from dtomo.blocks.traversal import Tree, map_nodes, nodes_in
 from dtomo.blocks.vector import Vector
+from dtomo.blocks.workers import Demand, Resources
 from dtomo.kernels import team
 from dtomo.store import files
 from dtomo.store.state import StoredBlock
@@ -30,21 +31,6 @@ Item = TypeVar("Item")
 Constants = TypeVarTuple("Constants")
 
 POLL_SECONDS = 0.25
-
-
-@dataclass(frozen=True)
-class Resources:
-    """What a plan may count on. `memory_per_thread` is that of the tightest worker."""
-
-    workers: int
-    threads: int
-    memory: int
-    memory_per_thread: int
-    fewest_threads: int | None = None  # that any worker has, if they are not all alike
-
-    @property
-    def threads_a_worker(self) -> int:
-        return self.fewest_threads or max(1, self.threads // max(1, self.workers))
 
 
 class Computed(NamedTuple):
@@ -82,6 +68,7 @@ class Executor(ABC):
     spill: str | None = None
     group: int = 1  # see `Fusion`
     team: int = 1  # threads for each task: one, or all of a worker's
+    demand: Demand = field(default_factory=Demand)  # by which a cluster deals out the tasks
     interrupt: Callable[[], None] = _carry_on
 
     remembers_history = False  # whether a result's whole lineage is kept until a checkpoint cuts it

@@ -34,6 +34,8 @@ class Fusion:
     ----------
     tasks
         The graph for Dask.
+    homes
+        One more than the highest home in the tasks' keys.
     addresses
         Where each kept node's value will be.
     passed_on
@@ -69,6 +71,7 @@ class Fusion:
                     if type(argument) is Node and self._stage(argument) != stage:
                         self._export(argument)
 
+        self.homes = 1 + max((home for home, _ in stages), default=SCALARS)
         self._keys = {stage: self._key(_task_name(nodes), stage) for stage, nodes in stages.items()}
         for stage, nodes in stages.items():
             self._add_task(self._keys[stage], stage, nodes, list(self._exports[stage]))

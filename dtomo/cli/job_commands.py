@@ -72,7 +72,7 @@ def _line(status: "Status") -> str:
     elif status.state == "running":
         detail = progress_text(status)
     elif status.state == "queued":
-        detail = status.stage
+        detail = "; ".join(filter(None, (status.stage, status.trouble)))
     elif status.stop_reason:
         detail = f"{status.stop_reason} at iteration {status.iteration}"
     what = f"{status.method} of {status.name} → {status.output or 'memory'}"

@@ -7,7 +7,7 @@ import typer
 
 from dtomo.cli import cluster_commands, export_command, job_commands, output, scan_commands, solve_command
 from dtomo.cli.flags import with_flags
-from dtomo.errors import DtomoError
+from dtomo.errors import DtomoError, out_of_memory
 from dtomo.options.sample_options import SCAN_DEFAULTS
 from dtomo.version import __version__
 
@@ -60,6 +60,9 @@ def main() -> None:
         app(prog_name="dtomo")
     except DtomoError as error:
         output.tell(f"Error: {error}")
+        sys.exit(output.MISTAKE)
+    except MemoryError as error:
+        output.tell(f"Error: {out_of_memory(error)}")
         sys.exit(output.MISTAKE)
     except SystemExit as leaving:
         if leaving.code == INTERRUPTED:

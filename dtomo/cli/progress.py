@@ -31,6 +31,10 @@ def iteration_text(step: "Event | Status") -> str:
 
 
 def progress_text(status: "Status", event: "Event | None" = None) -> str:
+    return f"{_place(status, event)}; {status.trouble}" if status.trouble else _place(status, event)
+
+
+def _place(status: "Status", event: "Event | None") -> str:
     if status.stage == "sampling":
         return f"{status.iteration} of {status.max_iterations} samples"
     if status.slabs:

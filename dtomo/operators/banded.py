@@ -234,15 +234,10 @@ class BandedProjector(Projector):
         """Whole slabs, of which each worker gets as many as the others."""
         if self._kernels is not cone:
             return
-        nz = self.grid.shape[0]
         if self.block_slices:
             yield replace(self, slab=self.block_slices, parts=1)
             return
-        sizes = set()
-        for most in SLAB_SIZES:
-            rounds = ceil(nz / workers / most)
-            sizes.add(min(nz, THINNEST_SLAB * ceil(nz / workers / rounds / THINNEST_SLAB)))
-        for slab in sorted(sizes, reverse=True):
+        for slab in self._even_slabs(workers, SLAB_SIZES):
             yield replace(self, slab=slab, parts=1)
 
     @property

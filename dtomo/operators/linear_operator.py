@@ -258,6 +258,18 @@ class Operator(ABC, Generic[SpaceKind]):
         """This operator cut to keep `threads` busy: the fastest cut first, then ever smaller blocks."""
         yield self
 
+    def worker_cuts(self, workers: int, threads: int) -> Iterator[Self]:
+        """Other cuts for these `threads`, in which little passes between the `workers`."""
+        yield from ()
+
+    def homes_together(self, workers: int) -> int:
+        """How many neighbouring homes should lie on one of these workers."""
+        return 1
+
+    def crossing_bytes(self, workers: int) -> int:
+        """What passes between that many workers in the two products, as far as the cut bears on it."""
+        return 0
+
     def team_cuts(self, workers: int) -> Iterator[Self]:
         """Its cuts for tasks that each have all threads of a worker. There are none unless the kernels can use them."""
         yield from ()

@@ -1,7 +1,7 @@
 """What all projectors share: a volume cut into slabs, projections cut into bands of rows, and rows made on demand."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -23,6 +23,8 @@ from dtomo.operators.sweeps import Limit, Sweep, swept
 TILE = 32  # the kernels' tiles, which a cut through the image should follow
 SHORTEST_TASK_SECONDS = 0.01
 LEAST_BUSY_SHARE = 0.85  # of the threads' time during a product
+LEAST_SHARE_IN_WHOLE_SLABS = 0.75  # of the workers' time. Below it, to share slabs is worth the traffic.
+EVEN_SLICES = 8  # a slab is a multiple of this, so that it fills vector registers and whole files
 ENTRIES_A_ROW_BLOCK = 1 << 23
 ENTRIES_A_STEP = 4  # a ray interpolates between this many voxels in each plane that it crosses
 
@@ -141,6 +143,34 @@ class Projector(Operator):
         for slab in sizes:
             in_slabs = replace(self, slab=slab, parts=1)
             yield replace(in_slabs, parts=in_slabs._parts_for(threads))
+
+    def worker_cuts(self, workers: int, threads: int) -> Iterator[Self]:
+        if self.block_slices:
+            return
+        for slab in self._even_slabs(workers, self._slab_sizes()):
+            in_slabs = replace(self, slab=slab, parts=1)
+            yield replace(in_slabs, parts=in_slabs._parts_for(threads))
+
+    def _even_slabs(self, workers: int, sizes: Sequence[int]) -> list[int]:
+        """Thicknesses of up to about these `sizes`, with which each worker gets as many slabs as the others."""
+        nz = self.grid.shape[0]
+        even = set()
+        for most in sizes:
+            rounds = ceil(nz / workers / most)
+            even.add(min(nz, EVEN_SLICES * ceil(nz / workers / rounds / EVEN_SLICES)))
+        return sorted(even, reverse=True)
+
+    def homes_together(self, workers: int) -> int:
+        """The parts of a slab, unless whole slabs would leave workers idle."""
+        nz = self.grid.shape[0]
+        most_slices = self.slab * ceil(nz / self.slab / workers)
+        return self.parts if nz / workers >= LEAST_SHARE_IN_WHOLE_SLABS * most_slices else 1
+
+    def crossing_bytes(self, workers: int) -> int:
+        """Every worker with a part of a slab needs all of the slab, and all of its projections."""
+        sharers = min(workers, self.parts // self.homes_together(workers))
+        overlaps = max(0, self.transient_bytes - self.range.nbytes)  # of a cone's bands, which go both ways
+        return (sharers - 1) * (self.domain.nbytes + self.range.nbytes) + 2 * overlaps * (workers - 1) // workers
 
     def _parts_for(self, threads: int) -> int:
         """The fewest parts that leave hardly any thread idle in the last round of tasks."""

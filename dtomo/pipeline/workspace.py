@@ -9,7 +9,7 @@ from posixpath import basename, dirname
 from typing import Unpack
 
 from dtomo.driver.control import Cancelled, Control, Paused
-from dtomo.errors import DtomoError
+from dtomo.errors import DtomoError, OutOfReach
 from dtomo.pipeline.fingerprints import differences
 from dtomo.store import drafts, files, header, locking, outputs, replacing
 from dtomo.store.header import Header
@@ -19,13 +19,17 @@ from dtomo.version import __version__
 
 @dataclass(frozen=True, kw_only=True)
 class Destination:
-    """Where a job writes. `choices` is what it was given, which a run that resumes it must be given too."""
+    """Where a job writes. `choices` is what it was given, which a run that resumes it must be given too.
+
+    A `job` that is started again resumes what it has begun itself, and nothing else that it finds there.
+    """
 
     scratch: str
     output: str | None = None
     overwrite: bool = False
     resume: bool = False
     choices: Choices = field(default_factory=dict)
+    job: str = ""
 
 
 class Workspace:
@@ -46,7 +50,7 @@ class Workspace:
         self.decisions: Decisions = {}
         self._inherited: Decisions = {}  # which hold even if the run has to start again
         self.arrays = self.output
-        self._id = uuid.uuid4().hex
+        self._id = self._new_id()
         self._claim: locking.Claim | None = None
 
     @property
@@ -67,6 +71,14 @@ class Workspace:
                     return summary
                 return self._run_with_sound_scratch(body)
 
+    def _new_id(self) -> str:
+        return self.destination.job + uuid.uuid4().hex
+
+    def _has_begun_before(self) -> bool:
+        job = self.destination.job
+        headers = (_header_of_scratch(folder) for folder in (self.scratch, self.output))
+        return bool(job) and any(found and found.get("run", "").startswith(job) for found in headers)
+
     def _give_up(self) -> None:
         """End at once, and delete nothing: the files are another run's now."""
         self.control.pause.set()
@@ -74,7 +86,7 @@ class Workspace:
 
     def _finished(self) -> Summary | None:
         """The summary of the run to be resumed, if nothing is left of it to do. Raises if this one may not start."""
-        resume = self.destination.resume
+        resume = self.destination.resume or self._has_begun_before()
         stored = outputs.check(self.output, overwrite=self.destination.overwrite, resume=resume)
         if stored and not stored.get("complete") and resume:
             earlier_scratch = stored.get("scratch", self.scratch)
@@ -127,7 +139,7 @@ class Workspace:
 
     def _run(self, body: Callable[["Workspace"], Summary]) -> Summary:
         if not self.decisions:
-            self._id = uuid.uuid4().hex
+            self._id = self._new_id()
             outputs.remove_scratch(self.scratch)
         drafts.clear(self.scratch)
         self._prepare_arrays()
@@ -202,7 +214,7 @@ class Workspace:
         """Around a step such as "The picture", whose failure must give only a warning and not lose the solve."""
         try:
             yield
-        except (Cancelled, CancelledError, files.Damaged, files.OutOfReach):
+        except (Cancelled, CancelledError, files.Damaged, OutOfReach):
             raise  # these say nothing of the trifle, but of the run or of the volume itself
         except Exception as error:
             self.control.warn(f"{what} could not be written ({type(error).__name__}: {error}). The result is whole.")

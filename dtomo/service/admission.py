@@ -8,12 +8,12 @@ import asyncio
 import pickle
 import time
 
-import cloudpickle
 from distributed import Scheduler, Worker, WorkerPlugin
 
 from dtomo.errors import DtomoError
-from dtomo.service import preflight
-from dtomo.service.job_queue import JobQueue, JobRecord
+from dtomo.service import dask_internals, preflight
+from dtomo.service.job_queue import JobQueue
+from dtomo.service.job_records import JobRecord
 from dtomo.service.status import ENDED
 
 ENDING_SECONDS = 30.0  # for a job to end, once a worker has been found wanting
@@ -25,13 +25,13 @@ class Admission:
 
     def __init__(self, scheduler: Scheduler, queue: JobQueue) -> None:
         self.queue = queue
-        scheduler.handlers["dtomo_needs"] = self.needs
-        scheduler.handlers["dtomo_admit"] = self.admit
-        scheduler.worker_plugins["dtomo-admission"] = cloudpickle.dumps(_newcomers_check())
+        dask_internals.add_handler(scheduler, "dtomo_needs", self.needs)
+        dask_internals.add_handler(scheduler, "dtomo_admit", self.admit)
+        dask_internals.add_plugin_for_newcomers(scheduler, "dtomo-admission", _newcomers_check())
 
     def _jobs(self) -> list[JobRecord]:
         """The jobs that have checked the workers which were there."""
-        return [record for record in self.queue.unfinished() if record.locations is not None]
+        return [record for record in self.queue.active.values() if record.locations is not None]
 
     def needs(self) -> bytes:
         """The version and the locations that a worker must have, or None if no job asks."""

@@ -11,7 +11,7 @@ from dtomo.service.status import LiveView, job_card
 if TYPE_CHECKING:
     from distributed import Client, Scheduler
 
-MOST_JOBS_SHOWN = 20
+MOST_JOBS_SHOWN = 20  # of those that wait, and of those that have ended
 
 # Every address in it is relative, so it works behind a proxy's path prefix.
 PAGE = """<!doctype html>
@@ -52,10 +52,16 @@ class Page(web.RequestHandler):
         self.queue = queue
 
     async def get(self) -> None:
-        # Those that still run come first, and among them the newest.
-        records = sorted(self.queue.records.values(), key=lambda record: (record.ended is not None, -record.began))
-        views = [record.view() for record in records[:MOST_JOBS_SHOWN]]
-        cards = await asyncio.to_thread(_cards, views)
+        # Those that run, those that are next, and the last that have ended.
+        running = list(self.queue.active.values())
+        waiting = [record for record in self.queue.unfinished.values() if record.id not in self.queue.active]
+        ended = sorted(self.queue.records.values(), key=lambda record: -(record.ended or 0))
+        ended = [record for record in ended if record.ended]
+        shown = running + waiting[:MOST_JOBS_SHOWN] + ended[:MOST_JOBS_SHOWN]
+        cards = await asyncio.to_thread(_cards, [record.watched_view() for record in shown])
+        if len(shown) < len(self.queue.records):
+            counts = f"{len(running)} running, {len(waiting):,} waiting and {len(ended):,} ended"
+            cards = f"<p>{counts}. <code>dtomo status</code> lists them all.</p>{cards}"
         is_a_refresh = self.get_argument("cards", None)
         self.write(cards if is_a_refresh else PAGE % cards)
 

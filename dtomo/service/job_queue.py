@@ -1,144 +1,139 @@
-"""The jobs as a scheduler knows them, and whose turn it is. Its event loop and each job's thread share these."""
+"""Whose turn it is. A job that waits is only a record: it gets a thread and a client when it may start.
 
-import asyncio
+What a job needs of the memory is known only once it is planned. So the first in line is started alone, and asks for
+its share. If that is not free, its thread ends, and it waits again with its share known.
+"""
+
 import threading
 import time
-from contextlib import suppress
-from dataclasses import dataclass, field
-from math import inf
+from collections import deque
+from collections.abc import Callable
 
-from dtomo.driver.control import Control
-from dtomo.driver.events import Event
-from dtomo.service.status import ENDED, LiveView, Status
+from dtomo.errors import duration
+from dtomo.service.job_records import JobRecord
+from dtomo.service.status import MOST_ENDED_JOBS
 
-MOST_ENDED_JOBS = 200
-MOST_CURVE_POINTS = 400
-RECENT_EVENTS = 10  # over which the pace is taken
-POLL_SECONDS = 0.25
+WHOLE_ENDED_JOBS = 200  # that keep their events and their picture
+JOBS_AT_ONCE = 8, 32  # least and most. In between, one for each thread. Each costs the scheduler some sockets.
+NOTABLE_WAIT_SECONDS = 10.0
 
 
-@dataclass
-class JobRecord:
-    id: str
-    name: str
-    method: str
-    output: str | None
-    loop: asyncio.AbstractEventLoop  # the scheduler's
-    listener: str | None = None  # the client whose callback must hear each event before the job goes on
-    min_workers: int = 1
-    worker_timeout: float = inf  # seconds for which it waits for each of them
-    locations: list[str] | None = None  # that a worker must see. None until the first workers have been checked.
-    heard: int = 0  # the number of events that it has heard
-    control: Control = field(default_factory=Control)
-    state: str = "queued"
-    share: float = 0.0  # of the cluster's memory
-    began: float = field(default_factory=time.time)
-    ended: float | None = None
-    error: str | None = None
-    stop_reason: str | None = None
-    outcome: bytes | None = None  # the pickled answer, or the pickled error
-    news: asyncio.Event = field(default_factory=asyncio.Event)  # it has ended, or waits for its listener
-    answered: threading.Event = field(default_factory=threading.Event)
-
-    def __post_init__(self) -> None:
-        self.control.callback = self._wait_for_the_listener
-        self.control.keeps_a_picture = True
-
-    def _wait_for_the_listener(self, event: Event) -> None:
-        """Wait for the callback, so that it stops a job at the same iterate as it would without a cluster."""
-        control = self.control
-        if self.listener:
-            self.announce()
-        while self.listener and self.heard < len(control.events):
-            if control.pause.is_set() or control.cancel.is_set():
-                return
-            self.answered.wait(POLL_SECONDS)
-            self.answered.clear()
-
-    def fail(self, error: str) -> None:
-        """End the job from outside, with this error. Its files stay, so that it can be resumed."""
-        self.error = self.error or error
-        self.control.pause.set()
-        self.control.cancel.set()
-
-    def announce(self) -> None:
-        with suppress(RuntimeError):  # the scheduler has closed
-            self.loop.call_soon_threadsafe(self.news.set)
-
-    def status(self) -> Status:
-        control = self.control
-        recent = control.events[-RECENT_EVENTS:]
-        residual_norm = relaxation = pace = None
-        if recent:
-            residual_norm = recent[-1].residual_norm if recent[-1].samples is None else None
-            relaxation = recent[-1].relaxation
-            pace = sum(event.seconds for event in recent) / len(recent)
-        return Status(
-            id=self.id,
-            name=self.name,
-            method=self.method,
-            output=self.output,
-            state=self.state,
-            stage=control.stage,
-            iteration=control.iteration,
-            max_iterations=control.total,
-            residual_norm=residual_norm,
-            noise_norm=control.noise_norm,
-            relaxation=relaxation,
-            seconds_per_iteration=pace,
-            seconds=(self.ended or time.time()) - self.began,
-            stop_reason=self.stop_reason,
-            error=self.error,
-            notices=list(control.notices),
-            slabs=getattr(control, "slabs", None),
-        )
-
-    def view(self) -> LiveView:
-        self.control.watched.set()  # so the next iteration makes a picture
-        events = self.control.events
-        shown = events[:: 1 + len(events) // MOST_CURVE_POINTS]
-        curve = [(event.iteration, event.residual_norm) for event in shown if event.samples is None]
-        return LiveView(self.status(), curve, self.control.picture, self.control.findings)
+class NotItsTurn(Exception):
+    """The job's share of the memory is not free."""
 
 
 class JobQueue:
-    def __init__(self) -> None:
-        self.records: dict[str, JobRecord] = {}
-        self._changed = threading.Condition()
+    """Only the scheduler's event loop changes it, but for `reserve`.
 
-    def unfinished(self) -> list[JobRecord]:
-        return [record for record in self.records.values() if record.state not in ENDED]
+    `start` gives a job a thread, after which `leave` must follow.
+    """
 
-    def workers_wanted(self) -> int:
-        return max((record.min_workers for record in self.unfinished()), default=0)
+    def __init__(self, start: Callable[[JobRecord], None]) -> None:
+        self.records: dict[str, JobRecord] = {}  # all, the oldest first
+        self.unfinished: dict[str, JobRecord] = {}
+        self.active: dict[str, JobRecord] = {}  # those that have a thread
+        self._ended: deque[JobRecord] = deque()
+        self._start = start
+        self._turns = threading.Lock()
 
     def add(self, record: JobRecord) -> None:
-        ended = [old.id for old in self.records.values() if old.state in ENDED]
-        forgotten = ended[:-MOST_ENDED_JOBS]
-        # A new dictionary each time, since jobs' threads read it.
-        kept = {id: old for id, old in self.records.items() if id not in forgotten}
-        self.records = kept | {record.id: record}
+        self.records[record.id] = record
+        if record.ended is None:
+            self.unfinished[record.id] = record
+        else:
+            self._ended.append(record)
+
+    def workers_wanted(self) -> int:
+        return max((record.min_workers for record in self.unfinished.values()), default=0)
+
+    def forget_shares(self) -> None:
+        """They are shares of other workers than there are now."""
+        for record in self._waiting():
+            record.share = None
+
+    def _waiting(self) -> list[JobRecord]:
+        return [record for record in self.unfinished.values() if record.id not in self.active]
+
+    def advance(self, workers: int, threads: int, *, may_start: bool) -> list[JobRecord]:
+        """Start the next job, if it may. Returns those that are to end without having begun.
+
+        First come, first served, so that small jobs cannot keep a large one waiting. But one that lacks workers
+        stands aside.
+        """
+        given_up = []
+        first = None
+        for record in self._waiting():
+            has_its_workers = _count_workers(record, workers)
+            if record.control.cancel.is_set() or (record.control.pause.is_set() and not record.control.stop.is_set()):
+                given_up.append(record)
+            elif has_its_workers and first is None:
+                first = record
+        least, most = JOBS_AT_ONCE
+        has_a_place = len(self.active) < min(max(least, threads), most)
+        is_one_starting = any(record.state == "queued" for record in self.active.values())
+        if first and may_start and has_a_place and not is_one_starting and self._is_free(first.share or 0.0):
+            with self._turns:
+                self.active[first.id] = first
+            self._start(first)
+        return given_up
+
+    def _is_free(self, share: float) -> bool:
+        taken = sum(record.share or 0.0 for record in self.active.values() if record.state == "running")
+        return taken + share <= 1
 
     def reserve(self, record: JobRecord, share: float) -> None:
-        """First come, first served, so that small jobs cannot keep a large one waiting."""
-        with self._changed:
-            while record.state == "queued":
-                record.control.check()
-                jobs = self.unfinished()
-                is_next = next(job for job in jobs if job.state == "queued") is record
-                fits = sum(job.share for job in jobs) + share <= 1
-                if is_next and fits:
-                    record.state = "running"
-                    record.share = share
-                    self._changed.notify_all()
-                else:
-                    self._changed.wait(POLL_SECONDS)
+        """In the job's thread. Raises NotItsTurn, or else the job is running."""
+        with self._turns:
+            if record.state == "running":  # and has gone back to its checkpoint
+                return
+            record.share = share
+            if not self._is_free(share):
+                raise NotItsTurn
+            record.state = "running"
 
-    def finish(self, record: JobRecord, state: str) -> None:
-        with self._changed:
-            record.ended = time.time()
-            record.share = 0.0
-            record.control.stage = state
-            record.state = state
-            self._changed.notify_all()
-        record.announce()
+    def leave(self, record: JobRecord, state: str) -> None:
+        """The job has no thread any more. It has ended, unless the `state` is queued."""
+        with self._turns:
+            self.active.pop(record.id, None)
+        record.state = state
+        record.trouble = None
+        record.locations = None
+        if state == "queued":
+            record.control.stage = "waiting"
+            return
+        record.ended = time.time()
+        record.control.stage = state
+        record.work = None
+        record.call = None
+        del self.unfinished[record.id]
+        self._ended.append(record)
+        if len(self._ended) > WHOLE_ENDED_JOBS:
+            self._ended[-WHOLE_ENDED_JOBS - 1].shrink()
+        while len(self._ended) > MOST_ENDED_JOBS:
+            del self.records[self._ended.popleft().id]
+        record.news.set()
+
+
+def _count_workers(record: JobRecord, workers: int) -> bool:
+    """Whether there are enough for a job that waits. If not, it says so, and fails if none joins for too long."""
+    now = time.monotonic()
+    if workers >= record.min_workers:
+        if record.short_since is not None:
+            if now - record.short_since > NOTABLE_WAIT_SECONDS:
+                record.control.notice(f"The job waited {duration(now - record.short_since)} for workers.")
+            record.control.stage = "waiting"
+            record.short_since = None
+        return True
+    if record.short_since is None:
+        record.short_since = now
+        record.most_workers = -1
+    if workers > record.most_workers:
+        record.most_workers = workers
+        record.deadline = now + record.worker_timeout
+    record.control.stage = f"waiting for workers: {workers} of {record.min_workers}"
+    if now > record.deadline:
+        record.fail(
+            f"min_workers is {record.min_workers}, but the cluster has {workers}, and no other has joined for "
+            f"{record.worker_timeout:g} s. Add workers, ask for fewer, or raise --worker-timeout."
+        )
+    return False

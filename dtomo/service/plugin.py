@@ -1,4 +1,4 @@
-"""The scheduler plugin that keeps the jobs. Each runs in a thread, so that the scheduler's event loop never waits.
+"""The scheduler plugin that keeps the jobs. Each that runs has a thread, so that the event loop never waits.
 
 The loop itself imports this module, so it imports nothing heavy.
 """
@@ -7,107 +7,209 @@ import asyncio
 import logging
 import pickle
 import threading
+import time
 import uuid
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from math import inf
 
+import dask
+from dask.typing import Key
+from dask.utils import parse_timedelta
 from distributed import Scheduler
 from distributed.diagnostics.plugin import SchedulerPlugin
+from tornado.ioloop import PeriodicCallback
 
 from dtomo.driver.events import Event
+from dtomo.errors import OutOfReach
 from dtomo.legibility import encodable
+from dtomo.service import dask_internals
 from dtomo.service.admission import Admission
-from dtomo.service.job_queue import JobQueue, JobRecord
+from dtomo.service.job_queue import JobQueue
+from dtomo.service.job_records import JobRecord
+from dtomo.service.keeping import Keeper
 from dtomo.service.status import ENDED, Submission
+from dtomo.service.watchdog import Watchdog, job_of
+from dtomo.store.records import Summary
+
+LOOK_SECONDS = 0.5
+WORKER_TTL = "dtomo.worker-ttl"  # in Dask's configuration: the silence after which a worker is removed
+PAUSING_SECONDS = 10.0  # for the jobs to reach a checkpoint when the service stops
+# After a restart the workers come back one by one, and a job that resumes needs about those that it had.
+GATHERING_SECONDS = 8.0
 
 logger = logging.getLogger("dtomo")
 
 
 @dataclass(frozen=True)
 class News:
-    """The answer to a client that waits for a job. Its `state` is unknown if the scheduler has no such job."""
+    """The answer to a client that waits for a job. Its `state` is unknown if the scheduler has no such job.
+
+    Of a job from before a restart there is no `outcome`, but its `summary` or its `error`.
+    """
 
     state: str
     events: list[Event] = field(default_factory=list)
     outcome: bytes | None = None
-
-
-def _ask_for_workers(scheduler: Scheduler, queue: JobQueue) -> None:
-    """An adaptive cluster asks its scheduler how many workers to have. Dask answers from the tasks that wait, but a
-    job that waits for workers has no tasks yet, and one that runs counts on those that it was planned for."""
-    dasks_target = scheduler.adaptive_target
-
-    def adaptive_target(target_duration: float | None = None) -> int:
-        return max(int(dasks_target(target_duration)), queue.workers_wanted())
-
-    scheduler.adaptive_target = adaptive_target
-    scheduler.handlers["adaptive_target"] = adaptive_target
+    summary: Summary | None = None
+    error: str | None = None
 
 
 class Jobs(SchedulerPlugin):
+    """With a `keeper`, the jobs outlive the scheduler."""
+
     name = "dtomo"
     idempotent = True
 
+    def __init__(self, keeper: Keeper | None = None) -> None:
+        self.keeper = keeper
+        self.is_stopping = False
+        self._starts_from = -inf  # on the monotonic clock
+
     def start(self, scheduler: Scheduler) -> None:
         self.scheduler = scheduler
-        self.queue = JobQueue()
-        for handler in (self.submit, self.statuses, self.view, self.signal, self.news):
-            scheduler.handlers[f"dtomo_{handler.__name__}"] = handler
+        self.queue = JobQueue(self._give_a_thread)
+        self.watchdog = Watchdog(scheduler, self.queue, parse_timedelta(dask.config.get(WORKER_TTL, None)))
+        for handler in (self.submit, self.statuses, self.view, self.signal, self.news, self.stop):
+            dask_internals.add_handler(scheduler, f"dtomo_{handler.__name__}", handler)
         Admission(scheduler, self.queue)
-        _ask_for_workers(scheduler, self.queue)
+        dask_internals.ask_for_workers(scheduler, self.queue.workers_wanted)
+        dask_internals.keep_from_thieves(scheduler, lambda task: bool(job_of(task) and task.worker_restrictions))
         try:
             from dtomo.service.dashboard import add_page
 
             add_page(scheduler, self.queue)
         except Exception:  # it rests on Dask's internals, and jobs must not
             logger.warning("The /dtomo page could not be added to the dashboard.", exc_info=True)
+        if self.keeper:
+            self.keeper.restore(self.queue)
+        if self.queue.unfinished:
+            self._starts_from = time.monotonic() + GATHERING_SECONDS
+        self._looked_at = time.monotonic()
+        self._looking = PeriodicCallback(self._look, 1000 * LOOK_SECONDS)
+        self._looking.start()
+
+    # What the scheduler reports.
 
     async def before_close(self) -> None:
-        for record in self.queue.records.values():
+        self.is_stopping = True
+        self._looking.stop()
+        for record in self.queue.active.values():
             record.control.pause.set()
             record.control.cancel.set()
 
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
         """A job outlives its client, and so stops waiting for its callback."""
-        for record in self.queue.records.values():
+        for record in self.queue.unfinished.values():
             if record.listener == client:
                 record.listener = None
 
-    # The handlers that clients call. `remote.py` is their other side.
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        self.queue.forget_shares()
+        if self.keeper and self.keeper.restored and not self.queue.active:
+            self._starts_from = time.monotonic() + GATHERING_SECONDS
 
-    def submit(self, work: bytes, submission: bytes) -> dict[str, str]:
-        about: Submission = pickle.loads(submission)
-        for other in self.queue.unfinished():
-            if about.output and other.output == about.output:
-                remedy = "Wait for it, cancel it, or choose another name."
-                return {"refusal": encodable(f"Job {other.id} is already writing {about.output}. {remedy}")}
-        record = JobRecord(id=uuid.uuid4().hex[:8], loop=asyncio.get_running_loop(), **vars(about))
-        self.queue.add(record)
-        threading.Thread(target=self._run, args=(record, work), name=f"dtomo-{record.id}", daemon=True).start()
-        return {"id": record.id}
+    def remove_worker(self, scheduler: Scheduler, worker: str, **_: object) -> None:
+        self.queue.forget_shares()
+        if not self.is_stopping:
+            self.watchdog.worker_left(worker)
 
-    def _run(self, record: JobRecord, work: bytes) -> None:
+    def transition(  # type: ignore[override]
+        self,
+        key: Key,
+        start: str,
+        finish: str,
+        *_: object,
+        worker: str = "",
+        startstops: Sequence[Mapping[str, float]] = (),
+        **__: object,
+    ) -> None:
+        if finish == "processing":
+            self.watchdog.task_given(self.scheduler.tasks[key])
+        elif (start, finish) == ("processing", "memory"):
+            seconds = sum(part["stop"] - part["start"] for part in startstops if part["action"] == "compute")
+            self.watchdog.task_ended(self.scheduler.tasks[key], worker, seconds)
+
+    # The jobs' way through the queue.
+
+    def _look(self) -> None:
+        now = time.monotonic()
+        self.watchdog.look(min(now - self._looked_at, 4 * LOOK_SECONDS))
+        self._looked_at = now
+        if self.keeper:
+            self.keeper.keep_up_with(self.queue)
+        self._advance()
+
+    def _advance(self) -> None:
+        if self.is_stopping:
+            return
+        may_start = time.monotonic() >= self._starts_from
+        workers = len(self.scheduler.workers)
+        for record in self.queue.advance(workers, self.scheduler.total_nthreads, may_start=may_start):
+            self._leave(record, "failed" if record.error else "cancelled")
+
+    def _give_a_thread(self, record: JobRecord) -> None:
+        if self.keeper:
+            self.keeper.restored = False
+        threading.Thread(target=self._run, args=(record,), name=f"dtomo-{record.id}", daemon=True).start()
+
+    def _run(self, record: JobRecord) -> None:
         try:
-            from dtomo.service.runner import run_job
+            from dtomo.service.runner import JobRun
 
-            state = run_job(self.scheduler, self.queue, record, work)
+            state = JobRun(self.scheduler, self.queue, record, self.watchdog.speeds, self.keeper).run()
         except BaseException as error:  # not even the runner could be imported
             state = "failed"
             record.error = repr(error)
             record.outcome = pickle.dumps(RuntimeError(record.error))
-        self.queue.finish(record, state)
+        with suppress(RuntimeError):  # the scheduler has closed
+            record.loop.call_soon_threadsafe(self._leave, record, state)
+            record.loop.call_soon_threadsafe(self._advance)
+
+    def _leave(self, record: JobRecord, state: str) -> None:
+        was_not_asked_to_end = not record.control.cancel.is_set() or record.control.pause.is_set()
+        if self.keeper and self.is_stopping and state == "cancelled" and was_not_asked_to_end:
+            state = "queued"  # it was paused, to go on after the restart
+        self.queue.leave(record, state)
+        if self.keeper:
+            self.keeper.keep(record)
+        if record.temporary and state in ENDED:
+            record.loop.run_in_executor(None, _remove, record.temporary)
+
+    # The handlers that clients call. `remote.py` is their other side.
+
+    async def submit(self, work: bytes, submission: bytes) -> dict[str, str]:
+        about: Submission = pickle.loads(submission)
+        if self.is_stopping:
+            return {"refusal": "The service is stopping. Submit the job again when it is back."}
+        for other in self.queue.unfinished.values():
+            if about.output and other.output == about.output:
+                remedy = "Wait for it, cancel it, or choose another name."
+                return {"refusal": encodable(f"Job {other.id} is already writing {about.output}. {remedy}")}
+        while (id := uuid.uuid4().hex[:8]) in self.queue.records:
+            pass
+        record = JobRecord(id=id, loop=asyncio.get_running_loop(), work=work, **vars(about))
+        self.queue.add(record)
+        if self.keeper:
+            await self.keeper.admit(record)
+        self._advance()
+        return {"id": record.id}
 
     def statuses(self, id: str | None = None) -> bytes:
-        return pickle.dumps([record.status() for record in self.queue.records.values() if id in (None, record.id)])
+        records = self.queue.records
+        ids = records if id is None else records.keys() & {id}
+        return pickle.dumps([records[one].status() for one in ids])
 
     def view(self, id: str) -> bytes:
         record = self.queue.records.get(id)
-        return pickle.dumps(record.view() if record else None)
+        return pickle.dumps(record.watched_view() if record else None)
 
     def signal(self, id: str, requests: list[str]) -> None:
-        if id in self.queue.records:
+        if record := self.queue.unfinished.get(id):
             for request in requests:
-                getattr(self.queue.records[id].control, request).set()
+                getattr(record.control, request).set()
+            self._advance()
 
     async def news(self, id: str, timeout: float, heard: int | None = None, forget: bool = False) -> bytes:
         """Waits up to `timeout` for the job to end.
@@ -131,7 +233,25 @@ class Jobs(SchedulerPlugin):
         events = [] if heard is None else record.control.events[heard:]
         if state not in ENDED:
             return pickle.dumps(News(state, events))
-        news = News(state, events, record.outcome)
+        # Asking the keeper also waits until the job's end is on the disk.
+        summary = await self.keeper.summary(id) if self.keeper else None
+        news = News(state, events, record.outcome, None if record.outcome else summary, record.error)
         if forget:
             record.outcome = None
         return pickle.dumps(news)
+
+    async def stop(self) -> None:
+        """Before the service closes. Each running job saves a checkpoint, if that does not take long."""
+        self.is_stopping = True
+        for record in self.queue.active.values():
+            record.control.pause.set()
+        deadline = time.monotonic() + PAUSING_SECONDS
+        while self.queue.active and time.monotonic() < deadline:
+            await asyncio.sleep(0.05)
+
+
+def _remove(folder: str) -> None:
+    from dtomo.store import files
+
+    with suppress(OSError, OutOfReach):
+        files.remove(folder)

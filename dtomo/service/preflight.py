@@ -2,13 +2,16 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
-from dtomo.errors import DtomoError
+from dtomo.errors import DtomoError, OutOfReach
 from dtomo.store import files
 
 if TYPE_CHECKING:
     from distributed import Client
+
+    from dtomo.blocks.cluster import Cluster
 
 Answer = TypeVar("Answer")
 
@@ -32,13 +35,14 @@ def check_can_grow(client: "Client", min_workers: int) -> None:
         raise DtomoError(f"min_workers is {min_workers}, but the cluster adapts to at most {adaptive.maximum}.")
 
 
-def check_workers(client: "Client", locations: Sequence[str]) -> None:
-    versions: dict[str, str | None] = _without_failures(client.run(version_probe(), on_error="return"))
+def check_workers(cluster: "Cluster", locations: Sequence[str]) -> None:
+    ask_all = partial(cluster.client.run, on_error="return", asynchronous=True)
+    versions: dict[str, str | None] = _without_failures(cluster.outcome_of(ask_all(version_probe())))
     for worker, version in versions.items():
         require_fit(worker, version, missing=[])
     if not locations:
         return
-    answers: dict[str, list[str]] = _without_failures(client.run(missing_here, locations, on_error="return"))
+    answers: dict[str, list[str]] = _without_failures(cluster.outcome_of(ask_all(missing_here, locations)))
     for worker, missing in answers.items():
         _require_none_missing(f"The worker at {worker}", missing)
 
@@ -94,6 +98,8 @@ def _unseen(locations: list[str]) -> list[str]:
 def _is_seen(location: str) -> bool:
     try:
         return files.exists(location)
+    except OutOfReach:
+        raise
     except Exception:  # no credentials for a bucket, say
         return False
 

@@ -13,7 +13,7 @@ from dtomo.driver.events import Callback, Event, asks_to_stop
 from dtomo.errors import DtomoError
 from dtomo.pipeline.jobs.work import Answer, Work
 from dtomo.service import preflight
-from dtomo.service.status import ENDED, LiveView, Status, Submission
+from dtomo.service.status import ENDED, Call, LiveView, Status, Submission
 from dtomo.store import files
 
 if TYPE_CHECKING:
@@ -33,12 +33,19 @@ def _call(client: "Client", handler: str, **arguments: object) -> Any:
     except (OSError, RuntimeError) as error:
         raise DtomoError(
             f"Lost the connection to the scheduler ({error}). If it is still up, the job goes on there. "
-            "If not, a run with an output can go on with --resume."
+            "If not, dtomo serve takes it up when it is back. Elsewhere a run with an output can go on with --resume."
         ) from error
 
 
 def submit(
-    client: "Client", work: Work, method: str, *, waits_for_a_callback: bool = False, worker_timeout: float = inf
+    client: "Client",
+    work: Work,
+    method: str,
+    *,
+    call: Call | None,
+    waits_for_a_callback: bool,
+    worker_timeout: float,
+    cluster_may_grow: bool,
 ) -> str:
     """The new job's id."""
     from dtomo.service.plugin import Jobs
@@ -52,11 +59,26 @@ def submit(
     preflight.check_can_grow(client, work.min_workers)
     client.register_plugin(Jobs())
     listener = client.id if waits_for_a_callback else None
-    submission = Submission(work.name, method, output, listener, work.min_workers, worker_timeout)
+    submission = Submission(
+        name=work.name,
+        method=method,
+        output=output,
+        listener=listener,
+        min_workers=work.min_workers,
+        worker_timeout=worker_timeout,
+        cluster_may_grow=cluster_may_grow,
+        temporary=work.temporary,
+        call=call,
+    )
     answer = _call(client, "submit", work=cloudpickle.dumps(work), submission=pickle.dumps(submission))
     if "refusal" in answer:
         raise DtomoError(answer["refusal"])
     return str(answer["id"])
+
+
+def stop_jobs(client: "Client") -> None:
+    """Have a service that is about to close pause its jobs."""
+    _call(client, "stop")
 
 
 def statuses(client: "Client", id: str | None = None) -> list[Status]:
@@ -136,6 +158,10 @@ class RemoteJob:
     def _answer_in(self, news: "News") -> Answer:
         if news.state == "cancelled":
             raise DtomoError(f"Job {self.id} was cancelled.")
+        if news.outcome is None and news.error:
+            raise DtomoError(news.error)
+        if news.outcome is None and news.summary:
+            return Answer(news.summary)
         if news.outcome is None:
             raise DtomoError(f"The scheduler no longer has the result of job {self.id}.")
         if news.state == "failed":

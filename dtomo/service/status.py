@@ -1,10 +1,25 @@
 """What a scheduler tells of a job."""
 
 from dataclasses import dataclass
+from typing import TypedDict
 
 import numpy as np
 
+from dtomo.store.records import Choices, Json
+
 ENDED = ("done", "failed", "cancelled")  # the states that a job never leaves
+MOST_ENDED_JOBS = 10_000  # that are remembered
+
+
+class Call(TypedDict):
+    """What a user asked for, as JSON. `choices` is the job's record of that, by which a changed file shows."""
+
+    function: str
+    arguments: dict[str, Json]
+    output: str
+    overwrite: bool
+    resume: bool
+    choices: Choices
 
 
 @dataclass(frozen=True)
@@ -17,6 +32,9 @@ class Submission:
     listener: str | None
     min_workers: int
     worker_timeout: float
+    cluster_may_grow: bool
+    temporary: str | None
+    call: Call | None
 
 
 @dataclass(frozen=True)
@@ -43,6 +61,8 @@ class Status:
         What it has assumed, and its warnings.
     slabs : (int, int) or None
         How many slabs a slab-by-slab run has been through, of how many in all its passes.
+    trouble : str or None
+        What holds it up just now, such as a worker that is silent. Its notices keep that.
     """
 
     id: str
@@ -62,6 +82,7 @@ class Status:
     error: str | None
     notices: list[str]
     slabs: tuple[int, int] | None = None
+    trouble: str | None = None
 
 
 @dataclass(frozen=True)
@@ -86,6 +107,7 @@ def job_card(view: LiveView) -> str:
         state += f" ({status.stop_reason})"
     facts = {
         "State": state,
+        "Trouble": status.trouble,
         "Method": status.method,
         "Iteration": str(status.iteration),
         "Slabs": "{} of {}".format(*status.slabs) if status.slabs else None,

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from urllib.parse import quote, unquote
 
-from dtomo.errors import DtomoError
+from dtomo.errors import DtomoError, OutOfReach
 from dtomo.store import files
 
 FOLDER = ".dtomo-drafts"
@@ -68,7 +68,7 @@ def opened(store: str) -> Iterator[Draft]:
         yield draft
         draft.commit()
     finally:
-        with suppress(OSError, files.OutOfReach):  # then the next run clears it
+        with suppress(OSError, OutOfReach):  # then the next run clears it
             _close(draft.folder)
         files.remove_if_empty(folder_for(store))
 

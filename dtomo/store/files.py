@@ -39,10 +39,6 @@ class Damaged(DtomoError):
         self.location = location
 
 
-class OutOfReach(DtomoError):
-    """An object store has not answered for minutes."""
-
-
 def is_url(location: str) -> bool:
     return bool(_URL.match(location))
 

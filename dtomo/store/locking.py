@@ -19,7 +19,7 @@ from pathlib import Path
 
 import psutil
 
-from dtomo.errors import DtomoError
+from dtomo.errors import DtomoError, OutOfReach
 from dtomo.store import files
 
 LOCK = ".dtomo-lock"
@@ -29,6 +29,10 @@ EXPIRY_SECONDS = 30.0
 LOOK_SECONDS = 0.25
 
 _held_here: set[str] = set()  # the names of this process's leases
+
+
+class Taken(DtomoError):
+    """Another run holds the claim."""
 
 
 def is_claim(name: str) -> bool:
@@ -64,7 +68,7 @@ class Claim:
 
     def release(self) -> None:
         _held_here.discard(self.name)
-        with suppress(OSError, files.OutOfReach):  # then it expires
+        with suppress(OSError, OutOfReach):  # then it expires
             files.remove(self.location)
 
     def keep(self) -> None:
@@ -211,5 +215,5 @@ def _is_still_at(path: str, descriptor: int) -> bool:
         return False
 
 
-def _another_run(output: str) -> DtomoError:
-    return DtomoError(f"Another run is writing {output}. Wait for it, cancel it, or choose another name.")
+def _another_run(output: str) -> Taken:
+    return Taken(f"Another run is writing {output}. Wait for it, cancel it, or choose another name.")

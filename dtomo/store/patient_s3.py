@@ -17,7 +17,7 @@ from botocore import exceptions as boto
 from botocore.parsers import ResponseParserError
 from s3fs import S3FileSystem
 
-from dtomo.store.files import OutOfReach
+from dtomo.errors import OutOfReach
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

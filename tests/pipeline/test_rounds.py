@@ -9,7 +9,8 @@ from scipy import ndimage
 
 import dtomo
 from benchmarks.foam import measured
-from dtomo.blocks.executors import Resources, Threads
+from dtomo.blocks.executors import Threads
+from dtomo.blocks.workers import Resources
 from dtomo.pipeline.solving.slabs.cone_rounds import ConeRounds
 from dtomo.solvers.total_variation import fbp_denoiser
 from tests.estimation.test_tuning import cone, foam, parallel, volume

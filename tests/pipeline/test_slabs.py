@@ -8,7 +8,8 @@ import pytest
 import zarr
 
 import dtomo
-from dtomo.blocks.executors import Resources, Threads
+from dtomo.blocks.executors import Threads
+from dtomo.blocks.workers import Resources
 from dtomo.pipeline.planning.plan import PEAK_SHARE, PROCESS_BYTES
 from dtomo.pipeline.solving.slabs import passes, slab_plans, slab_tasks
 from dtomo.service import clusters

@@ -7,7 +7,8 @@ from math import inf
 from typing import TYPE_CHECKING
 
 from dtomo.blocks.cluster import Cluster, current_client
-from dtomo.blocks.executors import Executor, Resources, Threads
+from dtomo.blocks.executors import Executor, Threads
+from dtomo.blocks.workers import Resources
 from dtomo.errors import DtomoError
 from dtomo.options.cluster_options import ClusterOptions
 from dtomo.options.option import checked
@@ -107,4 +108,4 @@ class Connection:
 def executor_for(client: "Client | None") -> Executor:
     if client is None:
         return Threads()
-    return Cluster(client=client)
+    return Cluster(client=client, may_grow=True)

@@ -13,6 +13,7 @@ from dtomo.api.posteriors import Posterior
 from dtomo.api.requests.connection import Connection
 from dtomo.api.requests.interrupts import interruptible, wait_interruptibly
 from dtomo.api.requests.staging import ScratchStaging, Staging
+from dtomo.api.requests.stored_calls import call_of
 from dtomo.api.results import Result
 from dtomo.api.temporary import Temporary
 from dtomo.array_types import Location
@@ -25,6 +26,7 @@ from dtomo.options.run_options import CallbackOption
 from dtomo.pipeline.fingerprints import digest_of
 from dtomo.pipeline.jobs.work import Answer, Work
 from dtomo.pipeline.planning.plan import Plan
+from dtomo.pipeline.planning.planner import on_the_best_workers
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.workspace import Destination
 from dtomo.service import remote
@@ -50,9 +52,10 @@ class Request(Generic[Returned]):
     output: str | None = None
     owner: Temporary | None = None  # of files that the result will refer to
     callback: Callback | None = None
+    call: tuple[str, Mapping[str, object]] | None = None  # the public function, and all that it was given
 
     def plan(self) -> Plan:
-        return self.build(Staging()).plan(self.connection.resources())
+        return on_the_best_workers(self.build(Staging()).plan, self.connection.resources())
 
     def connected(self) -> AbstractContextManager["Client | None"]:
         if self.connection.starts_a_cluster:  # a refusal should not wait for that
@@ -73,10 +76,15 @@ class Request(Generic[Returned]):
 
     def submit(self, client: "Client") -> RemoteJob:
         work, staging = self._staged(client)
+        call = None
+        if self.call and not self.owner and not staging.used and not self.connection.starts_a_cluster:
+            call = call_of(*self.call, work.destination)
         id = remote.submit(
             client,
             work,
             self.method,
+            call=call,
+            cluster_may_grow=not self.connection.starts_a_cluster,
             waits_for_a_callback=self.callback is not None,
             worker_timeout=self.connection.worker_timeout,
         )

@@ -7,7 +7,8 @@ from typing import ClassVar, Self
 
 from dtomo.array_types import ArraySource
 from dtomo.blocks import Vector
-from dtomo.blocks.executors import Resources, Threads
+from dtomo.blocks.executors import Threads
+from dtomo.blocks.workers import Resources
 from dtomo.driver.setting_up import Execution, SolveInputs
 from dtomo.estimation.tuning.cross_validation import cross_validated, suits_cross_validation
 from dtomo.operators import Operator
@@ -60,7 +61,7 @@ class OperatorWork(Work):
 
     def _into_a_store(self, session: Session, workspace: Workspace) -> Summary:
         session.require_visible([workspace.scratch, workspace.output])
-        plan = self.plan(session.resources(), workspace.decisions.get("cut"))
+        plan = session.planned(partial(self.plan, cut=workspace.decisions.get("cut")))
         workspace.decide(cut=plan.cut)
         execution = PlannedExecution.of(plan, session, workspace.scratch)
         vectors, summary = self.tuned(execution, session, workspace).compute(execution)

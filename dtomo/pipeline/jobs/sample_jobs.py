@@ -7,7 +7,7 @@ from math import inf, prod
 import numpy as np
 
 from dtomo.blocks import Vector
-from dtomo.blocks.executors import Resources
+from dtomo.blocks.workers import Resources
 from dtomo.driver.setting_up import Execution
 from dtomo.errors import DtomoError
 from dtomo.operators import Operator

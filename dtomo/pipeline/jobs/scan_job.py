@@ -7,7 +7,7 @@ from math import prod
 from posixpath import basename
 from typing import ClassVar, Self
 
-from dtomo.blocks.executors import Resources
+from dtomo.blocks.workers import Resources
 from dtomo.driver.setting_up import SolveInputs
 from dtomo.errors import DtomoError, duration
 from dtomo.geometry import Geometry
@@ -96,7 +96,7 @@ class ScanWork(Work):
         volume = replace(self.volume, model=workspace.decisions.get("model") or self.volume.model)
         A = volume.operator(prepared.geometry, prepared.layout, self.systems)
         work = self.tuned(A, prepared, session, workspace)
-        plan = work.plan_for(A, session.resources(), workspace.decisions.get("cut"))
+        plan = session.planned(partial(work.plan_for, A, cut=workspace.decisions.get("cut")))
         plan = scan_costs.with_reading_and_writing(plan, self.scan)
         workspace.decide(cut=plan.cut, model=plan.model)
         prepared.summary["model"] = plan.model

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dtomo.blocks.executors import Resources
+from dtomo.blocks.workers import Resources
 from dtomo.pipeline.planning.plan import Plan
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.workspace import Destination
@@ -47,7 +47,7 @@ class Work(ABC):
 
     def admitted(self, session: Session) -> Plan:
         """The plan, once the workers are known to see the inputs and the job's turn has come."""
-        plan = self.plan(session.resources())
+        plan = session.planned(self.plan)
         session.require_visible(self.inputs)
         session.reserve(plan.share)
         return plan

@@ -13,10 +13,11 @@ import numpy as np
 from dtomo import recycling
 from dtomo.array_types import Region
 from dtomo.blocks import Vector
-from dtomo.blocks.executors import Executor, Resources
+from dtomo.blocks.executors import Executor
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.regions import array_in, reshape, reshaped_space
 from dtomo.blocks.space import extent, pieces_of
+from dtomo.blocks.workers import Resources
 from dtomo.pipeline.planning.plan import memory_per_task
 from dtomo.pipeline.workspace import Workspace
 from dtomo.store import files, outputs, volume

@@ -3,17 +3,18 @@
 import time
 from dataclasses import dataclass
 from functools import cache
-from math import ceil
+from math import ceil, inf
 
 import numpy as np
 
-from dtomo.blocks.executors import Resources
+from dtomo.blocks.workers import Demand, Resources, Worker
 from dtomo.errors import byte_size, duration
 from dtomo.operators import Operator
 from dtomo.operators.projector import Projector
 from dtomo.store.records import PlanRecord
 
-PROCESS_BYTES = 220 << 20  # a worker with its libraries loaded
+PROCESS_BYTES = 320 << 20  # a worker with its libraries loaded, unless it is seen to hold more
+MOST_LIBRARY_BYTES = 640 << 20  # what an idle worker holds beyond this has been freed, and will be used again
 HELD_SHARE = 0.6  # of a worker's limit, for what stays in memory between tasks: Dask spills above it
 PEAK_SHARE = 0.8  # of a worker's limit: Dask pauses a worker above it
 USUAL_ITERATIONS = 20
@@ -134,6 +135,27 @@ class Plan:
         if self.streaming or self.slabs:
             return 1.0
         return min(1.0, self.solving_bytes / max(1, memory_for_the_state(self.resources)))
+
+    @property
+    def demand(self) -> Demand:
+        """What solving asks of the workers, by which its blocks are dealt."""
+        stays = not self.streaming and not self.slabs
+
+        def room(worker: Worker) -> float:
+            running = worker.places(self.team) * self.task_bytes
+            if running > PEAK_SHARE * worker.memory - PROCESS_BYTES:
+                return 0
+            if not stays:
+                return inf
+            return (HELD_SHARE * worker.memory - PROCESS_BYTES) * self.blocks / max(1, self.solving_bytes)
+
+        return Demand(room, self.operator.homes_together, stays)
+
+    @property
+    def demand_around(self) -> Demand:
+        """What reading and writing ask, whose pieces are sized for the tightest worker that the plan counts on."""
+        least = min(map(memory_for_a_thread, self.resources.members), default=0)
+        return Demand(lambda worker: inf if PEAK_SHARE * worker.memory - PROCESS_BYTES >= least * worker.threads else 0)
 
     # The names that the first release had.
 
@@ -256,13 +278,22 @@ def rounds_of(tasks: int, resources: Resources, team: int) -> int:
     return ceil(tasks / places_for_tasks(resources, team))
 
 
+def library_bytes(*workers: Worker) -> int:
+    """The most that one of these holds before any work. One that has yet to load its libraries shows too little."""
+    return max([PROCESS_BYTES, *(min(worker.resting_bytes, MOST_LIBRARY_BYTES) for worker in workers)])
+
+
+def memory_for_a_thread(worker: Worker) -> int:
+    return (int(PEAK_SHARE * worker.memory) - library_bytes(worker)) // worker.threads
+
+
 def memory_for_the_state(resources: Resources) -> int:
     """Bytes, on all workers together."""
-    return int(HELD_SHARE * resources.memory) - resources.workers * PROCESS_BYTES
+    return int(HELD_SHARE * resources.memory) - resources.workers * library_bytes(*resources.members)
 
 
 def memory_per_task(resources: Resources, team: int = 1) -> int:
-    libraries = PROCESS_BYTES * resources.workers // resources.threads
+    libraries = library_bytes(*resources.members) * resources.workers // resources.threads
     return team * (int(PEAK_SHARE * resources.memory_per_thread) - libraries)
 
 

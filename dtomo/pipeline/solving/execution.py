@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from math import ceil
 
 from dtomo.blocks.executors import Executor, Immediate, Threads
+from dtomo.blocks.workers import are_alike
 from dtomo.driver.checkpoints import Checkpoints
 from dtomo.driver.setting_up import Execution
 from dtomo.pipeline.planning.plan import Plan
-from dtomo.pipeline.planning.planner import teams_use_the_threads
 from dtomo.pipeline.session import Session
 from dtomo.store import files
 
@@ -25,14 +25,15 @@ class PlannedExecution(Execution):
     @classmethod
     def of(cls, plan: Plan, session: Session, scratch: str | None) -> "PlannedExecution":
         control = session.control
+        executor = replace(session.executor, demand=plan.demand)
         if plan.slabs:  # the tasks do all that is large, each with an execution of its own
-            return cls(plan.operator, session.executor, session.executor.evaluate, None, control, plan)
+            return cls(plan.operator, executor, executor.evaluate, None, control, plan)
         if plan.streaming:
             files.remove(f"{scratch}/constants")
-            executor = replace(session.executor, spill=f"{scratch}/blocks", team=plan.team)
+            executor = replace(executor, spill=f"{scratch}/blocks", team=plan.team)
             for_constants = replace(executor, spill=f"{scratch}/constants")
             return cls(plan.operator, executor, for_constants.evaluate, Checkpoints(scratch, executor), control, plan)
-        executor = _in_memory(plan, session.executor)
+        executor = _in_memory(plan, executor)
         checkpoints = None
         if plan.has_checkpoints and (scratch or executor.remembers_history):
             checkpoints = Checkpoints(scratch, executor)
@@ -44,7 +45,8 @@ def _in_memory(plan: Plan, executor: Executor) -> Executor:
     if plan.team > 1:
         return replace(executor, team=plan.team)
     have = plan.resources
-    if plan.tasks_at_once > MOST_SINGLE_TASKS and have.threads_a_worker > 1 and teams_use_the_threads(have):
+    suits_teams = have.threads_a_worker > 1 and are_alike(have.members)
+    if plan.tasks_at_once > MOST_SINGLE_TASKS and suits_teams:
         # A worker's blocks become one task, so that the scheduler's work grows with the workers and not the cores.
         return replace(executor, group=ceil(plan.blocks / have.workers), team=have.threads_a_worker)
     seconds = plan.operator.product_seconds

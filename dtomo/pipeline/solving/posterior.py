@@ -6,7 +6,7 @@ import numpy as np
 
 from dtomo.array_types import ArraySource
 from dtomo.blocks import Vector
-from dtomo.blocks.executors import Resources
+from dtomo.blocks.workers import Resources
 from dtomo.driver.loading import Data, finite, load_data, smallest
 from dtomo.driver.setting_up import Execution
 from dtomo.errors import DtomoError

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from math import ceil
 
-from dtomo.blocks.executors import Resources
+from dtomo.blocks.workers import Resources
 from dtomo.driver.setting_up import SolveInputs
 from dtomo.estimation.tuning.best_strength import expected_rounds
 from dtomo.estimation.tuning.rows import row_count
