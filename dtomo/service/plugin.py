@@ -67,7 +67,7 @@ class Jobs(SchedulerPlugin):
         self.is_stopping = False
         self._starts_from = -inf  # on the monotonic clock
 
-    def start(self, scheduler: Scheduler) -> None:
+    async def start(self, scheduler: Scheduler) -> None:
         self.scheduler = scheduler
         self.queue = JobQueue(self._give_a_thread)
         self.watchdog = Watchdog(scheduler, self.queue, parse_timedelta(dask.config.get(WORKER_TTL, None)))
@@ -148,6 +148,7 @@ class Jobs(SchedulerPlugin):
         workers = len(self.scheduler.workers)
         for record in self.queue.advance(workers, self.scheduler.total_nthreads, may_start=may_start):
             self._leave(record, "failed" if record.error else "cancelled")
+            record.loop.run_in_executor(None, _remove_inputs, record)
 
     def _give_a_thread(self, record: JobRecord) -> None:
         if self.keeper:
@@ -163,6 +164,8 @@ class Jobs(SchedulerPlugin):
             state = "failed"
             record.error = repr(error)
             record.outcome = pickle.dumps(RuntimeError(record.error))
+        if state in ENDED:
+            _remove_inputs(record)
         with suppress(RuntimeError):  # the scheduler has closed
             record.loop.call_soon_threadsafe(self._leave, record, state)
             record.loop.call_soon_threadsafe(self._advance)
@@ -174,8 +177,6 @@ class Jobs(SchedulerPlugin):
         self.queue.leave(record, state)
         if self.keeper:
             self.keeper.keep(record)
-        if record.temporary and state in ENDED:
-            record.loop.run_in_executor(None, _remove, record.temporary)
 
     # The handlers that clients call. `remote.py` is their other side.
 
@@ -250,8 +251,9 @@ class Jobs(SchedulerPlugin):
             await asyncio.sleep(0.05)
 
 
-def _remove(folder: str) -> None:
+def _remove_inputs(record: JobRecord) -> None:
     from dtomo.store import files
 
-    with suppress(OSError, OutOfReach):
-        files.remove(folder)
+    if record.temporary:
+        with suppress(OSError, OutOfReach):
+            files.remove(record.temporary)

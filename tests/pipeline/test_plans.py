@@ -49,13 +49,13 @@ def test_full_size_scans_are_planned_on_ordinary_machines(geometry, method, mach
 def test_a_refusal_names_the_least_memory_and_flags_that_fit():
     geometry = parallel(2560, 2001)
     with pytest.raises(dtomo.DtomoError, match="No plan fits") as refusal:
-        plan_for(geometry, 1, 1, 0.4)
+        plan_for(geometry, 1, 1, 0.52)
     message = str(refusal.value)
     least = float(re.search(r"needs about ([\d.]+) MiB", message)[1]) / 1024
     assert plan_for(geometry, 1, 1, 1.01 * least)
     with pytest.raises(dtomo.DtomoError):
         plan_for(geometry, 1, 1, 0.99 * least)
-    assert plan_for(geometry, 1, 1, 0.4, bin=int(re.search(r"--bin (\d+)", message)[1]))
+    assert plan_for(geometry, 1, 1, 0.52, bin=int(re.search(r"--bin (\d+)", message)[1]))
 
 
 def test_a_run_that_the_disk_cannot_hold_is_refused_before_it_reads(tmp_path):

@@ -125,6 +125,24 @@ def test_finished_slabs_can_be_read_and_are_not_solved_again(sinogram, tmp_path)
     np.testing.assert_array_equal(resumed.x, uninterrupted.x)
 
 
+@pytest.fixture(scope="module")
+def cone():
+    geometry = dtomo.ConeBeam(
+        np.arange(64) * 360 / 64,
+        (44, 48),
+        source_to_axis=130,
+        source_to_detector=260,
+        pixel_size=2,
+        center=23.5,
+        center_row=19.5,
+    )
+    return ball_projections(BALLS, geometry.vectors(), (44, 48)).astype(np.float32), geometry
+
+
+@pytest.mark.parametrize("threads", [pytest.param(1, marks=pytest.mark.slow), 2])
+@pytest.mark.parametrize(
+    ("options", "way"), [({"method": "fbp"}, "slab by slab"), ({"stop": None, "max_iterations": 2}, "streaming")]
+)
 def test_a_cone_is_cut_along_its_views_and_its_volume(cone, tmp_path, options, way, threads):
     projections, geometry = cone
     options = options | {"geometry": geometry, "pad": False}
