@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 import zarr
+from zarr.core import codec_pipeline
 
 from dtomo.array_types import ArraySource
 from dtomo.errors import DtomoError
@@ -21,14 +22,25 @@ def test_an_array_is_read_by_zarr_and_by_a_pickled_copy(tmp_path):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(array))[1:3, :], VALUES[1:3])
 
 
-def test_a_lost_chunk_is_an_error_only_in_our_own_arrays(tmp_path):
-    array = StoredArray.create(str(tmp_path), VALUES.shape, VALUES.dtype, piece=(2, 4))
+@pytest.fixture(
+    params=[name for name in dir(codec_pipeline) if name.endswith("CodecPipeline") and name != "CodecPipeline"]
+)
+def every_pipeline(request):
+    """A later Zarr has one that reads files by itself, past a store's `get`, if the store lets it."""
+    with zarr.config.set({"codec_pipeline.path": f"{codec_pipeline.__name__}.{request.param}"}):
+        yield
+
+
+@pytest.mark.parametrize("chunks", [None, (1, 2)])
+def test_a_lost_chunk_is_an_error_only_in_our_own_arrays(tmp_path, every_pipeline, chunks):
+    array = StoredArray.create(str(tmp_path), VALUES.shape, VALUES.dtype, piece=(2, 4), chunks=chunks)
     array[:] = VALUES
     (tmp_path / "c/1/0").unlink()
     assert array.count_missing() == 1
     assert not StoredArray(str(tmp_path), ours=False)[2:4].any()
-    with pytest.raises(DtomoError, match="c/1/0 is missing"):
-        array[:]
+    for region in np.s_[:], np.s_[2, :2]:
+        with pytest.raises(DtomoError, match="c/1/0 is missing"):
+            array[region]
 
 
 def test_a_block_is_read_by_zarr_and_notices_truncation(tmp_path):
