@@ -19,6 +19,7 @@ NAMES = (
     "fan",
     "sparse",
     "cluster",
+    "traffic",
     "memory",
     "full_size",
     "ingest",

@@ -41,6 +41,7 @@ class _Description(TypedDict):
     memory_limit: int | None
     nthreads: int
     nanny: str | None
+    status: str
     metrics: _Metrics
 
 
@@ -49,6 +50,7 @@ class _Roster:
     """What the copies of an executor know of the workers, and how they last dealt to them."""
 
     workers: list[Worker] = field(default_factory=list)
+    joining: set[str] = field(default_factory=set)  # those of them that take no tasks yet
     asked_at: float = -inf
     terms: tuple[object, ...] = ()  # all that the deal depends on
     dealt: list[str] = field(default_factory=list)
@@ -92,8 +94,14 @@ class Cluster(Executor):
                 Worker(address, one["nthreads"], one["memory_limit"] or share, _resting(one), speeds.get(address, 1.0))
                 for address, one in sorted(described.items())
             ]
+            roster.joining = {address for address, one in described.items() if one["status"] == "init"}
             roster.asked_at = time.monotonic()
         return roster.workers
+
+    def _crew(self) -> list[Worker]:
+        """Those that are to get tasks. Dask would hand a task for one that is still joining to any other."""
+        crew = self.demand.crew(self._workers())
+        return [worker for worker in crew if worker.address not in self._roster.joining] or crew
 
     def as_completed(self, calls: Sequence[Callable[[], Value]], name: str) -> Generator[tuple[int, Value], None, None]:
         """Dask would give a task to any free thread, whatever it needs. So they are handed out from here."""
@@ -138,7 +146,7 @@ class Cluster(Executor):
 
     def _free_places(self, wanted: int, busy: Counter[str | None]) -> Sequence[str | None]:
         """Where up to `wanted` tasks can go now. None leaves the place to Dask."""
-        crew = self.demand.crew(self._workers())
+        crew = self._crew()
         if not crew:
             return [None] * min(wanted, 1 - bool(busy))  # a task that waits makes an adaptive cluster start a worker
         rounds = ceil(wanted / sum(worker.places(self.team) * worker.speed for worker in crew))
@@ -204,10 +212,10 @@ class Cluster(Executor):
         if len(workers) < 2 or (self.team == 1 and not self.demand.stays and are_alike(workers)):
             return ()
         roster = self._roster
-        crew = self.demand.crew(workers)
+        crew = self._crew()
         terms = crew, self.demand, self.team, self.group
         if terms != roster.terms or len(roster.dealt) < fusion.homes:
-            roster.dealt = deal(max(fusion.homes, len(roster.dealt)), *terms, earlier=roster.dealt)
+            roster.dealt = deal(max(1, fusion.homes, len(roster.dealt)), *terms, earlier=roster.dealt)
             roster.terms = terms
         return roster.dealt
 
@@ -280,9 +288,11 @@ def _resting(worker: _Description) -> int:
 
 def _worker_for(dealt: Sequence[str], key: tuple[str, int | str]) -> list[str]:
     _, home = key
-    if isinstance(home, int) and home != SCALARS:
-        return [dealt[home]]
-    return []
+    if isinstance(home, str):  # it picks from a result, and follows that
+        return []
+    if home == SCALARS:
+        return list(set(dealt))
+    return [dealt[home]]
 
 
 def _raise_any_failure(futures: Sequence["Future"]) -> None:

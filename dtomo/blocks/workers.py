@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from math import ceil, inf
 
+SPARE = 2  # times the workers that are there, which a run can use if they join
+
 
 @dataclass(frozen=True)
 class Worker:
@@ -40,6 +42,11 @@ class Resources:
             members=tuple(members),
             may_grow=may_grow,
         )
+
+    @property
+    def threads_to_cut_for(self) -> int:
+        """A cut lasts for the whole run, so it leaves blocks for workers that may join."""
+        return self.threads * (SPARE if self.may_grow else 1)
 
     @property
     def threads_a_worker(self) -> int:

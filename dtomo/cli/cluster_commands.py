@@ -71,7 +71,8 @@ def serve(
             }
         )
         _wait_for_a_signal(lambda: client.status == "running")
-        remote.stop_jobs(client)
+        if client.status == "running":
+            remote.stop_jobs(client)
 
 
 def _keeper(stack: ExitStack, state: str | None, port: int, scheduler_file: str | None) -> tuple["Keeper | None", str]:

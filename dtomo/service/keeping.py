@@ -49,11 +49,11 @@ class Keeper:
                 worker_timeout=row.worker_timeout,
                 began=row.submitted,
                 ended=row.ended,
-                error=status.error,
             )
             queue.add(record)
             if row.ended:
                 record.state = status.state
+                record.error = status.error
                 record.last_view = row.view
                 continue
             record.control.notices = list(status.notices)
@@ -107,8 +107,7 @@ class Keeper:
         return self._writer.submit(write)
 
     async def summary(self, id: str) -> Summary | None:
-        with_errors = asyncio.wrap_future(self._writer.submit(self.store.summary, id))
         try:
-            return await with_errors
+            return await asyncio.wrap_future(self._writer.submit(self.store.summary, id))
         except (sqlite3.Error, ValueError):
             return None

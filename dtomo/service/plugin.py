@@ -171,9 +171,10 @@ class Jobs(SchedulerPlugin):
             record.loop.call_soon_threadsafe(self._advance)
 
     def _leave(self, record: JobRecord, state: str) -> None:
-        was_not_asked_to_end = not record.control.cancel.is_set() or record.control.pause.is_set()
-        if self.keeper and self.is_stopping and state == "cancelled" and was_not_asked_to_end:
-            state = "queued"  # it was paused, to go on after the restart
+        was_cancelled = record.control.cancel.is_set() and not record.control.pause.is_set()
+        if self.keeper and self.is_stopping and state != "done" and not was_cancelled:
+            state = "queued"  # it was paused, or has failed as the cluster closed, and goes on after the restart
+            record.error = None
         self.queue.leave(record, state)
         if self.keeper:
             self.keeper.keep(record)

@@ -95,6 +95,7 @@ class Watchdog:
         elif signs and signs.paused >= PAUSED_SECONDS:
             how = ", which was restarted for want of memory,"
         for record in self._jobs_on(worker):
+            record.trouble = None
             record.control.notice(f"The worker at {worker}{how} was lost {_moment(record)}. Its work is done again.")
 
     def _progress_of(self, job: str | None) -> _Progress | None:

@@ -184,3 +184,11 @@ def test_the_service_over_tls(call, tmp_path):
     finally:
         server.terminate()
         assert server.wait(60) == 0
+
+
+def test_running_out_of_memory_is_one_line(call, tmp_path, monkeypatch):
+    monkeypatch.setattr("dtomo.scans.opening.open_scan", lambda *_, **__: np.empty(1 << 60, np.uint8))
+    status, _, errors = call("info", tmp_path / "scan.h5")
+    assert status == 2
+    assert errors.startswith("Error: Out of memory (Unable to allocate")
+    assert errors.count("\n") == 1

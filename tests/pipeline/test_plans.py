@@ -8,7 +8,12 @@ import numpy as np
 import pytest
 
 import dtomo
+from dtomo.blocks.workers import Resources, Worker
 from dtomo.cli.progress import Clock
+from dtomo.driver.setting_up import SolveInputs
+from dtomo.pipeline.planning.planner import on_the_best_workers
+from dtomo.pipeline.solving.slabs.slab_plans import plan_for_a_scan
+from dtomo.solvers.compatibility import checked_for_method
 from tests.support import geometry_of, unlike_slices
 
 GIB = 1 << 30
@@ -90,3 +95,27 @@ def test_the_time_left_follows_the_pace_since_the_run_was_resumed():
     assert clock.seconds_left(0.5, now=100) is None
     assert clock.seconds_left(0.6, now=110) == 40
     assert clock.seconds_left(0.6, now=115) == 35
+
+
+def crew(*memories, threads=1):
+    return Resources.of([Worker(str(n), threads, int(gib * 2**30)) for n, gib in enumerate(memories)])
+
+
+def plan_on(resources, geometry):
+    inputs = SolveInputs(options=checked_for_method({"stop": None}))
+    return on_the_best_workers(lambda some: plan_for_a_scan(dtomo.projector(geometry), inputs, some, None), resources)
+
+
+def test_with_few_slices_each_worker_gets_slabs_of_its_own():
+    angles = np.arange(0, 360, 2)
+    cone = dtomo.ConeBeam(angles, (96, 256), source_to_axis=800, source_to_detector=1200)
+    for geometry in dtomo.ParallelBeam(angles / 2, (96, 256)), cone:
+        assert plan_on(crew(2, 2, 2), geometry).operator.cut == {"slab": 32, "parts": 1}
+
+
+def test_a_worker_that_cannot_help_is_left_out_and_what_it_holds_idle_counts():
+    geometry = dtomo.ParallelBeam(np.arange(180), (960, 256))
+    assert plan_on(crew(4, 4, 0.3), geometry).resources.workers == 2
+    assert plan_on(crew(0.7), geometry)
+    with pytest.raises(dtomo.DtomoError, match="--memory-limit"):
+        plan_on(Resources.of([Worker("bloated", 1, 700 << 20, resting_bytes=600 << 20)]), geometry)

@@ -198,6 +198,11 @@ class Stream:
             self.kinds[id] = kind
             self.unfinished.add(id)
 
+    def is_under_way(self):
+        self.look()
+        statuses = (remote.statuses(self.facility.client, id)[0] for id in self.unfinished)
+        return any(status.state == "running" and not status.trouble for status in statuses)
+
     def flow(self, seconds):
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline:
@@ -215,7 +220,7 @@ def strike(facility, stream, seconds, chance):
         if not is_first_round and time.monotonic() > deadline:
             return faults
         stream.flow(chance.uniform(2, 10) if seconds else 1)
-        wait_until(lambda: stream.look() or stream.facility.client.nthreads(), 200)
+        wait_until(stream.is_under_way, 200)
         host = chance.choice(facility.hosts[:-1])
         say(f"{name}: {host}")
         mend = FAULTS[name](facility, host)

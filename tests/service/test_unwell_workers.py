@@ -151,7 +151,7 @@ def test_a_cone_takes_a_late_worker_and_leaves_out_a_tiny_one_which_gives_up_in_
             options = ENDLESS | {"block_slices": None, "center": None}
             job = dtomo.submit(views, tmp_path / "out.zarr", geometry=cone, client=client, **options)
             wait_until(lambda: job.status().iteration > 1 or job.status().error)
-            assert has_noted(job, "left out", "350 MiB")
+            assert has_noted(job, "left out", "350.0 MiB")
             processes.append(start("2GiB"))
             wait_until(lambda: len(tallies()) == 3 and tallies()[1] > 4, 60)
             assert tallies()[0] == 0

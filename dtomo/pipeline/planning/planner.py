@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from dtomo.blocks.workers import Resources
+from dtomo.blocks.workers import SPARE, Resources
 from dtomo.errors import DtomoError, byte_size
 from dtomo.operators import Operator
 from dtomo.pipeline.planning.plan import (
@@ -20,7 +20,6 @@ from dtomo.solvers.memory import Needs
 
 DISK_BYTES_A_SECOND = 500e6  # for each worker
 NETWORK_BYTES_A_SECOND = 125e6  # for each worker: a gigabit, which every cluster has
-SPARE = 2  # times the threads that are there, for which a problem is cut if more may join
 THINNEST_SPARE_SLAB = 64  # slices. The bands of thinner ones overlap too much to be cut on the chance of a worker.
 LEAST_GAIN = 0.97  # of the time. For less, the cut is not made to depend on the workers, nor is one left out.
 ARITHMETIC_BYTES_A_SECOND = 3e9  # of the vectors that are alive, on one thread
@@ -119,7 +118,7 @@ def _candidates(A: Operator, needs: Needs, resources: Resources, cut: Cut | None
 
 def _cuts_for_threads(A: Operator, needs: Needs, resources: Resources) -> list[Operator]:
     """The usual cuts follow from the shapes alone. Others come first if they spare the network enough."""
-    threads = resources.threads * (SPARE if resources.may_grow else 1)
+    threads = resources.threads_to_cut_for
     usual = list(A.cuts(threads))
     quiet = list(A.worker_cuts(resources.workers, threads)) if resources.workers > 1 else []
     if not quiet or quiet[0].crossing_bytes(resources.workers) >= usual[0].crossing_bytes(resources.workers):

@@ -54,5 +54,5 @@ def _in_memory(plan: Plan, executor: Executor) -> Executor:
     if isinstance(executor, Threads) and (keeps_one_thread_busy or seconds < TOO_SMALL_FOR_TASKS):
         return Immediate(interrupt=executor.interrupt)
     worth_a_task = int(TASK_SECONDS * plan.blocks / max(seconds, 1e-9))
-    for_each_thread = ceil(plan.blocks / plan.resources.threads)
+    for_each_thread = ceil(plan.blocks / have.threads_to_cut_for)
     return replace(executor, group=max(1, min(worth_a_task, for_each_thread)))
