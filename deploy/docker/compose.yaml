@@ -20,7 +20,7 @@ services:
     build:
       context: ../..
       dockerfile: deploy/docker/Dockerfile
-    command: [serve, --host, scheduler, --workers, "0"]
+    command: [serve, --host, scheduler, --workers, "0", --state, /data/.dtomo-state]
   worker:
     <<: *dtomo
     command: [worker, "tls://scheduler:8786"]

@@ -32,7 +32,7 @@ spec:
       containers:
         - name: scheduler
           image: dtomo
-          args: [serve, --host, 0.0.0.0, --workers, "0"]
+          args: [serve, --host, 0.0.0.0, --workers, "0", --state, /data/.dtomo-state]
           env:
             - {name: DTOMO_TLS, value: /tls}
           resources:

@@ -18,7 +18,7 @@ trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -rf "$run"' EXIT
 
 export DTOMO_TLS=$run/tls
 dtomo certificates "$DTOMO_TLS" --days 30
-dtomo serve --host "$(hostname)" --port 0 --workers 0 --scheduler-file "$run/scheduler.json" &
+dtomo serve --host "$(hostname)" --port 0 --workers 0 --scheduler-file "$run/scheduler.json" --state "$run/state" &
 until [ -s "$run/scheduler.json" ]; do
     kill -0 $!
     sleep 1
@@ -32,4 +32,4 @@ fi
 srun --overlap --no-kill --kill-on-bad-exit=0 --cpus-per-task "$cores" \
     dtomo worker "$run/scheduler.json" --threads "$cores" "${memory[@]}" &
 
-dtomo reconstruct "$scan" "$out" --scheduler "$run/scheduler.json" --min-workers "$SLURM_NTASKS" --resume "$@"
+dtomo reconstruct "$scan" "$out" --scheduler "$run/scheduler.json" --min-workers "$SLURM_JOB_NUM_NODES" --resume "$@"

@@ -21,7 +21,8 @@ rm -f "$tls/scheduler.json"
 dtomo serve --host "${DTOMO_HOST:-$(hostname)}" --workers 0 --tls "$tls" --scheduler-file "$tls/scheduler.json" &
 scheduler=$!
 for host in "$@"; do
-    # A worker ends by itself when the scheduler closes.
-    ssh -n -o BatchMode=yes -- "$host" "$(printf '%q ' "$(command -v dtomo)" worker "$tls/scheduler.json" --tls "$tls")" &
+    # A worker ends by itself once the scheduler has been gone for two minutes.
+    worker=("$(command -v dtomo)" worker "$tls/scheduler.json" --tls "$tls" --patience 120)
+    ssh -n -o BatchMode=yes -- "$host" "$(printf '%q ' "${worker[@]}")" &
 done
 wait $scheduler

@@ -37,6 +37,17 @@ def reconstruct(sinogram, output, **options):
     return dtomo.reconstruct(sinogram, output, geometry=geometry_of(sinogram, center=31.5), **options)
 
 
+@pytest.mark.slow
+def test_far_past_the_stop_the_two_ways_part_by_rounding_and_fit_the_data_alike(sinogram, tmp_path):
+    options = {"stop": None, "max_iterations": 60}
+    whole = reconstruct(sinogram, tmp_path / "whole.zarr", **options)
+    with room_for(1400 * KIB):
+        apart = reconstruct(sinogram, tmp_path / "apart.zarr", **options)
+    assert apart.record["plan"]["way"] == "slab by slab"
+    assert relative(apart.x, whole.x) < 3e-2
+    assert apart.history["residual_norm"][-1] == pytest.approx(whole.history["residual_norm"][-1], rel=1e-2)
+
+
 @pytest.mark.parametrize(
     ("options", "tolerance"),
     [

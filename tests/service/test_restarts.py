@@ -44,6 +44,7 @@ def quickly(monkeypatch):
     monkeypatch.setattr("dtomo.plot.reports.reconstruction_report", lambda *_: None)
 
 
+@pytest.mark.slow
 def test_after_a_restart_the_queue_goes_on_and_the_history_is_there(tmp_path, monkeypatch):
     scan = write_exchange(tmp_path / "scan.h5", unlike_slices(2))
     changing = shutil.copy(scan, tmp_path / "changing.h5")

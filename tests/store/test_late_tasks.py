@@ -46,6 +46,7 @@ def content_of(store):
     return {path: files.filesystem(store).cat_file(f"{store}/{path}") for path in files.files_under(store)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_an_object_store", [False, True])
 @pytest.mark.parametrize("run", [volume, slabs, posterior, solution, matrix])
 def test_no_write_of_an_earlier_attempt_changes_a_store(threads_as_workers, tmp_path, run, is_an_object_store):
