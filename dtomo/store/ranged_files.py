@@ -3,16 +3,23 @@
 import io
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import accumulate
 from typing import BinaryIO, NamedTuple, cast
 
 from dtomo.errors import DtomoError
 from dtomo.store import files
 
-LEAST_FETCH = 1 << 12  # since a header is parsed a few bytes at a time
+LEAST_FETCH = 1 << 10  # since a header is parsed a few bytes at a time
 MOST_READ_AHEAD = 1 << 22
-# A request to an object store takes some 20 ms, in which half a megabyte would come. So a smaller gap is read through.
-WIDEST_GAP = 1 << 19
-REMEMBERED_RANGES = 8  # a reader goes back and forth between an index and the data
+SMALL_READ = 1 << 14  # whose time is all in the request, and none in its bytes
+# The gap between small reads that is read through: that many times their size, within these bounds. So rows are taken
+# from views of some size, and the few bytes before each page of a TIFF are no reason to fetch the pages.
+GAP_IN_READS = 256
+GAP_BYTES = 1 << 16, 1 << 18
+FEWEST_IN_A_RUN = 4  # of fetches, before more is taken to follow
+# A reader goes back and forth between an index and the data, and the checks go through a file once for each band.
+REMEMBERED_RANGES = 64
+REMEMBERED_BYTES = 1 << 24
 
 
 def open_binary(location: str) -> BinaryIO:
@@ -36,6 +43,8 @@ def first_bytes(location: str, count: int) -> bytes:
 class _Range(NamedTuple):
     start: int
     content: bytes
+    run_start: int  # where the fetches began that have followed closely on one another, up to this
+    run_length: int  # their number
 
     @property
     def stop(self) -> int:
@@ -49,8 +58,12 @@ class _Fetched:
     ranges: tuple[_Range, ...] = ()
 
     def note(self, used: _Range) -> None:
+        if self.ranges and self.ranges[0] is used:
+            return
         others = (known for known in self.ranges if known is not used)
-        self.ranges = (used, *others)[:REMEMBERED_RANGES]
+        ranges = (used, *others)[:REMEMBERED_RANGES]
+        totals = accumulate(len(known.content) for known in ranges)
+        self.ranges = ranges[: sum(total <= REMEMBERED_BYTES for total in totals)]
 
 
 @lru_cache(maxsize=2)
@@ -60,7 +73,7 @@ def _fetched_of(location: str, version: str) -> _Fetched:
 
 
 class _RangedFile(io.RawIOBase):
-    """A read fetches its own bytes. One that comes close behind an earlier one reads ahead, twice as far each time.
+    """A read fetches its own bytes. One that comes close behind others reads ahead, the further the longer their run.
 
     So the same few rows of each small view come in large ranges, and those of large views come alone.
     """
@@ -107,21 +120,30 @@ class _RangedFile(io.RawIOBase):
             if found.start <= start and stop <= found.stop:
                 break
         else:
-            found = self._fetch(start, max(stop, start + self._read_ahead(start)))
+            found = self._fetch(start, stop)
         if len(found.content) <= MOST_READ_AHEAD:
             self._fetched.note(found)
         return found
 
-    def _read_ahead(self, start: int) -> int:
-        ranges = self._fetched.ranges
-        behind = [start - known.start for known in ranges if known.start <= start <= known.stop + WIDEST_GAP]
-        return min(max(LEAST_FETCH, 2 * min(behind, default=0)), MOST_READ_AHEAD)
-
     def _fetch(self, start: int, stop: int) -> _Range:
-        stop = min(stop, self._size)
-        content = self._system.cat_file(self._location, start=start, end=stop)
+        count = stop - start
+        is_small = count < SMALL_READ
+        least, most = GAP_BYTES
+        gap = min(max(least, GAP_IN_READS * count), most) if is_small else count // 8
+        before = [known for known in self._fetched.ranges if known.start <= start <= known.stop + gap]
+        run_start, run_length = (before[0].run_start, before[0].run_length + 1) if before else (start, 1)
+        ahead = 0
+        if run_length >= FEWEST_IN_A_RUN:  # what is read beyond the run's end is wasted, so large reads risk little
+            ahead = (start - run_start) // (1 if is_small else 8)
+        stop = min(max(stop, start + LEAST_FETCH, start + min(ahead, MOST_READ_AHEAD)), self._size)
+        content = self._bytes_between(start, stop)
         if len(content) == self._size:  # a plain web server sends all of it, whatever was asked for
-            return _Range(0, content)
+            return _Range(0, content, 0, 1)
         if len(content) != stop - start:
             raise DtomoError(f"{self._location} has changed while it was read.")
-        return _Range(start, content)
+        return _Range(start, content, run_start, run_length)
+
+    def _bytes_between(self, start: int, stop: int) -> bytes:
+        # File systems of the other kind open the file for this, and by default fetch megabytes for every read.
+        options = {} if self._system.async_impl else {"cache_type": "none"}
+        return self._system.cat_file(self._location, start=start, end=stop, **options)
