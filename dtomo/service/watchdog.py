@@ -117,7 +117,7 @@ class Watchdog:
             for record in self._jobs_on(address):
                 beginning = f"The worker at {address} is slow"
                 if not any(notice.startswith(beginning) for notice in record.control.notices):
-                    record.control.notice(f"{beginning}, by {1 / speed:.0f} times, so work is moved off it.")
+                    record.control.notice(f"{beginning}: it takes {1 / speed:.0f} times as long, and gets less work.")
         self._progress = {job: self._progress.get(job, _Progress()) for job in self.queue.active}
         for job, progress in self._progress.items():
             self._look_at_job(self.queue.active[job], progress, seconds)
@@ -222,6 +222,8 @@ def job_of(task: "TaskState") -> str | None:
 
 def _moment(record: JobRecord) -> str:
     control = record.control
+    if control.stage == "waiting":
+        return "as the job began"
     if control.stage in ("solving", "sampling") and not control.slabs:
         return f"at iteration {control.iteration}"
     return f"while {control.stage}"

@@ -63,7 +63,7 @@ class Draft:
 def opened(store: str) -> Iterator[Draft]:
     """A new draft. It is committed at the end, unless there is an error."""
     draft = Draft(store, f"{folder_for(store)}/{uuid.uuid4().hex}")
-    files.write_json(f"{draft.folder}/{_SIGN}", {})
+    files.write_bytes(f"{draft.folder}/{_SIGN}", b"{}")
     try:
         yield draft
         draft.commit()
