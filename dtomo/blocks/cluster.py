@@ -209,7 +209,9 @@ class Cluster(Executor):
         Dask counts neither memory nor speed, and takes a worker with one busy thread for idle.
         """
         workers = self._workers()
-        if len(workers) < 2 or (self.team == 1 and not self.demand.stays and are_alike(workers)):
+        # A single product has no plan to deal by, and no scheduler plugin to free its tasks if their workers die.
+        is_for_unlike_workers = bool(self.marks) and not are_alike(workers)
+        if len(workers) < 2 or not (self.team > 1 or self.demand.stays or is_for_unlike_workers):
             return ()
         roster = self._roster
         crew = self._crew()

@@ -35,6 +35,12 @@ def ask_for_workers(scheduler: Scheduler, wanted: Callable[[], int]) -> None:
     add_handler(scheduler, "adaptive_target", adaptive_target)
 
 
+def free_for_any_worker(task: "TaskState") -> None:
+    """A task that was dealt to a lost worker goes to another. But if there is none just then, Dask would have it
+    wait for the lost one, whoever else joins."""
+    task.worker_restrictions = None
+
+
 def keep_from_thieves(scheduler: Scheduler, is_dealt: Callable[["TaskState"], bool]) -> None:
     """A task that was dealt to a worker may run elsewhere if that is lost. Dask takes this as leave for any idle worker
     to steal it, and a worker that is too small or too slow is idle on purpose."""

@@ -127,6 +127,8 @@ class Jobs(SchedulerPlugin):
     ) -> None:
         if finish == "processing":
             self.watchdog.task_given(self.scheduler.tasks[key])
+        elif finish == "no-worker" and job_of(self.scheduler.tasks[key]):
+            dask_internals.free_for_any_worker(self.scheduler.tasks[key])
         elif (start, finish) == ("processing", "memory"):
             seconds = sum(part["stop"] - part["start"] for part in startstops if part["action"] == "compute")
             self.watchdog.task_ended(self.scheduler.tasks[key], worker, seconds)

@@ -80,3 +80,13 @@ def test_a_dealt_task_is_not_stolen(client, marks, holders):
         futures = client.map(time.sleep, [0.1] * 14, pure=False, workers=first, allow_other_workers=True)
     client.gather(futures)
     assert len({worker for workers in client.who_has(futures).values() for worker in workers}) == holders
+
+
+def test_a_task_that_was_dealt_to_a_lost_worker_goes_to_the_next_that_joins():
+    with cluster_in_this_process(0) as client:
+        client.register_plugin(Jobs())
+        with dask.annotate(**{JOB: "any"}):
+            future = client.submit(abs, -1, workers="tcp://127.0.0.1:1", allow_other_workers=True)
+        wait_until(lambda: client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.unrunnable)))
+        client.cluster.scale(1)
+        assert future.result(10) == 1

@@ -105,6 +105,8 @@ class Request(Generic[Returned]):
         folder = Temporary(self.connection.scratch or dirname(self.output or ""), "dtomo-inputs")
         staging = ScratchStaging(folder, client)
         work = self.build(staging)
+        if not staging.used:
+            folder.cleaner.detach()  # which would ask an object store at whatever moment garbage is collected
         return replace(work, temporary=staging.used, min_workers=self.connection.options["min_workers"] or 1), staging
 
 
