@@ -138,10 +138,11 @@ class Workspace:
         return self._run(body)
 
     def _run(self, body: Callable[["Workspace"], Summary]) -> Summary:
-        if not self.decisions:
+        if self.decisions:
+            drafts.clear(self.scratch)
+        else:
             self._id = self._new_id()
             outputs.remove_scratch(self.scratch)
-        drafts.clear(self.scratch)
         self._prepare_arrays()
         self.decide(**self._inherited)
         try:

@@ -12,7 +12,7 @@ from dtomo.operators import Operator
 from dtomo.operators.banded import SLAB_SIZES, BandedProjector
 from dtomo.operators.filtering import FILTER_SECONDS_A_VALUE, cost_in_products, require_circular
 from dtomo.operators.parallel_beam import ParallelProjector
-from dtomo.operators.projector import Projector
+from dtomo.operators.projector import EVEN_SLICES, Projector
 from dtomo.pipeline.output import writing
 from dtomo.pipeline.planning.plan import SLAB_THICKNESS, USUAL_ITERATIONS, Cut, Plan, Slabs, places_for_tasks, rounds_of
 from dtomo.pipeline.planning.planner import DISK_BYTES_A_SECOND, DoesNotFit, does_not_fit, in_memory, make_plan
@@ -24,7 +24,6 @@ from dtomo.solvers.total_variation.rounds import projections_a_round
 
 LARGEST_HELD_STATE = 128 << 30  # Checkpoints of more would take many times the scan's space, and minutes to write.
 STOPS_BY_THE_NORM = ("auto", "discrepancy", None)  # which need nothing of the slabs but their residual norms
-EVEN_THICKNESS = 8  # a thick slab is a multiple of this, so that it fills whole files of the volume
 PIECES_IN_FDK = 5  # of a band: read, unpacked, laid out, and filtered to a greater width
 SLABS_IN_A_ROUND = 5  # the last iterate, the FDK, their strips, the new iterate, and that in its stored form
 BANDS_IN_A_PROJECTION = 4  # the data, the residual so far, a shadow, and the kernel's sums
@@ -160,7 +159,7 @@ def _thicknesses(A: ParallelProjector | BandedProjector, mode: SlabMode, places:
     elif not mode.halo:  # it gains nothing from more than a block for each thread
         sizes = {team * 2**power for power in range(next(A.cuts(1)).slab.bit_length())} | {1}
     else:  # as thick as can be, with the same number for each place
-        sizes = {EVEN_THICKNESS * ceil(nz / places / 2 ** (step / 2) / EVEN_THICKNESS) for step in range(24)}
+        sizes = {EVEN_SLICES * ceil(nz / places / 2 ** (step / 2) / EVEN_SLICES) for step in range(24)}
     return sorted({min(nz, size) for size in sizes}, reverse=True)
 
 
