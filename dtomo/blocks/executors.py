@@ -208,7 +208,8 @@ class Threads(Executor):
             while pending:
                 self.interrupt()
                 ended, _ = wait_for(pending, POLL_SECONDS, FIRST_COMPLETED)
-                for future in ended:
+                # Failures come last, so that the caller can keep what has succeeded.
+                for future in sorted(ended, key=lambda future: future.exception() is not None):
                     yield pending.pop(future), future.result()
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
