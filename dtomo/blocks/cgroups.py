@@ -4,12 +4,30 @@ Dask reads only the group at the root of /sys/fs/cgroup. That is a container's o
 several levels down, and may set the limit on any level between.
 """
 
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
+import psutil
+
 # The files that hold a limit, by the type of the file system: version 2 and version 1.
-LIMIT_FILES = {"cgroup2": ("memory.max", "memory.high"), "cgroup": ("memory.limit_in_bytes",)}
+LIMIT_FILES = {
+    "cgroup2": ("memory.max", "memory.high"),
+    "cgroup": ("memory.limit_in_bytes", "memory.soft_limit_in_bytes"),
+}
+
+
+def machine_memory() -> int:
+    """All memory, or a container's or batch job's share of it. To ask Dask would load all of its cluster."""
+    memory = psutil.virtual_memory().total
+    if sys.platform != "win32":
+        import resource
+
+        _, resident_limit = resource.getrlimit(resource.RLIMIT_RSS)
+        if resident_limit > 0:
+            memory = min(memory, resident_limit)
+    return within_own_limit(int(memory))
 
 
 def within_own_limit(memory: int, process: Path = Path("/proc/self")) -> int:

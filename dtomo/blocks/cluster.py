@@ -16,10 +16,12 @@ from typing import TYPE_CHECKING, TypedDict, cast
 
 import dask
 
-from dtomo.blocks.executors import POLL_SECONDS, Computed, Executor, Threads, machine_memory, with_a_team
+from dtomo.blocks.cgroups import machine_memory
+from dtomo.blocks.executors import POLL_SECONDS, Computed, Executor, Threads
 from dtomo.blocks.fusion import Address, Fusion, TaskKey
 from dtomo.blocks.nodes import SCALARS, Held, Source, Value, lazy
 from dtomo.blocks.program import Bundle
+from dtomo.blocks.turns import CALLS_A_CORE, Cores, with_a_team
 from dtomo.blocks.vector import Vector
 from dtomo.blocks.workers import Resources, Worker, are_alike, deal
 
@@ -134,7 +136,7 @@ class Cluster(Executor):
         """In one message, since the scheduler looks through all its tasks for each. Lower numbers run first."""
         with self._annotated():
             futures: list[Future] = self.client.map(
-                partial(with_a_team, self.team),
+                _in_its_turn if self.takes_turns else partial(with_a_team, self.team),
                 list(calls.values()),
                 key=[(group, number) for number in calls],
                 pure=False,
@@ -156,7 +158,9 @@ class Cluster(Executor):
             if (rounds + 1) * worker.speed < fastest:  # the others would be through with all before it has done one
                 continue
             places = worker.places(self.team)
-            if self.team == 1 and rounds > 2:
+            if self.takes_turns and (rounds > 2 or len(crew) == 1):  # the last go to whoever is free first
+                places *= CALLS_A_CORE
+            elif self.team == 1 and rounds > 2:
                 places += 1  # to begin as soon as another ends
             free += [(place / worker.threads, worker.address) for place in range(busy[worker.address], places)]
         return [address for _, address in sorted(free)[:wanted]]
@@ -254,6 +258,18 @@ class Cluster(Executor):
         from distributed.client import _wait
 
         await _wait(futures)
+
+
+_cores_of: dict[str, Cores] = {}  # the workers in this process, by their addresses
+
+
+def _in_its_turn(call: Callable[[], Value]) -> Value:
+    """In a task on a worker. It leaves Dask's pool of threads, so that the next task can begin."""
+    from distributed import get_worker, secede
+
+    worker = get_worker()
+    secede()
+    return _cores_of.setdefault(worker.address, Cores(worker.state.nthreads)).run(call, _raise_if_released)
 
 
 def _raise_if_released() -> None:

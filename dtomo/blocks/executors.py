@@ -1,9 +1,10 @@
 """Where described work is done: at once as plain NumPy, or as fused tasks on threads or on a cluster."""
 
+import threading
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor
 from concurrent.futures import wait as wait_for
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar, TypeVarTuple
@@ -15,15 +16,15 @@ import numpy as np
 import psutil
 
 from dtomo import recycling
-from dtomo.blocks.cgroups import within_own_limit
+from dtomo.blocks.cgroups import machine_memory
 from dtomo.blocks.fusion import Fusion
 from dtomo.blocks.nodes import Block, Node, Source, Value, lazy, needed_for, same
 from dtomo.blocks.program import Bundle, Program
 from dtomo.blocks.scalar import Scalar
 from dtomo.blocks.traversal import Tree, map_nodes, nodes_in
+from dtomo.blocks.turns import CALLS_A_CORE, Cores, with_a_team
 from dtomo.blocks.vector import Vector
 from dtomo.blocks.workers import Demand, Resources
-from dtomo.kernels import team
 from dtomo.store import files
 from dtomo.store.state import StoredBlock
 
@@ -47,13 +48,6 @@ def stored_block(node: Block) -> StoredBlock | None:
     return None
 
 
-def machine_memory() -> int:
-    """All memory, or a container's or batch job's share of it."""
-    from distributed.system import MEMORY_LIMIT
-
-    return within_own_limit(int(MEMORY_LIMIT))
-
-
 def _carry_on() -> None:
     """The default for `interrupt`."""
 
@@ -68,6 +62,7 @@ class Executor(ABC):
     spill: str | None = None
     group: int = 1  # see `Fusion`
     team: int = 1  # threads for each task: one, or all of a worker's
+    takes_turns: bool = False  # whether `as_completed` has more calls under way than there are cores: see `turns.py`
     demand: Demand = field(default_factory=Demand)  # by which a cluster deals out the tasks
     interrupt: Callable[[], None] = _carry_on
 
@@ -175,11 +170,6 @@ def _discard_temporaries(folder: str, computed: Computed) -> None:
             files.remove(location)
 
 
-def with_a_team(threads: int, call: Callable[[], Value]) -> Value:
-    with team.of(threads):
-        return call()
-
-
 def computed_here(vector: Vector) -> Vector:
     """`vector`, in this thread. Each input is made only when it is needed, so that few are there at once."""
     nodes = [block for block in vector.blocks if isinstance(block, Node)]
@@ -202,8 +192,18 @@ class Threads(Executor):
         return max(1, (self.count or _thread_count()) // self.team)
 
     def as_completed(self, calls: Sequence[Callable[[], Value]], name: str) -> Generator[tuple[int, Value], None, None]:
-        pool = ThreadPoolExecutor(self._tasks_at_once, name)
-        pending = {pool.submit(with_a_team, self.team, call): number for number, call in enumerate(calls)}
+        cores = Cores(self._tasks_at_once)
+        has_ended = threading.Event()
+
+        def raise_if_ended() -> None:
+            if has_ended.is_set():
+                raise CancelledError
+
+        def run(call: Callable[[], Value]) -> Value:
+            return cores.run(call, raise_if_ended) if self.takes_turns else with_a_team(self.team, call)
+
+        pool = ThreadPoolExecutor(self._tasks_at_once * (CALLS_A_CORE if self.takes_turns else 1), name)
+        pending = {pool.submit(run, call): number for number, call in enumerate(calls)}
         try:
             while pending:
                 self.interrupt()
@@ -212,6 +212,7 @@ class Threads(Executor):
                 for future in sorted(ended, key=lambda future: future.exception() is not None):
                     yield pending.pop(future), future.result()
         finally:
+            has_ended.set()
             pool.shutdown(wait=False, cancel_futures=True)
 
     def resources(self) -> Resources:

@@ -1,12 +1,13 @@
 """The `dtomo` command."""
 
 import sys
+from collections.abc import Sequence
 from typing import Annotated
 
 import typer
 
 from dtomo.cli import cluster_commands, export_command, job_commands, output, scan_commands, solve_command
-from dtomo.cli.flags import with_flags
+from dtomo.cli.flags import Command, with_flags
 from dtomo.errors import DtomoError, out_of_memory
 from dtomo.options.sample_options import SCAN_DEFAULTS
 from dtomo.version import __version__
@@ -30,16 +31,6 @@ COMMANDS = (
     with_flags(job_commands.cancel),
 )
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    rich_markup_mode=None,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
-)
-for command in COMMANDS:
-    app.command()(command)
-
 
 def _show_version(asked: bool) -> None:
     if asked:
@@ -47,17 +38,35 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _dtomo(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Iterative tomographic reconstruction on CPUs, from a laptop to a Dask cluster."""
 
 
+def _app_of(commands: Sequence[Command]) -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
+    )
+    app.callback()(_dtomo)
+    for command in commands:
+        app.command()(command)
+    return app
+
+
+app = _app_of(COMMANDS)
+
+
 def main() -> None:
     output.suit_code_pages()
+    # Typer would make the flags of all commands, which takes a tenth of a second.
+    named = [command for command in COMMANDS if [command.__name__] == sys.argv[1:2]]
     try:
-        app(prog_name="dtomo")
+        _app_of(named or COMMANDS)(prog_name="dtomo")
     except DtomoError as error:
         output.tell(f"Error: {error}")
         sys.exit(output.MISTAKE)

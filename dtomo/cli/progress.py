@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dtomo.driver.events import Event
     from dtomo.service.status import Status
 
+POLL_SECONDS = 0.25
 QUIET_SECONDS = 5.0  # between lines, when nobody is at a terminal
 SHORTEST_SPAN_SECONDS = 2.0  # from which a pace is taken
 LARGEST_SETBACK = 0.05  # beyond it the work has been reckoned anew

@@ -1,6 +1,7 @@
 """Running a request from the command line: a cluster, a job on it, its progress, and its summary."""
 
 import os
+import sys
 import time
 from collections.abc import Mapping
 from contextlib import suppress
@@ -8,7 +9,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, TypedDict, Unpack
 
 from dtomo.cli import output
-from dtomo.cli.progress import ProgressDisplay
+from dtomo.cli.painter import Painter
+from dtomo.cli.progress import POLL_SECONDS, ProgressDisplay
 from dtomo.errors import DtomoError
 from dtomo.service import fork_server
 
@@ -22,15 +24,36 @@ if TYPE_CHECKING:
     from dtomo.api.posteriors import Posterior
     from dtomo.api.results import Result
 
-POLL_SECONDS = 0.25
 PORT = 8786  # of `dtomo serve`
+SMALL_FILE_BYTES = 1 << 22
+CLUSTER_FLAGS = {"scheduler", "workers", "memory_limit"}
 
 
 def begin(options: Mapping[str, object], dry_run: bool = False) -> float:
     """The time now. Unless the options ask for another cluster, the default one's worker starts loading."""
-    if not dry_run and not options.keys() & {"scheduler", "workers", "memory_limit"}:
+    if not dry_run and not options.keys() & CLUSTER_FLAGS:
         fork_server.begin()
     return time.monotonic()
+
+
+def reconstruct(scan: str, out: str, options: Mapping[str, object], *, as_json: bool, dry_run: bool) -> None:
+    """A short run does without a cluster. The file's size is a first guess, by which other cores begin to load."""
+    began = time.monotonic()
+    painter = None
+    is_a_small_file = os.path.isfile(scan) and os.path.getsize(scan) < SMALL_FILE_BYTES
+    if not is_a_small_file or dry_run or options.keys() & CLUSTER_FLAGS:
+        begin(options, dry_run)
+    elif sys.platform == "linux" and "dask" not in sys.modules:
+        painter = Painter()
+        fork_server.collect_seldom_while_loading()
+    from dtomo.api.requests.scan_requests import reconstruct_request
+    from dtomo.cli import short_runs
+
+    request = reconstruct_request(scan, out, options, dry_run=dry_run)
+    if not dry_run and not request.connection.is_chosen and short_runs.is_short(plan_of(request)):
+        report(short_runs.run(request, painter), began, as_json)
+    else:
+        run_and_report(request, began, as_json=as_json, dry_run=dry_run)
 
 
 def with_default_scheduler(options: Mapping[str, object]) -> dict[str, object]:
@@ -42,7 +65,7 @@ def with_default_scheduler(options: Mapping[str, object]) -> dict[str, object]:
 
 
 def _on_a_cluster(request: "Request[Returned]") -> "Request[Returned]":
-    """The command line always uses one, for the dashboard and for a worker that may be lost."""
+    """The command line uses one for all but short runs, for the dashboard and for a worker that may be lost."""
     from dask.system import CPU_COUNT
 
     connection = request.connection

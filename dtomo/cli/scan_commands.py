@@ -37,11 +37,7 @@ def reconstruct(
     **options: Unpack[ReconstructKeywords],
 ) -> None:
     """Turn a scan into a volume. The axis, the relaxation and the stop are found for you."""
-    began = running.begin(options, dry_run)
-    from dtomo.api.requests.scan_requests import reconstruct_request
-
-    request = reconstruct_request(scan, out, options, dry_run=dry_run)
-    running.run_and_report(request, began, as_json=json, dry_run=dry_run)
+    running.reconstruct(scan, out, options, as_json=json, dry_run=dry_run)
 
 
 def sample(

@@ -134,7 +134,7 @@ def ray_weights(geometry: CircularGeometry) -> np.ndarray:
     begin, span, _ = arc(angles)
     if not geometry.is_cone and span < FULL_TURN_DEG:
         # Parallel views half a turn apart are one direction, so the columns of a view all weigh the same.
-        return np.repeat(_view_shares(angles, 180.0)[:, None], columns, axis=1)
+        return np.broadcast_to(_view_shares(angles, 180.0)[:, None], (len(angles), columns))
 
     center = float(np.mean(geometry.center))
     offsets = np.arange(columns) - center

@@ -7,10 +7,12 @@ that `padded` gives.
 import numpy as np
 
 from dtomo.kernels.compiling import inline, kernel
-from dtomo.kernels.lane_fft import BACKWARD, FORWARD, roots_of_unity, transform
+from dtomo.kernels.lane_fft import BACKWARD, FORWARD, places_of, roots_of_unity, transform
 from dtomo.kernels.lanes import LaneShape, aligned_buffer, even_lanes, interleave, load, odd_lanes, store
 
 WIDTH = 8
+
+Tables = tuple[np.ndarray, np.ndarray]  # of a transform: its roots, and the places of its results
 
 
 def padded(lanes: int) -> int:
@@ -32,54 +34,63 @@ def _fetch(line: np.ndarray, array: np.ndarray, first: int, stride: int, length:
 
 @inline
 def _put_back(
-    array: np.ndarray, first: int, stride: int, length: int, line: np.ndarray, at: int, both: LaneShape
+    array: np.ndarray, first: int, stride: int, line: np.ndarray, places: np.ndarray, both: LaneShape
 ) -> None:
-    for position in range(length):
-        store(array, first + position * stride, load(line, at + position * len(both), both))
+    for position in range(len(places)):
+        store(array, first + position * stride, load(line, places[position] * len(both), both))
 
 
 @inline
-def _convolved(line: np.ndarray, response: np.ndarray, roots: np.ndarray, real: LaneShape, both: LaneShape) -> int:
-    at = transform(line, 0, roots, FORWARD, real, both)
+def _convolve(
+    result: np.ndarray, line: np.ndarray, response: np.ndarray, tables: Tables, real: LaneShape, both: LaneShape
+) -> None:
+    """The `line` is used up, and the `result` is out of order, like that of any transform."""
+    roots, places = tables
+    transform(line, roots, FORWARD, real, both)
     for frequency in range(len(response)):
-        place = at + frequency * len(both)
-        store(line, place, load(line, place, both) * response[frequency])
-    return transform(line, at, roots, BACKWARD, real, both)
+        store(result, frequency * len(both), load(line, places[frequency] * len(both), both) * response[frequency])
+    transform(result, roots, BACKWARD, real, both)
 
 
 @kernel
 def _convolve_slices(
-    slices: np.ndarray, response: np.ndarray, roots_y: np.ndarray, roots_x: np.ndarray, real: LaneShape, both: LaneShape
+    slices: np.ndarray, response: np.ndarray, along_y: Tables, along_x: Tables, real: LaneShape, both: LaneShape
 ) -> None:
     """In place, for `slices` of (y, x, z). `response` is (x, y), and includes the division by their number."""
     ny, nx, nz = slices.shape
-    line = aligned_buffer(2 * max(ny, nx) * len(both))
-    _transform_along_x(slices, line, roots_x, FORWARD, real, both)
+    line = aligned_buffer(max(ny, nx) * len(both))
+    result = aligned_buffer(ny * len(both))
+    _transform_along_x(slices, line, along_x, FORWARD, real, both)
     for x in range(nx):
         for first in range(x * nz, (x + 1) * nz, len(both)):
             _fetch(line, slices, first, nx * nz, ny, both)
-            at = _convolved(line, response[x], roots_y, real, both)
-            _put_back(slices, first, nx * nz, ny, line, at, both)
-    _transform_along_x(slices, line, roots_x, BACKWARD, real, both)
+            _convolve(result, line, response[x], along_y, real, both)
+            _put_back(slices, first, nx * nz, result, along_y[1], both)
+    _transform_along_x(slices, line, along_x, BACKWARD, real, both)
 
 
 @inline
 def _transform_along_x(
-    slices: np.ndarray, line: np.ndarray, roots: np.ndarray, sign: np.float32, real: LaneShape, both: LaneShape
+    slices: np.ndarray, line: np.ndarray, tables: Tables, sign: np.float32, real: LaneShape, both: LaneShape
 ) -> None:
     ny, nx, nz = slices.shape
+    roots, places = tables
     for y in range(ny):
         for first in range(y * nx * nz, y * nx * nz + nz, len(both)):
             _fetch(line, slices, first, nz, nx, both)
-            at = transform(line, 0, roots, sign, real, both)
-            _put_back(slices, first, nz, nx, line, at, both)
+            transform(line, roots, sign, real, both)
+            _put_back(slices, first, nz, line, places, both)
+
+
+def _tables_for(length: int) -> Tables:
+    return roots_of_unity(length), places_of(length)
 
 
 def convolve(slices: np.ndarray, response: np.ndarray) -> None:
     """Each of the `slices` in place, and around its edges. `response` is the kernel's spectrum, as (y, x)."""
     ny, nx, nz = slices.shape
     scaled = np.ascontiguousarray(response.T / response.size, np.float32)
-    _convolve_slices(slices, scaled, roots_of_unity(ny), roots_of_unity(nx), *lanes_in_pairs(nz))
+    _convolve_slices(slices, scaled, _tables_for(ny), _tables_for(nx), *lanes_in_pairs(nz))
 
 
 @kernel
@@ -90,13 +101,15 @@ def _convolve_rows(
     weights: np.ndarray,
     lane_weights: np.ndarray,
     response: np.ndarray,
-    roots: np.ndarray,
+    tables: Tables,
     real: LaneShape,
     both: LaneShape,
 ) -> None:
     """Here two views make a complex line, so that no rounding error passes from one slice or system to another."""
     views, columns, lanes = result.shape
-    line = aligned_buffer(2 * len(response) * len(both))
+    _, places = tables
+    line = aligned_buffer(len(response) * len(both))
+    convolved = aligned_buffer(len(response) * len(both))
     for view in range(0, views, 2):
         other = min(view + 1, views - 1)
         for group in range(0, lanes, len(real)):
@@ -107,9 +120,9 @@ def _convolve_rows(
                 b = load(block, (other * block.shape[1] + taken[column]) * lanes + lane, real) * weights[other, column]
                 store(line, column * len(both), interleave(a * factor, b * factor))
             line[columns * len(both) : len(response) * len(both)] = 0
-            at = _convolved(line, response, roots, real, both)
+            _convolve(convolved, line, response, tables, real, both)
             for column in range(columns):
-                value = load(line, at + column * len(both), both)
+                value = load(convolved, places[column] * len(both), both)
                 store(result, (other * columns + column) * lanes + lane, odd_lanes(value))
                 store(result, (view * columns + column) * lanes + lane, even_lanes(value))
 
@@ -136,7 +149,7 @@ def convolve_rows(
         np.ascontiguousarray(weights, np.float32),
         np.ascontiguousarray(lane_weights, np.float32),
         (response / len(response)).astype(np.float32),
-        roots_of_unity(len(response)),
+        _tables_for(len(response)),
         real,
         real * 2,
     )

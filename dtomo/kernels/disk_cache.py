@@ -11,6 +11,7 @@ from types import FunctionType
 from typing import Any
 
 import numba
+from numba.core.runtime import rtsys
 
 
 def compiled(loop: FunctionType, signature: tuple[numba.types.Type, ...]) -> Any:
@@ -19,6 +20,7 @@ def compiled(loop: FunctionType, signature: tuple[numba.types.Type, ...]) -> Any
         dispatcher = numba.njit(nogil=True, cache=True, error_model="numpy")(loop)
         folder = Path(dispatcher.stats.cache_path)
         _delete_damaged(_files_of(loop, folder))
+        _load_without_the_compiler(dispatcher)
         dispatcher.compile(signature)
     except (RuntimeError, OSError):  # no folder to cache in, or no room in it
         return numba.njit(signature, nogil=True, error_model="numpy")(loop)
@@ -28,6 +30,25 @@ def compiled(loop: FunctionType, signature: tuple[numba.types.Type, ...]) -> Any
             for file in _files_of(loop, folder):
                 _digest_file(file).write_bytes(_digest_of(file))
     return dispatcher
+
+
+def _load_without_the_compiler(dispatcher: object) -> None:
+    """Before it reads its cache, Numba loads all that it can compile, which takes longer than a small run.
+
+    Machine code needs only Numba's runtime. A Numba whose private parts differ keeps its own way.
+    """
+    cache = getattr(dispatcher, "_cache", None)
+    load = getattr(cache, "_load_overload", None)
+    if load is None:
+        return
+
+    def load_overload(signature: object, context: object) -> object:
+        rtsys.initialize(context)
+        with suppress(OSError):
+            return load(signature, context)
+        return None
+
+    vars(cache)["load_overload"] = load_overload
 
 
 def _files_of(loop: FunctionType, folder: Path) -> list[Path]:

@@ -19,9 +19,10 @@ import numpy as np
 from dtomo import recycling
 from dtomo.kernels import gridding
 from dtomo.kernels.gridding import OVERSAMPLING, TAPS
+from dtomo.kernels.lane_fft import BACKWARD, FORWARD, transform_lines
 from dtomo.kernels.lanes import LaneShape, aligned_zeros
 from dtomo.kernels.parallel import ALONG_X, ALONG_Y, LENGTH, ORIGIN
-from dtomo.kernels.real_pairs import NO_LINE, in_pairs, pack, transform_in_place, unpack
+from dtomo.kernels.real_pairs import NO_LINE, in_pairs, pack, unpack
 
 MOST_LANES = 8  # slices at once, whose complex values fill a cache line
 ROW_PAIRS_AT_ONCE = 8
@@ -129,16 +130,14 @@ class _Group:
             yield pairs, self.view_lines[: len(pairs)]
 
     def project(self, sinogram: np.ndarray, slab: np.ndarray, first_lane: int) -> None:
-        from scipy.fft import fft, ifft
-
         spokes = self.spokes
         spectrum = self.spectrum
         spectrum[:, self.ny - self.ny // 2 : self.side_v - self.ny // 2] = 0  # where no row goes
         for pairs, places, lines in self._rows():
             pack(lines, slab, pairs, first_lane, self.nx // 2, spokes.down, spokes.across, self.real)
-            transform_in_place(fft, lines, "backward")
+            transform_lines(lines, lines.shape[1], FORWARD)
             gridding.rows_into_spectrum(spectrum, lines, places, self.real, self.both)
-        transform_in_place(fft, spectrum[:, : self.side_v], "backward")
+        transform_lines(spectrum, self.side_v, FORWARD)
         spectrum[:, self.side_v :][:, : TAPS - 1] = spectrum[:, : TAPS - 1]
         ones = np.ones(max(sinogram.shape[:2]), np.float32)
         for pairs, lines in self._views():
@@ -146,28 +145,26 @@ class _Group:
             gridding.sample_spokes(
                 lines, spectrum, self.side_v, pairs, spokes.steps, spokes.response, self.real, self.both
             )
-            transform_in_place(ifft, lines, "forward")
+            transform_lines(lines, lines.shape[1], BACKWARD)
             unpack(sinogram, lines, pairs, first_lane, 0, ones, ones, self.both)
 
     def backproject(self, slab: np.ndarray, sinogram: np.ndarray, first_lane: int) -> None:
-        from scipy.fft import fft, ifft
-
         spokes = self.spokes
         spectrum = self.spectrum
         spectrum.fill(0)
         ones = np.ones(max(sinogram.shape[:2]), np.float32)
         for pairs, lines in self._views():
             pack(lines, sinogram, pairs, first_lane, 0, ones, ones, self.real)
-            transform_in_place(fft, lines, "backward")
+            transform_lines(lines, lines.shape[1], FORWARD)
             gridding.spread_spokes(
                 spectrum, lines, self.side_v, pairs, spokes.steps, spokes.response, self.real, self.both
             )
         spectrum[:, : TAPS - 1] += spectrum[:, self.side_v :][:, : TAPS - 1]
-        transform_in_place(ifft, spectrum[:, : self.side_v], "forward")
+        transform_lines(spectrum, self.side_v, BACKWARD)
         for pairs, places, lines in self._rows():
             lines.fill(0)
             gridding.rows_from_spectrum(lines, spectrum, places, self.real, self.both)
-            transform_in_place(ifft, lines, "forward")
+            transform_lines(lines, lines.shape[1], BACKWARD)
             unpack(slab, lines, pairs, first_lane, self.nx // 2, spokes.down, spokes.across, self.both)
 
 

@@ -24,7 +24,7 @@ def swap_last_axes(array: np.ndarray) -> np.ndarray:
 
 
 def warm_up() -> None:
-    """Numba takes most of a second to set itself up for its first kernel."""
+    """Numba sets up its runtime for its first kernel."""
     _swap(np.empty((1, 1, 1), np.float32), np.zeros((1, 1, 1), np.float32))
 
 

@@ -8,22 +8,12 @@ error passes from one slice to another.
 slice, and in `both` two.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from dtomo.kernels.compiling import inline, kernel
 from dtomo.kernels.lanes import Lanes, LaneShape, even_lanes, interleave, load, odd_lanes, store, swap_pairs, zeros
 
 NO_LINE = -1  # the partner of a last, odd line
-
-
-def transform_in_place(transform: Callable[..., np.ndarray], lines: np.ndarray, norm: str) -> None:
-    """SciPy's `fft` or `ifft` along the second axis."""
-    numbers = lines.view(np.complex64)
-    result = transform(numbers, axis=1, norm=norm, overwrite_x=True, workers=1)
-    if not np.may_share_memory(result, numbers):  # overwriting is allowed, and not promised
-        numbers[...] = result
 
 
 def in_pairs(numbers: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from dtomo.blocks.regions import converted
 from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, ConeBeam
 from dtomo.geometry.coverage import is_offset_axis, ray_weights
-from dtomo.kernels import team
+from dtomo.kernels import fourier, team
 from dtomo.kernels.convolution import convolve_rows
 from dtomo.kernels.lane_fft import fast_length
 from dtomo.operators.banded import BandedProjector
@@ -26,6 +26,7 @@ from dtomo.operators.projector import Projector
 FILTER_SECONDS_A_VALUE = 2.5e-8
 FDK_SECONDS_A_SAMPLE = 4e-10  # one voxel in one view
 FDK_SECONDS_A_COLUMN = 2e-8  # one column of a slab's voxels in one view, beside its samples
+BLUR_REACH = 16  # columns
 COARSE_WAVES = 100  # half-waves along a padded row that the coarse window lets through
 CORNER_REACH = 1.5  # a grid's corners lie within this many radii of the axis
 WIDER_THAN_VIEW = 1.1  # a grid of this many times the view's radius is meant to hold a wider object
@@ -83,15 +84,19 @@ def filtered_backprojection(
 
     is_wider_than_view = radius > WIDER_THAN_VIEW * max(columns_before, columns_after) + 1
     continued = _continuation(wide, before, after, radius if is_wider_than_view else 0.0)
+    scale = (continued * geometry.magnification / geometry.pixel_size).astype(np.float32)
     if not is_offset_axis(geometry) and continued[before - 1]:  # the continued rays count like measured ones
-        weights = ray_weights(wide)
+        weights = ray_weights(wide).astype(np.float32, order="C")
     else:
-        weights = np.pad(ray_weights(geometry), ((0, 0), (before, after)), "edge")
-    weights = weights * continued * geometry.magnification / geometry.pixel_size
+        weights = np.pad(ray_weights(geometry).astype(np.float32, order="C"), ((0, 0), (before, after)), "edge")
+    weights *= scale
+    spare_columns = min(np.argmax(continued > 0), np.argmax(continued[::-1] > 0))
 
     blocks = []
     for block, (views, band, _) in zip(b.blocks, b.space.regions, strict=True):
-        blocks.append(lazy(_filtered, block, wide, band, weights[views], before, window, blur, name="filter"))
+        blocks.append(
+            lazy(_filtered, block, wide, band, weights[views], before, spare_columns, window, blur, name="filter")
+        )
 
     projector: Projector = replace(A, geometry=wide)
     filtered = Vector(projector.range, blocks)
@@ -134,10 +139,16 @@ def _row_response(columns: int, length: int, window: str) -> np.ndarray:
     """The filter for a transform of this `length`. It depends on the row alone, whichever transform applies it."""
     own_length = fast_length(2 * columns)
     impulse = np.fft.irfft(ramp_response(own_length, window), own_length)
-    offsets = np.arange(1 - columns, columns)
+    farthest = min(columns - 1, (length - 1) // 2)
+    offsets = np.arange(-farthest, farthest + 1)
     placed = np.zeros(length)
     placed[offsets] = impulse[offsets]
     return np.fft.rfft(placed).real
+
+
+def _length_without_wrapping(columns: int, spare_columns: int) -> int:
+    """Twice as far as any measured column lies from the row's other end. A blur reaches a little further still."""
+    return fourier.fast_length(2 * min(columns, columns - spare_columns + BLUR_REACH))
 
 
 def gaussian_response(length: int, blur: float) -> np.ndarray:
@@ -155,14 +166,24 @@ def _slant(geometry: CircularGeometry, rows: slice) -> np.ndarray:
 
 
 def _filtered(
-    block: np.ndarray, wide: CircularGeometry, rows: slice, weights: np.ndarray, before: int, window: str, blur: float
+    block: np.ndarray,
+    wide: CircularGeometry,
+    rows: slice,
+    weights: np.ndarray,
+    before: int,
+    spare_columns: int,
+    window: str,
+    blur: float,
 ) -> np.ndarray:
-    """A block of (view, column, row), widened by `before` columns and more to those of `wide`, weighed and filtered."""
+    """A block of (view, column, row), widened by `before` columns and more to those of `wide`, weighed and filtered.
+
+    At least `spare_columns` at either end have no weight.
+    """
     columns = wide.detector_shape[1]
     measured = np.ascontiguousarray(block, np.float32).reshape(*block.shape[:2], -1)  # any systems lie among the lanes
     slant = np.repeat(np.broadcast_to(_slant(wide, rows), (columns, block.shape[2])), prod(block.shape[3:]), axis=1)
     nearest_measured = (np.arange(columns) - before).clip(0, block.shape[1] - 1)
-    length = 2 * fast_length(columns)  # twice as long, so that the convolution does not wrap around
+    length = _length_without_wrapping(columns, spare_columns)
     response = _row_response(columns, length, window) * gaussian_response(length, blur)
     result = recycling.empty((len(block), columns, measured.shape[2]))
 

@@ -26,7 +26,7 @@ from dtomo.operators.matrix import Matrix
 from dtomo.operators.projector import Projector
 from dtomo.operators.stack import SliceStack
 from dtomo.pipeline.fingerprints import described
-from dtomo.pipeline.ingest import Report, ingest, piece_bytes
+from dtomo.pipeline.ingest import Report, ingest, piece_bytes, sinogram_in, what_is_stored
 from dtomo.pipeline.planning.plan import memory_per_task
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.workspace import Workspace
@@ -36,8 +36,7 @@ from dtomo.scans.scan import Scan
 from dtomo.solvers.registry import method_named
 from dtomo.solvers.tuning import UNTUNED, Tuning
 from dtomo.store import files
-from dtomo.store.arrays import StoredArray
-from dtomo.store.records import FindingRecord, Json, Summary
+from dtomo.store.records import FindingRecord, Json, Stored, Summary
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,8 +82,10 @@ def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Ses
     """Check, read and store the scan, and find its axis. A run that resumes another takes over what that has found."""
     for notice in scan.notes:
         session.control.notice(notice)
-    if "finding" not in workspace.decisions:
-        _read_and_search(scan, volume, workspace, session)
+    if "finding" in workspace.decisions:
+        mended = _mended_as_before(scan, volume.matrix is None, workspace, session)
+    else:
+        mended = _read_and_search(scan, volume, workspace, session)
     decisions = workspace.decisions
     axis = _stored_axis(decisions["finding"])
     faults = decisions.get("findings", [])
@@ -113,10 +114,30 @@ def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Ses
     trusted = None
     if decisions.get("left_out_views") or decisions.get("left_out_boxes"):
         trusted = Trusted(scan.shape, decisions["left_out_views"], decisions["left_out_boxes"])
-    return Prepared(geometry, layout, _sinogram(scan, workspace, decisions["blank"]), summary, trusted)
+    sinogram = _sinogram(mended, workspace, decisions.get("stored", "sinogram"), decisions["blank"])
+    return Prepared(geometry, layout, sinogram, summary, trusted)
 
 
-def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Session) -> None:
+def _mended_as_before(scan: Scan, uses_angles: bool, workspace: Workspace, session: Session) -> Scan:
+    """Mends are kept only as part of a stored sinogram. Without one, the same checks find them again."""
+    decisions = workspace.decisions
+    mends = _mended_among(decisions.get("findings", []))
+    if decisions.get("stored", "sinogram") == "sinogram" or not mends:
+        return scan
+    session.control.stage = "checking"
+    views = np.arange(scan.shape[0]) if decisions["checked_every_view"] else None
+    checked = check_scan(scan, session.executor, views, uses_angles=uses_angles)
+    if _mended_among(checked.findings) != mends:
+        raise files.Damaged("The checks do not find the same faults again.", f"{workspace.scratch}/sinogram")
+    return checked.scan
+
+
+def _mended_among(findings: list[FindingRecord]) -> list[str]:
+    return [finding["cause"] for finding in findings if finding["mended"]]
+
+
+def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Session) -> Scan:
+    """Returns the scan with its mends."""
     checked, report = _check_and_read(scan, volume.matrix is None, workspace, session)
     scan = checked.scan
     with checked.explaining_errors():
@@ -130,10 +151,11 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
     axis = AxisEstimate(None)
     if volume.matrix is None:
         light = scan.without_frames()
-        sinogram = _sinogram(scan, workspace, blank)
+        sinogram = _sinogram(scan, workspace, what_is_stored(scan), blank)
         peaks = report.levels[:, PEAK]
+        with_all_threads = replace(session.executor, team=session.resources().threads_a_worker)
         with checked.explaining_errors():
-            axis = session.executor.call(search, light, sinogram, peaks, checked.doubts_the_angles, name="find_axis")
+            axis = with_all_threads.call(search, light, sinogram, peaks, checked.doubts_the_angles, name="find_axis")
 
     geometry = axis.applied_to(scan.geometry)
     layout, notices = volume.layout(geometry, report.levels)
@@ -153,7 +175,10 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
         blank=blank,
         left_out_views=left_out_views,
         left_out_boxes=dead_boxes(scan),
+        stored=what_is_stored(scan),
+        checked_every_view=checked.saw_every_view,
     )
+    return scan
 
 
 def _check_and_read(
@@ -180,8 +205,8 @@ def _tell(faults: list[FindingRecord], control: Control) -> None:
         control.notice(notice)
 
 
-def _sinogram(scan: Scan, workspace: Workspace, blank: list[list[int]]) -> ArraySource:
-    return blanks.filled(StoredArray(f"{workspace.scratch}/sinogram/0"), scan.geometry, *blank)
+def _sinogram(scan: Scan, workspace: Workspace, stored: Stored, blank: list[list[int]]) -> ArraySource:
+    return blanks.filled(sinogram_in(workspace.scratch, scan, stored), scan.geometry, *blank)
 
 
 def _stored_axis(stored: Json) -> AxisEstimate:

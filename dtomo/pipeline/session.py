@@ -33,6 +33,10 @@ class Session:
         self.executor = replace(self.executor, demand=plan.demand_around)
         return plan
 
+    def drawn(self, draw: Callable[[str], bytes], arrays: str) -> bytes:
+        """The PNG that `draw` makes of the stored `arrays`."""
+        return self.executor.call(draw, arrays, name="preview")
+
     def require_visible(self, locations: Sequence[str]) -> None:
         """Raise unless every worker sees these files."""
 

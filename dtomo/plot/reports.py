@@ -5,13 +5,14 @@ from math import ceil
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
-from scipy import ndimage
+from matplotlib.ticker import LogFormatter
 
 from dtomo.plot.curves import draw_residuals
 from dtomo.plot.images import middle_slices
 from dtomo.plot.style import ORANGE, grey_range, new_figure, show_image
 from dtomo.plot.subjects import Sliceable, SummaryLike
 
+ROOM_FOR_TITLES = 0.9  # inches
 MOST_COLUMNS = 3  # of slices on one sheet
 
 DETAIL_SHARE = 0.25  # of the slice's side
@@ -23,12 +24,15 @@ def reconstruction_report(volume: Sliceable, title: str, summary: SummaryLike) -
     """The middle slices, one or three, and after them the residual by iteration."""
     cuts = middle_slices(volume)
     if len(cuts) == 1:
-        figure = new_figure(12, 6, title)
+        figure = new_figure(12, 6, title, layout=None)
         axes = figure.subplots(1, 2)
     else:
-        figure = new_figure(12, 10.5, title)
+        figure = new_figure(12, 10.5, title, layout=None)
         axes = figure.subplots(2, 2).ravel()
     *image_axes, curve_ax = axes
+    # Every run ends with this picture, and an automatic layout would take longer than drawing it.
+    top = 1 - ROOM_FOR_TITLES / figure.get_figheight()
+    figure.subplots_adjust(left=0.02, right=0.98, bottom=0.5 / figure.get_figheight(), top=top, wspace=0.26, hspace=0.1)
 
     window = grey_range(*cuts.values())
     for ax, (name, image) in zip(image_axes, cuts.items(), strict=True):
@@ -39,6 +43,9 @@ def reconstruction_report(volume: Sliceable, title: str, summary: SummaryLike) -
     norms = np.array(summary["history"]["residual_norm"])
     if len(norms):
         draw_residuals(curve_ax, {"residual": norms}, summary["noise_norm"])
+        if curve_ax.get_yscale() == "log":  # as plain numbers, since formulas are slow to set
+            curve_ax.yaxis.set_major_formatter(LogFormatter())
+            curve_ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
     else:
         curve_ax.set_axis_off()
     return figure
@@ -81,6 +88,8 @@ def side_by_side(images: dict[str, np.ndarray], title: str | None, calmest: np.n
 
 def busiest_part(image: np.ndarray) -> tuple[slice, slice]:
     """The square with the most edges. The root keeps one strong edge from outweighing many faint ones."""
+    from scipy import ndimage
+
     side = min(int(np.clip(DETAIL_SHARE * max(image.shape), *DETAIL_PIXELS)), *image.shape)
     step = max(1, min(max(image.shape) // COARSE_PIXELS, side))
     coarse = ndimage.uniform_filter(np.nan_to_num(image), step)[::step, ::step]

@@ -3,7 +3,7 @@
 import io
 import textwrap
 import threading
-from typing import NamedTuple, cast
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -39,9 +39,11 @@ class Picture(Figure):
         return png_of(self)
 
 
-def new_figure(width: float, height: float, title: str | None = None) -> Picture:
+def new_figure(
+    width: float, height: float, title: str | None = None, layout: Literal["constrained"] | None = "constrained"
+) -> Picture:
     """The sizes are in inches."""
-    figure = Picture(figsize=(width, height), dpi=DOTS_PER_INCH, layout="constrained")
+    figure = Picture(figsize=(width, height), dpi=DOTS_PER_INCH, layout=layout)
     if title:
         # A $ in a file's name begins no formula. Matplotlib's own wrapping would still take it for one.
         lines = drawable(title).split("\n")

@@ -79,6 +79,11 @@ class Frames:
         return self._per_axis(getattr(self.source, "chunks", None) or (1, 1, 1))
 
     @property
+    def least_rows(self) -> int:
+        """The thinnest band of rows that the source serves cheaply, again and again."""
+        return self._per_axis(least_read_of(self.source))[1]
+
+    @property
     def numbers(self) -> np.ndarray:
         """Where each frame is in the source."""
         if self.chosen is None:
@@ -105,23 +110,37 @@ class Frames:
         return Frames(_Reversed(self.source, axis), self.axes, self.chosen)
 
     def read(self, frames: FrameChoice, rows: slice = slice(None)) -> np.ndarray:
-        """Some rows of some frames, as float32, so that taking off the dark cannot wrap around."""
-        numbers = self.numbers[frames]
+        """Some rows of some frames, as float32."""
+        return as_float(self.as_stored(frames, rows))
+
+    def as_stored(self, frames: FrameChoice, rows: slice) -> np.ndarray:
+        """Some rows of some frames, in the source's own type, and perhaps in its own memory."""
         # A source takes only slices, so each run of consecutive frames is read by itself.
-        runs = consecutive_runs(numbers)
+        runs = consecutive_runs(self.numbers[frames])
         parts = [self._read_run(slice(int(run[0]), int(run[-1]) + 1), rows) for run in runs]
-        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        if self.dtype.kind == "u" and self.dtype.itemsize == 4:
-            values[values >= 2.0**32] = np.nan  # how photon counters mark their gaps and masked pixels
-        return values
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _read_run(self, frames: slice, rows: slice) -> np.ndarray:
         wanted = dict(zip(self.axes, (frames, rows, slice(None)), strict=True))
         present = [axis for axis in self.axes if axis is not None]
         missing = tuple(place for place, axis in enumerate(self.axes) if axis is None)
         region = tuple(wanted[axis] for axis in sorted(present))
-        values = np.asarray(self.source[region]).transpose(present)
-        return np.array(np.expand_dims(values, missing), np.float32, order="C")
+        return np.expand_dims(np.asarray(self.source[region]).transpose(present), missing)
+
+
+def as_float(stored: np.ndarray) -> np.ndarray:
+    """A copy as float32, so that taking off the dark cannot wrap around."""
+    values = np.array(stored, np.float32, order="C")
+    if stored.dtype.kind == "u" and stored.dtype.itemsize == 4:
+        values[values >= 2.0**32] = np.nan  # how photon counters mark their gaps and masked pixels
+    return values
+
+
+def least_read_of(source: ArraySource) -> tuple[int, ...]:
+    """The smallest box that is as cheap to read, value for value, as the whole. All of it, unless a source says."""
+    if isinstance(source, np.ndarray):
+        return (1,) * source.ndim
+    return getattr(source, "least_read", source.shape)
 
 
 @dataclass(frozen=True)
@@ -142,6 +161,10 @@ class _Reversed:
     @property
     def chunks(self) -> tuple[int, ...] | None:
         return getattr(self.source, "chunks", None)
+
+    @property
+    def least_read(self) -> tuple[int, ...]:
+        return least_read_of(self.source)
 
     def __getitem__(self, region: Region) -> np.ndarray:
         length = self.shape[self.axis]

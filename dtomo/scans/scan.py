@@ -1,5 +1,6 @@
 """An opened scan: where its frames are, its geometry, and its corrections, which it applies to any block of it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import ceil
@@ -10,7 +11,7 @@ import numpy as np
 from dtomo.array_types import Region
 from dtomo.blocks.executors import Immediate
 from dtomo.blocks.nodes import Node
-from dtomo.blocks.space import edges_by_size, regions_between
+from dtomo.blocks.space import edges_by_size, pieces_of, regions_between
 from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, Geometry
 from dtomo.geometry.adjusting import OFF_THE_CIRCLE, Adjustment, adjusted, can_stay_circular, drift
@@ -23,7 +24,7 @@ from dtomo.scans.corrections.registry import CORRECTIONS
 from dtomo.scans.corrections.resampling import binned
 from dtomo.scans.corrections.roll import Roll
 from dtomo.scans.corrections.stripes import Stripes
-from dtomo.scans.frames import Frames
+from dtomo.scans.frames import Frames, as_float
 
 if TYPE_CHECKING:
     import dask.array
@@ -32,6 +33,9 @@ PIECE_BYTES = 1 << 26
 VALUE_BYTES = 4  # frames are read as float32
 LARGEST_OVERDRAFT = 4  # times its budget that a piece may take, so as not to split a chunk of the source
 SLIGHT_OVERLAP = 2  # rows that neighbouring pieces both read, and that are not worth taller pieces
+
+TILE_VALUES = 1 << 19
+VIEWS_A_TILE = 64  # that share the work on their flats
 
 Column = TypeVar("Column", float, np.ndarray)
 Kind = TypeVar("Kind", bound=Correction)
@@ -315,9 +319,42 @@ class Scan:
             slice(wanted.start - block.rows.start, wanted.stop - block.rows.start),
             slice(self.columns.start, self.columns.stop),
         )
-        repaired_in_file_rows = np.count_nonzero(block.is_repaired[window], axis=2)
+        is_repaired = block.is_repaired[window]
+        repaired_in_file_rows = np.zeros(is_repaired.shape[:2], np.int64)
+        has_any = is_repaired.any(axis=2)  # which is rare, and much quicker to tell than how many
+        repaired_in_file_rows[has_any] = np.count_nonzero(is_repaired[has_any], axis=1)
         repaired = repaired_in_file_rows.reshape(len(values), -1, self.binning[0]).sum(axis=2)
         return binned(block.values[window], self.binning), repaired
+
+    @property
+    def reaches_other_rows(self) -> bool:
+        """Whether a correction needs more of the file than a row's own pixels."""
+        middle = self.shape[1] // 2
+        own = slice(self.file_row(middle), self.file_row(middle + 1))
+        return self.rows_to_read(slice(middle, middle + 1)) != own
+
+    def corrected_tiles(
+        self, stored: np.ndarray, views: np.ndarray, rows: slice, dark: np.ndarray | None, *flats: np.ndarray
+    ) -> Iterator[tuple[Region, np.ndarray, np.ndarray]]:
+        """What `corrected` gives for values as they are `stored`, tile by tile, each after its place among them.
+
+        A correction passes over its block several times, which is quick only while that stays in the cache.
+        """
+        shape = len(views), rows.stop - rows.start
+        all_read = self.rows_to_read(rows)
+        row_values = stored.shape[2] * self.binning[0]
+        height = shape[1]
+        if not self.reaches_other_rows:
+            height = max(1, min(height, TILE_VALUES // (min(len(views), VIEWS_A_TILE) * row_values)))
+        all_series = self.flat_field.series_for(views)
+        for tile in pieces_of(shape, (max(1, TILE_VALUES // (height * row_values)), height)):
+            own_views = views[tile[0]]
+            own_rows = slice(rows.start + tile[1].start, rows.start + tile[1].stop)
+            read = self.rows_to_read(own_rows)
+            part = slice(read.start - all_read.start, read.stop - all_read.start)
+            own_dark = None if dark is None else dark[part]
+            own_flats = [flats[number - all_series.start][part] for number in self.flat_field.series_for(own_views)]
+            yield tile, *self.corrected(as_float(stored[tile[0], part]), own_views, own_rows, own_dark, *own_flats)
 
     @property
     def needs_a_second_pass(self) -> bool:
@@ -396,9 +433,15 @@ class Means:
 
     def of(self, views: np.ndarray, rows: slice) -> tuple[Node | None, ...]:
         """For these rows of the file: the dark or None, and then a flat for each series that the views need."""
-        flat_field = self.flat_field
-        dark = self._mean(None, flat_field.darks, rows) if flat_field.darks else None
-        return dark, *(self._mean(number, flat_field.flats[number][1], rows) for number in flat_field.series_for(views))
+        return self.dark(rows), *(self.flat(number, rows) for number in self.flat_field.series_for(views))
+
+    def dark(self, rows: slice) -> Node | None:
+        darks = self.flat_field.darks
+        return self._mean(None, darks, rows) if darks else None
+
+    def flat(self, number: int, rows: slice) -> Node:
+        _, series = self.flat_field.flats[number]
+        return self._mean(number, series, rows)
 
     def _mean(self, number: int | None, series: list[Frames], rows: slice) -> Node:
         key = number, rows.start, rows.stop

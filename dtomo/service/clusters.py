@@ -11,7 +11,7 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from dtomo.blocks.executors import machine_memory
+from dtomo.blocks.cgroups import machine_memory
 from dtomo.blocks.workers import Resources
 from dtomo.errors import DtomoError, whole_number
 from dtomo.service import fork_server

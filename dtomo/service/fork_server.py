@@ -50,15 +50,15 @@ def begin() -> None:
     forkserver.set_forkserver_preload(["dtomo.service.preload"])
     with children_ignore_interrupts():
         forkserver.ensure_running()
-    _collect_seldom_while_loading()
-    atexit.register(gc.freeze)  # no garbage need be collected at the process's end
+    collect_seldom_while_loading()
     settings["distributed.worker.multiprocessing-method"] = "forkserver"
 
 
-def _collect_seldom_while_loading() -> None:
+def collect_seldom_while_loading() -> None:
     """Imports make no garbage. The scheduler that later runs in this process does, and needs the usual threshold."""
     usual = gc.get_threshold()
     gc.set_threshold(50_000)
     timer = threading.Timer(LOADING_SECONDS, gc.set_threshold, usual)
     timer.daemon = True
     timer.start()
+    atexit.register(gc.freeze)  # no garbage need be collected at the process's end

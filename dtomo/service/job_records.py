@@ -9,11 +9,10 @@ from math import inf
 
 from dtomo.driver.control import Control
 from dtomo.driver.events import Event
-from dtomo.service.status import Call, LiveView, Status
+from dtomo.service.status import Call, LiveView, Status, status_of
 from dtomo.store.records import Summary
 
 MOST_CURVE_POINTS = 400
-RECENT_EVENTS = 10  # over which the pace is taken
 POLL_SECONDS = 0.25
 
 
@@ -92,33 +91,11 @@ class JobRecord:
     def status(self) -> Status:
         if self.last_view:
             return self.last_view.status
-        control = self.control
-        recent = control.events[-RECENT_EVENTS:]
-        residual_norm = relaxation = pace = None
-        if recent:
-            residual_norm = recent[-1].residual_norm if recent[-1].samples is None else None
-            relaxation = recent[-1].relaxation
-            pace = sum(event.seconds for event in recent) / len(recent)
-        return Status(
-            id=self.id,
-            name=self.name,
-            method=self.method,
-            output=self.output,
-            state=self.state,
-            stage=control.stage,
-            iteration=control.iteration,
-            max_iterations=control.total,
-            residual_norm=residual_norm,
-            noise_norm=control.noise_norm,
-            relaxation=relaxation,
-            seconds_per_iteration=pace,
-            seconds=(self.ended or time.time()) - self.began,
-            stop_reason=self.stop_reason,
-            error=self.error,
-            notices=list(control.notices),
-            slabs=control.slabs,
-            trouble=self.trouble,
+        status = status_of(
+            self.control, id=self.id, name=self.name, method=self.method, output=self.output, state=self.state
         )
+        seconds = (self.ended or time.time()) - self.began
+        return replace(status, seconds=seconds, stop_reason=self.stop_reason, error=self.error, trouble=self.trouble)
 
     def view(self) -> LiveView:
         return self.last_view or LiveView(self.status(), self.curve(), self.control.picture, self.control.findings)

@@ -5,9 +5,11 @@ from typing import TypedDict
 
 import numpy as np
 
+from dtomo.driver.control import Control
 from dtomo.store.records import Choices, Json
 
 ENDED = ("done", "failed", "cancelled")  # the states that a job never leaves
+RECENT_EVENTS = 10  # over which the pace is taken
 MOST_ENDED_JOBS = 10_000  # that are remembered
 
 
@@ -83,6 +85,35 @@ class Status:
     notices: list[str]
     slabs: tuple[int, int] | None = None
     trouble: str | None = None
+
+
+def status_of(control: Control, *, id: str, name: str, method: str, output: str | None, state: str) -> Status:
+    """What the run itself tells. Its age, its end and its troubles are for a scheduler to add."""
+    recent = control.events[-RECENT_EVENTS:]
+    residual_norm = relaxation = pace = None
+    if recent:
+        residual_norm = recent[-1].residual_norm if recent[-1].samples is None else None
+        relaxation = recent[-1].relaxation
+        pace = sum(event.seconds for event in recent) / len(recent)
+    return Status(
+        id=id,
+        name=name,
+        method=method,
+        output=output,
+        state=state,
+        stage=control.stage,
+        iteration=control.iteration,
+        max_iterations=control.total,
+        residual_norm=residual_norm,
+        noise_norm=control.noise_norm,
+        relaxation=relaxation,
+        seconds_per_iteration=pace,
+        seconds=0.0,
+        stop_reason=None,
+        error=None,
+        notices=list(control.notices),
+        slabs=control.slabs,
+    )
 
 
 @dataclass(frozen=True)

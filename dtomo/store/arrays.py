@@ -1,6 +1,6 @@
 """A Zarr array by name: light enough to ride in a task, and opened by whoever reads it."""
 
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,19 +13,16 @@ import zarr
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from numpy.typing import DTypeLike
 from zarr.abc.store import ByteRequest, Store
-from zarr.codecs import Crc32cCodec
-from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
+from zarr.codecs import BytesCodec, Crc32cCodec
+from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
-from dtomo.store import drafts, files
+from dtomo.store import chunk_files, drafts, files
 from dtomo.store.drafts import Draft
 from dtomo.store.records import Json
 
 AxisSelection = int | slice | EllipsisType
 Selection = AxisSelection | tuple[AxisSelection, ...]
-
-
-Files = dict[str, Buffer]  # an array in memory, by the paths of its files
 
 
 class _WholeStore(Store):
@@ -92,48 +89,42 @@ def zarr_store(location: str) -> Store:
     return LocalStore(location, read_only=True)
 
 
-def _empty_array(
+def _metadata(
     shape: tuple[int, ...],
     dtype: DTypeLike,
     piece: tuple[int, ...],
     chunks: tuple[int, ...] | None = None,
     axes: tuple[str, ...] | None = None,
-) -> Files:
+) -> bytes:
+    """The zarr.json of an array whose files `chunk_files` makes."""
     piece = tuple(max(1, length) for length in piece)  # Zarr refuses empty chunks, even for an empty array
     chunks = chunks or piece
-    array: Files = {}
+    written: dict[str, Buffer] = {}
     zarr.create_array(
-        MemoryStore(array),
+        MemoryStore(written),
         shape=shape,
-        dtype=dtype,
+        dtype=np.dtype(dtype).newbyteorder("="),
         chunks=chunks,
         shards=None if chunks == piece else piece,
+        filters=None,
+        serializer=BytesCodec(endian="little"),
         # A checksum only: noisy floats shrink by a tenth, at several times the cost of writing them.
         compressors=[Crc32cCodec()],
         dimension_names=axes,
     )
-    return array
+    return written["zarr.json"].to_bytes()
 
 
-def _assign(array: Files, region: Selection, values: np.ndarray) -> None:
-    opened = zarr.open_array(MemoryStore(array), mode="r+", zarr_format=3)
-    # Chunks of zeros are written too, so that a missing one always means a loss.
-    opened.with_config({"write_empty_chunks": True})[region] = values
-
-
-def _write(array: Files, location: str, draft: Draft | None) -> None:
-    for path, content in array.items():
-        if draft:
-            draft.write(f"{location}/{path}", content.as_numpy_array().data)
-        else:
-            files.write_bytes(f"{location}/{path}", content.as_numpy_array().data, durable=True)
+def _file_at(location: str, place: Sequence[int]) -> str:
+    return "/".join([location, "c", *map(str, place)])
 
 
 def write_whole(location: str, values: np.ndarray, draft: Draft) -> None:
     """An array of one chunk, which one task makes from start to end."""
-    array = _empty_array(values.shape, values.dtype, piece=values.shape)
-    _assign(array, ..., values)
-    _write(array, location, draft)
+    draft.write(f"{location}/zarr.json", _metadata(values.shape, values.dtype, piece=values.shape))
+    if values.size:
+        content = chunk_files.encoded(values, values.dtype, values.shape, values.shape)
+        draft.write(_file_at(location, [0] * values.ndim), content)
 
 
 @dataclass(frozen=True)
@@ -166,7 +157,7 @@ class StoredArray:
         if keep and files.exists(f"{location}/zarr.json"):
             return cls(location)
         files.remove(location)  # Zarr's own `overwrite` would take the name for a pattern
-        _write(_empty_array(shape, dtype, piece, chunks, axes), location, draft=None)
+        files.write_bytes(f"{location}/zarr.json", _metadata(shape, dtype, piece, chunks, axes), durable=True)
         return cls(location)
 
     @contextmanager
@@ -213,6 +204,11 @@ class StoredArray:
         return tuple(self._array.shards or self._array.chunks)
 
     @property
+    def least_read(self) -> tuple[int, ...]:
+        """See `Frames.least_rows`."""
+        return self.shape if files.is_url(self.location) else self.chunks
+
+    @property
     def attrs(self) -> dict[str, Json]:
         return dict(self._array.attrs)
 
@@ -255,11 +251,21 @@ class StoredArray:
         return [np.atleast_1d(np.arange(length)[part]) for part, length in zip(selections, self.shape, strict=True)]
 
     def __setitem__(self, region: Selection, values: np.ndarray) -> None:
-        """`region` must be whole files, so that nothing has to be read, and a task may run twice."""
-        for indices, length, size in zip(self._indices(region), self.shape, self.piece, strict=True):
-            in_those_files = np.isin(np.arange(length) // size, indices // size)
-            assert in_those_files.sum() == len(indices), f"{region} is not whole files of {self.piece}"
-        array = self._array.metadata.to_buffer_dict(default_buffer_prototype())
-        _assign(array, region, values)
-        del array["zarr.json"]
-        _write(array, self.location, self.draft)
+        """`region` must be whole files, so that nothing has to be read, and a task may run twice.
+
+        Chunks of zeros are written too, so that a missing one always means a loss.
+        """
+        indices = self._indices(region)
+        for own, length, size in zip(indices, self.shape, self.piece, strict=True):
+            in_those_files = np.isin(np.arange(length) // size, own // size)
+            assert in_those_files.sum() == len(own), f"{region} is not whole files of {self.piece}"
+        shape = tuple(map(len, indices))
+        values = np.reshape(values, shape) if np.size(values) == prod(shape) else np.broadcast_to(values, shape)
+        for place in self._places_of_files(region):
+            starts = [number * size - own[0] for number, size, own in zip(place, self.piece, indices, strict=True)]
+            part = values[tuple(slice(start, start + size) for start, size in zip(starts, self.piece, strict=True))]
+            content = chunk_files.encoded(part, self.dtype, self.piece, self.chunks)
+            if self.draft:
+                self.draft.write(_file_at(self.location, place), content)
+            else:
+                files.write_bytes(_file_at(self.location, place), content, durable=True)

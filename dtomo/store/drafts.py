@@ -10,10 +10,11 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from urllib.parse import quote, unquote
 
 from dtomo.errors import DtomoError, OutOfReach
-from dtomo.store import files
+from dtomo.store import files, write_behind
 
 FOLDER = ".dtomo-drafts"
 _SIGN = "open"  # a file that is there as long as the attempt lasts
@@ -38,7 +39,8 @@ class Draft:
     def write(self, location: str, content: bytes | memoryview) -> None:
         """What is to stand at `location`. No folder is made for it, so a task that comes too late fails."""
         name = quote(location.removeprefix(f"{self.store}/"), safe="")
-        files.write_into_folder(f"{self.folder}/{name}{_FINISHED}", content, synced=True)
+        write = partial(files.write_into_folder, f"{self.folder}/{name}{_FINISHED}", content, synced=True)
+        write_behind.make(write, len(content))
 
     def require_open(self) -> None:
         """Raise if the attempt has ended. Safety does not rest on this, but a long task need not go on."""

@@ -192,6 +192,8 @@ def write_into_folder(location: str, *parts: bytes | memoryview, synced: bool = 
     partial = with_ending(location, f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "wb") as file:
+            if synced and len(parts) == 1:
+                parts = (syncing.write_past_the_cache(file.fileno(), memoryview(parts[0])),)
             for part in parts:
                 file.write(part)
         if synced:

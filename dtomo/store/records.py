@@ -4,7 +4,7 @@ These keys are part of the stored formats. One may be added, but none renamed or
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NotRequired, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 import numpy as np
 
@@ -95,6 +95,9 @@ class Summary(TypedDict, total=False):
     model_evaluations: int
 
 
+Stored = Literal["nothing", "frames", "sinogram"]  # of a scan, in scratch
+
+
 class Decisions(TypedDict, total=False):
     """What a resumed run must decide alike, as the header of its scratch folder keeps it."""
 
@@ -102,6 +105,8 @@ class Decisions(TypedDict, total=False):
     model: str | None
     finding: Json  # of the search for the axis
     findings: list[FindingRecord]  # of the checks
+    stored: Stored  # a sinogram, if this is missing
+    checked_every_view: bool
     tuning: Json  # of the pilot
     margins: Sequence[int]
     repaired: int

@@ -6,9 +6,38 @@ may be lost, in any order. An object store has nothing to sync: what it has acce
 
 import errno
 import os
+import sys
+from contextlib import suppress
+
+import numpy as np
 
 # What a file system answers that cannot sync, or that will not let us open a folder which we may only pass through.
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EACCES, errno.EPERM, errno.EROFS)
+
+PAGE = 4096  # bytes
+LEAST_DIRECT_BYTES = 1 << 23
+
+
+def write_past_the_cache(descriptor: int, content: memoryview) -> memoryview:
+    """Hand the whole pages of a large file straight to the disk, if the file system allows. Returns the rest.
+
+    A file that is synced has to wait for the disk anyway. On its way through the system's cache it would cost a core
+    as much time again, and push out the scan, which is still needed.
+    """
+    if sys.platform != "linux" or content.nbytes < LEAST_DIRECT_BYTES:
+        return content
+    import fcntl
+
+    content = content.cast("B")
+    if np.frombuffer(content, np.uint8).ctypes.data % PAGE:
+        return content
+    written = 0
+    usual = fcntl.fcntl(descriptor, fcntl.F_GETFL)
+    with suppress(OSError):  # the usual way will write it, or meet the same fault and tell it
+        fcntl.fcntl(descriptor, fcntl.F_SETFL, usual | os.O_DIRECT)
+        written = os.write(descriptor, content[: len(content) // PAGE * PAGE])
+    fcntl.fcntl(descriptor, fcntl.F_SETFL, usual)
+    return content[written:]
 
 
 def sync_file(path: str) -> None:

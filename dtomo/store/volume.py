@@ -1,16 +1,24 @@
 """A volume as OME-Zarr 0.5: float32 at path 0, and smaller levels after it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import takewhile
 from math import ceil
 
 import numpy as np
 
+from dtomo import recycling
+from dtomo.array_types import Region
 from dtomo.legibility import encodable
+from dtomo.store import files
 from dtomo.store.arrays import StoredArray
 from dtomo.store.records import Json
 
 SMALLEST_SIDE = 128  # levels are added until one fits this
 DEEPEST_CHUNK = 16  # slices
 WIDEST_CHUNK = 256  # voxels along y and along x
+_FAILED = "failed"  # a file in the first smaller level, until that is made again
 
 
 def level_shapes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
@@ -46,6 +54,60 @@ def create_level(image: str, level: int, shape: tuple[int, ...], slices: int, *,
     )
 
 
+@dataclass(frozen=True)
+class Pyramid:
+    """The full size of a volume, and those smaller levels that each of its files can be halved into by itself."""
+
+    levels: tuple[StoredArray, ...]
+
+    @classmethod
+    def create(cls, image: str, shape: tuple[int, ...], slices: int) -> "Pyramid":
+        """With a file for every `slices` of the full size. What an interrupted run has written stays."""
+        levels = [create_level(image, 0, shape, slices, keep=True)]
+        for level, smaller in enumerate(level_shapes(shape)[1:], 1):
+            finer = levels[-1]
+            if finer.piece[0] % 2 and finer.piece[0] < finer.shape[0]:
+                break
+            slices = ceil(finer.piece[0] / 2)
+            array = create_level(image, level, smaller, slices, keep=True)
+            if array.piece[0] != slices:  # an earlier release has begun it
+                array = create_level(image, level, smaller, slices)
+            levels.append(array)
+        return cls(tuple(levels))
+
+    @contextmanager
+    def for_tasks(self, store: str) -> Iterator["Pyramid"]:
+        """See `StoredArray.for_tasks`. Only the full size has to be whole at the end."""
+        with self.levels[0].for_tasks(store) as full_size:
+            yield Pyramid(tuple(replace(level, draft=full_size.draft) for level in self.levels))
+
+    @property
+    def piece(self) -> tuple[int, ...]:
+        return self.levels[0].piece
+
+    def __setitem__(self, region: Region, values: np.ndarray) -> None:
+        """`region` is the slices of one file."""
+        first = region[0].start
+        full_size, *smaller = self.levels
+        full_size[first : first + len(values)] = values
+        for level in smaller:
+            first //= 2
+            try:
+                values = halved(values)
+                level[first : first + len(values)] = values
+            except Exception:  # a smaller level must not lose the solve, and is tried again at the end
+                assert level.draft
+                level.draft.write(f"{smaller[0].location}/{_FAILED}", b"")
+                break
+
+    def whole_levels(self) -> list[StoredArray]:
+        """Those from the full size down, as far as the tasks have written all of them."""
+        full_size, *smaller = self.levels
+        if smaller and files.exists(f"{smaller[0].location}/{_FAILED}"):
+            return [full_size]
+        return [full_size, *takewhile(lambda level: not level.count_missing(), smaller)]
+
+
 def _even_chunks(length: int) -> tuple[int, int]:
     """The side of the fewest equal chunks that cover `length`, and how much they cover together."""
     count = ceil(length / WIDEST_CHUNK)
@@ -56,12 +118,16 @@ def _even_chunks(length: int) -> tuple[int, int]:
 def halved(values: np.ndarray) -> np.ndarray:
     """The mean of each 2×2×2. An odd last plane stands for itself."""
     for axis in range(values.ndim):
+        shape = list(values.shape)
+        pairs, is_odd = divmod(shape[axis], 2)
+        shape[axis] = pairs + is_odd
+        halves = recycling.empty(tuple(shape), values.dtype)
         planes = np.moveaxis(values, axis, 0)
-        pairs = len(planes) // 2
-        means = planes[::2].copy(order="K")
-        means[:pairs] += planes[1::2]
+        means = np.moveaxis(halves, axis, 0)
+        np.add(planes[: 2 * pairs : 2], planes[1::2], out=means[:pairs])
         means[:pairs] *= 0.5
-        values = np.moveaxis(means, 0, axis)
+        means[pairs:] = planes[2 * pairs :]
+        values = halves
     return values
 
 

@@ -1,6 +1,7 @@
 """Runs in little memory: slab by slab, and a cone in pieces. Each must give the volume of a run with ample memory."""
 
 import os
+import time
 from unittest.mock import patch
 
 import numpy as np
@@ -117,6 +118,7 @@ def test_finished_slabs_can_be_read_and_are_not_solved_again(sinogram, tmp_path)
 
     def failing_at_the_third(slab, *arguments):
         if len(solved) == 2 and not is_resumed:
+            time.sleep(0.5)  # the slab before it is still being written
             raise OSError("the power is gone")
         solved.append(slab.first)
         return expand(slab, *arguments)

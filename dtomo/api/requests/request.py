@@ -65,7 +65,7 @@ class Request(Generic[Returned]):
     def run(self, *, quietly: bool = False) -> Returned:
         with self.connected() as client:
             if client is None:
-                answer = self._run_here()
+                answer = self.run_in(Session(Control(self.callback)))
             else:
                 job = self.submit(client)
                 answer = wait_interruptibly(job, job.answer)
@@ -94,11 +94,11 @@ class Request(Generic[Returned]):
     def result_of(self, answer: Answer) -> Returned:
         return self.returns(answer, self.owner)
 
-    def _run_here(self) -> Answer:
+    def run_in(self, session: Session) -> Answer:
+        """In this process."""
         work, _keeps_the_inputs = self._staged(None)
-        control = Control(self.callback)
-        with interruptible(control):
-            return work.run(Session(control))
+        with interruptible(session.control):
+            return work.run(session)
 
     def _staged(self, client: "Client | None") -> tuple[Work, ScratchStaging]:
         # Beside the output is a place that the workers are known to see.

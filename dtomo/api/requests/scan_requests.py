@@ -18,12 +18,9 @@ from dtomo.options.option import checked
 from dtomo.options.sample_options import SCAN_DEFAULTS
 from dtomo.options.volume_options import VolumeOptions
 from dtomo.pipeline.fingerprints import choices_of, digest_of, files_digest
-from dtomo.pipeline.jobs.sample_jobs import SampleScan
 from dtomo.pipeline.jobs.scan_job import Reconstruct
 from dtomo.pipeline.preparation import VolumeChoice
-from dtomo.pipeline.solving.posterior import SampleInputs
 from dtomo.pipeline.workspace import Destination
-from dtomo.sampling.settings import Settings
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.solvers.compatibility import checked_for_method, model_for
 from dtomo.store.records import Choices
@@ -143,6 +140,11 @@ def reconstruct_request(
 def sample_scan_request(
     source: ScanLike, output: Location | None, given: Mapping[str, object], *, dry_run: bool = False
 ) -> Request[Posterior]:
+    # Only now, so that `reconstruct` starts sooner.
+    from dtomo.pipeline.jobs.sample_jobs import SampleScan
+    from dtomo.pipeline.solving.posterior import SampleInputs
+    from dtomo.sampling.settings import Settings
+
     settings = Settings.of({**SCAN_DEFAULTS, **given})
     if settings.options["keep_draws"] or settings.is_poisson:
         raise DtomoError(

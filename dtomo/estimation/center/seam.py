@@ -6,6 +6,7 @@ import numpy as np
 
 from dtomo.estimation.center.mirror import mirror_of_two_views
 from dtomo.estimation.center.peaks import TINY, Axis, Peak, confidence_of, peak_of
+from dtomo.kernels import team
 
 UPSAMPLING = 16
 NEARBY = 4.0  # columns that one round of refinement may move
@@ -97,23 +98,26 @@ def _smoothest_seam(slopes: np.ndarray, guess: float, within: float) -> Peak:
 
     reach = max(1.0, min(guess, columns - 1 - guess) + 0.5)
     depth_inside = reach - abs(np.arange(columns) - guess)
-    window = np.sin(np.pi / 2 * np.clip(depth_inside / (0.1 * reach + 1), 0, 1)) ** 2
+    window = np.sin(np.pi / 2 * np.clip(depth_inside / (0.1 * reach + 1), 0, 1), dtype=np.float32) ** 2
 
-    is_outside_wedge = abs(turns) > 2 + 1.15 * reach * frequency
+    lowest_outside = 2 + 1.15 * reach * frequency
+    used = max(2, int(np.count_nonzero(lowest_outside < views)))  # at higher frequencies the wedge covers everything
     # A seam's share falls as 1 / turns, and weighting by that keeps out the noise of the other views.
-    weight = np.where(is_outside_wedge, 1 / np.maximum(turns**2, 1), 0.0)
-    used = max(2, int(np.count_nonzero(weight.any(axis=0))))  # at higher frequencies the wedge covers everything
-    weight = weight[:, :used]
+    weight = (abs(turns) > lowest_outside[:used]) / np.maximum(turns**2, 1).astype(np.float32)
+    half_a_turn_later = (1 - 2 * (turns % 2)).astype(np.float32)
 
-    weight_half_a_turn_later = weight * (-1.0) ** turns
-    product = np.zeros(used, complex)
-    energy = TINY
-    for row in slopes.swapaxes(0, 1):
-        along_columns = rfft((row * window).astype(np.float32), 2 * columns)[:, :used]
+    def product_and_energy(row: np.ndarray) -> tuple[np.ndarray, float]:
+        along_columns = rfft(row.astype(np.float32) * window, 2 * columns)[:, :used]
         spectrum = fft(along_columns, 2 * views, axis=0)
-        at_opposite_turns = np.roll(spectrum[::-1], 1, axis=0)
-        product += (weight_half_a_turn_later * (spectrum * at_opposite_turns)).sum(axis=0)
-        energy += (weight * abs(spectrum) ** 2).sum()
+        weighted = weight * spectrum
+        energy = (weighted.real * spectrum.real + weighted.imag * spectrum.imag).sum(dtype=np.float64)
+        weighted *= half_a_turn_later
+        weighted *= np.roll(spectrum[::-1], 1, axis=0)  # at opposite turns
+        return weighted.sum(axis=0, dtype=complex), float(energy)
+
+    products, energies = zip(*team.each(product_and_energy, list(slopes.swapaxes(0, 1))), strict=True)
+    product = np.sum(products, axis=0)
+    energy = sum(energies) + TINY
     product[0] *= 2  # which the inverse transform counts once, and the others twice
 
     trials_in_a_column = 2 * UPSAMPLING

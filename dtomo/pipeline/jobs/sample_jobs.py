@@ -68,7 +68,7 @@ class SampleScan(ScanWork):
         summary["notices"] = execution.control.notices
         summary["noise_norm"] = float((prod(self.scan.shape) / (summary["noise_precision"] or inf)) ** 0.5)
         title = f"{self.name}: {summary['samples']} samples"
-        summary |= write_picture(partial(_mean_and_std, title=title), workspace, execution.executor)
+        summary |= write_picture(partial(_mean_and_std, title=title), workspace, execution.session)
         workspace.complete(summary)
         return summary
 

@@ -44,7 +44,8 @@ def with_reading_and_writing(plan: Plan, scan: Scan) -> Plan:
         plan,
         scratch_bytes=max(plan.scratch_bytes, sinograms * b.nbytes),
         around_bytes=max(plan.around_bytes, reading_bytes, writing_bytes),
-        around_seconds=plan.around_seconds + FIXED_SECONDS + max(computing, moving),
+        around_seconds=plan.around_seconds + max(computing, moving),
+        fixed_seconds=FIXED_SECONDS,
     )
 
 

@@ -143,7 +143,7 @@ class Reconstruct(ScanWork):
             f"{self.name}: {summary['method']}, "
             f"stopped at iteration {summary['iterations']} because {why_it_stopped(summary)}"
         )
-        summary |= write_picture(partial(preview, name=title, summary=summary), workspace, execution.executor)
+        summary |= write_picture(partial(preview, name=title, summary=summary), workspace, execution.session)
         name = basename(workspace.output).removesuffix(".zarr")
         workspace.complete(summary, self.ome(prepared, workspace.arrays, name))
         return summary

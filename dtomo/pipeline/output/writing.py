@@ -3,14 +3,12 @@
 from bisect import bisect_right
 from collections.abc import Callable
 from contextlib import suppress
-from io import BytesIO
 from itertools import takewhile
-from math import ceil
+from math import ceil, gcd
 from typing import Protocol
 
 import numpy as np
 
-from dtomo import recycling
 from dtomo.array_types import Region
 from dtomo.blocks import Vector
 from dtomo.blocks.executors import Executor
@@ -19,6 +17,7 @@ from dtomo.blocks.regions import array_in, reshape, reshaped_space
 from dtomo.blocks.space import extent, pieces_of
 from dtomo.blocks.workers import Resources
 from dtomo.pipeline.planning.plan import memory_per_task
+from dtomo.pipeline.session import Session
 from dtomo.pipeline.workspace import Workspace
 from dtomo.store import files, outputs, volume
 from dtomo.store.arrays import StoredArray
@@ -26,8 +25,10 @@ from dtomo.store.records import Summary
 
 VOXEL_BYTES = 4  # a stored volume is float32
 LARGEST_FILE_BYTES = 1 << 28
-COPIES_OF_A_FILE = 4  # while it is written: cut out, laid out, in chunks, and joined
+COPIES_OF_A_FILE = 4  # while it is written: cut out, laid out, in chunks, and halved
+OFTEN_HALVED = 4  # slices
 LARGEST_PREVIEW_SIDE = 1024
+WHITE = 255
 
 
 class Writable(Protocol):
@@ -57,22 +58,27 @@ def slices_a_file(slab: int, shape: tuple[int, ...], resources: Resources) -> in
     _, ny, nx = shape
     largest_bytes = min(LARGEST_FILE_BYTES, memory_per_task(resources) // COPIES_OF_A_FILE)
     most = max(1, largest_bytes // (VOXEL_BYTES * ny * nx))
-    return max(count for count in range(1, min(slab, most) + 1) if slab % count == 0)
+    fitting = [count for count in range(1, min(slab, most) + 1) if slab % count == 0]
+    # The more often a file can be halved, the more of the smaller levels are made while it is in memory.
+    return max(fitting, key=lambda count: (count >= shape[0], gcd(count, OFTEN_HALVED), count))
 
 
-def write_smaller_levels(image: str, workspace: Workspace, executor: Executor) -> None:
-    """Each is made from the one before. If one fails, the volume does without it and those after it."""
-    finer = StoredArray(f"{image}/0")
+def complete_the_levels(image: str, written: volume.Pyramid, workspace: Workspace, executor: Executor) -> None:
+    """Each that was not `written` is made from the one before. If one fails, the volume ends with that before it."""
+    finer, *smaller = written.whole_levels()
     _, *shapes = volume.level_shapes(finer.shape)
     slices_a_full_file = finer.piece[0]
     finished = 0
     with workspace.optional("A smaller level of the volume"):
         for level, shape in enumerate(shapes, 1):
-            # A task reads twice the slices that it writes. Those of the full size must not outgrow a file.
-            slices = max(1, slices_a_full_file // 2) if level == 1 else slices_a_full_file
-            coarser = volume.create_level(image, level, shape, slices)
-            with coarser.for_tasks(workspace.output) as target:
-                executor.map(_shrink, pieces_of(shape, coarser.piece), finer, target, name="shrink")
+            if level <= len(smaller):
+                coarser = smaller[level - 1]
+            else:
+                # A task reads twice the slices that it writes. Those of the full size must not outgrow a file.
+                slices = max(1, slices_a_full_file // 2) if level == 1 else slices_a_full_file
+                coarser = volume.create_level(image, level, shape, slices)
+                with coarser.for_tasks(workspace.output) as target:
+                    executor.map(_shrink, pieces_of(shape, coarser.piece), finer, target, name="shrink")
             finer = coarser
             finished = level
     for level in range(finished + 1, len(shapes) + 1):
@@ -109,7 +115,6 @@ def _within(outer: Region, inner: Region) -> Region:
 
 
 def _write(values: np.ndarray, target: Writable, region: Region) -> None:
-    recycling.let_go()  # Zarr makes copies of its own
     target[region] = values
 
 
@@ -126,21 +131,20 @@ def preview_level(image: str) -> StoredArray:
 
 def slice_picture(values: np.ndarray) -> bytes:
     """A PNG of one slice as it is, between the greys of its darkest and its brightest hundredth."""
-    from matplotlib.image import imsave
+    from imagecodecs import png_encode
 
     step = ceil(max(values.shape) / LARGEST_PREVIEW_SIDE)
     values = values[::step, ::step]
     low, high = np.percentile(values, (1, 99))
-    png = BytesIO()
-    imsave(png, values, vmin=low, vmax=high, cmap="gray", format="png")
-    return png.getvalue()
+    greys = np.interp(values, (low, high), (0, WHITE)).round().astype(np.uint8)
+    return bytes(png_encode(greys, level=1))
 
 
 def read_slice_picture(location: str) -> np.ndarray:
-    """The picture's greys from 0 to 1, as (y, x, colour)."""
-    from matplotlib.image import imread
+    """The picture's greys from 0 to 1."""
+    from imagecodecs import png_decode
 
-    return imread(BytesIO(files.filesystem(location).cat_file(location)))
+    return np.asarray(png_decode(files.filesystem(location).cat_file(location)) / np.float32(WHITE))
 
 
 def preview(image: str, name: str, summary: Summary) -> bytes:
@@ -150,10 +154,10 @@ def preview(image: str, name: str, summary: Summary) -> bytes:
     return png_of(reconstruction_report(preview_level(image), name, summary))
 
 
-def write_picture(draw: Callable[[str], bytes], workspace: Workspace, executor: Executor) -> Summary:
+def write_picture(draw: Callable[[str], bytes], workspace: Workspace, session: Session) -> Summary:
     """A task draws a PNG of the arrays, and it is put beside the output. Returns what the summary says of it."""
     with workspace.optional("The picture"):
         location = outputs.picture_beside(workspace.output)
-        files.write_bytes(location, executor.call(draw, workspace.arrays, name="preview"))
+        files.write_bytes(location, session.drawn(draw, workspace.arrays))
         return {"picture": location}
     return {}

@@ -35,6 +35,7 @@ class Slabs:
     count: int
     halo: int = 0
     passes: int = 1
+    take_turns: bool = False  # each core has a second slab, which is being read or written
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,6 +64,7 @@ class Plan:
     start_steps: int = 1  # a method's start mostly costs about as much as a step
     around_bytes: int = 0  # the most that reading the scan and writing the volume hold
     around_seconds: float = 0.0  # what those take
+    fixed_seconds: float = 0.0  # of the start, the checks, the axis and the picture
     has_checkpoints: bool = True
     may_grow: bool = False  # once the scan has been read
     has_parallel_sweeps: bool = False
@@ -126,7 +128,9 @@ class Plan:
 
     @property
     def seconds(self) -> float:
-        around = max(1.0, slowness()) * self.around_seconds  # a quicker core starts no sooner, and has the same disk
+        around = max(1.0, slowness()) * (
+            self.around_seconds + self.fixed_seconds
+        )  # a quicker core starts no sooner, and has the same disk
         return around + (self.iterations + self.start_steps) * self.iteration_seconds
 
     @property

@@ -21,24 +21,27 @@ class PlannedExecution(Execution):
     """An execution that follows a plan."""
 
     plan: Plan
+    session: Session
 
     @classmethod
     def of(cls, plan: Plan, session: Session, scratch: str | None) -> "PlannedExecution":
         control = session.control
         executor = replace(session.executor, demand=plan.demand)
         if plan.slabs:  # the tasks do all that is large, each with an execution of its own
-            return cls(plan.operator, executor, executor.evaluate, None, control, plan)
+            return cls(plan.operator, executor, executor.evaluate, None, control, plan, session)
         if plan.streaming:
             files.remove(f"{scratch}/constants")
             executor = replace(executor, spill=f"{scratch}/blocks", team=plan.team)
             for_constants = replace(executor, spill=f"{scratch}/constants")
-            return cls(plan.operator, executor, for_constants.evaluate, Checkpoints(scratch, executor), control, plan)
+            return cls(
+                plan.operator, executor, for_constants.evaluate, Checkpoints(scratch, executor), control, plan, session
+            )
         executor = _in_memory(plan, executor)
         checkpoints = None
         if plan.has_checkpoints and (scratch or executor.remembers_history):
             checkpoints = Checkpoints(scratch, executor)
         A = plan.operator.resident(executor.evaluate)
-        return cls(A, executor, executor.evaluate, checkpoints, control, plan)
+        return cls(A, executor, executor.evaluate, checkpoints, control, plan, session)
 
 
 def _in_memory(plan: Plan, executor: Executor) -> Executor:

@@ -6,7 +6,7 @@ from dtomo.array_types import Region
 from dtomo.blocks import Vector
 from dtomo.blocks.space import extent
 from dtomo.driver.setting_up import SolveInputs
-from dtomo.pipeline.output.writing import fill, slices_a_file, write_smaller_levels
+from dtomo.pipeline.output.writing import complete_the_levels, fill, slices_a_file
 from dtomo.pipeline.preparation import Prepared
 from dtomo.pipeline.solving.execution import PlannedExecution
 from dtomo.pipeline.solving.linear_system import solve_system
@@ -14,9 +14,8 @@ from dtomo.pipeline.solving.slabs.ledger import Ledger
 from dtomo.pipeline.solving.slabs.passes import solve_by_slabs
 from dtomo.pipeline.workspace import Workspace
 from dtomo.store import drafts
-from dtomo.store.arrays import StoredArray
 from dtomo.store.records import Summary
-from dtomo.store.volume import create_level
+from dtomo.store.volume import Pyramid
 
 
 def solve_and_write(
@@ -30,22 +29,22 @@ def solve_and_write(
         return summary
 
     workspace.begin_writing(keep=True)
-    volume = _full_size_level(workspace.arrays, kept, execution)
-    with volume.for_tasks(workspace.output) as target, drafts.opened(workspace.scratch) as draft:
+    pyramid = _pyramid(workspace.arrays, kept, execution)
+    with pyramid.for_tasks(workspace.output) as target, drafts.opened(workspace.scratch) as draft:
         summary = solve_by_slabs(execution, prepared.sinogram, inputs, kept, target, Ledger(workspace.markers, draft))
     execution.control.stage = "writing"
-    write_smaller_levels(workspace.arrays, workspace, execution.executor)
+    complete_the_levels(workspace.arrays, pyramid, workspace, execution.executor)
     return summary
 
 
 def write_volume(x: Vector, kept: Region, image: str, workspace: Workspace, execution: PlannedExecution) -> None:
     """The `kept` part of `x`, and its smaller levels."""
-    with _full_size_level(image, kept, execution).for_tasks(workspace.output) as target:
+    pyramid = _pyramid(image, kept, execution)
+    with pyramid.for_tasks(workspace.output) as target:
         fill(target, x, kept, execution.executor)
-    write_smaller_levels(image, workspace, replace(execution.executor, team=1, group=1))
+    complete_the_levels(image, pyramid, workspace, replace(execution.executor, team=1, group=1))
 
 
-def _full_size_level(image: str, kept: Region, execution: PlannedExecution) -> StoredArray:
+def _pyramid(image: str, kept: Region, execution: PlannedExecution) -> Pyramid:
     slab = execution.A.domain.edges[0][1]
-    slices = slices_a_file(slab, extent(kept), execution.plan.resources)
-    return create_level(image, 0, extent(kept), slices, keep=True)
+    return Pyramid.create(image, extent(kept), slices_a_file(slab, extent(kept), execution.plan.resources))

@@ -67,8 +67,10 @@ def _mean_without_spots(total: np.ndarray, brightest: np.ndarray, count: np.ndar
 
 def usable_gain(flat: np.ndarray, dark: np.ndarray | np.float32) -> np.ndarray:
     """flat − dark, and NaN where a pixel does not respond."""
-    gain = np.nan_to_num(flat - dark, posinf=0, neginf=0)
-    usual = np.percentile(gain, USUAL, axis=-1, keepdims=True).clip(0)
+    gain = flat - dark
+    gain[~np.isfinite(gain)] = 0
+    # By sorting, since every block asks for this, and NumPy's percentile takes several times as long.
+    usual = np.sort(gain, axis=-1)[..., [(gain.shape[-1] - 1) * USUAL // 100]].clip(0)
     return np.where(gain > DEAD_GAIN * usual, gain, np.nan)
 
 
@@ -101,6 +103,9 @@ class FlatField(Correction):
     def _divide_by_flats(self, block: Block, dark: np.ndarray | np.float32) -> None:
         """The beam drifts, so a view's flat is interpolated between the series before it and after it."""
         gains = [usable_gain(flat, dark) for flat in block.flats]
+        if len(gains) == 1:
+            block.values /= gains[0]
+            return
         places = [self.flats[number][0] for number in self.series_for(block.views)]
         among_flats = np.interp(block.views, places, range(len(places)))
         for frame, position in zip(block.values, among_flats, strict=True):

@@ -12,6 +12,8 @@ import numpy as np
 from dtomo.array_types import ArraySource, Region
 from dtomo.blocks.executors import Immediate
 from dtomo.blocks.space import edges_by_size, extent, slices_between
+from dtomo.blocks.turns import ReadFirst
+from dtomo.blocks.vector import Arguments
 from dtomo.blocks.windows import window
 from dtomo.driver.control import Paused, one_number
 from dtomo.driver.loop import Outcome
@@ -33,8 +35,8 @@ from dtomo.rules import History
 from dtomo.rules.noise import Noise
 from dtomo.solvers.method import LinearSystem
 from dtomo.solvers.registry import method_named
-from dtomo.store.arrays import StoredArray
 from dtomo.store.records import Summary
+from dtomo.store.volume import Pyramid
 
 TRIAL_ROWS = 4
 # The first pass must reach the stop, or be made again. So it goes a little further than the pilot expects.
@@ -50,7 +52,7 @@ def solve_by_slabs(
     sinogram: ArraySource,
     inputs: SolveInputs,
     kept: Region,
-    volume: StoredArray,
+    volume: Pyramid,
     ledger: Ledger,
 ) -> Summary:
     """Fills `volume` with the `kept` part of the solution."""
@@ -85,7 +87,7 @@ class _Run:
     sinogram: ArraySource
     inputs: SolveInputs
     kept: Region
-    volume: StoredArray
+    volume: Pyramid
     ledger: Ledger
     passes_made: int = 0
     projectors: dict[int, ParallelProjector] = field(default_factory=dict)
@@ -97,7 +99,7 @@ class _Run:
         target = self._target
         for slices in self._own_slices:
             if slab := self._slab_if_seen(slices):
-                works.append(partial(slab_tasks.write_directly, slab, target))
+                works.append(self._work(slab_tasks.write_directly, slab, target))
             else:
                 shape = extent((slices, *self.kept[1:]))
                 works.append(partial(slab_tasks.write_zeros, slices.start - self.kept[0].start, shape, target))
@@ -126,7 +128,7 @@ class _Run:
         return rules.summary(outcome)
 
     def _iterate_and_write(self, steps: int) -> list[Numbers]:
-        works = [partial(slab_tasks.iterate, slab, steps, self._target) for _, slab in self._all()]
+        works = [self._work(slab_tasks.iterate, slab, steps, self._target) for _, slab in self._all()]
         return self._pass("solve", steps, works)
 
     def in_rounds(self, A: BandedProjector) -> Summary:
@@ -174,7 +176,9 @@ class _Run:
         rules, outcome, results = self._survey(slab_tasks.condense, history_of)
         (steps,) = outcome.stopped_at
         coefficients = Immediate().to_numpy(solve_condensed(problem, results, steps).x)[:, :steps].tolist()
-        works = [partial(slab_tasks.expand, slab, coefficients[number], self._target) for number, slab in self._all()]
+        works = [
+            self._work(slab_tasks.expand, slab, coefficients[number], self._target) for number, slab in self._all()
+        ]
         self._pass("solve", steps, works)
         return rules.summary(outcome)
 
@@ -189,7 +193,7 @@ class _Run:
         while True:
             steps = min(steps, self._known_steps() or self._most_steps)
             began = time.perf_counter()
-            results = self._pass(f"survey-{steps}", steps, [partial(survey, slab, steps) for _, slab in self._all()])
+            results = self._pass(f"survey-{steps}", steps, [self._work(survey, slab, steps) for _, slab in self._all()])
             history = history_of(results, steps)
             history["seconds"] = [(time.perf_counter() - began) / max(1, steps)] * len(history["seconds"])
             rules = VolumeRules.of(problem, results, self.execution.control)
@@ -268,6 +272,11 @@ class _Run:
         edges = edges_by_size(slices.stop - slices.start, self.slabs.thickness)
         return slices_between(tuple(slices.start + edge for edge in edges))
 
+    def _work(self, task: Callable[[Slab, *Arguments], Numbers], slab: Slab, *arguments: *Arguments) -> Work:
+        if self.slabs.take_turns:
+            return ReadFirst(partial(slab_tasks.with_its_rows_read, task, slab, *arguments))
+        return partial(task, slab, *arguments)
+
     def _all(self) -> list[tuple[int, Slab]]:
         return list(enumerate(map(self._slab, self._own_slices)))
 
@@ -336,14 +345,20 @@ class _Run:
 
     def _outcomes(self, name: str, steps: int, works: dict[int, Work]) -> Generator[tuple[int, Numbers], None, None]:
         """Those that the ledger has, and then the others as they come. Each is yielded once its files are in place."""
-        assert self.volume.draft
+        draft = self.volume.levels[0].draft
+        assert draft
         done = self.ledger.recall(name, steps)
         yield from done.items()
         left = [number for number in works if number not in done]
-        executor = replace(self.execution.executor, team=self.plan.team, interrupt=self._heed_requests)
+        executor = replace(
+            self.execution.executor,
+            team=self.plan.team,
+            takes_turns=self.slabs.take_turns,
+            interrupt=self._heed_requests,
+        )
         with closing(executor.as_completed([works[number] for number in left], name.partition("-")[0])) as completed:
             for position, numbers in completed:
-                self.volume.draft.commit()
+                draft.commit()
                 self.ledger.draft.commit()
                 self.ledger.enter(name, steps, left[position], numbers)
                 yield left[position], numbers
@@ -351,7 +366,7 @@ class _Run:
     def _show_the_first_slab(self) -> None:
         control = self.execution.control
         control.notice(
-            f"Finished slices appear in {self.volume.location} as they come, from the middle outwards. "
+            f"Finished slices appear in {self.volume.levels[0].location} as they come, from the middle outwards. "
             f"Until the run ends, {self._picture} shows one."
         )
         if control.keeps_a_picture:

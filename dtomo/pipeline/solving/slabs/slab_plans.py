@@ -14,7 +14,16 @@ from dtomo.operators.filtering import FILTER_SECONDS_A_VALUE, cost_in_products, 
 from dtomo.operators.parallel_beam import ParallelProjector
 from dtomo.operators.projector import EVEN_SLICES, Projector
 from dtomo.pipeline.output import writing
-from dtomo.pipeline.planning.plan import SLAB_THICKNESS, USUAL_ITERATIONS, Cut, Plan, Slabs, places_for_tasks, rounds_of
+from dtomo.pipeline.planning.plan import (
+    SLAB_THICKNESS,
+    USUAL_ITERATIONS,
+    Cut,
+    Plan,
+    Slabs,
+    memory_per_task,
+    places_for_tasks,
+    rounds_of,
+)
 from dtomo.pipeline.planning.planner import DISK_BYTES_A_SECOND, DoesNotFit, does_not_fit, in_memory, make_plan
 from dtomo.pipeline.solving.slabs import cone_rounds
 from dtomo.solvers.memory import Needs, SlabMode, Vectors
@@ -138,6 +147,8 @@ def _plans(
             else:
                 task_bytes, seconds = _cost_of_a_slab(whole, needs, mode, team)
                 seconds *= passes
+                if team == 1 and slabs.count > resources.threads:
+                    slabs, task_bytes = _taking_turns_if_they_fit(whole, slabs, task_bytes, resources)
             yield Plan(
                 operator=whole,
                 resources=resources,
@@ -149,6 +160,18 @@ def _plans(
                 team=team,
                 slabs=slabs,
             )
+
+
+def _taking_turns_if_they_fit(
+    A: ParallelProjector, slabs: Slabs, task_bytes: int, resources: Resources
+) -> tuple[Slabs, int]:
+    """A slab keeps the rows that it has read, while the next one reads its own, or the last one's file is written."""
+    rows_bytes = A.range.nbytes * (slabs.thickness + 2 * slabs.halo) // A.grid.shape[0]
+    file_bytes = min(A.domain.block_nbytes, writing.LARGEST_FILE_BYTES)
+    needed_bytes = task_bytes + rows_bytes + max(rows_bytes, file_bytes)
+    if needed_bytes > memory_per_task(resources):
+        return slabs, task_bytes
+    return replace(slabs, take_turns=True), needed_bytes
 
 
 def _thicknesses(A: ParallelProjector | BandedProjector, mode: SlabMode, places: int, team: int) -> list[int]:

@@ -1,8 +1,9 @@
 """What a task does with one slab: survey it, or solve it and write it. Only a few numbers come back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -12,8 +13,8 @@ from dtomo.blocks import Scalar, Vector
 from dtomo.blocks.executors import Executor, Immediate, Threads, computed_here
 from dtomo.blocks.nodes import lazy, same
 from dtomo.blocks.regions import region_of
-from dtomo.blocks.space import extent
-from dtomo.blocks.vector import add, inner_product
+from dtomo.blocks.space import edges_by_size, extent, slices_between
+from dtomo.blocks.vector import Arguments, add, inner_product
 from dtomo.driver.control import InnerControl
 from dtomo.driver.loop import Outcome, drive
 from dtomo.driver.scheme import scheme_for
@@ -29,8 +30,8 @@ from dtomo.rules.stopping import Rule
 from dtomo.solvers.krylov.condensed import bidiagonalise
 from dtomo.solvers.method import LinearSystem
 from dtomo.solvers.registry import method_named
-from dtomo.store.arrays import StoredArray
 from dtomo.store.drafts import Draft
+from dtomo.store.volume import Pyramid
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class SlicePicture:
 class Target:
     """Where slabs go: into the `volume`, and one of its slices into a `picture`."""
 
-    volume: StoredArray
+    volume: Pyramid
     picture: SlicePicture | None = None
 
     @property
@@ -79,6 +80,14 @@ class Target:
         if picture and slices.start <= picture.index < slices.stop:
             with suppress(Exception):  # a picture that cannot be drawn must not fail the slab
                 picture.draft.write(picture.location, slice_picture(values[picture.index - slices.start]))
+
+
+def with_its_rows_read(
+    task: Callable[[Slab, *Arguments], Numbers], slab: Slab, *arguments: *Arguments
+) -> Callable[[], Numbers]:
+    """The `task`, with the slab's part of the sinogram in memory."""
+    rows = slab.sinogram[tuple(slice(0, length) for length in slab.sinogram.shape)]
+    return partial(task, replace(slab, sinogram=rows), *arguments)
 
 
 # A direct method.
@@ -99,7 +108,9 @@ def write_directly(slab: Slab, target: Target) -> Numbers:
 
 def write_zeros(first: int, shape: tuple[int, ...], target: Target) -> Numbers:
     """Write zeros for slices that no ray meets."""
-    target[(slice(first, first + shape[0]),)] = np.broadcast_to(np.float32(0), shape)
+    zeros = np.broadcast_to(np.float32(0), shape)
+    for slices in slices_between(edges_by_size(len(zeros), target.piece[0])):
+        target[(slice(first + slices.start, first + slices.stop),)] = zeros[slices]
     return {}
 
 

@@ -1,12 +1,15 @@
 """Files that hold nothing but images, whatever their format: one such file, or a series with an image in each."""
 
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 
 from dtomo.array_types import ArraySource, Region
 from dtomo.errors import DtomoError
 from dtomo.scans.readers.images import bitmaps, fits, tiff_pages
+from dtomo.scans.readers.images.plain_array import PlainArray
+from dtomo.store import files
 from dtomo.store.ranged_files import first_bytes
 
 _SIGNATURES = {"TIFF": tiff_pages.SIGNATURES, "FITS": (fits.SIGNATURE,), "PNG": (bitmaps.PNG_SIGNATURE,)}
@@ -17,6 +20,7 @@ _ROW_READERS = {
     "BMP": bitmaps.rows_of_image,
 }
 _SIGNATURE_BYTES = 16
+WORTH_OPENING_BYTES = 1 << 18  # that take as long to read as a file takes to open
 
 
 def format_of(head: bytes) -> str | None:
@@ -53,6 +57,7 @@ class ImageSeries:
     format: str
     shape: tuple[int, ...]
     dtype: np.dtype
+    is_plain: bool = False  # whether the files are on a file system, and not compressed
 
     @classmethod
     def of(cls, locations: list[str]) -> "ImageSeries":
@@ -63,12 +68,21 @@ class ImageSeries:
             raise DtomoError(
                 f"{first} holds {images.shape[0]} images, but a series has one a file. Open that file alone."
             )
-        return cls(tuple(locations), format_at(first), (len(locations), *images.shape[-2:]), images.dtype)
+        is_plain = isinstance(images, PlainArray) and not files.is_url(first)
+        return cls(tuple(locations), format_at(first), (len(locations), *images.shape[-2:]), images.dtype, is_plain)
 
     @property
     def chunks(self) -> tuple[int, ...]:
         """One image."""
         return (1, *self.shape[1:])
+
+    @property
+    def least_read(self) -> tuple[int, ...]:
+        """See `Frames.least_rows`."""
+        if not self.is_plain:
+            return self.chunks
+        columns = self.shape[2]
+        return 1, min(self.shape[1], ceil(WORTH_OPENING_BYTES / (columns * self.dtype.itemsize))), columns
 
     def __getitem__(self, region: Region) -> np.ndarray:
         images, rows, columns = region

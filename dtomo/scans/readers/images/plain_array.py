@@ -31,6 +31,14 @@ class PlainArray:
             )
         return frames
 
+    @property
+    def least_read(self) -> tuple[int, ...]:
+        """One line of the file. See `Frames.least_rows`."""
+        if files.is_url(self.location):
+            return self.shape
+        others = (1,) * (len(self.shape) - 1)
+        return (*others, self.shape[-1]) if self.order == "C" else (self.shape[0], *others)
+
     def __getitem__(self, region: Region) -> np.ndarray:
         if not files.is_url(self.location):
             mapped = np.memmap(self.location, self.dtype, "r", self.offset, self.shape, self.order)

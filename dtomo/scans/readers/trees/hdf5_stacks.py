@@ -27,7 +27,7 @@ SMALLEST_CHUNK = 1 << 14  # bytes. HDF5 is quicker than a loop in Python over sm
 
 
 @contextmanager
-def opened(location: str) -> Iterator["h5py.File"]:
+def opened(location: str, cache_bytes: int | None = None) -> Iterator["h5py.File"]:
     import h5py
     import hdf5plugin  # noqa: F401  (registers Bitshuffle, LZ4 and the rest, in whichever process reads)
 
@@ -36,9 +36,9 @@ def opened(location: str) -> Iterator["h5py.File"]:
         if files.is_url(location):
             source = stack.enter_context(open_binary(location))
         try:
-            file = h5py.File(source, "r")
+            file = h5py.File(source, "r", rdcc_nbytes=cache_bytes)
         except OSError:  # shared file systems often refuse HDF5's lock
-            file = h5py.File(source, "r", locking=False)
+            file = h5py.File(source, "r", rdcc_nbytes=cache_bytes, locking=False)
         yield stack.enter_context(file)
 
 
@@ -49,10 +49,22 @@ class Stack:
     shape: tuple[int, ...]
     dtype: np.dtype
     chunks: tuple[int, ...] | None
+    is_compressed: bool = True
+
+    @property
+    def least_read(self) -> tuple[int, ...]:
+        """See `Frames.least_rows`."""
+        if files.is_url(self.location):
+            return self.shape
+        chunk = self.chunks or self.shape
+        return chunk if self.is_compressed else (*[1] * (len(chunk) - 1), chunk[-1])
 
     def __getitem__(self, region: Region) -> np.ndarray:
         try:
-            with opened(self.location) as file:
+            # With a cache, HDF5 would read all of a chunk for a few of its rows.
+            with opened(
+                self.location, cache_bytes=None if self.is_compressed or files.is_url(self.location) else 0
+            ) as file:
                 dataset = file[self.path]
                 filters = _filters_to_undo(dataset)
                 if filters:

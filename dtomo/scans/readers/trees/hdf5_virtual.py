@@ -13,12 +13,14 @@ import numpy as np
 
 from dtomo.array_types import ArraySource, Region
 from dtomo.errors import DtomoError
+from dtomo.scans.frames import least_read_of
 from dtomo.scans.readers.trees.hdf5_stacks import Stack, opened, overlap, within
 from dtomo.store import files
 
 if TYPE_CHECKING:
     import h5py
 
+FEW_PARTS = 32  # whose files can be opened again for each band of rows
 DEEPEST = 8  # virtual datasets can go round in circles
 
 
@@ -39,6 +41,13 @@ class _Assembly:
     def chunks(self) -> tuple[int, ...]:
         """Whole frames are the usual ones."""
         return (1, *self.shape[1:])
+
+    @property
+    def least_read(self) -> tuple[int, ...]:
+        """That of the parts, if each has many images. See `Frames.least_rows`."""
+        if len(self.parts) > FEW_PARTS or any(len(part.source.shape) != len(self.shape) for part in self.parts):
+            return self.shape
+        return tuple(map(max, zip(*(least_read_of(part.source) for part in self.parts), strict=True)))
 
     def __getitem__(self, region: Region) -> np.ndarray:
         wanted = [range(length)[part] for length, part in zip(self.shape, region, strict=True)]
@@ -63,7 +72,8 @@ class Resolver:
         own_file = location if files.is_url(location) else files.absolute(dataset.file.filename)  # after any links
         self.files.append(own_file)
         if not dataset.is_virtual:
-            return Stack(location, path, dataset.shape, dataset.dtype, dataset.chunks)
+            is_compressed = dataset.id.get_create_plist().get_nfilters() > 0
+            return Stack(location, path, dataset.shape, dataset.dtype, dataset.chunks, is_compressed)
         name = f"{path} in {location}"
         if depth >= DEEPEST:
             raise DtomoError(f"{name} is a virtual dataset whose sources go round in a circle.")
