@@ -7,6 +7,7 @@ several levels down, and may set the limit on any level between.
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path, PurePosixPath
 
 import psutil
@@ -18,6 +19,7 @@ LIMIT_FILES = {
 }
 
 
+@cache
 def machine_memory() -> int:
     """All memory, or a container's or batch job's share of it. To ask Dask would load all of its cluster."""
     memory = psutil.virtual_memory().total

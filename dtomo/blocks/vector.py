@@ -202,7 +202,16 @@ def inner_product(left: np.ndarray, right: np.ndarray, systems: int | None) -> P
 
 def add(*parts: np.ndarray) -> np.ndarray:
     """The sum from left to right. It starts from the first part and not from zero, so a single one is not copied."""
-    return sum(parts[1:], parts[0])
+    first, *others = parts
+    is_alike = all(
+        isinstance(part, np.ndarray) and (part.shape, part.dtype) == (first.shape, first.dtype) for part in parts
+    )
+    if not others or not is_alike or first.nbytes < recycling.LEAST_BYTES:
+        return sum(others, first)
+    total = np.add(first, others[0], out=recycling.empty(first.shape, first.dtype))
+    for part in others[1:]:
+        total += part
+    return total
 
 
 def _total(block: np.ndarray, systems: int | None) -> PerSystem:

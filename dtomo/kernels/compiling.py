@@ -28,6 +28,11 @@ def inline(function: Callable[[*Arguments], Returned]) -> Callable[[*Arguments],
     return numba.njit(inline="always", error_model="numpy")(function)
 
 
+def late_inline(function: Callable[[*Arguments], Returned]) -> Callable[[*Arguments], Returned]:
+    """The same, but pasted in by LLVM. Where parts hold many others, that compiles several times as fast."""
+    return numba.njit(forceinline=True, error_model="numpy")(function)
+
+
 def helper(function: Callable[[*Arguments], Returned]) -> Callable[[*Arguments], Returned]:
     """A function that kernels call, compiled by itself."""
     return numba.njit(error_model="numpy")(function)

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from dtomo.kernels.compiling import helper, inline, kernel
+from dtomo.kernels.compiling import helper, kernel, late_inline
 from dtomo.kernels.lanes import (
     Lanes,
     LaneShape,
@@ -56,7 +56,7 @@ def _radix_for(span: int) -> int:
     return 4 if twos & 0x5555555555555555 else 2  # a power of four, or twice one
 
 
-_radix = inline(_radix_for)
+_radix = late_inline(_radix_for)
 
 
 @lru_cache(maxsize=32)
@@ -140,12 +140,12 @@ def _transform_lines(
                 store(lines, ((first + member) * pitch + position) * len(both), value)
 
 
-@inline
+@late_inline
 def _root(roots: np.ndarray, power: int, i: Lanes) -> tuple[np.float32, Lanes]:
     return roots[np.uintp(power), 0], i * roots[np.uintp(power), 1]
 
 
-@inline
+@late_inline
 def _turned(z: Lanes, root: tuple[np.float32, Lanes]) -> Lanes:
     return multiply_add(root[0], z, root[1] * swap_pairs(z))
 
@@ -154,7 +154,7 @@ def _turned(z: Lanes, root: tuple[np.float32, Lanes]) -> Lanes:
 # Its roots lie `stride` apart.
 
 
-@inline
+@late_inline
 def _in_twos(
     line: np.ndarray, first: int, count: int, stride: int, roots: np.ndarray, i: Lanes, both: LaneShape
 ) -> None:
@@ -168,7 +168,7 @@ def _in_twos(
         store(line, at + far, _turned(a - b, w))
 
 
-@inline
+@late_inline
 def _in_threes(
     line: np.ndarray, first: int, count: int, stride: int, roots: np.ndarray, i: Lanes, both: LaneShape
 ) -> None:
@@ -188,7 +188,7 @@ def _in_threes(
         store(line, at + 2 * far, _turned(even - odd, w2))
 
 
-@inline
+@late_inline
 def _in_fours(
     line: np.ndarray, first: int, count: int, stride: int, roots: np.ndarray, i: Lanes, both: LaneShape
 ) -> None:
@@ -209,7 +209,7 @@ def _in_fours(
         store(line, at + 3 * far, _turned((a - c) - odd, w3))
 
 
-@inline
+@late_inline
 def _last_four(line: np.ndarray, at: int, i: Lanes, both: LaneShape) -> None:
     """Here all roots are one."""
     far = len(both)
@@ -224,7 +224,7 @@ def _last_four(line: np.ndarray, at: int, i: Lanes, both: LaneShape) -> None:
     store(line, at + 3 * far, (a - c) - odd)
 
 
-@inline
+@late_inline
 def _in_fives(
     line: np.ndarray, first: int, count: int, stride: int, roots: np.ndarray, i: Lanes, both: LaneShape
 ) -> None:

@@ -3,11 +3,12 @@
 The loops do not check indices: whoever makes a `Rows` answers for them.
 """
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from math import inf
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from dtomo import recycling
 from dtomo.kernels.compiling import inline, kernel
 from dtomo.kernels.lanes import (
     Index,
@@ -17,41 +18,86 @@ from dtomo.kernels.lanes import (
     lanes_for,
     load,
     multiply_add,
+    prefetch,
     prefetch_lanes,
     store,
     zeros,
 )
 from dtomo.kernels.layout import padded_lanes
+from dtomo.kernels.sparse_tiles import Tiles
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array, csr_matrix
 
 LOOKAHEAD = 12  # entries between asking for a vector and using it
+STREAM_AHEAD = 512  # the same for the entries themselves, which the processor does not foresee beyond a page
+USES_BEFORE_TILING = 1  # A block that streams is used only once.
+
+ONE, TWO, THREE, FOUR = map(np.uintp, (1, 2, 3, 4))  # a plain 1 is signed, and would not leave a sum unsigned
 
 CsrArrays = tuple[np.ndarray, np.ndarray, np.ndarray]  # data, indices, indptr
 
-# A product's kernel takes the result, the vector, the matrix and the chosen rows: for one right-hand side, or many.
-_ProductOfOne = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]
-_ProductOfMany = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, LaneShape], None]
+
+class _Entries(NamedTuple):
+    data: np.ndarray
+    indices: np.ndarray
 
 
 class Rows:
-    """CSR rows over `columns` columns, with no explicit zeros and no duplicates."""
+    """CSR rows over `columns` columns, with no explicit zeros and no duplicates.
 
-    __slots__ = ("columns", "data", "indices", "indptr")
+    A block that keeps being multiplied with many vectors lays itself out as `Tiles`, and goes back when its rows are
+    asked for. It holds one layout at a time, and both give the same bits.
+    """
+
+    __slots__ = ("_layout", "_patience", "_wide_uses", "columns", "indptr")
 
     def __init__(self, data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, columns: int) -> None:
         index_type = np.int32 if columns < 2**31 else np.int64
         self.columns = columns
-        self.data: np.ndarray = np.ascontiguousarray(data)
-        self.indices: np.ndarray = np.ascontiguousarray(indices, index_type)
         self.indptr: np.ndarray = np.ascontiguousarray(indptr, np.int64)
+        self._layout: _Entries | Tiles = _Entries(np.ascontiguousarray(data), np.ascontiguousarray(indices, index_type))
+        self._wide_uses = 0  # in a row
+        self._patience: float = USES_BEFORE_TILING
 
     def __len__(self) -> int:
         return len(self.indptr) - 1
 
     def __sizeof__(self) -> int:  # how Dask learns that this is costly to move
-        return self.data.nbytes + self.indices.nbytes + self.indptr.nbytes
+        return sum(array.nbytes for array in self._layout) + self.indptr.nbytes
+
+    @property
+    def data(self) -> np.ndarray:
+        return self._entries().data
+
+    @property
+    def indices(self) -> np.ndarray:
+        return self._entries().indices
+
+    def _entries(self) -> _Entries:
+        layout = self._layout
+        self._wide_uses = 0
+        if isinstance(layout, Tiles):
+            layout = self._layout = _Entries(*layout.in_rows(self.indptr))
+            self._patience *= 8  # so that a method which wants both does not go to and fro
+        return layout
+
+    def _tiles(self, values: np.ndarray) -> Tiles | None:
+        """The layout for a product with `values`, unless that is the rows."""
+        layout = self._layout
+        if not Tiles.may_pay(int(self.indptr[-1]), self.columns, values):
+            return None
+        if isinstance(layout, Tiles):
+            return layout
+        self._wide_uses += 1
+        if self._wide_uses <= self._patience:
+            return None
+        tiles = Tiles.of(*layout, self.indptr, self.columns)
+        if tiles is None:
+            self._patience = inf
+        else:
+            self._layout = tiles
+        return tiles
 
     @classmethod
     def of(cls, matrix: "csr_array | csr_matrix") -> "Rows":
@@ -72,27 +118,33 @@ class Rows:
     def multiply(self, x: np.ndarray, chosen: np.ndarray | None = None) -> np.ndarray:
         """A[chosen] @ x, for x of shape (n,) or (n, k)."""
         length = len(self) if chosen is None else len(chosen)
-        return self._product(_multiply, _multiply_one, x, chosen, length)
+        return self._product(x, chosen, length, transposed=False)
 
     def multiply_transposed(self, y: np.ndarray, chosen: np.ndarray | None = None) -> np.ndarray:
         """A[chosen].T @ y, for y of shape (m,) or (m, k)."""
-        return self._product(_scatter, _scatter_one, y, chosen, self.columns)
+        return self._product(y, chosen, self.columns, transposed=True)
 
-    def _product(
-        self, of_many: _ProductOfMany, of_one: _ProductOfOne, values: np.ndarray, chosen: np.ndarray | None, length: int
-    ) -> np.ndarray:
-        if chosen is None:
-            chosen = np.arange(len(self))
+    def _product(self, values: np.ndarray, chosen: np.ndarray | None, length: int, *, transposed: bool) -> np.ndarray:
         if values.ndim == 1:
-            result: np.ndarray = np.zeros(length, values.dtype)
-            of_one(result, np.ascontiguousarray(values), self.data, self.indices, self.indptr, chosen)
+            result = np.zeros(length, values.dtype)
+            of_one = _scatter_one if transposed else _multiply_one
+            of_one(result, np.ascontiguousarray(values), *self._entries(), self.indptr, self._numbers(chosen))
             return result
         systems = values.shape[1]
         lanes = lanes_for(systems, values.dtype)
         padded = padded_lanes(values, len(lanes))
-        result = np.zeros((length, padded.shape[1]), values.dtype)
-        of_many(result, padded, self.data, self.indices, self.indptr, chosen, lanes)
+        result = recycling.zeros((length, padded.shape[1]), values.dtype)
+        if chosen is None and (tiles := self._tiles(padded)):
+            tiles.add_product(result, padded, lanes, transposed=transposed)
+        else:
+            uses = self._wide_uses if chosen is None else 0
+            of_many = _scatter if transposed else _multiply
+            of_many(result, padded, *self._entries(), self.indptr, self._numbers(chosen), lanes)
+            self._wide_uses = uses
         return np.ascontiguousarray(result[:, :systems])
+
+    def _numbers(self, chosen: np.ndarray | None) -> np.ndarray:
+        return np.arange(len(self)) if chosen is None else chosen
 
     def sweep(
         self, x: np.ndarray, b: np.ndarray, order: np.ndarray, relaxation: float, low: np.ndarray, high: np.ndarray
@@ -122,24 +174,31 @@ def _span(indptr: np.ndarray, row: int) -> tuple[np.uintp, np.uintp]:
     return np.uintp(indptr[row]), np.uintp(indptr[row + 1])
 
 
+@inline
+def _prefetch_entries(data: np.ndarray, indices: np.ndarray, entry: np.uintp) -> None:
+    prefetch(data, np.intp(entry) + STREAM_AHEAD)
+    prefetch(indices, np.intp(entry) + STREAM_AHEAD)
+
+
 @kernel
 def _multiply_one(
     y: np.ndarray, x: np.ndarray, data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, chosen: np.ndarray
 ) -> None:
-    one = np.uintp(1)  # a plain 1 is signed, and would not leave a sum unsigned
     zero = y.dtype.type(0)
     for i in range(len(chosen)):
         entry, stop = _span(indptr, chosen[i])
-        # Two sums, so that an addition need not wait for the one before.
-        even = zero
-        odd = zero
-        while entry + one < stop:
-            even += data[entry] * x[np.uintp(indices[entry])]
-            odd += data[entry + one] * x[np.uintp(indices[entry + one])]
-            entry += one + one
-        if entry < stop:
-            even += data[entry] * x[np.uintp(indices[entry])]
-        y[i] = even + odd
+        # Four sums, so that an addition need not wait for the one before.
+        a = b = c = d = zero
+        while entry + THREE < stop:
+            a += data[entry] * x[np.uintp(indices[entry])]
+            b += data[entry + ONE] * x[np.uintp(indices[entry + ONE])]
+            c += data[entry + TWO] * x[np.uintp(indices[entry + TWO])]
+            d += data[entry + THREE] * x[np.uintp(indices[entry + THREE])]
+            _prefetch_entries(data, indices, entry)
+            entry += FOUR
+        for rest in range(entry, stop):
+            a += data[rest] * x[np.uintp(indices[rest])]
+        y[i] = (a + b) + (c + d)
 
 
 @kernel
@@ -147,10 +206,15 @@ def _scatter_one(
     x: np.ndarray, y: np.ndarray, data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, chosen: np.ndarray
 ) -> None:
     for i in range(len(chosen)):
-        start, stop = _span(indptr, chosen[i])
+        entry, stop = _span(indptr, chosen[i])
         value = y[i]
-        for entry in range(start, stop):
-            x[np.uintp(indices[entry])] += data[entry] * value
+        while entry + THREE < stop:
+            for own in (entry, entry + ONE, entry + TWO, entry + THREE):
+                x[np.uintp(indices[own])] += data[own] * value
+            _prefetch_entries(data, indices, entry)
+            entry += FOUR
+        for rest in range(entry, stop):
+            x[np.uintp(indices[rest])] += data[rest] * value
 
 
 @inline

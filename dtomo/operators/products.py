@@ -88,7 +88,8 @@ def array_product(A: LinearMap, values: ArrayInput | DaskArray, *, transposed: b
 
     executor = current_executor()
     A = A.for_systems(systems, working_dtype(A.dtype, array.dtype))
-    A = next(A.cuts(executor.resources().threads))
+    threads = executor.resources().threads
+    A = next(A.cuts(threads))
     product: Callable[[Vector], Vector]
     if transposed:
         product = A.back
@@ -108,8 +109,8 @@ def array_product(A: LinearMap, values: ArrayInput | DaskArray, *, transposed: b
 
         vector, chunked = vector_of(cast("da.Array", array).reshape(source.array_shape), source)
         return array_of(product(vector), chunked).reshape(shape)
-    if isinstance(executor, Threads) and len(source.homes) == len(target.homes) == 1:
-        executor = Immediate()  # one block gains nothing from tasks
+    if isinstance(executor, Threads) and (threads == 1 or len(source.homes) == len(target.homes) == 1):
+        executor = Immediate()  # one thread, or one block, gains nothing from tasks
     vector = Vector.load(source, np.asarray(array).reshape(source.array_shape))
     vector = executor.adopt(vector)
     return executor.to_numpy(product(vector)).reshape(shape)

@@ -94,7 +94,8 @@ def _row_variances(
         scales = np.broadcast_to(np.float32(1), sinograms.shape)
     else:
         scales = np.broadcast_to(scale.reshape(views, columns, -1), sinograms.shape)
-    by_angle = slice(None) if view_order is None else view_order
+    is_in_order = view_order is None or (np.diff(view_order) > 0).all()
+    by_angle = slice(None) if is_in_order else view_order
 
     variances = []
     for system in range(sinograms.shape[-1]):
@@ -102,7 +103,7 @@ def _row_variances(
         weights = scales[by_angle, :, system]
         noise = white_variance(values, weights, thinning)
         # Masked rays would put edges of their own into the spectrum.
-        unresolved = _unresolved_variance(values, weights, noise) if weights.all() else 0.0
+        unresolved = _unresolved_variance(values, weights, noise) if scale is None or weights.all() else 0.0
         variances.append((noise, unresolved))
 
     has_system_axis = block.ndim == 4
@@ -113,7 +114,8 @@ def _row_variances(
 
 def white_variance(values: np.ndarray, scale: np.ndarray, thinning: int) -> float:
     """The variance of the noise in `scale` · `values`, a sinogram of (view, column), from one in `thinning` views."""
-    noisy_share = np.count_nonzero((scale != 0) & (values != 0)) / values.size
+    is_noisy = values != 0 if _is_one_value(scale) else (scale != 0) & (values != 0)
+    noisy_share = np.count_nonzero(is_noisy) / values.size
     values = _three_neighbouring_views(values, thinning).astype(np.float64)
     scale = _three_neighbouring_views(scale, thinning)
     noise = differences(values, {0: 2, 2: 2})[0] * scale[1, :, 1:-1]
@@ -122,6 +124,11 @@ def white_variance(values: np.ndarray, scale: np.ndarray, thinning: int) -> floa
     if not usable.any():
         return 0.0
     return noise_level(noise[usable]) ** 2 * noisy_share
+
+
+def _is_one_value(scale: np.ndarray) -> bool:
+    """Whether it is a number that was only broadcast."""
+    return not any(scale.strides)
 
 
 def _three_neighbouring_views(sinogram: np.ndarray, thinning: int) -> np.ndarray:
@@ -137,13 +144,15 @@ def _all_nine(flags: np.ndarray) -> np.ndarray:
 
 def _unresolved_variance(values: np.ndarray, scale: np.ndarray, noise_variance: float) -> float:
     """Power above the noise at the detector's finest frequencies means that finer detail has folded into the data."""
+    from scipy.fft import rfft  # which takes several rows at once
+
     views, columns = values.shape
     some_views = slice(None, None, 1 + views // VIEWS_FOR_A_SPECTRUM)
 
     # The spectrum is taken of the slopes, so that the two ends of a row make no edge. Their gain is then divided out.
     slopes = np.diff(values[some_views].astype(np.float64), axis=1) * scale[some_views, 1:]
     frequency = np.fft.rfftfreq(slopes.shape[1])[1:]
-    power_of_slopes = (abs(np.fft.rfft(slopes)[:, 1:]) ** 2).mean(axis=0)
+    power_of_slopes = (abs(rfft(slopes)[:, 1:]) ** 2).mean(axis=0)
     gain = (2 * np.sin(np.pi * frequency)) ** 2
     power = power_of_slopes / gain / columns
 

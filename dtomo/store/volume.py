@@ -18,6 +18,7 @@ from dtomo.store.records import Json
 SMALLEST_SIDE = 128  # levels are added until one fits this
 DEEPEST_CHUNK = 16  # slices
 WIDEST_CHUNK = 256  # voxels along y and along x
+LINES_AT_ONCE = 16
 _FAILED = "failed"  # a file in the first smaller level, until that is made again
 
 
@@ -117,18 +118,23 @@ def _even_chunks(length: int) -> tuple[int, int]:
 
 def halved(values: np.ndarray) -> np.ndarray:
     """The mean of each 2×2×2. An odd last plane stands for itself."""
-    for axis in range(values.ndim):
-        shape = list(values.shape)
-        pairs, is_odd = divmod(shape[axis], 2)
-        shape[axis] = pairs + is_odd
-        halves = recycling.empty(tuple(shape), values.dtype)
-        planes = np.moveaxis(values, axis, 0)
-        means = np.moveaxis(halves, axis, 0)
-        np.add(planes[: 2 * pairs : 2], planes[1::2], out=means[:pairs])
-        means[:pairs] *= 0.5
-        means[pairs:] = planes[2 * pairs :]
-        values = halves
-    return values
+    halves = recycling.empty(_halved_shape(values.shape), values.dtype)
+    # A few lines at a time, so that the sums stay in the cache.
+    for place in np.ndindex(halves.shape[:-2]):
+        for first in range(0, halves.shape[-2], LINES_AT_ONCE):
+            planes = [slice(2 * number, 2 * number + 2) for number in place]
+            sums = values[*planes, 2 * first : 2 * (first + LINES_AT_ONCE)]
+            for axis in range(values.ndim):
+                sums = _sums_of_pairs(sums, axis)
+            halves[*place, first : first + LINES_AT_ONCE] = sums * 0.5**values.ndim
+    return halves
+
+
+def _sums_of_pairs(values: np.ndarray, axis: int) -> np.ndarray:
+    if values.shape[axis] % 2:
+        values = np.concatenate([values, values.take([-1], axis)], axis)
+    before = (slice(None),) * axis
+    return values[*before, ::2] + values[*before, 1::2]
 
 
 def ome_metadata(

@@ -44,6 +44,8 @@ class DeadPixels(Correction):
 
 def in_transmission(transmission: np.ndarray) -> np.ndarray:
     """Which pixels have no logarithm, or one that cannot be believed. NaN fails both tests, and so is among them."""
+    if transmission.size and transmission.min() > 0 and transmission.max() < LARGEST_TRANSMISSION:  # quicker to tell
+        return np.zeros(transmission.shape, bool)
     is_good = (transmission > 0) & (transmission < LARGEST_TRANSMISSION)
     return ~is_good
 

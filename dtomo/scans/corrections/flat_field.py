@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from dtomo.kernels.logarithm import minus_log
 from dtomo.scans.corrections import bad_pixels
 from dtomo.scans.corrections.correction import Block, Correction
 from dtomo.scans.frames import Frames, count_of
@@ -87,7 +88,8 @@ class FlatField(Correction):
 
     def apply(self, block: Block) -> None:
         dark = np.float32(self.offset) if block.dark is None else block.dark
-        block.values -= dark
+        if dark.any():
+            block.values -= dark
         if self.signal == "line-integrals":
             block.is_repaired = ~np.isfinite(block.values)
             bad_pixels.repair(block.values, block.is_repaired, otherwise=0.0)
@@ -141,8 +143,7 @@ class Logarithm(Correction):
     """Turns transmission into line integrals, by the law of Beer and Lambert."""
 
     def apply(self, block: Block) -> None:
-        np.log(block.values, out=block.values)
-        np.negative(block.values, out=block.values)
+        block.values = minus_log(block.values)
 
     def fingerprint(self) -> Mapping[str, object]:
         """Nothing, since it follows from the signal."""

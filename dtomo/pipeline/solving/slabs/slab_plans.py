@@ -32,6 +32,7 @@ from dtomo.solvers.total_variation import fbp_denoiser
 from dtomo.solvers.total_variation.rounds import projections_a_round
 
 LARGEST_HELD_STATE = 128 << 30  # Checkpoints of more would take many times the scan's space, and minutes to write.
+LARGEST_DIRECT_STATE = 1 << 30  # Slabs give the same volume, and beyond this they spare more time than they cost.
 STOPS_BY_THE_NORM = ("auto", "discrepancy", None)  # which need nothing of the slabs but their residual norms
 PIECES_IN_FDK = 5  # of a band: read, unpacked, laid out, and filtered to a greater width
 SLABS_IN_A_ROUND = 5  # the last iterate, the FDK, their strips, the new iterate, and that in its stored form
@@ -121,7 +122,10 @@ def _whole_or_by_slabs(
         if quickest is not None:
             return quickest
         raise min(refusal, does_not_fit(tried, is_resumed=False), key=lambda error: error.least_bytes) from None
-    if quickest is not None and (together.streaming or together.state_bytes > LARGEST_HELD_STATE):
+    largest = LARGEST_HELD_STATE
+    if needs.is_direct and isinstance(A, ParallelProjector):
+        largest = min(largest, LARGEST_DIRECT_STATE)
+    if quickest is not None and (together.streaming or together.state_bytes > largest):
         return quickest
     return together
 
