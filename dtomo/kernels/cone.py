@@ -1,4 +1,4 @@
-"""Joseph's model for a circular cone beam and its transpose, with z as the SIMD lanes.
+"""Joseph's model and its transpose for a cone with an upright detector, on a circle or a helix, with z as the lanes.
 
 The rays of one detector column lie in one upright plane. It crosses each plane of voxels between the same two
 columns of voxels, so across the plane the weights are scalars. Along z the rays' heights are linear in the row, so
@@ -6,6 +6,7 @@ each plane resamples one line. A slab is (y, x, z) and projections are (view, co
 """
 
 import math
+from itertools import product
 
 import numpy as np
 
@@ -45,6 +46,7 @@ from dtomo.kernels.resampling import (
 )
 
 SMALLEST_STEP = 1e-3  # closer to the source than this, a plane is left out
+UPRIGHT = 1e-6  # voxels by which a detector may lean, from one end to the other
 TILE_BYTES = 1 << 18  # of voxels, which stay in the second-level cache while all views pass
 SMALLEST_TILE_SIDE = 8
 BORDER = 2  # of zeros round a tile in y and x, which spare the bounds checks
@@ -52,8 +54,45 @@ BORDER = 2  # of zeros round a tile in y and x, which spare the bounds checks
 Fan = tuple[bool, float, float, float, float, float]  # along_y, across, drift, source, climb, rise: see `_fan`
 
 
+def serves(frames: np.ndarray, detector_shape: Shape, shape: Shape) -> bool:
+    """Whether these kernels give the same as those of `rays.py`, for a cone's `frames` and a grid of this `shape`."""
+    rows, columns = detector_shape
+    source, first_pixel, column_step, row_step = frames.swapaxes(0, 1)
+    leaning = max(abs(row_step[:, Y:]).max() * rows, abs(column_step[:, Z]).max() * columns)
+    if leaning > UPRIGHT or np.ptp(np.sign(row_step[:, Z])):
+        return False
+
+    # No ray may climb so steeply that it would step along z. The nearest column's climb the most.
+    to_pixel = first_pixel - source
+    normal = np.column_stack([column_step[:, X], -column_step[:, Y]]) / np.hypot(*column_step[:, Y:].T)[:, None]
+    distance = np.sum(normal * to_pixel[:, Y:], axis=1)
+    climb = np.maximum(abs(to_pixel[:, Z]), abs(to_pixel[:, Z] + (rows - 1) * row_step[:, Z]))
+    if (np.sqrt(2) * climb >= abs(distance)).any():
+        return False
+
+    # And all of the grid must lie in front of the source.
+    corners = np.array(list(product((-1, shape[Y]), (-1, shape[X]))))
+    depths = np.einsum("vci,vi->vc", corners - source[:, None, Y:], normal)
+    return bool((depths / distance[:, None] * abs(row_step[:, [Z]]) > SMALLEST_STEP).all())
+
+
+def _counts_downwards(frames: np.ndarray) -> bool:
+    return bool(len(frames) and frames[0, ROW_STEP, Z] < 0)
+
+
+def _upside_down(frames: np.ndarray) -> np.ndarray:
+    """The frames in which row r has become row −r."""
+    turned = frames.copy()
+    turned[:, ROW_STEP] *= -1
+    return turned
+
+
 def project(slab: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, rows: range, columns: int) -> np.ndarray:
     """The arguments are those of `rays.project`."""
+    if _counts_downwards(frames):
+        return np.ascontiguousarray(
+            project(slab, corner, _upside_down(frames), beam, range(1 - rows.stop, 1 - rows.start), columns)[:, :, ::-1]
+        )
     systems = range(slab.shape[3])
     return _stacked([_projections_of(slab[..., system], corner, frames, beam, rows, columns) for system in systems])
 
@@ -77,6 +116,10 @@ def backproject(
     projections: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, row: int, shape: Shape
 ) -> np.ndarray:
     """The arguments are those of `rays.backproject`."""
+    if _counts_downwards(frames):
+        return backproject(
+            projections[:, :, ::-1], corner, _upside_down(frames), beam, 1 - row - projections.shape[2], shape
+        )
     systems = range(projections.shape[3])
     return _stacked([_slab_of(projections[..., system], corner, frames, beam, row, shape) for system in systems])
 
@@ -244,6 +287,10 @@ def _project(
                     onward, sideways = (pitch * nz, nz) if along_y else (nz, pitch * nz)
                     first, last = planes_between(across, drift, edge - 1, edge + breadth, plane0, plane0 + planes)
 
+                    low, high = _slices_met(
+                        frames, view, corner, (first - source, last - 1 - source), climb, rise, rows, nz
+                    )
+
                     # Blend every plane before any is read: a shifted load would stall on a store just made.
                     for plane in range(first, last):
                         position = min(max(across + plane * drift - edge, -1.0), breadth)
@@ -252,7 +299,7 @@ def _project(
                         near = entry(one - share, one, power)
                         far = entry(share, one, power)
                         at = (plane - plane0 + BORDER) * onward + (int(below) + BORDER) * sideways
-                        for z in range(0, nz, WIDTH):
+                        for z in range(low, high, WIDTH):
                             far_voxels = load(tile, at + sideways + z, LANES)
                             near_voxels = load(tile, at + z, LANES)
                             blend = multiply_add(far, far_voxels, near_voxels * near)
@@ -263,6 +310,26 @@ def _project(
                     first_line = lines, margin, bottom, (first - source) * rise
                     change = last - first, line_stride, climb, rise
                     _add_lines(projections, first_ray, first_line, change, nz, power)
+
+
+@inline
+def _slices_met(
+    frames: np.ndarray,
+    view: int,
+    corner: Corner,
+    depths: tuple[float, float],
+    climb: float,
+    rise: float,
+    rows: int,
+    nz: int,
+) -> Span:
+    """Those that a column's rays pass between two planes. In a helix they are few of a slab's."""
+    nearest, farthest = depths
+    level = frames[view, SOURCE, Z] - corner[Z]
+    top_climb = climb + (rows - 1) * rise
+    lowest = level + min(nearest * climb, farthest * climb)
+    highest = level + max(nearest * top_climb, farthest * top_climb)
+    return int(min(max(0.0, lowest - 1), nz)) & -WIDTH, int(min(max(0.0, highest + 3), nz))
 
 
 @inline

@@ -247,6 +247,25 @@ def interleave(_: TypingContext, first: LanesType, second: LanesType) -> Definit
     return _shuffled([lane // 2 + lane % 2 * first.count for lane in range(2 * first.count)], first, second)
 
 
+def joined(_: TypingContext, first: LanesType, second: LanesType) -> Definition:
+    return _shuffled(range(2 * first.count), first, second)
+
+
+def first_half(_: TypingContext, value: LanesType) -> Definition:
+    return _shuffled(range(value.count // 2), value)
+
+
+def second_half(_: TypingContext, value: LanesType) -> Definition:
+    return _shuffled(range(value.count // 2, value.count), value)
+
+
+def lane_of(_: TypingContext, value: LanesType, lane: types.Integer) -> Definition:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
+        return builder.extract_element(*arguments)
+
+    return value.dtype(value, types.intp), emit
+
+
 def even_lanes(_: TypingContext, value: LanesType) -> Definition:
     return _shuffled(range(0, value.count, 2), value)
 

@@ -73,6 +73,12 @@ even_lanes: Callable[[Lanes], Lanes] = intrinsic(intrinsics.even_lanes)
 odd_lanes: Callable[[Lanes], Lanes] = intrinsic(intrinsics.odd_lanes)
 swap_pairs: Callable[[Lanes], Lanes] = intrinsic(intrinsics.swap_pairs)
 
+# joined(a, b) is a₀, a₁, …, b₀, b₁, …, of which first_half is a and second_half is b. lane_of(a, k) is the number aₖ.
+joined: Callable[[Lanes, Lanes], Lanes] = intrinsic(intrinsics.joined)
+first_half: Callable[[Lanes], Lanes] = intrinsic(intrinsics.first_half)
+second_half: Callable[[Lanes], Lanes] = intrinsic(intrinsics.second_half)
+lane_of: Callable[[Lanes, int], np.float32] = intrinsic(intrinsics.lane_of)
+
 # In pick(low, high, index), lane k gets element index[k] of `low` followed by `high`.
 # Where `intrinsics.CAN_PICK`, sixteen take one instruction.
 pick: Callable[[Lanes, Lanes, Lanes], Lanes] = intrinsic(intrinsics.pick)

@@ -7,8 +7,10 @@ A slab is (y, x, z, lane) and projections are (view, column, row, lane).
 
 import numpy as np
 
+from dtomo import recycling
 from dtomo.kernels.compiling import inline, kernel
 from dtomo.kernels.coordinates import (
+    COLUMN_STEP,
     IS_UPRIGHT,
     POWER,
     VOXEL_X,
@@ -27,9 +29,12 @@ from dtomo.kernels.entries import entry
 from dtomo.kernels.lanes import LaneShape, load, multiply_add, store, zeros
 from dtomo.kernels.layout import by_lane_groups
 from dtomo.kernels.ray_paths import planes_between, ray_of
+from dtomo.kernels.ray_steps import fixed, spread_along, sum_along
 from dtomo.kernels.sparse import CsrArrays, Rows
 
 BORDER = 2  # of zeros round a slab, which spare the bounds checks
+VOXELS_AHEAD = 2
+INSIDE = (slice(BORDER, -BORDER),) * 3
 NEIGHBOURS = 4  # the voxels around a ray in a plane. Number k is (k & 1) further along a, and (k >> 1) along b.
 
 Axes = tuple[int, int, int]  # major, a, b
@@ -44,7 +49,8 @@ def project(slab: np.ndarray, corner: Corner, frames: np.ndarray, beam: Beam, ro
 
     def apply(group: np.ndarray, lanes: LaneShape) -> np.ndarray:
         projections = np.empty((len(frames), columns, len(rows), len(lanes)), np.float32)
-        bordered = np.pad(group, [(BORDER, BORDER)] * 3 + [(0, 0)])
+        bordered = _bordered_zeros(group.shape[:3], lanes)
+        bordered[INSIDE] = group
         _trace(projections, bordered, True, corner, frames, beam, rows.start, lanes)
         return projections
 
@@ -57,12 +63,15 @@ def backproject(
     """The transpose of `project`, from the detector's rows that begin at `row` into a slab of `shape` (y, x, z)."""
 
     def apply(group: np.ndarray, lanes: LaneShape) -> np.ndarray:
-        bordered_shape = [length + 2 * BORDER for length in shape]
-        bordered = np.zeros((*bordered_shape, len(lanes)), np.float32)
+        bordered = _bordered_zeros(shape, lanes)
         _trace(bordered, group, False, corner, frames, beam, row, lanes)
-        return bordered[BORDER:-BORDER, BORDER:-BORDER, BORDER:-BORDER]
+        return bordered[INSIDE]
 
     return by_lane_groups(apply, projections)
+
+
+def _bordered_zeros(shape: Shape, lanes: LaneShape) -> np.ndarray:
+    return recycling.zeros((*(length + 2 * BORDER for length in shape), len(lanes)))
 
 
 def matrix_rows(rays: np.ndarray, frames: np.ndarray, beam: Beam, detector_shape: Shape, shape: Shape) -> Rows:
@@ -134,7 +143,7 @@ def _follow(
     power: int,
     lanes: LaneShape,
 ) -> None:
-    """Sum the voxels along a ray into it, or else spread its value over them."""
+    """Sum the voxels along a ray into it, or else spread its value over them, with the entries raised to `power`."""
     (major, a, b), (first, last), lines, length = path
     onward = strides[major]
     along_a = strides[a]
@@ -164,6 +173,21 @@ def _follow(
 
 
 @inline
+def _follow_quickly(
+    target: np.ndarray, source: np.ndarray, forward: bool, ray: int, path: RayPath, strides: Strides, ahead: int, lanes: LaneShape
+) -> None:
+    """`_follow` for the entries themselves."""
+    (major, a, b), (first, last), (start_a, slope_a, start_b, slope_b), length = path
+    line = fixed(start_a + first * slope_a), fixed(slope_a), fixed(start_b + first * slope_b), fixed(slope_b)
+    first_plane = BORDER * (strides[Z] + strides[Y] + strides[X]) + first * strides[major]
+    planes = first_plane, last - first, strides[major], strides[a], strides[b], ahead
+    if forward:
+        sum_along(target, ray, source, line, planes, length, lanes)
+    else:
+        spread_along(target, source, ray, line, planes, length, lanes)
+
+
+@inline
 def _follow_level(
     target: np.ndarray, source: np.ndarray, forward: bool, ray: int, path: RayPath, strides: Strides, lanes: LaneShape
 ) -> None:
@@ -190,6 +214,13 @@ def _follow_level(
         store(target, ray, value)
 
 
+@inline
+def _to_a_later_column(column_step: np.ndarray, strides: Strides) -> int:
+    """How far on in memory the rays of a later column run. The processor cannot foresee that."""
+    scale = VOXELS_AHEAD / np.abs(column_step).max()
+    return int(sum([np.round(scale * column_step[axis]) * strides[axis] for axis in range(3)]))
+
+
 @kernel
 def _trace(
     target: np.ndarray,
@@ -208,6 +239,7 @@ def _trace(
     strides = width, nx * nz * width, nz * width
     power = int(beam[POWER])
     for view in range(views):
+        ahead = _to_a_later_column(frames[view, COLUMN_STEP], strides)
         for column in range(columns):
             for row in range(rows):
                 point, direction = ray_of(frames, beam, view, first_row + row, column)
@@ -216,8 +248,8 @@ def _trace(
                 _, _, (_, _, start_b, slope_b), _ = path
                 if power == 1 and slope_b == 0 and start_b == np.floor(start_b):
                     _follow_level(target, source, forward, ray, path, strides, lanes)
-                elif power == 1:  # a loop of its own, without the tests for the other powers
-                    _follow(target, source, forward, ray, path, strides, 1, lanes)
+                elif power == 1:
+                    _follow_quickly(target, source, forward, ray, path, strides, ahead, lanes)
                 else:
                     _follow(target, source, forward, ray, path, strides, power, lanes)
 

@@ -33,7 +33,7 @@ VALUE_BYTES = 4  # float32
 LEAST_SLICES_FOR_LANES = 4
 WORTH_A_TEAM_SECONDS = 60  # of a product on one core
 ROUNDING_ROWS = 1e-6  # widens a band, so that rounding cannot cost it a row
-SECONDS_A_SAMPLE = {cone: 4e-10, rays: 8e-9}  # a sample is one voxel in one view
+SECONDS_A_SAMPLE = {cone: 4e-10, rays: 2.5e-9}  # a sample is one voxel in one view
 
 
 class Band(NamedTuple):
@@ -57,12 +57,16 @@ class BandedProjector(Projector):
     def rays(self) -> RaySet:
         return self._ray_set(self.geometry, self.grid)
 
-    @property
+    @cached_property
     def _kernels(self) -> ModuleType:
-        """The circular kernels' lanes run along z, so they need some slices to pay."""
-        if isinstance(self.geometry, ConeBeam) and self.grid.shape[0] >= LEAST_SLICES_FOR_LANES:
+        """The cone's kernels have their lanes along z, so they need some slices to pay."""
+        geometry = self.geometry
+        if not geometry.is_cone or self.grid.shape[0] < LEAST_SLICES_FOR_LANES:
+            return rays
+        if isinstance(geometry, ConeBeam):
             return cone
-        return rays
+        all_frames = self.grid.frames(geometry.vectors(), geometry.detector_shape, cone=True)  # also for a subset
+        return cone if cone.serves(all_frames, geometry.detector_shape, self.grid.shape) else rays
 
     @property
     def _band_rows(self) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dtomo.blocks.executors import Executor
 from dtomo.blocks.space import Edges, edges_by_size
+from dtomo.kernels.sparse import Rows
 from dtomo.operators.linear_operator import Operator, RowBlock
 from dtomo.operators.matrix import Matrix, with_meaning
 from dtomo.operators.matrix_cuts import BLOCK_COLUMNS
@@ -70,7 +71,9 @@ def _write_row(
     """Returns the row, the column and the number of entries of each tile that it wrote."""
     row, block = numbered
     written = []
-    for column, part in split_columns(block.build(), edges).items():
+    rows = block.build()
+    in_order = Rows.of(rows.to_scipy().sorted_indices())  # which tiles need
+    for column, part in split_columns(in_order, edges).items():
         data = part.data.astype(dtype, copy=False)
         tile = csr_blocks.CsrBlock(data, part.indices, part.indptr)
         csr_blocks.write_block(csr_blocks.block_location(location, row, column), tile, draft)
