@@ -1,11 +1,12 @@
 """A foam: an endless cylinder that holds balls of many sizes and contrasts, with exact line integrals."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dtomo.geometry import CircularGeometry, Grid
-from dtomo.kernels.compiling import helper, kernel
+from dtomo.kernels.compiling import helper, kernel, late_inline
 
 POINTS_A_SIDE = 3  # of a voxel, whose mean it is
 RAYS_A_SIDE = 2  # of a pixel
@@ -74,18 +75,21 @@ class Foam:
         return volume
 
     def projections(self, geometry: CircularGeometry) -> np.ndarray:
-        """Its line integrals, as (view, row, column), each the mean of a few rays through the pixel."""
-        fine = RAYS_A_SIDE
+        """Its line integrals, as (view, row, column)."""
+        return np.stack([self.projection(geometry, vectors) for vectors in geometry.vectors()])
+
+    def projection(self, geometry: CircularGeometry, vectors: np.ndarray, fine: int = RAYS_A_SIDE) -> np.ndarray:
+        """That of the view with these `vectors`. Each pixel is the mean of `fine`² rays."""
         rows, columns = geometry.detector_shape
-        things = np.array([[*thing, is_cloud] for is_cloud, thing in self._things()]).reshape(-1, 6)
-        projections = np.empty(geometry.shape, np.float32)
-        for projection, vectors in zip(projections, geometry.vectors(), strict=True):
-            shadow = np.zeros((rows * fine, columns * fine))
-            add_shadows(
-                shadow, vectors.reshape(4, 3) / [[1], [1], [fine], [fine]], geometry.is_cone, self.radius, things
-            )
-            projection[:] = shadow.reshape(rows, fine, columns, fine).mean(axis=(1, 3))
-        return projections
+        shadow = np.zeros((rows * fine, columns * fine), np.float32)
+        add_shadows(
+            shadow, vectors.reshape(4, 3) / [[1], [1], [fine], [fine]], geometry.is_cone, self.radius, self._table
+        )
+        return shadow if fine == 1 else shadow.reshape(rows, fine, columns, fine).mean(axis=(1, 3))
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        return np.array([[*thing, is_cloud] for is_cloud, thing in self._things()]).reshape(-1, 6)
 
     def _things(self) -> list[tuple[bool, np.ndarray]]:
         return [(False, ball) for ball in self.balls] + [(True, cloud) for cloud in self.clouds]
@@ -117,20 +121,26 @@ def add_shadows(shadow: np.ndarray, vectors: np.ndarray, is_cone: bool, radius: 
     rows, columns = shadow.shape
     source, middle, column_step, row_step = vectors[0], vectors[1], vectors[2], vectors[3]
     first = middle - column_step * (columns - 1) / 2 - row_step * (rows - 1) / 2
-    pixels = np.empty((rows, columns, 3))
-    directions = np.empty((rows, columns, 3))
+    # Along a row, the cross product of a ray's direction with its way to a point is linear in the column.
+    turning = column_step * is_cone
+    sliding = column_step * (not is_cone)
+    level = np.array([1.0, 1.0, 0.0])
+    squared_lengths = np.empty((rows, 3))
     for row in range(rows):
+        start, direction = _first_ray(source, first + row * row_step, is_cone)
+        squared_lengths[row] = _square(direction, turning)
+        level_squares = _square(direction * level, turning * level)
+        moments = _square(
+            np.cross(start * level, direction * level),
+            np.cross(start * level, turning * level) + np.cross(sliding * level, direction * level),
+        )
+        lengths = _square(direction, turning)
         for column in range(columns):
-            pixel = pixels[row, column]
-            direction = directions[row, column]
-            for axis in range(3):
-                pixel[axis] = first[axis] + column * column_step[axis] + row * row_step[axis]
-                direction[axis] = pixel[axis] - source[axis] if is_cone else source[axis]
-            direction /= np.sqrt(_dot(direction, direction))
-            level = np.hypot(direction[0], direction[1])
-            from_axis = (pixel[0] * direction[1] - pixel[1] * direction[0]) / level
-            shadow[row, column] += 2 * np.sqrt(max(radius**2 - from_axis**2, 0)) / level
+            per_level = 1 / _at(level_squares, column)
+            half_chord2 = max(radius**2 - _at(moments, column) * per_level, 0)
+            shadow[row, column] += 2 * np.sqrt(half_chord2 * _at(lengths, column) * per_level)
 
+    start, direction = _first_ray(source, first, is_cone)
     normal = np.cross(column_step, row_step)
     for thing in things:
         place = thing[:3]
@@ -141,22 +151,45 @@ def add_shadows(shadow: np.ndarray, vectors: np.ndarray, is_cone: bool, radius: 
             magnification = _dot(middle - source, normal) / _dot(place - source, normal)
             hit = source + (place - source) * magnification - first
             reach *= 1.3 * magnification  # a slanted shadow is longer
+        moment = np.cross(place - start, direction)
+        along_a_row = np.cross(place - start, turning) - np.cross(sliding, direction)
+        down = np.cross(place - start, row_step) if is_cone else -np.cross(row_step, direction)
+        reached = _reached(hit, column_step, reach, columns)
         for row in _reached(hit, row_step, reach, rows):
-            for column in _reached(hit, column_step, reach, columns):
-                along = 0.0
-                squares = 0.0
-                for axis in range(3):
-                    offset = place[axis] - pixels[row, column, axis]
-                    along += offset * directions[row, column, axis]
-                    squares += offset * offset
-                miss2 = squares - along * along
-                if is_cloud:
-                    shadow[row, column] += contrast * np.sqrt(2 * np.pi) * size * np.exp(-miss2 / (2 * size**2))
-                else:
-                    shadow[row, column] += contrast * 2 * np.sqrt(max(size**2 - miss2, 0))
+            own = moment[0] + row * down[0], moment[1] + row * down[1], moment[2] + row * down[2]
+            moments = _square(own, along_a_row)
+            lengths = squared_lengths[row, 0], squared_lengths[row, 1], squared_lengths[row, 2]
+            line = shadow[row, reached.start : max(reached.start, reached.stop)]
+            if is_cloud:
+                for at in range(len(line)):
+                    miss2 = _at(moments, reached.start + at) / _at(lengths, reached.start + at)
+                    line[at] += contrast * np.sqrt(2 * np.pi) * size * np.exp(-miss2 / (2 * size**2))
+            else:
+                for at in range(len(line)):
+                    miss2 = _at(moments, reached.start + at) / _at(lengths, reached.start + at)
+                    line[at] += contrast * 2 * np.sqrt(max(size**2 - miss2, 0))
 
 
 @helper
+def _first_ray(source: np.ndarray, pixel: np.ndarray, is_cone: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A point on the ray through `pixel`, and its direction."""
+    if is_cone:
+        return source.copy(), pixel - source
+    return pixel.copy(), source.copy()
+
+
+@late_inline
+def _square(start: np.ndarray, step: np.ndarray) -> tuple[float, float, float]:
+    """|start + column · step|², as a polynomial in the column."""
+    return _dot(start, start), 2 * _dot(start, step), _dot(step, step)
+
+
+@late_inline
+def _at(polynomial: tuple[float, float, float], column: int) -> float:
+    return polynomial[0] + np.int32(column) * (polynomial[1] + np.int32(column) * polynomial[2])
+
+
+@late_inline
 def _dot(left: np.ndarray, right: np.ndarray) -> float:
     return left[0] * right[0] + left[1] * right[1] + left[2] * right[2]
 

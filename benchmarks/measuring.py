@@ -2,12 +2,15 @@
 
 import os
 import platform
+import signal
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -111,6 +114,8 @@ class Watched:
     worker_bytes: int  # the most that a worker held, by the system's own count
     processes: int
     output: str
+    told: str  # on standard error
+    scratch_bytes: int  # the most that lay in scratch
 
 
 def peak_bytes(pid: int) -> int:
@@ -118,20 +123,43 @@ def peak_bytes(pid: int) -> int:
     return 1024 * int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0])
 
 
-def watched(*arguments: Any) -> Watched:
-    """Run the dtomo command, and sample the resident memory of all its processes."""
-    began, total, largest, seen = time.perf_counter(), 0, 0, {}
-    command = subprocess.Popen(
-        [sys.executable, "-m", "dtomo", *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    )
-    while command.poll() is None:
-        with suppress(psutil.Error, OSError, IndexError):
-            family = [psutil.Process(command.pid), *psutil.Process(command.pid).children(recursive=True)]
-            sizes = [process.memory_info().rss for process in family]
-            total, largest = max(total, sum(sizes)), max(largest, *sizes)
-            seen |= {each.pid: peak_bytes(each.pid) for each in family if "spawn_main" in " ".join(each.cmdline())}
-        time.sleep(0.25)
-    output, errors = command.communicate()
-    if command.returncode:
-        raise RuntimeError(errors)
-    return Watched(time.perf_counter() - began, total, largest, max(seen.values(), default=0), len(seen), output)
+def bytes_under(folder: Path) -> int:
+    total = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with suppress(FileNotFoundError):
+                total += os.stat(f"{parent}/{name}").st_size
+    return total
+
+
+def watched(*arguments: Any, scratch: Path | None = None, kill_after: float = inf) -> Watched:
+    """Run the dtomo command, and sample the resident memory of all its processes, and its `scratch`."""
+    began = time.perf_counter()
+    total = largest = scratch_bytes = 0
+    peaks = {}
+    is_killed = False
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as told:
+        command = subprocess.Popen(
+            [sys.executable, "-m", "dtomo", *map(str, arguments)], stdout=output, stderr=told, start_new_session=True
+        )
+        while command.poll() is None:
+            with suppress(psutil.Error, OSError, IndexError):
+                family = [psutil.Process(command.pid), *psutil.Process(command.pid).children(recursive=True)]
+                sizes = [process.memory_info().rss for process in family]
+                total, largest = max(total, sum(sizes)), max(largest, *sizes)
+                peaks |= {each.pid: peak_bytes(each.pid) for each in family[1:] if each.num_threads() > 1}
+            if scratch:
+                scratch_bytes = max(scratch_bytes, bytes_under(scratch))
+            seconds = time.perf_counter() - began
+            if seconds > kill_after:
+                os.killpg(command.pid, signal.SIGKILL)
+                is_killed = True
+            with suppress(subprocess.TimeoutExpired):
+                command.wait(min(2.0, 0.25 + seconds / 100))
+        output.seek(0)
+        told.seek(0)
+        if command.returncode and not is_killed:
+            raise RuntimeError(told.read())
+        seconds = time.perf_counter() - began
+        worker_bytes = max(peaks.values(), default=0)
+        return Watched(seconds, total, largest, worker_bytes, len(peaks), output.read(), told.read(), scratch_bytes)

@@ -174,7 +174,14 @@ def _follow(
 
 @inline
 def _follow_quickly(
-    target: np.ndarray, source: np.ndarray, forward: bool, ray: int, path: RayPath, strides: Strides, ahead: int, lanes: LaneShape
+    target: np.ndarray,
+    source: np.ndarray,
+    forward: bool,
+    ray: int,
+    path: RayPath,
+    strides: Strides,
+    ahead: int,
+    lanes: LaneShape,
 ) -> None:
     """`_follow` for the entries themselves."""
     (major, a, b), (first, last), (start_a, slope_a, start_b, slope_b), length = path

@@ -23,7 +23,7 @@ from dtomo.operators.linear_operator import Operator
 from dtomo.operators.parallel_beam import ParallelProjector
 from dtomo.operators.projector import Projector
 
-FILTER_SECONDS_A_VALUE = 2.5e-8
+FILTER_SECONDS_A_VALUE = 7e-9
 FDK_SECONDS_A_SAMPLE = 4e-10  # one voxel in one view
 FDK_SECONDS_A_COLUMN = 2e-8  # one column of a slab's voxels in one view, beside its samples
 BLUR_REACH = 16  # columns

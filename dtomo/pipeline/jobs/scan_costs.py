@@ -9,6 +9,7 @@ from math import ceil, prod
 from dtomo.driver.control import Control
 from dtomo.errors import DtomoError, byte_size
 from dtomo.geometry import Geometry
+from dtomo.operators.parallel_beam import ParallelProjector
 from dtomo.pipeline import ingest
 from dtomo.pipeline.output import writing
 from dtomo.pipeline.planning.plan import Plan, memory_per_task
@@ -17,9 +18,9 @@ from dtomo.scans.scan import Scan
 from dtomo.store import files
 
 # On one thread.
-READING_SECONDS_A_VALUE = 2.5e-8
-WRITING_SECONDS_A_VOXEL = 3e-8
-FIXED_SECONDS = 7.0  # the start, the checks, the axis and the picture
+READING_SECONDS_A_VALUE = 4e-9
+WRITING_SECONDS_A_VOXEL = 4e-9
+FIXED_SECONDS = 8.0  # the start, the checks, the axis and the picture
 
 WITH_SMALLER_LEVELS = 8 / 7
 BINNINGS = 2, 3, 4, 6, 8, 16
@@ -36,22 +37,25 @@ def with_reading_and_writing(plan: Plan, scan: Scan) -> Plan:
     reading_bytes = readers * ingest.COPIES * piece_bytes
     writing_bytes = writers * writing.COPIES_OF_A_FILE * slices * writing.VOXEL_BYTES * prod(x.shape[1:])
 
-    computing = READING_SECONDS_A_VALUE * b.size * prod(scan.binning) / readers
+    readings = 1 + (plan.slabs.passes if plan.slabs and isinstance(plan.operator, ParallelProjector) else 1)
+    computing = READING_SECONDS_A_VALUE * b.size * (prod(scan.binning) - 1 + readings) / readers
     computing += WRITING_SECONDS_A_VOXEL * x.size / writers
-    moving = 2 * (b.nbytes + x.nbytes) / DISK_BYTES_A_SECOND / have.workers  # each is written once and read again
-    sinograms = 2 if scan.needs_a_second_pass else 1  # that of the first pass stays until the other is whole
+    stored_bytes = ingest.stored_bytes(scan)
+    moving = (
+        (stored_bytes + (0 if plan.slabs and plan.slabs.take_turns else x.nbytes)) / DISK_BYTES_A_SECOND / have.workers
+    )
     return replace(
         plan,
-        scratch_bytes=max(plan.scratch_bytes, sinograms * b.nbytes),
+        scratch_bytes=plan.scratch_bytes - b.nbytes + stored_bytes,
         around_bytes=max(plan.around_bytes, reading_bytes, writing_bytes),
-        around_seconds=plan.around_seconds + max(computing, moving),
+        around_seconds=plan.around_seconds + computing + moving,
         fixed_seconds=FIXED_SECONDS,
     )
 
 
-def require_disk(plan: Plan, scratch: str, output: str, volume_bytes: int, control: Control) -> None:
+def require_disk(plan: Plan, scan: Scan, scratch: str, output: str, volume_bytes: int, control: Control) -> None:
     """A run that cannot end is refused. One that may not is warned, since the plan's scratch is an upper limit."""
-    least_scratch = plan.operator.range.nbytes
+    least_scratch = ingest.stored_bytes(scan)
     if plan.streaming:
         least_scratch += plan.state_bytes
     volume_bytes = int(WITH_SMALLER_LEVELS * volume_bytes)

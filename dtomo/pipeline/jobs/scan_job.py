@@ -90,7 +90,7 @@ class ScanWork(Work):
         if "finding" not in workspace.decisions:  # or else part of the space is this run's already
             shape = self.volume.layout(self.scan.geometry)[0].kept.shape
             scan_costs.require_disk(
-                first_plan, workspace.scratch, workspace.output, VOXEL_BYTES * prod(shape), session.control
+                first_plan, self.scan, workspace.scratch, workspace.output, VOXEL_BYTES * prod(shape), session.control
             )
         prepared = prepare(self.scan, self.volume, workspace, session)
         volume = replace(self.volume, model=workspace.decisions.get("model") or self.volume.model)
