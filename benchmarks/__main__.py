@@ -29,12 +29,14 @@ NAMES = (
     "commands",
     "scale",
 )
+BY_HAND = "whole.parallel", "whole.cone", "whole.cone_by_tv"  # which take up to hours, and run only if named
 DOCS = Path(__file__).parents[1] / "docs"
 
 
 def measure(name: str) -> None:
     lines = [f"`python -m benchmarks {name}`, on {processor()}.", "", "| What | Measured | Target |", "|---|---|---|"]
-    for row in import_module(f"benchmarks.{name}").run():
+    module, _, function = name.partition(".")
+    for row in getattr(import_module(f"benchmarks.{module}"), function or "run")():
         lines.append(f"| {' | '.join(row)} |")
         print(lines[-1], flush=True)
     section = f"<!-- {name} -->\n" + "\n".join(lines) + "\n<!-- end -->"
@@ -44,8 +46,8 @@ def measure(name: str) -> None:
 
 if __name__ == "__main__":
     asked = sys.argv[1:] or NAMES
-    if not set(asked) <= set(NAMES):
-        sys.exit(f"The benchmarks are: {', '.join(NAMES)}.")
+    if not set(asked) <= {*NAMES, *BY_HAND}:
+        sys.exit(f"The benchmarks are: {', '.join((*NAMES, *BY_HAND))}.")
     if len(asked) == 1:
         measure(asked[0])
     else:

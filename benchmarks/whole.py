@@ -1,6 +1,7 @@
 """Whole scans of full size, with the plain command, beside their plans and the truth. It takes hours.
 
 The scans and the volumes go into `DTOMO_BENCHMARK_DIR`, or else the temporary folder, which needs 65 GB.
+A picture of each run is left in the temporary folder.
 """
 
 import json
@@ -12,12 +13,14 @@ import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from math import ceil
 from pathlib import Path
 
 import h5py
 import numpy as np
 import tifffile
 import zarr
+from matplotlib.image import imsave
 
 import dtomo
 from benchmarks.foam import Foam
@@ -31,6 +34,7 @@ AXIS_OFF_THE_MIDDLE = 7.3  # columns
 PIXEL_MM = 0.2
 HEIGHTS = 0.15, 0.5, 0.85  # of the slices that are compared. A cone's outer ones are not seen from all sides.
 VIEWS_AT_ONCE = 16
+DETAIL = 512  # pixels a side, of each part of the picture
 GB = 1e9
 
 
@@ -72,10 +76,18 @@ class FoamScan:
         height = grid.z_middle + (index - (nz - 1) / 2) * grid.voxel[0]
         return self.attenuation * self.foam.volume(Grid((1, ny, nx), grid.voxel, height))[0]
 
-    def errors(self, output: Path) -> list[float]:
+    def beside_the_truth(self, output: Path) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Slices from the bottom, the middle and the top."""
         volume = zarr.open_array(output / "0", mode="r")
-        truths = {index: self.truth(index) for index in (int(height * volume.shape[0]) for height in HEIGHTS)}
-        return [np.linalg.norm(volume[index] - truth) / np.linalg.norm(truth) for index, truth in truths.items()]
+        return [(volume[index], self.truth(index)) for index in (int(height * volume.shape[0]) for height in HEIGHTS)]
+
+    def draw(self, pairs: list[tuple[np.ndarray, np.ndarray]], picture: Path) -> None:
+        """For each slice: all of it, a part of it pixel for pixel, and that part of the truth."""
+        step = ceil(len(pairs[0][0]) / DETAIL)
+        side = len(pairs[0][0][::step])
+        part = np.s_[side : 2 * side, side // 4 : side // 4 + side]
+        rows = [[found[::step, ::step], found[part], truth[part]] for found, truth in pairs]
+        imsave(picture, np.block(rows), vmin=-0.2 * self.attenuation, vmax=2.2 * self.attenuation, cmap="gray")
 
 
 def parallel_scan(folder: Path, rows: int = 2048, columns: int = 2048, views: int = 1800) -> FoamScan:
@@ -143,7 +155,9 @@ def row_for(what: str, scan: FoamScan, method: str, *, is_killed: bool = False) 
     seconds = sum(run.seconds for run in runs)
     memory = max(run.worker_bytes for run in runs)
     scratch_bytes = max(run.scratch_bytes for run in runs)
-    errors = ", ".join(f"{error:.3f}" for error in scan.errors(output))
+    pairs = scan.beside_the_truth(output)
+    scan.draw(pairs, Path(tempfile.gettempdir(), f"dtomo-{scan.path.stem}-{method}.png"))
+    errors = ", ".join(f"{np.linalg.norm(found - truth) / np.linalg.norm(truth):.3f}" for found, truth in pairs)
     shutil.rmtree(output)
     return (
         what,

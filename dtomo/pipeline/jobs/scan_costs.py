@@ -22,6 +22,7 @@ READING_SECONDS_A_VALUE = 4e-9
 WRITING_SECONDS_A_VOXEL = 4e-9
 FIXED_SECONDS = 8.0  # the start, the checks, the axis and the picture
 
+RECORDS_BYTES = 1 << 21  # in scratch: the headers, the ledger and the first slice's picture
 WITH_SMALLER_LEVELS = 8 / 7
 BINNINGS = 2, 3, 4, 6, 8, 16
 
@@ -46,7 +47,7 @@ def with_reading_and_writing(plan: Plan, scan: Scan) -> Plan:
     )
     return replace(
         plan,
-        scratch_bytes=plan.scratch_bytes - b.nbytes + stored_bytes,
+        scratch_bytes=plan.scratch_bytes - b.nbytes + stored_bytes + RECORDS_BYTES,
         around_bytes=max(plan.around_bytes, reading_bytes, writing_bytes),
         around_seconds=plan.around_seconds + computing + moving,
         fixed_seconds=FIXED_SECONDS,

@@ -37,7 +37,7 @@ DENOISING_STEPS = 5  # in each of them
 STIFFNESS = 7.0  # ADMM's ρ over the least of H, where the strength could just flatten a voxel of the object's value
 LEAST_STIFFNESS = 2.0
 
-SECONDS_A_VOXEL = 8e-8
+SECONDS_A_VOXEL = 1.4e-7  # with the gathering of its strips
 BLUR_POWER = 3  # of the sinc. FBP's interpolation gives two, and a voxel's own width one.
 
 
