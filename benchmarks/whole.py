@@ -13,7 +13,6 @@ import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from math import ceil
 from pathlib import Path
 
 import h5py
@@ -34,7 +33,7 @@ AXIS_OFF_THE_MIDDLE = 7.3  # columns
 PIXEL_MM = 0.2
 HEIGHTS = 0.15, 0.5, 0.85  # of the slices that are compared. A cone's outer ones are not seen from all sides.
 VIEWS_AT_ONCE = 16
-DETAIL = 512  # pixels a side, of each part of the picture
+SHRINKING = 4  # of a whole slice in the picture
 GB = 1e9
 
 
@@ -83,7 +82,7 @@ class FoamScan:
 
     def draw(self, pairs: list[tuple[np.ndarray, np.ndarray]], picture: Path) -> None:
         """For each slice: all of it, a part of it pixel for pixel, and that part of the truth."""
-        step = ceil(len(pairs[0][0]) / DETAIL)
+        step = SHRINKING
         side = len(pairs[0][0][::step])
         part = np.s_[side : 2 * side, side // 4 : side // 4 + side]
         rows = [[found[::step, ::step], found[part], truth[part]] for found, truth in pairs]
