@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 
 import dtomo
-from benchmarks.measuring import Rows, fastest
+from benchmarks.measuring import Rows, fastest, write_scan
 
 
 def _command(*arguments) -> None:
@@ -20,6 +20,8 @@ def _command(*arguments) -> None:
 def run() -> Rows:
     yield "`dtomo --help`", f"{fastest(lambda: _command('--help')):.2f} s", "0.5 s"
     with tempfile.TemporaryDirectory() as name:
+        small = "reconstruct", write_scan(Path(name, "small.h5"), 180, 1, 128), Path(name, "small.zarr"), "--overwrite"
+        yield "`dtomo reconstruct` of one slice of 128², 180 views", f"{fastest(lambda: _command(*small)):.1f} s", ""
         yield "`dtomo demo`", f"{fastest(lambda: _command('demo', name), 1):.1f} s", "60 s"
         if not (reference := os.environ.get("DTOMO_REFERENCE_DIR")):
             return

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import dask
 import itk
 import numpy as np
 from itk import RTK
@@ -87,8 +88,17 @@ def run() -> Rows:
         yield what, f"A·x **{forward:.1f}×** and Aᵀ·y **{back:.1f}×** RTK", target
     A = dtomo.projector(cone(VIEWS))
     y = noise(VIEWS, SIDE, SIDE)
-    seconds = []
-    for count in (1, 2):
-        with workers(count) as client:
-            seconds.append(iteration_seconds(A, y, 5, client=client))
-    yield "CGLS at 256³, two workers", f"{seconds[0] / seconds[1]:.2f}× one", "1.7×"
+    alone, together = np.min([[_on_threads(A, y, count) for count in (1, 2)] for _ in range(2)], axis=0)
+    yield "CGLS at 256³, two threads", f"{alone / together:.2f}× one", "1.7×"
+    alone, together = np.min([[_on_workers(A, y, count) for count in (1, 2)] for _ in range(2)], axis=0)
+    yield "The same, two workers", f"{alone / together:.2f}× one", "1.7×"
+
+
+def _on_threads(A, y: np.ndarray, count: int) -> float:
+    with dask.config.set(num_workers=count):
+        return iteration_seconds(A, y, 7)
+
+
+def _on_workers(A, y: np.ndarray, count: int) -> float:
+    with workers(count) as client:
+        return iteration_seconds(A, y, 7, client=client)

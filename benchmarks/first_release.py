@@ -10,7 +10,7 @@ from pathlib import Path
 
 FIRST_RELEASE = "d0a7640"
 CHECKOUT = Path(__file__).parents[1]
-STAGES = "reading", "finding the axis", "trying a few rows", "setting up", "solving", "writing"
+STAGES = "checking", "reading", "finding the axis", "trying a few rows", "setting up", "solving", "writing"
 
 
 def unpacked_release(folder: Path) -> Path:
@@ -32,6 +32,8 @@ def stage_seconds(source: Path, scan: Path, output: Path, *flags: str) -> dict[s
     ) as process:
         for line in process.stdout:
             printed.append(line)
+            if "passes through a slab" in line:
+                beginnings.setdefault("solving", time.perf_counter())
             for stage in STAGES:
                 if line.startswith(stage):
                     beginnings.setdefault(stage, time.perf_counter())

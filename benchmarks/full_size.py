@@ -30,7 +30,7 @@ from dtomo.solvers.compatibility import checked_for_method
 from dtomo.solvers.krylov.cgls import CGLS
 from dtomo.solvers.memory import Needs
 from dtomo.store import drafts
-from dtomo.store.volume import create_level
+from dtomo.store.volume import Pyramid
 
 MACHINE = Resources(workers=1, threads=8, memory=32 * GIB, memory_per_thread=4 * GIB)
 CORES = 2  # that a task with a team has here
@@ -92,7 +92,7 @@ def _parallel_slab(method: str) -> str:
     A = with_halo(plan.operator, rows, plan.team)
     everything = tuple(slice(0, length) for length in A.domain.shape)
     with tempfile.TemporaryDirectory() as folder, drafts.opened(folder) as opened:
-        volume = create_level(folder, 0, A.domain.shape, slices_a_file(rows.stop, A.domain.shape, MACHINE))
+        volume = Pyramid.create(folder, A.domain.shape, slices_a_file(rows.stop, A.domain.shape, MACHINE))
         slab = slab_tasks.Slab(A, window(Ones(plan.operator.range.shape), ROWS, rows), inputs, everything, 0, 1, opened)
         began = time.perf_counter()
         if method == "fbp":

@@ -27,7 +27,7 @@ def run() -> Rows:
     part = dtomo.projector(scan.geometry.replace(detector_shape=(TIMED_ROWS, COLUMNS)))
     iteration = iteration_seconds(part, noise(VIEWS, TIMED_ROWS, COLUMNS)) * ROWS / TIMED_ROWS
     yield (
-        "Reading, correcting and storing 2 GiB of counts, two workers",
+        "The first pass over 2 GiB of counts, two workers",
         f"{seconds:.0f} s, or {seconds / iteration:.2f} CGLS iterations (timed on 128 rows)",
         "3",
     )

@@ -95,7 +95,10 @@ def write_scan(path: Path, views: int, rows: int, columns: int, turn: float = 18
     """Counts of a cylinder with a core, which thins out towards its ends, a frame a chunk."""
     angles = np.linspace(0, turn, views, endpoint=False)
     sinogram = dtomo.problems.shepp_logan_projections(dtomo.ParallelBeam(angles, (1, columns))) * 4 / columns
-    taper, grain = np.clip(2 - 2.5 * abs(np.linspace(-1, 1, rows)), 0, 1)[:, None], 200 * noise(rows + views, columns)
+    taper, grain = (
+        np.clip(2 - 2.5 * abs(np.linspace(-1, 1, rows + 2)[1:-1]), 0, 1)[:, None],
+        200 * noise(rows + views, columns),
+    )
     with h5py.File(path, "w") as file:
         data = file.create_dataset("exchange/data", (views, rows, columns), "u2", chunks=(1, rows, columns))
         for view in range(views):

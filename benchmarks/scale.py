@@ -5,7 +5,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -26,6 +26,7 @@ from dtomo.driver.loop import drive
 from dtomo.driver.scheme import Scheme
 from dtomo.driver.setting_up import SolveInputs
 from dtomo.kernels import arithmetic
+from dtomo.pipeline.jobs.scan_costs import READING_SECONDS_A_VALUE, WITH_SMALLER_LEVELS
 from dtomo.pipeline.planning.plan import Plan
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.solving.execution import PlannedExecution
@@ -37,6 +38,7 @@ from dtomo.store import drafts
 
 THREADS = 64  # of a node
 MEMORY = 256 * GIB
+COUNT_BYTES = 2
 ITERATIONS = 20
 SIMULATED_CONE_ITERATIONS = 2
 INPUTS = SolveInputs(options=checked_for_method({"stop": None, "max_iterations": ITERATIONS, "noise_norm": 1.0}))
@@ -131,7 +133,7 @@ def _cone(session: Session, cores: int, node: ghosts.Node) -> str:
 
 def _parallel(session: Session, cores: int, node: ghosts.Node) -> str:
     plan = _plan(dtomo.projector(parallel_scan(4096, 4096), model="fourier"), cores)
-    assert plan.slabs
+    assert plan.slabs and not plan.slabs.take_turns  # no core has a second slab
     A = plan.operator
     own = A.for_slices(slice(0, plan.slabs.thickness))
     with one_core():
@@ -140,19 +142,19 @@ def _parallel(session: Session, cores: int, node: ghosts.Node) -> str:
             fastest(lambda: own.T @ (own @ x), 1) + 7 * (own.domain.nbytes + own.range.nbytes) / node.bytes_a_second
         )
     storage = ghosts.STORAGE / THREADS  # all threads of a node read at once
-    reading = own.range.nbytes / storage
-    writing = own.domain.nbytes / storage
+    reading = _Reading(own.range.size * COUNT_BYTES / storage, own.range.size * READING_SECONDS_A_VALUE)
+    writing = own.domain.nbytes * WITH_SMALLER_LEVELS / storage
 
     everything = tuple(slice(0, length) for length in A.domain.shape)
     with (
         tempfile.TemporaryDirectory(dir="/dev/shm") as folder,  # one disk cannot stand for those of all nodes
         drafts.opened(folder) as draft,
-        patch.object(slab_tasks, "condense", partial(_condense, reading + ITERATIONS * a_step)),
-        patch.object(slab_tasks, "expand", partial(_expand, reading + ITERATIONS * a_step + writing)),
+        patch.object(slab_tasks, "condense", partial(_condense, reading, ITERATIONS * a_step)),
+        patch.object(slab_tasks, "expand", partial(_expand, reading, ITERATIONS * a_step + writing)),
     ):
         began = time.perf_counter()
         execution = replace(PlannedExecution.of(plan, session, None), control=Control())
-        volume = SimpleNamespace(location=folder, draft=draft)
+        volume = SimpleNamespace(levels=[SimpleNamespace(location=folder, draft=draft)])
         passes.solve_by_slabs(
             execution, ghosts.Ghost(A.range.shape), INPUTS, everything, volume, ledger.Ledger(folder, draft)
         )
@@ -162,11 +164,27 @@ def _parallel(session: Session, cores: int, node: ghosts.Node) -> str:
     return f"**{work / cores / seconds:.0%}** efficient: {seconds:.0f} s and {tasks:,} tasks in all, slab by slab"
 
 
-def _condense(seconds: float, _slab, steps: int) -> dict[str, list[float]]:
-    time.sleep(seconds)
+_cached: set[int] = set()  # the slabs whose counts this node has read
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """The seconds that a slab's counts take."""
+
+    from_storage: float
+    correcting: float
+
+    def seconds_for(self, slab: slab_tasks.Slab) -> float:
+        is_cached = slab.first in _cached
+        _cached.add(slab.first)
+        return self.correcting + (0 if is_cached else self.from_storage)
+
+
+def _condense(reading: _Reading, seconds: float, slab, steps: int) -> dict[str, list[float]]:
+    time.sleep(reading.seconds_for(slab) + seconds)
     return {"alphas": [1.0] * (steps + 1), "betas": [1.0] * (steps + 1), "data_norm": [1.0]}
 
 
-def _expand(seconds: float, *_) -> dict[str, list[float]]:
-    time.sleep(seconds)
+def _expand(reading: _Reading, seconds: float, slab, *_) -> dict[str, list[float]]:
+    time.sleep(reading.seconds_for(slab) + seconds)
     return {}

@@ -13,26 +13,25 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-from zarr.codecs import Crc32cCodec
+import google_crc32c
 
 import dtomo
 from benchmarks import wide
 from benchmarks.measuring import Rows
-from dtomo.store import state
 
 Span = tuple[float, float]
 SYNCS = [(os, "fsync")]
-CHECKSUMS = [(Crc32cCodec, "_encode_sync"), (Crc32cCodec, "_decode_sync"), (state, "_checksum_of")]
+CHECKSUMS = [(google_crc32c, "value")]
 
 
 def run() -> Rows:
     # Beside the checkout, since a temporary folder may lie in memory, where a sync costs nothing.
     with tempfile.TemporaryDirectory(dir=Path(__file__).parents[1]) as name:
         folder = Path(name)
-        scan = wide._write_scan(folder / "wide.h5", wide.COLUMNS)
+        scan = wide.write_scan(folder / "wide.h5", rows=32)
         os.sync()
         dtomo.reconstruct(scan, folder / "warm.zarr", max_iterations=2)  # which compiles the kernels
-        yield "The wide scan, with no flags", _cost_in(scan, folder / "default.zarr"), "5%"
+        yield "32 rows of the wide scan, with no flags", _cost_in(scan, folder / "default.zarr"), "5%"
         yield "The same with `--method fbp`", _cost_in(scan, folder / "fbp.zarr", method="fbp"), ""
 
 

@@ -1,5 +1,7 @@
-"""From file to volume with no flags, beside the first release."""
+"""From file to volume at a real scan's width, beside TomoPy's gridrec, which reads and writes nothing."""
 
+import os
+import subprocess
 import tempfile
 from pathlib import Path
 
@@ -8,62 +10,85 @@ import numpy as np
 import zarr
 
 import dtomo
-from benchmarks.first_release import CHECKOUT, stage_seconds, unpacked_release
+from benchmarks.first_release import CHECKOUT, stage_seconds
 from benchmarks.measuring import Rows
 
-VIEWS, ROWS, COLUMNS = 1800, 32, 2048
+VIEWS, ROWS, COLUMNS = 1800, 256, 2048
 AXIS = 1030.8
 PHOTONS = 10_000  # a pixel, without the object
 ATTENUATION = 6 / COLUMNS  # a pixel, where the phantom is one
+
+# TomoPy is not on PyPI, and so lives in a Python of its own. This prints its seconds for a slice on one core.
+GRIDREC = f"""
+import time, numpy, tomopy
+sinograms = numpy.random.default_rng(0).random((8, {VIEWS}, {COLUMNS}), "f4")
+times = []
+for _ in range(3):
+    began = time.perf_counter()
+    tomopy.recon(sinograms, tomopy.angles({VIEWS}), sinogram_order=True, algorithm="gridrec", ncore=1)
+    times.append(time.perf_counter() - began)
+print(min(times) / len(sinograms))
+"""
 
 
 def run() -> Rows:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        release = unpacked_release(folder / "release")
-        yield from _wide_scan(folder, release)
+        scan = write_scan(folder / "wide.h5", ROWS)
+        for method in ("fbp", "cgls"):  # these compile the kernels
+            stage_seconds(CHECKOUT, scan, folder / "few.zarr", "--method", method, "--rows", "0:96")
+
+        stages = stage_seconds(CHECKOUT, scan, folder / "fbp.zarr", "--method", "fbp")
+        by_fbp = sum(stages.values())
+        a_slice = by_fbp * os.cpu_count() / ROWS
+        yield (
+            f"FBP of {ROWS} rows of 2048 columns, 1,800 views",
+            f"**{by_fbp:.0f} s**, or {1000 * a_slice:.0f} ms a slice and core",
+            "",
+        )
+        yield "Its stages", _shares_of(stages), ""
+        yield "TomoPy's gridrec, in memory", _gridrec(), ""
+
+        stages = stage_seconds(CHECKOUT, scan, folder / "default.zarr")
+        by_default = sum(stages.values())
+        iterations = zarr.open_group(folder / "default.zarr", mode="r").attrs["dtomo"]["summary"]["iterations"]
+        steps = "1 iteration" if iterations == 1 else f"{iterations} iterations"
+        yield "The default", f"**{by_default:.0f} s** for {steps}, {by_default / by_fbp:.1f}× FBP", ""
+        yield "Its stages", _shares_of(stages), ""
+        yield (
+            "The errors",
+            f"FBP {_error(folder / 'fbp.zarr'):.1%}; the default {_error(folder / 'default.zarr'):.1%}",
+            "",
+        )
 
 
-def _wide_scan(folder: Path, release: Path) -> Rows:
-    scan = _write_scan(folder / "wide.h5", COLUMNS)
-    output = folder / "wide.zarr"
-    # These compile the kernels.
-    stage_seconds(release, _write_scan(folder / "narrow.h5", 64), output)
-    stage_seconds(CHECKOUT, scan, output, "--max-iterations", "2")
-    stage_seconds(CHECKOUT, scan, output, "--method", "fbp")
-
-    then = sum(stage_seconds(release, scan, output).values())
-    error_then = _error(output)
-    stages = stage_seconds(CHECKOUT, scan, output)
-    now = sum(stages.values())
-    error_now = _error(output)
-    iterations = zarr.open_group(output, mode="r").attrs["dtomo"]["summary"]["iterations"]
-    by_fbp = sum(stage_seconds(CHECKOUT, scan, output, "--method", "fbp").values())
-
-    steps = "1 iteration" if iterations == 1 else f"{iterations} iterations"
-    figure = f"**{now:.0f} s** for {steps}, {then / now:.1f}× as fast as the first release"
-    yield "32 rows of 2048 columns, 1,800 views", figure, "7×"
-    yield "Its error against the phantom", f"{error_now:.1%}, {error_now / error_then:.2f}× the release's", "1.05×"
-    yield "Its stages", ", ".join(f"{stage} {seconds / now:.0%}" for stage, seconds in stages.items()), ""
-    yield "The same with `--method fbp`", f"{by_fbp:.0f} s, with an error of {_error(output):.1%}", ""
+def _shares_of(stages: dict[str, float]) -> str:
+    return ", ".join(f"{stage} {seconds / sum(stages.values()):.0%}" for stage, seconds in stages.items())
 
 
-def _write_scan(path: Path, columns: int) -> Path:
+def _gridrec() -> str:
+    if not (python := os.environ.get("DTOMO_TOMOPY_PYTHON")):
+        return "not installed"
+    printed = subprocess.run([python, "-c", GRIDREC], capture_output=True, text=True, check=True).stdout
+    return f"{1000 * float(printed.split()[-1]):.0f} ms a slice and core"
+
+
+def write_scan(path: Path, rows: int) -> Path:
     """Poisson counts behind exact projections of Shepp and Logan's head, the same slice in every row."""
     angles = np.linspace(0, 180, VIEWS, endpoint=False)
-    geometry = dtomo.ParallelBeam(angles, (1, columns), center=AXIS * columns / COLUMNS)
+    geometry = dtomo.ParallelBeam(angles, (1, COLUMNS), center=AXIS)
     expected = PHOTONS * np.exp(-ATTENUATION * dtomo.problems.shepp_logan_projections(geometry))
     random = np.random.default_rng(0)
     with h5py.File(path, "w") as file:
-        data = file.create_dataset("exchange/data", (VIEWS, ROWS, columns), "u2", chunks=(1, ROWS, columns))
+        data = file.create_dataset("exchange/data", (VIEWS, rows, COLUMNS), "u2", chunks=(1, rows, COLUMNS))
         for view in range(VIEWS):
-            data[view] = random.poisson(expected[view], (ROWS, columns))
-        file["exchange/data_white"] = random.poisson(PHOTONS, (20, ROWS, columns)).astype("u2")
+            data[view] = random.poisson(expected[view], (rows, COLUMNS))
+        file["exchange/data_white"] = random.poisson(PHOTONS, (20, rows, COLUMNS)).astype("u2")
         file["exchange/theta"] = angles
     return path
 
 
 def _error(volume: Path) -> float:
     phantom = ATTENUATION * dtomo.problems.shepp_logan(COLUMNS, supersampling=2)
-    slices = zarr.open_array(volume / "0", mode="r")[::4]
+    slices = zarr.open_array(volume / "0", mode="r")[::64]
     return float(np.linalg.norm(slices - phantom) / np.linalg.norm(phantom) / np.sqrt(len(slices)))

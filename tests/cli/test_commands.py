@@ -192,3 +192,15 @@ def test_running_out_of_memory_is_one_line(call, tmp_path, monkeypatch):
     assert status == 2
     assert errors.startswith("Error: Out of memory (Unable to allocate")
     assert errors.count("\n") == 1
+
+
+@pytest.mark.slow
+def test_a_short_run_starts_no_cluster_and_gives_the_same_volume(tmp_path):
+    scan = write_exchange(tmp_path / "scan.h5", unlike_slices(2) / 4)
+    short = run_command("reconstruct", scan, tmp_path / "short.zarr")
+    on_a_cluster = run_command("reconstruct", scan, tmp_path / "cluster.zarr", "--threads", "2")
+    assert "Dashboard" in on_a_cluster.stderr
+    assert "Dashboard" not in short.stderr
+    assert "Axis: column 31.5" in short.stderr
+    assert b"dtomo" in (tmp_path / "short.png").read_bytes()
+    np.testing.assert_array_equal(*(zarr.open_array(tmp_path / f"{name}.zarr/0")[...] for name in ("short", "cluster")))

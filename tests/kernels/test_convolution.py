@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dtomo.kernels import convolution
+from dtomo.kernels import convolution, lane_fft
 
 
 @pytest.mark.parametrize("shape", [(1, 2, 2), (30, 64, 2), (45, 50, 8), (24, 125, 24)])
@@ -27,3 +27,13 @@ def test_rows_are_weighed_and_convolved(views, lanes):
     result = np.empty((views, 15, lanes), np.float32)
     convolution.convolve_rows(result, block, taken, weights, lane_weights, response)
     assert np.allclose(result, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("length", [1, 2, 8, 45, 400, 3072, 6250])
+def test_lines_are_transformed(length):
+    lines = np.random.default_rng(0).normal(size=(5, length + 3, 6)).astype(np.float32)
+    before = lines.view(np.complex64).copy()
+    lane_fft.transform_lines(lines, length, lane_fft.FORWARD)
+    after = lines.view(np.complex64)
+    np.testing.assert_allclose(after[:, :length], np.fft.fft(before[:, :length], axis=1), atol=2e-6 * length**0.5)
+    np.testing.assert_array_equal(after[:, length:], before[:, length:])

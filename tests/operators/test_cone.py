@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 import dtomo
 from dtomo.blocks import Vector
 from dtomo.blocks.executors import Immediate
+from dtomo.kernels import cone, rays
 from dtomo.operators.confined import FieldOfView
 from dtomo.operators.filtering import filtered_backprojection
 from tests.support import ball_projections, ball_volume, cone_vectors, relative
@@ -140,3 +141,52 @@ def test_fdk_in_a_field_of_view_is_the_whole_fdk_there_and_zero_outside(random):
     expected = field.only(filtered_backprojection(A, b, "ramp"))
     found = filtered_backprojection(A, b, "ramp", field=field)
     np.testing.assert_array_equal(Immediate().to_numpy(found), Immediate().to_numpy(expected))
+
+
+def helix(change):
+    """Each view has its own angle, height and shift. `change` may alter the (view, vector, axis) in place."""
+    random = np.random.default_rng(1)
+    vectors = cone_vectors(random.uniform(0, 720, 14), 45, 90, pixel=1.7).reshape(-1, 4, 3)
+    vectors[:, :2, 2] += np.linspace(-18, 18, 14)[:, None]
+    vectors[:, 1] += random.normal(0, 2, (14, 3))
+    change(vectors)
+    geometry = dtomo.VectorGeometry(vectors.reshape(-1, 12), (11, 19))
+    return dtomo.projector(geometry, volume_shape=(44, 17, 18), voxel_size=1, block_slices=24)
+
+
+def tilted_by(degrees):
+    def tilt(vectors):
+        vectors[:] = Rotation.from_euler("x", degrees, degrees=True).apply(vectors.reshape(-1, 3)).reshape(-1, 4, 3)
+
+    return tilt
+
+
+@pytest.mark.parametrize(
+    ("change", "kernels"),
+    [
+        (lambda vectors: None, cone),
+        (lambda vectors: np.negative(vectors[:, 3], out=vectors[:, 3]), cone),  # rows that count downwards
+        (lambda vectors: np.negative(vectors[:, 2], out=vectors[:, 2]), cone),
+        (lambda vectors: np.negative(vectors[::2, 3], out=vectors[::2, 3]), rays),
+        (lambda vectors: np.add(vectors[:, 1, 2], 80, out=vectors[:, 1, 2]), rays),  # too steep
+        (lambda vectors: np.multiply(vectors[:, 0, :2], 0.15, out=vectors[:, 0, :2]), rays),  # a source inside
+        (tilted_by(0.01), rays),
+        (tilted_by(60), rays),
+    ],
+)
+def test_any_path_gives_the_products_of_its_matrix(change, kernels, random):
+    A = helix(change)
+    assert A._kernels is kernels
+    matrix = A.to_scipy()
+    x = random.random(matrix.shape[1], np.float32)
+    y = random.random(matrix.shape[0], np.float32)
+    assert relative(A @ x, matrix @ x) < 2e-6
+    assert relative(A.T @ y, matrix.T @ y) < 2e-6
+
+
+def test_the_systems_beside_a_ray_change_no_bit(random):
+    A = helix(tilted_by(50))
+    x = random.random((A.shape[1], 3), np.float32)
+    y = random.random((A.shape[0], 3), np.float32)
+    np.testing.assert_array_equal((A @ x)[:, 1], A @ x[:, 1])
+    np.testing.assert_array_equal((A.T @ y)[:, 1], A.T @ y[:, 1])

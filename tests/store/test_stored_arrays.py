@@ -87,3 +87,21 @@ def test_a_coarse_voxel_lies_at_the_middle_of_its_fine_ones():
     assert scale["scale"] == [3, 4, 4]
     assert translation["translation"] == [0, 1, 1]
     assert image["axes"][0] == {"name": "z", "type": "space", "unit": "micrometer"}
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float16", ">u2", "uint8", "bool"])
+@pytest.mark.parametrize("chunks", [None, (2, 3, 4), (1, 6, 8)])
+def test_zarr_reads_what_we_encode(tmp_path, random, dtype, chunks):
+    values = random.integers(0, 200, (9, 7, 10)).astype(dtype)
+    StoredArray.create(str(tmp_path), values.shape, dtype, piece=(4, 6, 8), chunks=chunks)[...] = values
+    np.testing.assert_array_equal(zarr.open_array(tmp_path, mode="r")[...], values)
+
+
+def test_a_large_file_is_whole_whether_or_not_the_disk_takes_it_directly(tmp_path, random, monkeypatch):
+    values = random.random((3, 1001, 999), np.float32)
+    array = StoredArray.create(str(tmp_path), values.shape, "float32", piece=values.shape)
+    array[...] = values
+    np.testing.assert_array_equal(zarr.open_array(tmp_path, mode="r")[...], values)
+    monkeypatch.setattr("dtomo.store.syncing.PAGE", 1)  # so that the disk refuses the odd length
+    array[...] = -values
+    np.testing.assert_array_equal(zarr.open_array(tmp_path, mode="r")[...], -values)

@@ -1,6 +1,6 @@
 """A dataset of an HDF5 file, by name, so that it can travel to a worker and be read there."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import product
@@ -10,19 +10,13 @@ import numpy as np
 
 from dtomo.array_types import Region
 from dtomo.errors import DtomoError
+from dtomo.scans.readers.trees.hdf5_filters import UNDONE_HERE, Filter, undone
 from dtomo.store import files
 from dtomo.store.ranged_files import open_binary
 
 if TYPE_CHECKING:
     import h5py
 
-# HDF5's numbers for its filters.
-DEFLATE = 1
-SHUFFLE = 2
-LZF = 32000
-BLOSC = 32001
-ZSTD = 32015
-_UNDONE_HERE = {DEFLATE, SHUFFLE, LZF, BLOSC, ZSTD}
 SMALLEST_CHUNK = 1 << 14  # bytes. HDF5 is quicker than a loop in Python over smaller ones.
 
 
@@ -74,7 +68,7 @@ class Stack:
             raise DtomoError(f"Cannot read {self.path} in {self.location}: {error}") from error
 
 
-def _filters_to_undo(dataset: "h5py.Dataset") -> list[int]:
+def _filters_to_undo(dataset: "h5py.Dataset") -> list[Filter]:
     """h5py decompresses under its one lock, which would leave all but one of a worker's threads waiting.
 
     So the chunks are fetched as they are stored, if their filters are among those that can be undone here.
@@ -84,12 +78,14 @@ def _filters_to_undo(dataset: "h5py.Dataset") -> list[int]:
     if dataset.chunks is None or np.prod(dataset.chunks) * dataset.dtype.itemsize < SMALLEST_CHUNK:
         return []
     properties = dataset.id.get_create_plist()
-    filters = [properties.get_filter(place)[0] for place in range(properties.get_nfilters())]
+    filters = [
+        Filter(code, settings) for code, _, settings, _ in map(properties.get_filter, range(properties.get_nfilters()))
+    ]
     is_plain_type = dataset.id.get_type() == py_create(dataset.dtype)
-    return filters if is_plain_type and _UNDONE_HERE.issuperset(filters) else []
+    return filters if is_plain_type and all(used.code in UNDONE_HERE for used in filters) else []
 
 
-def _read_by_chunks(dataset: "h5py.Dataset", region: Region, filters: list[int]) -> np.ndarray:
+def _read_by_chunks(dataset: "h5py.Dataset", region: Region, filters: list[Filter]) -> np.ndarray:
     chunks = dataset.chunks
     dtype = dataset.dtype
     spans = [range(length)[part] for length, part in zip(dataset.shape, region, strict=True)]
@@ -103,28 +99,11 @@ def _read_by_chunks(dataset: "h5py.Dataset", region: Region, filters: list[int])
         except (OSError, RuntimeError):  # it was never written, and HDF5 knows what stands in for it
             values[within(common, spans)] = dataset[tuple(slice(span.start, span.stop) for span in common)]
             continue
-        for place, code in reversed(list(enumerate(filters))):
+        for place, used in reversed(list(enumerate(filters))):
             if not skipped >> place & 1:  # a filter that would not shrink a chunk is left out for it
-                content = _undone(code, content, dtype.itemsize, int(np.prod(chunks)))
+                content = undone(used, content, dtype.itemsize, int(np.prod(chunks)))
         values[within(common, spans)] = np.frombuffer(content, dtype).reshape(chunks)[within(common, box)]
     return values
-
-
-def _undone(code: int, content: bytes | bytearray, item_bytes: int, items: int) -> bytes | bytearray:
-    """A chunk with its filters undone, by codecs that let other threads run meanwhile."""
-    import imagecodecs
-
-    size = items * item_bytes
-    if code == SHUFFLE:
-        planes = np.frombuffer(content, np.uint8).reshape(item_bytes, items)
-        return np.stack(list(planes), axis=1).tobytes()
-    decoders: dict[int, Callable[..., bytes | bytearray]] = {
-        DEFLATE: imagecodecs.deflate_decode,
-        LZF: imagecodecs.lzf_decode,
-        BLOSC: imagecodecs.blosc_decode,
-        ZSTD: imagecodecs.zstd_decode,
-    }
-    return bytes(decoders[code](content, out=size))  # which copies nothing if they are bytes already
 
 
 def overlap(box: list[range], other: list[range]) -> list[range]:
