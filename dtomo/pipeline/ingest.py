@@ -114,15 +114,13 @@ def piece_bytes(scan: Scan, memory: int, threads: int) -> int:
 
 def _for_the_first_pass(scan: Scan) -> Stored:
     """Line integrals are stored only if they are dear to make again, or no larger than what they are made from."""
-    _, rows, columns = scan.shape
-    frame_bytes = len(scan.rows) * scan.frames.shape[2] * scan.frames.dtype.itemsize
     if scan.reaches_other_rows or prod(scan.binning) > 1:
         return "sinogram"
     at_once = THINNEST_BAND if scan.geometry.is_cone else THINNEST_SLAB
     # Estimates read single rows too, each of which must not cost the whole scan.
     if scan.frames.least_rows <= min(at_once, max(1, len(scan.rows) // FEWEST_BANDS)):
         return "nothing"
-    return "sinogram" if VALUE_BYTES * rows * columns <= frame_bytes else "frames"
+    return "sinogram" if VALUE_BYTES * prod(scan.shape) <= frame_bytes(scan) else "frames"
 
 
 def what_is_stored(scan: Scan) -> Stored:
@@ -133,10 +131,14 @@ def what_is_stored(scan: Scan) -> Stored:
 def stored_bytes(scan: Scan) -> int:
     """The most that the pass keeps in scratch."""
     sinogram_bytes = VALUE_BYTES * prod(scan.shape)
-    frames_bytes = prod(_shape_of_a_copy(scan)) * scan.frames.dtype.itemsize
     references_bytes = VALUE_BYTES * prod(_shape_of_the_references(scan))
-    first = {"nothing": references_bytes, "frames": references_bytes + frames_bytes, "sinogram": sinogram_bytes}
+    first = {"nothing": references_bytes, "frames": references_bytes + frame_bytes(scan), "sinogram": sinogram_bytes}
     return first[_for_the_first_pass(scan)] + scan.needs_a_second_pass * sinogram_bytes
+
+
+def frame_bytes(scan: Scan) -> int:
+    """Of the rows that the scan uses, in the source's own type."""
+    return prod(_shape_of_a_copy(scan)) * scan.frames.dtype.itemsize
 
 
 def _shape_of_a_copy(scan: Scan) -> tuple[int, int, int]:

@@ -102,6 +102,7 @@ def test_the_slabs_make_the_smaller_levels(tmp_path):
         np.testing.assert_allclose(coarser, means, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_mends_as_it_did_before(tmp_path):
     flicker = np.random.default_rng(0).normal(0, 0.05, (90, 1, 1))
     path = write_exchange(tmp_path / "scan.h5", noisy(B, 0.005) + flicker)

@@ -42,9 +42,10 @@ def with_reading_and_writing(plan: Plan, scan: Scan) -> Plan:
     computing = READING_SECONDS_A_VALUE * b.size * (prod(scan.binning) - 1 + readings) / readers
     computing += WRITING_SECONDS_A_VOXEL * x.size / writers
     stored_bytes = ingest.stored_bytes(scan)
-    moving = (
-        (stored_bytes + (0 if plan.slabs and plan.slabs.take_turns else x.nbytes)) / DISK_BYTES_A_SECOND / have.workers
-    )
+    moved_bytes = ingest.frame_bytes(scan) + stored_bytes
+    if not (plan.slabs and plan.slabs.take_turns):  # or else the volume is written while the cores compute
+        moved_bytes += x.nbytes
+    moving = moved_bytes / DISK_BYTES_A_SECOND / have.workers
     return replace(
         plan,
         scratch_bytes=plan.scratch_bytes - b.nbytes + stored_bytes + RECORDS_BYTES,
