@@ -71,7 +71,7 @@ def test_damaged_scratch_is_made_again(tmp_path, monkeypatch, pattern, damage):
     monkeypatch.setattr("dtomo.driver.checkpoints.WORK_BETWEEN", 0)
     monkeypatch.setattr(os, "fsync", lambda _: None)
     sinogram = unlike_slices(1)
-    options = OPTIONS | {"method": "sirt"}  # which needs the sinogram at every step
+    options = OPTIONS | {"method": "sirt", "bin": 2}  # which needs the sinogram at every step, and stores it
     with pytest.raises(KeyboardInterrupt):
         dtomo.reconstruct(sinogram, tmp_path / "out.zarr", callback=interrupt, **options)
     damaged = list((tmp_path / "out.zarr.scratch").glob(pattern))
