@@ -193,4 +193,4 @@ def cone() -> Rows:
 def cone_by_tv() -> Rows:
     with _folder() as folder:
         _compile_the_kernels(nikon_scan(Path(folder), 200, 314))
-        yield row_for("A Nikon folder of 1500² pixels, 2,356 views: TV", nikon_scan(Path(folder), 1500, 2356), "tv")
+        yield row_for("A Nikon folder of 1152² pixels, 1,810 views: TV", nikon_scan(Path(folder), 1152, 1810), "tv")

@@ -48,14 +48,17 @@ class VolumeChoice:
     block_slices: int | None = None
     matrix: Matrix | None = None
     pads: bool = True
+    pads_the_ends: bool = True  # of a cone. FDK makes each slice by itself, and has no use for that.
     model: str = "auto"
 
     def layout(self, geometry: Geometry, levels: np.ndarray | None = None) -> tuple[grids.Layout, list[str]]:
         """The grids, and notices on how they were chosen. `levels` are those of `ingest`."""
         kept = grids.kept_grid(geometry, self.shape, self.voxel_size)
-        if self.pads:
-            return grids.padded(geometry, kept, levels)
-        return grids.Layout(kept), []
+        if not self.pads:
+            return grids.Layout(kept), []
+        layout, notices = grids.padded(geometry, kept, levels)
+        ends, sides = layout.margins
+        return grids.Layout(kept, (ends if self.pads_the_ends else 0, sides)), notices
 
     def operator(self, geometry: Geometry, layout: grids.Layout, systems: int | None = None) -> Operator:
         """The operator for a layout. The number of `systems` that are solved at once bears on its model."""

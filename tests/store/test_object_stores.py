@@ -164,7 +164,9 @@ def test_an_upload_in_parts_is_made_again_if_its_last_reply_is_lost(relay):
     assert files.filesystem("s3://stores").cat_file("s3://stores/parts") == content
 
 
-@pytest.mark.parametrize("moment", ["PUT .*drafts.*draft ", "GET .*sinogram/(0|frames|references)/c", "PUT .*zarr/0/c/"])
+@pytest.mark.parametrize(
+    "moment", ["PUT .*drafts.*draft ", "GET .*sinogram/(0|frames|references)/c", "PUT .*zarr/0/c/"]
+)
 def test_a_long_outage_ends_the_run_in_one_line_and_it_resumes(relay, scan, moment, monkeypatch):
     monkeypatch.setattr("dtomo.store.patient_s3.PATIENCE_SECONDS", 0.3)
     monkeypatch.setattr("dtomo.store.locking.EXPIRY_SECONDS", 0.3)

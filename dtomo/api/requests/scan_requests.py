@@ -121,7 +121,7 @@ def reconstruct_request(
             name=asked.name,
             destination=destination,
             scan=staging.scan(asked.scan),
-            volume=asked.volume(staging),
+            volume=replace(asked.volume(staging), pads_the_ends=options["method"] != "fbp"),
             given=staged_inputs(inputs, staging),
         )
 

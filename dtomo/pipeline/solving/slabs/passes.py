@@ -89,7 +89,8 @@ class _Run:
     kept: Region
     volume: Pyramid
     ledger: Ledger
-    passes_made: int = 0
+    tasks_done: int = 0  # in the passes that have ended
+    all_tasks: int | None = None  # if the passes differ in theirs
     projectors: dict[int, ParallelProjector] = field(default_factory=dict)
 
     # The kinds of method.
@@ -135,7 +136,7 @@ class _Run:
         """Solve a cone in rounds. Each round is a pass through the volume, and one that projects it."""
         rounds = min(self._most_steps, self.inputs.tuning.rounds)
         stored = ConeRounds(A, self.sinogram, self.inputs, self.kept, self.slabs.halo, rounds, self.ledger)
-        self.slabs = replace(self.slabs, passes=2 * rounds)
+        self.all_tasks = rounds * (len(stored.slabs) + len(stored.bands))
         norms = []
         seconds = []
         for number in range(1, rounds + 1):
@@ -333,14 +334,15 @@ class _Run:
         count = len(works)
         order = sorted(range(count), key=lambda number: abs(number - count // 2))
         results: dict[int, Numbers] = {}
-        control.slabs = self.passes_made * count, self.slabs.passes * count
+        all_tasks = self.all_tasks or self.slabs.passes * count
+        control.slabs = self.tasks_done, all_tasks
         with closing(self._outcomes(name, steps, {number: works[number] for number in order})) as outcomes:
             for number, numbers in outcomes:
                 results[number] = numbers
-                control.slabs = self.passes_made * count + len(results), self.slabs.passes * count
+                control.slabs = self.tasks_done + len(results), all_tasks
                 if name == "solve" and number == order[0]:
                     self._show_the_first_slab()
-        self.passes_made += 1
+        self.tasks_done += count
         return [results[number] for number in range(count)]
 
     def _outcomes(self, name: str, steps: int, works: dict[int, Work]) -> Generator[tuple[int, Numbers], None, None]:
