@@ -21,7 +21,6 @@ NAMES = (
     "cluster",
     "traffic",
     "memory",
-    "full_size",
     "ingest",
     "reading",
     "syncing",

@@ -1,34 +1,22 @@
-"""From file to volume at a real scan's width, beside TomoPy's gridrec, which reads and writes nothing."""
+"""From file to volume at a real scan's width, beside ASTRA's FBP, which reads and writes nothing."""
 
 import os
-import subprocess
 import tempfile
 from pathlib import Path
 
+import astra
 import h5py
 import numpy as np
 import zarr
 
 import dtomo
 from benchmarks.first_release import CHECKOUT, stage_seconds
-from benchmarks.measuring import Rows
+from benchmarks.measuring import Rows, fastest, noise
 
 VIEWS, ROWS, COLUMNS = 1800, 256, 2048
 AXIS = 1030.8
 PHOTONS = 10_000  # a pixel, without the object
 ATTENUATION = 6 / COLUMNS  # a pixel, where the phantom is one
-
-# TomoPy is not on PyPI, and so lives in a Python of its own. This prints its seconds for a slice on one core.
-GRIDREC = f"""
-import time, numpy, tomopy
-sinograms = numpy.random.default_rng(0).random((8, {VIEWS}, {COLUMNS}), "f4")
-times = []
-for _ in range(3):
-    began = time.perf_counter()
-    tomopy.recon(sinograms, tomopy.angles({VIEWS}), sinogram_order=True, algorithm="gridrec", ncore=1)
-    times.append(time.perf_counter() - began)
-print(min(times) / len(sinograms))
-"""
 
 
 def run() -> Rows:
@@ -47,7 +35,7 @@ def run() -> Rows:
             "",
         )
         yield "Its stages", _shares_of(stages), ""
-        yield "TomoPy's gridrec, in memory", _gridrec(), ""
+        yield "Beside ASTRA's FBP on a CPU, in memory", f"{_astra_seconds() / a_slice:.0f}× as fast", ""
 
         stages = stage_seconds(CHECKOUT, scan, folder / "default.zarr")
         by_default = sum(stages.values())
@@ -66,11 +54,11 @@ def _shares_of(stages: dict[str, float]) -> str:
     return ", ".join(f"{stage} {seconds / sum(stages.values()):.0%}" for stage, seconds in stages.items())
 
 
-def _gridrec() -> str:
-    if not (python := os.environ.get("DTOMO_TOMOPY_PYTHON")):
-        return "not installed"
-    printed = subprocess.run([python, "-c", GRIDREC], capture_output=True, text=True, check=True).stdout
-    return f"{1000 * float(printed.split()[-1]):.0f} ms a slice and core"
+def _astra_seconds() -> float:
+    """For one slice, from a tenth of the views."""
+    geometry = astra.create_proj_geom("parallel", 1, COLUMNS, np.linspace(0, np.pi, VIEWS // 10, endpoint=False))
+    peer = astra.create_projector("linear", geometry, astra.create_vol_geom(COLUMNS, COLUMNS))
+    return 10 * fastest(lambda: astra.create_reconstruction("FBP", peer, noise(VIEWS // 10, COLUMNS)), 1, warm=False)
 
 
 def write_scan(path: Path, rows: int) -> Path:

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 LEAST_BYTES = 1 << 22  # the C library keeps smaller pieces itself
-MOST_WASTE = 1.25  # a piece may serve an array that is this much smaller
+MOST_WASTE = 1.35  # a piece may serve an array that is this much smaller
 KEPT_SECONDS = 4.0
 ALIGNMENT = 4096  # a page, from which a disk can take an array without a copy
 

@@ -159,7 +159,7 @@ class Cluster(Executor):
                 continue
             places = worker.places(self.team)
             if self.takes_turns and (rounds > 2 or len(crew) == 1):  # the last go to whoever is free first
-                places *= CALLS_A_CORE
+                places *= CALLS_A_CORE + 1  # one more waits there, in case the caller is busy when a call ends
             elif self.team == 1 and rounds > 2:
                 places += 1  # to begin as soon as another ends
             free += [(place / worker.threads, worker.address) for place in range(busy[worker.address], places)]

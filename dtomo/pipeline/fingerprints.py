@@ -6,6 +6,7 @@ from dataclasses import fields, is_dataclass
 
 import numpy as np
 
+from dtomo.kernels.sparse import Rows
 from dtomo.options.keywords import ReconstructKeywords, SampleKeywords
 from dtomo.options.option import options_in
 from dtomo.store import files
@@ -44,6 +45,8 @@ def described(value: object) -> Json:
         return choices_of({name: getattr(value, name) for name in kept})
     if hasattr(value, "keywords") and callable(value.keywords):  # a geometry
         return choices_of({"type": type(value).__name__} | value.keywords())
+    if isinstance(value, Rows):  # whichever way it is laid out
+        return described([value.columns, value.data, value.indices, value.indptr])
     if hasattr(value, "__slots__"):
         return [described(getattr(value, name)) for name in value.__slots__]
     if type(value).__module__.startswith("dtomo."):

@@ -96,9 +96,12 @@ def local_cluster(
     """
     from distributed import Client, LocalCluster
 
+    from dtomo.service import dashboard
+
     security = None if private else security_from(tls, "scheduler", "worker", "client")
     require_guard(host, security, insecure)
     threads = resources.threads_a_worker
+    is_for_one_command = private and bool(fork_server.settings)
     with dask.config.set(settings() | fork_server.settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="distributed")
         try:
@@ -113,13 +116,20 @@ def local_cluster(
                     security=security,
                     # The dashboards ask for no certificate, so they listen only to this machine.
                     dashboard_address=f"{LOOPBACK}:{_port_if_free(dashboard_port)}",
-                    worker_dashboard_address=f"{LOOPBACK}:{FREE_PORT}",
-                    scheduler_kwargs={"scheduler_file": scheduler_file, "plugins": [plugin] if plugin else []},
+                    # A worker without one starts a second sooner, and has its other pages on its own address.
+                    worker_dashboard_address=None if host == LOOPBACK else f"{LOOPBACK}:{FREE_PORT}",
+                    scheduler_kwargs={
+                        "scheduler_file": scheduler_file,
+                        "plugins": [plugin] if plugin else [],
+                        "dashboard": not is_for_one_command,
+                    },
                     silence_logs=logging.CRITICAL if private else logging.WARNING,
                 )
         except RuntimeError as error:
             raise DtomoError(f"Cannot start a cluster on {host}:{port}: {error.__cause__ or error}") from error
         with cluster, Client(cluster, set_as_default=False) as client:
+            if is_for_one_command:
+                dashboard.add_dasks_own_soon(cluster.scheduler)
             yield client
 
 

@@ -1,6 +1,8 @@
 """The read-only /dtomo page. Dask has no public way to add one, so all that rests on its internals is here."""
 
 import asyncio
+import threading
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from tornado import web
@@ -11,6 +13,7 @@ from dtomo.service.status import LiveView, job_card
 if TYPE_CHECKING:
     from distributed import Client, Scheduler
 
+JOB_HAS_BEGUN_SECONDS = 0.8
 MOST_JOBS_SHOWN = 20  # of those that wait, and of those that have ended
 
 # Every address in it is relative, so it works behind a proxy's path prefix.
@@ -84,3 +87,17 @@ def page_address(client: "Client") -> str:
     if host != "127.0.0.1":
         host = client.scheduler.address.partition("://")[2].rpartition(":")[0]
     return f"http://{host}:{port}/dtomo"
+
+
+def add_dasks_own_soon(scheduler: "Scheduler") -> None:
+    """To a scheduler that has started without it. Loading Bokeh takes a second, for which no job need wait."""
+
+    def load() -> None:
+        from distributed.dashboard.scheduler import connect
+
+        with suppress(RuntimeError):  # the scheduler has ended meanwhile
+            scheduler.loop.add_callback(connect, scheduler.http_application, scheduler.http_server, scheduler)
+
+    timer = threading.Timer(JOB_HAS_BEGUN_SECONDS, load)
+    timer.daemon = True
+    timer.start()

@@ -169,7 +169,10 @@ def tilted_by(degrees):
         (lambda vectors: np.negative(vectors[:, 2], out=vectors[:, 2]), cone),
         (lambda vectors: np.negative(vectors[::2, 3], out=vectors[::2, 3]), rays),
         (lambda vectors: np.add(vectors[:, 1, 2], 80, out=vectors[:, 1, 2]), rays),  # too steep
-        (lambda vectors: np.add(vectors[:, 0, :2] * 0.1, [12, 0], out=vectors[:, 0, :2]), rays),  # beside the grid
+        (
+            lambda vectors: np.copyto(vectors[0], [[-8, -10, 0], [40, 0, 0], [0, 1, 0], [0, 0, 1]]),
+            rays,
+        ),  # a grazing view
         (tilted_by(0.01), rays),
         (tilted_by(60), rays),
     ],

@@ -65,7 +65,7 @@ def test_a_refusal_names_the_least_memory_and_flags_that_fit():
 
 def test_a_run_that_the_disk_cannot_hold_is_refused_before_it_reads(tmp_path):
     sinogram = unlike_slices(2)
-    nearly_full = shutil.disk_usage(tmp_path)._replace(free=sinogram.nbytes)
+    nearly_full = shutil.disk_usage(tmp_path)._replace(free=4 * 2 * 64 * 64)  # the volume without its levels
     with (
         patch("shutil.disk_usage", return_value=nearly_full),
         pytest.raises(dtomo.DtomoError, match=r"at least .* free"),
