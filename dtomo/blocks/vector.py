@@ -13,6 +13,8 @@ from dtomo.blocks.scalar import Scalar, ratio
 from dtomo.blocks.space import GivenSpace, Space, SpaceKind, SpaceOrStack, StackedSpace, parts_of
 from dtomo.kernels import arithmetic, team
 
+CACHED_BYTES = 1 << 17  # of a sum, which stay in the cache while all parts are added
+
 Arguments = TypeVarTuple("Arguments")
 
 
@@ -208,9 +210,13 @@ def add(*parts: np.ndarray) -> np.ndarray:
     )
     if not others or not is_alike or first.nbytes < recycling.LEAST_BYTES:
         return sum(others, first)
-    total = np.add(first, others[0], out=recycling.empty(first.shape, first.dtype))
-    for part in others[1:]:
-        total += part
+    total = recycling.empty(first.shape, first.dtype)
+    lines = max(1, CACHED_BYTES * len(first) // first.nbytes)
+    for start in range(0, len(first), lines):
+        some = slice(start, start + lines)
+        np.add(first[some], others[0][some], out=total[some])
+        for part in others[1:]:
+            total[some] += part[some]
     return total
 
 

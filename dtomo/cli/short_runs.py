@@ -8,19 +8,22 @@ from dtomo.api.requests.request import Request, Returned
 from dtomo.cli.painter import Painter
 from dtomo.cli.progress import POLL_SECONDS, ProgressDisplay
 from dtomo.driver.control import Control
-from dtomo.pipeline.planning.plan import Plan
+from dtomo.pipeline.planning.plan import USUAL_ITERATIONS, Plan
 from dtomo.pipeline.session import Session
 from dtomo.service.status import Status, status_of
 from dtomo.store.arrays import StoredArray
 
 SHORT_SECONDS = 1.0  # of work, by the plan
+SHORT_SECONDS_OF_A_SLICE = 5.0  # which seldom takes as many steps as the plan allows for
 SECONDS_A_STEP = 1e-3  # of the driver, however small the problem
 
 
 def is_short(plan: Plan) -> bool:
     """On the reference machine, so that a command always takes the same way."""
     steps = plan.iterations + plan.start_steps
-    return plan.around_seconds + steps * (plan.step_seconds + SECONDS_A_STEP) < SHORT_SECONDS
+    seconds = plan.around_seconds + steps * (plan.step_seconds + SECONDS_A_STEP)
+    is_one_slice = plan.operator.domain.shape[0] == 1 and plan.iterations <= USUAL_ITERATIONS
+    return seconds < (SHORT_SECONDS_OF_A_SLICE if is_one_slice else SHORT_SECONDS)
 
 
 class _SessionWithAPainter(Session):

@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Protocol, Self, cast
 import numpy as np
 from numpy.typing import DTypeLike
 
+from dtomo import recycling
 from dtomo.array_checks import real_array
 from dtomo.array_types import ArrayInput
 from dtomo.blocks import Space, Vector
 from dtomo.blocks.cluster import current_executor
 from dtomo.blocks.executors import Immediate, Threads
 from dtomo.errors import DtomoError
+from dtomo.kernels.lanes import CACHE_LINE
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -111,9 +113,19 @@ def array_product(A: LinearMap, values: ArrayInput | DaskArray, *, transposed: b
         return array_of(product(vector), chunked).reshape(shape)
     if isinstance(executor, Threads) and (threads == 1 or len(source.homes) == len(target.homes) == 1):
         executor = Immediate()  # one thread, or one block, gains nothing from tasks
-    vector = Vector.load(source, np.asarray(array).reshape(source.array_shape))
+    vector = Vector.load(source, _on_cache_lines(array).reshape(source.array_shape))
     vector = executor.adopt(vector)
     return executor.to_numpy(product(vector)).reshape(shape)
+
+
+def _on_cache_lines(array: ArrayInput) -> np.ndarray:
+    """NumPy begins an array anywhere, and every other load of a vector of systems would then straddle two lines."""
+    values = np.asarray(array)
+    if values.ndim != 2 or values.nbytes < recycling.LEAST_BYTES or values.ctypes.data % CACHE_LINE == 0:
+        return values
+    copy = recycling.empty(values.shape, values.dtype)
+    copy[...] = values
+    return copy
 
 
 def _result_shape(given_axes: int, source: Space, target: Space, natural_shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -21,7 +21,7 @@ import tifffile
 import dtomo
 from dtomo import analysis, plot, problems
 from tests.release import inputs, runs
-from tests.release.runs import DOUBLE, SAMPLED_DOUBLE, SEARCHED, SINGLE, values_of
+from tests.release.runs import ALIGNED, DOUBLE, SAMPLED_DOUBLE, SEARCHED, SINGLE, values_of
 
 
 class Case(NamedTuple):
@@ -179,12 +179,12 @@ def reconstruct_a_file_without_options():
 CORRECTED_VOLUMES = {
     "reversed": {"direction": "reversed"},
     "roll": {"roll": 2.0},
-    "aligned": {"align": True},
     "mended": {},
     "unmended": {"mend": False},
 }
 
 
+@variants(ALIGNED, {"aligned": {"align": True}})
 @variants(SEARCHED, CORRECTED_VOLUMES)
 def reconstruct_a_faulty_file(**options):
     result = dtomo.reconstruct(inputs.write_scan("scan.h5", inputs.faulty_counts()), method="fbp", **options)

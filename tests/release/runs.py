@@ -12,6 +12,7 @@ SINGLE = 1e-4
 SAMPLED_DOUBLE = 1e-5  # a sampler's solves end at a tolerance, which another processor may meet a step later
 SAMPLED_SINGLE = 2e-3
 SEARCHED = 2e-3  # for what follows from an axis that was searched for
+ALIGNED = 5e-3  # Fitted shifts follow the last bit of the line integrals. With an exact logarithm they give 2.6e-3.
 
 # The second release's tv denoised a scan in steps that overshot, and could grow a checkerboard. Today's are shorter, so
 # the iterates on the way to the same minimiser differ, by up to 0.6% here.
