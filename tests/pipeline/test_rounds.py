@@ -127,7 +127,7 @@ def test_a_laboratory_scan_is_planned_at_little_more_than_fdk(tmp_path):
             dtomo.reconstruct(b, tmp_path / "v.zarr", geometry=geometry, method=method, dry_run=True)
             for method in ("fbp", "tv")
         )
-    assert in_rounds.seconds < 4 * fdk.seconds
+    assert in_rounds.seconds < 5.5 * fdk.seconds  # two FDKs and a projection in bands, on a fifth more slices
     assert in_rounds.scratch_bytes < 3 * 4 * b.size
 
 
