@@ -57,13 +57,6 @@ def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
     return array
 
 
-def let_go() -> None:
-    """Give all idle memory back at once, before work that takes its own from the system."""
-    with _lock:
-        _collect()
-        _idle.clear()
-
-
 def _give_back(memory: np.ndarray) -> None:
     _returned.append(_Idle(memory, time.monotonic()))
 

@@ -198,30 +198,33 @@ def _in_fours(
         w2 = _root(roots, 2 * p * stride, i)
         w3 = _root(roots, 3 * p * stride, i)
         at = first + p * len(both)
-        a = load(line, at, both)
-        b = load(line, at + far, both)
-        c = load(line, at + 2 * far, both)
-        d = load(line, at + 3 * far, both)
-        odd = i * swap_pairs(b - d)
-        store(line, at, (a + c) + (b + d))
-        store(line, at + far, _turned((a - c) + odd, w1))
-        store(line, at + 2 * far, _turned((a + c) - (b + d), w2))
-        store(line, at + 3 * far, _turned((a - c) - odd, w3))
+        a, b, c, d = _of_four(line, at, far, i, both)
+        store(line, at, a)
+        store(line, at + far, _turned(b, w1))
+        store(line, at + 2 * far, _turned(c, w2))
+        store(line, at + 3 * far, _turned(d, w3))
 
 
 @late_inline
 def _last_four(line: np.ndarray, at: int, i: Lanes, both: LaneShape) -> None:
     """Here all roots are one."""
     far = len(both)
+    a, b, c, d = _of_four(line, at, far, i, both)
+    store(line, at, a)
+    store(line, at + far, b)
+    store(line, at + 2 * far, c)
+    store(line, at + 3 * far, d)
+
+
+@late_inline
+def _of_four(line: np.ndarray, at: int, far: int, i: Lanes, both: LaneShape) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The transform of four values that lie `far` apart."""
     a = load(line, at, both)
     b = load(line, at + far, both)
     c = load(line, at + 2 * far, both)
     d = load(line, at + 3 * far, both)
     odd = i * swap_pairs(b - d)
-    store(line, at, (a + c) + (b + d))
-    store(line, at + far, (a - c) + odd)
-    store(line, at + 2 * far, (a + c) - (b + d))
-    store(line, at + 3 * far, (a - c) - odd)
+    return (a + c) + (b + d), (a - c) + odd, (a + c) - (b + d), (a - c) - odd
 
 
 @late_inline

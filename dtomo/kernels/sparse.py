@@ -75,8 +75,12 @@ class Rows:
         return self._entries().indices
 
     def _entries(self) -> _Entries:
-        layout = self._layout
+        """For a use that tiles would not serve."""
         self._wide_uses = 0
+        return self._in_rows()
+
+    def _in_rows(self) -> _Entries:
+        layout = self._layout
         if isinstance(layout, Tiles):
             layout = self._layout = _Entries(*layout.in_rows(self.indptr))
             self._patience *= 8  # so that a method which wants both does not go to and fro
@@ -137,10 +141,9 @@ class Rows:
         if chosen is None and (tiles := self._tiles(padded)):
             tiles.add_product(result, padded, lanes, transposed=transposed)
         else:
-            uses = self._wide_uses if chosen is None else 0
+            entries = self._in_rows() if chosen is None else self._entries()
             of_many = _scatter if transposed else _multiply
-            of_many(result, padded, *self._entries(), self.indptr, self._numbers(chosen), lanes)
-            self._wide_uses = uses
+            of_many(result, padded, *entries, self.indptr, self._numbers(chosen), lanes)
         return np.ascontiguousarray(result[:, :systems])
 
     def _numbers(self, chosen: np.ndarray | None) -> np.ndarray:

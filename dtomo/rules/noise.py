@@ -114,8 +114,7 @@ def _row_variances(
 
 def white_variance(values: np.ndarray, scale: np.ndarray, thinning: int) -> float:
     """The variance of the noise in `scale` · `values`, a sinogram of (view, column), from one in `thinning` views."""
-    is_noisy = values != 0 if _is_one_value(scale) else (scale != 0) & (values != 0)
-    noisy_share = np.count_nonzero(is_noisy) / values.size
+    noisy_share = np.count_nonzero((scale != 0) & (values != 0)) / values.size
     values = _three_neighbouring_views(values, thinning).astype(np.float64)
     scale = _three_neighbouring_views(scale, thinning)
     noise = differences(values, {0: 2, 2: 2})[0] * scale[1, :, 1:-1]
@@ -124,11 +123,6 @@ def white_variance(values: np.ndarray, scale: np.ndarray, thinning: int) -> floa
     if not usable.any():
         return 0.0
     return noise_level(noise[usable]) ** 2 * noisy_share
-
-
-def _is_one_value(scale: np.ndarray) -> bool:
-    """Whether it is a number that was only broadcast."""
-    return not any(scale.strides)
 
 
 def _three_neighbouring_views(sinogram: np.ndarray, thinning: int) -> np.ndarray:

@@ -34,9 +34,9 @@ class CorrectedFrames:
     @classmethod
     def of(cls, scan: Scan, references: ArraySource, copy: ArraySource | None) -> "CorrectedFrames":
         """It goes to every task, and so leaves behind what it need not read."""
-        no_images = scan.flat_field.with_images(lambda series: [NO_FRAMES] * bool(series))
-        outline = Frames(_Outline(scan.frames.shape))
-        light = replace(scan.with_corrections(no_images), frames=outline, files=[])
+        no_frames = Frames(np.empty((0, *scan.frames.shape[1:])))  # which still tell a frame's size
+        no_images = scan.flat_field.with_images(lambda series: [no_frames] * bool(series))
+        light = replace(scan.with_corrections(no_images), frames=no_frames, files=[])
         if copy is None:
             return cls(light, scan.frames, 0, references)
         return cls(light, Frames(copy), scan.rows.start, references)
@@ -75,21 +75,6 @@ class CorrectedFrames:
         view_bytes = (rows.stop - rows.start) * self.frames.shape[2] * self.frames.dtype.itemsize
         chunk = self.frames.chunks[0]
         return chunk * ceil(max(FEWEST_VIEWS, BYTES_AT_ONCE // view_bytes) / chunk)
-
-
-@dataclass(frozen=True)
-class _Outline:
-    """Frames of which only the shape is asked for."""
-
-    shape: tuple[int, ...]
-
-    dtype = np.dtype(np.float32)
-
-    def __getitem__(self, region: Region) -> np.ndarray:
-        raise AssertionError("These frames were left behind.")
-
-
-NO_FRAMES = Frames(_Outline((1, 1, 1)))
 
 
 def _counted_from(first: int, rows: slice) -> slice:
