@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import dtomo
+from dtomo.options.beamtime_options import RecipeOption, SeriesOption, WatchOption
 from dtomo.options.cluster_options import ClusterOptions
 from dtomo.options.keywords import PreviewOptions
 from dtomo.options.matrix_options import MatrixOptions
@@ -23,6 +24,9 @@ GROUPS = {
     "[The volume](scans.md#the-grid)": VolumeOptions,
     "[The solver](methods.md)": SolveOptions,
     "[The sampler](methods.md#error-bars)": SampleOptions,
+    "[A recipe](beamtimes.md#recipes)": RecipeOption,
+    "[A time series](beamtimes.md#time-series)": SeriesOption,
+    "[A batch](beamtimes.md#batches)": WatchOption,
     "A preview": PreviewOptions,
     "A nonlinear model": NonlinearOptions,
     "[The cluster](clusters.md)": ClusterOptions,

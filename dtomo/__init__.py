@@ -12,6 +12,7 @@ from dtomo.version import __version__
 
 if TYPE_CHECKING:
     from dtomo import analysis, plot, problems
+    from dtomo.api.batch import batch
     from dtomo.api.export import export
     from dtomo.api.jobs import Job, jobs
     from dtomo.api.operators import blur, matrix, projector, ray_matrix, save_matrix
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from dtomo.api.results import Result
     from dtomo.api.sample import sample, sample_scan
     from dtomo.api.solve import solve
+    from dtomo.api.stitch import stitch
     from dtomo.driver.events import Event
     from dtomo.geometry import ConeBeam, ParallelBeam, VectorGeometry
     from dtomo.operators import Operator
@@ -42,6 +44,7 @@ __all__ = [
     "VectorGeometry",
     "__version__",
     "analysis",
+    "batch",
     "blur",
     "export",
     "jobs",
@@ -57,11 +60,13 @@ __all__ = [
     "sample_scan",
     "save_matrix",
     "solve",
+    "stitch",
     "submit",
 ]
 
 _SUBMODULES = ("analysis", "plot", "problems")
 _NAMES_BY_MODULE = {
+    "api.batch": ("batch",),
     "api.export": ("export",),
     "api.jobs": ("Job", "jobs"),
     "api.operators": ("blur", "matrix", "projector", "ray_matrix", "save_matrix"),
@@ -71,6 +76,7 @@ _NAMES_BY_MODULE = {
     "api.results": ("Result",),
     "api.sample": ("sample", "sample_scan"),
     "api.solve": ("solve",),
+    "api.stitch": ("stitch",),
     "driver.events": ("Event",),
     "geometry": ("ConeBeam", "ParallelBeam", "VectorGeometry"),
     "operators": ("Operator",),

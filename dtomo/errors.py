@@ -9,6 +9,7 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import cast
 
+WARNING = "Warning: "  # how a notice that is a warning begins
 _BYTE_UNITS = ("B", "KiB", "MiB", "GiB", "TiB")
 
 

@@ -1,4 +1,6 @@
 import os
+import shutil
+import sys
 import uuid
 from pathlib import Path
 
@@ -6,12 +8,16 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from dtomo.cli.main import main
 from tests.support import two_workers
 
 settings.register_profile("quick", max_examples=12, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
 OF_PICTURES = {"plot", "cli", "store", "service", "test_manual", "test_notebooks"}  # folders and files of tests
+QUIET = (
+    "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+)
 
 
 @pytest.fixture(scope="session")
@@ -48,3 +54,35 @@ def client():
     """Two worker processes. It is not the default client, so other tests keep to threads."""
     with two_workers() as client:
         yield client
+
+
+@pytest.fixture
+def call(monkeypatch, capsys, tmp_path):
+    """The command in this process and in `tmp_path`: its exit status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["dtomo", *map(str, arguments)])
+        with pytest.raises(SystemExit) as leaving:
+            main()
+        return leaving.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def browser():
+    webdriver = pytest.importorskip("selenium.webdriver")
+    if not (shutil.which("chromium") and shutil.which("chromedriver")):
+        pytest.skip("chromium and chromedriver are not on the PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    for flag in (
+        *QUIET.split(),
+        "window-size=1200,900",
+        "host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        *["no-sandbox"] * (os.geteuid() == 0),
+    ):
+        options.add_argument(f"--{flag}")
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+        yield driver

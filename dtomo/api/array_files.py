@@ -1,14 +1,17 @@
-"""Arrays in files, for the command line."""
+"""Arrays in files, which a command or an option names."""
 
 import io
 import os
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
 from dtomo.array_types import ArrayInput
 from dtomo.errors import DtomoError
 from dtomo.operators.matrix_files import read_vectors
+from dtomo.options.option import options_in
+from dtomo.options.solve_options import SolveOptions
 from dtomo.store import files, header
 from dtomo.store.arrays import StoredArray
 
@@ -36,6 +39,21 @@ def read_array(name: str) -> np.ndarray | StoredArray:
         header.read(location, "volume", "solution")  # refuses a store of another kind, or an incomplete one
         return StoredArray(f"{location}/0")
     return StoredArray(location, ours=False)
+
+
+def with_arrays_read(given: Mapping[str, object]) -> dict[str, object]:
+    """The options, with each file that stands for an array in its place."""
+    read = dict(given)
+    for name, option in options_in(SolveOptions).items():
+        words = option.flag.array_unless if option.flag else None
+        value = given.get(name)
+        if words is None or not isinstance(value, str | os.PathLike) or value in words:
+            continue
+        text = os.fspath(value)
+        is_a_misspelt_word = words and text.isalpha() and not files.exists(files.absolute(text))
+        if not is_a_misspelt_word:
+            read[name] = read_array(text)
+    return read
 
 
 def check_plain_output(location: str, overwrite: bool) -> None:

@@ -1,7 +1,6 @@
 """`preview`: one slice of a scan in seconds, to choose a method or a value by eye."""
 
 import os
-import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import count
@@ -9,6 +8,8 @@ from typing import Unpack
 
 import numpy as np
 
+from dtomo.api.array_files import with_arrays_read
+from dtomo.api.recipes import with_recipe
 from dtomo.api.requests.fitting import fitted_inputs
 from dtomo.api.requests.scan_inputs import ScanLike, centered, opened
 from dtomo.api.temporary import Temporary
@@ -16,9 +17,10 @@ from dtomo.array_types import Location
 from dtomo.driver.control import Control
 from dtomo.driver.loading import Weights
 from dtomo.errors import DtomoError, duration
-from dtomo.options.keywords import PreviewKeywords, PreviewOptions, ReconstructKeywords
-from dtomo.options.option import checked, options_in
+from dtomo.options.keywords import PreviewKeywords, PreviewOptions
+from dtomo.options.option import checked
 from dtomo.options.signatures import with_options
+from dtomo.options.spelling import command_for, spelt
 from dtomo.pipeline import previewing
 from dtomo.pipeline.jobs.scan_costs import with_reading_and_writing
 from dtomo.pipeline.preparation import VolumeChoice
@@ -28,12 +30,11 @@ from dtomo.pipeline.solving.slabs.slab_plans import plan_for_a_scan
 from dtomo.scans.scan import Scan
 from dtomo.solvers.compatibility import checked_for_method
 from dtomo.store import files, outputs
+from dtomo.store.credentials import without_credentials
 from dtomo.store.records import FindingRecord
 
 USUAL_PAGANIN = 100.0  # δ/β, around which it is varied if none is given
 TITLES = {"fbp": "--method fbp --filter {filter}", "cgls": "the default", "tv": "--method tv"}
-
-SPANS = ("rows", "columns", "views", "angle_rows")
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,8 @@ def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[P
     >>> list(seen.images), seen.images["tv"].shape
     (['fbp', 'cgls', 'tv'], (32, 32))
     """
-    own = checked(PreviewOptions, options)
+    options = with_recipe(options, PreviewKeywords, scan)
+    own = checked(PreviewOptions, with_arrays_read(options))
     vary = own["vary"]
     if vary == "paganin":
         options["paganin"] = _paganin_to_vary(scan, options)
@@ -173,7 +175,7 @@ def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[P
         images={key: panel.image for key, panel in panels.items()},
         iterations={key: panel.iterations for key, panel in panels.items()},
         seconds=seconds,
-        command=command_for(scan, stem_of(scan), for_the_run),
+        command=_command_for(scan, for_the_run),
         picture=location,
         row=shown.file_row,
         center=center,
@@ -188,7 +190,7 @@ def stem_of(scan: ScanLike) -> str:
     """What the files that come of a scan are named after."""
     if not isinstance(scan, str | os.PathLike):
         return "volume"
-    stem, _ = os.path.splitext(os.path.basename(files.absolute(scan)))
+    stem, _ = os.path.splitext(os.path.basename(without_credentials(files.absolute(scan))))
     return stem.replace("*", "") or "volume"
 
 
@@ -263,58 +265,10 @@ def _drawn(
     return png_of(side_by_side(images, title, calmest))
 
 
-def command_for(source: object, stem: str, given: Mapping[str, object]) -> str:
-    """The shell command of the full run, or its Python call if the scan or an option exists only in Python."""
-    declared = options_in(ReconstructKeywords)
-    options = {name: value for name, value in given.items() if name in declared and value is not None}
-    flags = [_flag(name, value) for name, value in options.items()]
-    output = f"{stem}.zarr"
-    if isinstance(source, str | os.PathLike) and None not in flags:
-        scan = os.fspath(source)
-        if os.path.abspath(output) == os.path.abspath(scan):
-            output = f"{stem}-volume.zarr"
-        places = [f"./{place}" if place.startswith("-") else place for place in (scan, output)]
-        return shlex.join(["dtomo", "reconstruct", *places, *(word for flag in flags for word in flag or ())])
-    arguments = [_literal("scan", source), repr(output)]
-    arguments += [f"{name}={_literal(name, value)}" for name, value in options.items()]
-    return f"dtomo.reconstruct({', '.join(arguments)})"
-
-
-def _flag(name: str, value: object) -> list[str] | None:
-    """The words for an option, or None if it has none."""
-    dashed = name.replace("_", "-")
-    flag = options_in(ReconstructKeywords)[name].flag
-    if flag is None:
-        return None
-    if isinstance(value, bool | np.bool_):
-        if value:
-            return [f"--{dashed}"]
-        return [f"--no-{dashed}"] if flag.negatable else []
-    text = _text(name, value, takes_a_list=flag.parse is not None or name == "axes")
-    if text is None:
-        return None
-    if text.startswith("-"):
-        return [f"--{dashed}={text}"]
-    return [f"--{dashed}", text]
-
-
-def _text(name: str, value: object, takes_a_list: bool) -> str | None:
-    if isinstance(value, str | os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, int | float | np.number):
-        return f"{value:.12g}"
-    if isinstance(value, slice | range):
-        value = (value.start, value.stop) if value.step in (None, 1) else (value.start, value.stop, value.step)
-    if isinstance(value, tuple | list) and name in SPANS:
-        return ":".join("" if end is None else str(end) for end in value)
-    if isinstance(value, tuple | list) and takes_a_list:
-        return ",".join(map(str, value))
-    return None
-
-
-def _literal(name: str, value: object) -> str:
-    if isinstance(value, os.PathLike):
-        return repr(os.fspath(value))
-    if isinstance(value, str | int | float | slice | range) or (isinstance(value, tuple) and len(value) <= 3):
-        return repr(value)
-    return name
+def _command_for(source: ScanLike, given: Mapping[str, object]) -> str:
+    """That of the full run."""
+    scan = os.fspath(source) if isinstance(source, str | os.PathLike) else None
+    output = f"{stem_of(source)}.zarr"
+    if scan and os.path.abspath(output) == os.path.abspath(scan):
+        output = f"{stem_of(source)}-volume.zarr"
+    return command_for("reconstruct", scan, output, spelt(given))

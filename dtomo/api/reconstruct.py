@@ -3,14 +3,14 @@
 from typing import Literal, Unpack, overload
 
 from dtomo.api.jobs import Job
+from dtomo.api.recipes import with_recipe
 from dtomo.api.requests.scan_inputs import ScanLike, opened
 from dtomo.api.requests.scan_requests import reconstruct_request
 from dtomo.api.results import Result
 from dtomo.array_types import Location
 from dtomo.errors import DtomoError
-from dtomo.options.keywords import ReconstructKeywords, SubmitKeywords
+from dtomo.options.keywords import OpenScanKeywords, ReconstructKeywords, SubmitKeywords
 from dtomo.options.output_options import DryRun
-from dtomo.options.scan_options import ScanOptions
 from dtomo.options.signatures import with_options
 from dtomo.pipeline.planning.plan import Plan
 from dtomo.scans.scan import Scan
@@ -18,7 +18,7 @@ from dtomo.store import files
 
 
 @with_options
-def open_scan(source: ScanLike, **options: Unpack[ScanOptions]) -> Scan:
+def open_scan(source: ScanLike, **options: Unpack[OpenScanKeywords]) -> Scan:
     """Open a scan without reading its frames.
 
     Parameters
@@ -40,7 +40,7 @@ def open_scan(source: ScanLike, **options: Unpack[ScanOptions]) -> Scan:
     >>> scan.shape
     (90, 2, 32)
     """
-    return opened(source, options)
+    return opened(source, with_recipe(options, OpenScanKeywords, source))
 
 
 @overload
@@ -76,7 +76,8 @@ def reconstruct(
     Returns
     -------
     Result
-        The volume (z, y, x) as the lazy array `x`, and how the run went. With `dry_run` it is a `Plan` instead.
+        The volume (z, y, x) as the lazy array `x`, and how the run went. With `series` that has the axes (t, z, y, x).
+        With `dry_run` it is a `Plan` instead.
 
     Examples
     --------
@@ -88,6 +89,7 @@ def reconstruct(
     >>> result.x.shape, result.iterations
     ((2, 32, 32), 5)
     """
+    options = with_recipe(options, ReconstructKeywords, scan)
     request = reconstruct_request(scan, output, options, dry_run=dry_run)
     if dry_run:
         return request.plan()
@@ -127,7 +129,7 @@ def submit(
     ...     job.result().x.shape
     (2, 32, 32)
     """
-    request = reconstruct_request(scan, files.absolute(output), options)
+    request = reconstruct_request(scan, files.absolute(output), with_recipe(options, SubmitKeywords, scan))
     if request.connection.starts_a_cluster or dry_run:
         raise DtomoError("A job goes to a running cluster, so submit takes no workers, memory_limit or dry_run.")
     return Job(request.submit(request.connection.lasting_client()), request.result_of)

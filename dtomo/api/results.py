@@ -8,7 +8,7 @@ import numpy as np
 from dtomo.api.temporary import Temporary
 from dtomo.array_types import PerSystem
 from dtomo.pipeline.jobs.work import Answer
-from dtomo.pipeline.solving.outcomes import why_it_stopped
+from dtomo.pipeline.solving.outcomes import how_it_ended, why_it_stopped
 from dtomo.store.arrays import StoredArray
 from dtomo.store.records import Summary
 
@@ -74,8 +74,7 @@ class Result:
 
     @property
     def message(self) -> str:
-        steps = "1 iteration" if self.iterations == 1 else f"{self.iterations} iterations"
-        return f"{self.method} stopped after {steps}: {why_it_stopped(self.record)}."
+        return how_it_ended(self.record)
 
     def __repr__(self) -> str:
         return f"<result of shape {tuple(self.x.shape)}: {self.message}>"
@@ -101,7 +100,7 @@ class Result:
         image = self.x
         if self.column_iterations:
             image = image[..., 0]
-        if image.ndim == 3:
+        while image.ndim > 2:
             image = image[len(image) // 2]
         curve = [(k, float(np.mean(norm))) for k, norm in enumerate(self.history["residual_norm"], 1)]
         return card("Result", facts, [image_tag(image, "the middle slice"), curve_tag(curve, level)], self.notices)

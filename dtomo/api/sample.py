@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dtomo.api.posteriors import Posterior
+from dtomo.api.recipes import with_recipe
 from dtomo.api.requests.nonlinear_request import nonlinear_request
 from dtomo.api.requests.scan_inputs import ScanLike
 from dtomo.api.requests.scan_requests import sample_scan_request
@@ -84,6 +85,7 @@ def sample(
     >>> bool((low < posterior.mean).all() and (posterior.mean < high).all())
     True
     """
+    options = with_recipe(options, SampleKeywords)
     if callable(A) and not hasattr(A, "matvec"):
         if output is not None:
             raise DtomoError("A nonlinear model cannot honour output.")
@@ -140,6 +142,7 @@ def sample_scan(
     >>> dtomo.sample_scan(sinogram, geometry=geometry, center=7.5, samples=4).std.shape
     (1, 16, 16)
     """
+    options = with_recipe(options, SampleScanKeywords, scan)
     request = sample_scan_request(scan, output, options, dry_run=dry_run)
     if dry_run:
         return request.plan()

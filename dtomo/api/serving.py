@@ -47,4 +47,5 @@ def work_of(call: Call) -> Work:
     work = request_for(*inputs, call["output"], given | {"resume": True}).build(Staging())
     if changed := differences(call["choices"], work.destination.choices):
         raise DtomoError(f"The job cannot be taken up after the restart: {'; '.join(changed[:4])}. Submit it again.")
-    return replace(work, destination=replace(work.destination, overwrite=call["overwrite"], resume=call["resume"]))
+    as_before = replace(work.destination, overwrite=call["overwrite"], resume=call["resume"])
+    return replace(work, destination=replace(as_before, origin=call.get("origin", as_before.origin)))

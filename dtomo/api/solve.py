@@ -2,6 +2,7 @@
 
 from typing import Literal, Unpack, overload
 
+from dtomo.api.recipes import with_recipe
 from dtomo.api.requests.system_requests import solve_request
 from dtomo.api.results import Result
 from dtomo.array_types import ArrayInput, Location
@@ -70,7 +71,7 @@ def solve(
     >>> result.stop_reason, result.x.shape
     ('discrepancy', (64,))
     """
-    request = solve_request(A, b, output, options, dry_run=dry_run)
+    request = solve_request(A, b, output, with_recipe(options, SolveKeywords), dry_run=dry_run)
     if dry_run:
         return request.plan()
     return request.run()

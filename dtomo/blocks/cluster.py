@@ -8,11 +8,12 @@ import uuid
 from collections import Counter, deque
 from collections.abc import Callable, Coroutine, Generator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import count
 from math import ceil, inf
 from queue import Empty, SimpleQueue
-from typing import TYPE_CHECKING, TypedDict, cast
+from typing import TYPE_CHECKING, Self, TypedDict, cast
 
 import dask
 
@@ -56,6 +57,8 @@ class _Roster:
     asked_at: float = -inf
     terms: tuple[object, ...] = ()  # all that the deal depends on
     dealt: list[str] = field(default_factory=list)
+    # Each begins its deal at another worker, or else all small solves would share the first.
+    turn: int = field(default_factory=count().__next__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +76,9 @@ class Cluster(Executor):
     @property
     def interrupt_in_a_task(self) -> Callable[[], None]:
         return _raise_if_released
+
+    def for_another_solve(self, interrupt: Callable[[], None]) -> Self:
+        return replace(self, interrupt=interrupt, _roster=_Roster())
 
     def resources(self) -> Resources:
         """Waits until there is a worker: a batch system may not have started any yet."""
@@ -116,8 +122,8 @@ class Cluster(Executor):
             while waiting or running:
                 self.interrupt()
                 places = self._free_places(len(waiting), Counter(worker for _, worker in running.values()))
-                for worker, count in Counter(places).items():
-                    batch = dict(waiting.popleft() for _ in range(count))
+                for worker, free in Counter(places).items():
+                    batch = dict(waiting.popleft() for _ in range(free))
                     for number, future in zip(batch, self._hand_out(batch, group, worker), strict=True):
                         future.add_done_callback(ended.put)
                         running[future] = number, worker
@@ -221,7 +227,9 @@ class Cluster(Executor):
         crew = self._crew()
         terms = crew, self.demand, self.team, self.group
         if terms != roster.terms or len(roster.dealt) < fusion.homes:
-            roster.dealt = deal(max(1, fusion.homes, len(roster.dealt)), *terms, earlier=roster.dealt)
+            first = roster.turn % len(crew)
+            homes = max(1, fusion.homes, len(roster.dealt))
+            roster.dealt = deal(homes, crew[first:] + crew[:first], self.demand, self.team, self.group, roster.dealt)
             roster.terms = terms
         return roster.dealt
 

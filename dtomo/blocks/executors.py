@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor
 from concurrent.futures import wait as wait_for
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar, TypeVarTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self, TypeVar, TypeVarTuple
 
 import dask
 import dask.system
@@ -86,6 +86,10 @@ class Executor(ABC):
     def interrupt_in_a_task(self) -> Callable[[], None]:
         """What a long task calls now and then. It raises if the work has been given up."""
         return self.interrupt
+
+    def for_another_solve(self, interrupt: Callable[[], None]) -> Self:
+        """One for a solve that runs beside others."""
+        return replace(self, interrupt=interrupt)
 
     def start(self, tree: Tree) -> Callable[[], Tree]:
         """Begin to evaluate `tree`. A caller that drops its inputs before it waits lets their memory go early."""

@@ -2,13 +2,12 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from types import NoneType, UnionType
-from typing import Annotated, Union, get_args, get_origin
+from typing import Annotated
 
 import typer
 
-from dtomo.errors import DtomoError
-from dtomo.options.option import Flag, Option
+from dtomo.cli import output
+from dtomo.options.option import Group, Option, dashed
 from dtomo.options.signatures import Keyword, keywords_of, other_parameters
 
 Command = Callable[..., None]
@@ -23,20 +22,18 @@ OutArgument = Annotated[str, typer.Argument(metavar="OUT.zarr", help="Where the 
 
 def with_flags(command: Command, defaults: Mapping[str, object] | None = None) -> Command:
     """The command as Typer wants it. Only the flags that were given reach it, as keywords."""
-    flags = {}
+    flags = {keyword.name: keyword for keyword in keywords_of(command, defaults) if keyword.option.flag is not None}
+    own = inspect.signature(command).parameters  # such as --json, which no recipe holds
     parameters = other_parameters(command)
-    for keyword in keywords_of(command, defaults):
-        if keyword.option.flag is not None:
-            flags[keyword.name] = keyword.option.flag
-            parameters.append(_parameter(keyword, keyword.option.flag))
+    parameters += [_parameter(keyword, has_an_opposite=name not in own) for name, keyword in flags.items()]
 
     def call(**values: object) -> None:
         given = {}
         for name, value in values.items():
-            if name not in flags:
+            if name in flags and isinstance(value, str):
+                given[name] = flags[name].parsed(value)
+            elif name not in flags or value is not None:
                 given[name] = value
-            elif value is not None:
-                given[name] = _parsed(name, flags[name], value)
         command(**given)
 
     vars(call)["__signature__"] = inspect.Signature(parameters)
@@ -46,45 +43,25 @@ def with_flags(command: Command, defaults: Mapping[str, object] | None = None) -
     return call
 
 
-def dashed(name: str) -> str:
-    return name.replace("_", "-")
+def with_recipe(given: Group, group: type, scan: str | None = None) -> Group:
+    """The flags, and under them the options of their --recipe."""
+    if "recipe" not in given:
+        return given
+    from dtomo.api import recipes
+
+    return recipes.with_recipe(given, group, scan, output.tell)
 
 
-def _parameter(keyword: Keyword, flag: Flag) -> inspect.Parameter:
+def _parameter(keyword: Keyword, *, has_an_opposite: bool) -> inspect.Parameter:
+    assert keyword.option.flag
     spelling = f"--{dashed(keyword.name)}"
-    if flag.negatable:
+    if has_an_opposite and keyword.flag_type is bool:
         spelling += f"/--no-{dashed(keyword.name)}"
     text = keyword.option.help
     if keyword.default is True:
         text += " On by default."
     elif keyword.default is not None and keyword.default is not False:
         text += f" Default: {keyword.default}."
-    option = typer.Option(spelling, help=text, metavar=flag.metavar, show_default=False)
-    annotation = Annotated[_type_of_the_flag(keyword) | None, option]  # type: ignore[valid-type]
+    option = typer.Option(spelling, help=text, metavar=keyword.option.flag.metavar, show_default=False)
+    annotation = Annotated[keyword.flag_type | None, option]  # type: ignore[name-defined]
     return inspect.Parameter(keyword.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
-
-
-def _type_of_the_flag(keyword: Keyword) -> type:
-    """The option's own type if it is a plain number or a switch, and else text."""
-    kinds = {keyword.kind}
-    if get_origin(keyword.kind) in (Union, UnionType):
-        kinds = set(get_args(keyword.kind)) - {NoneType}
-    for plain in (bool, int, float):
-        if kinds == {plain}:
-            return plain
-    return str
-
-
-def _parsed(name: str, flag: Flag, value: object) -> object:
-    if not isinstance(value, str):
-        return value
-    if flag.array_unless is not None and value not in flag.array_unless:
-        from dtomo.api.array_files import read_array
-
-        return read_array(value)
-    if flag.parse is None:
-        return value
-    try:
-        return flag.parse(value)
-    except ValueError:
-        raise DtomoError(f"--{dashed(name)} takes {flag.metavar}, not {value!r}.") from None

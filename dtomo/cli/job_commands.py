@@ -6,15 +6,14 @@ from typing import TYPE_CHECKING, Annotated, Unpack
 import typer
 
 from dtomo.cli import output, running
-from dtomo.cli.flags import AsJson, OutArgument, ScanArgument
+from dtomo.cli.flags import AsJson, OutArgument, ScanArgument, with_recipe
 from dtomo.cli.progress import progress_text
 from dtomo.errors import DtomoError
+from dtomo.options.beamtime_options import RecipeOption
 from dtomo.options.cluster_options import RunningClusterOptions, SchedulerOptions
+from dtomo.options.keywords import ResultOptions
 from dtomo.options.option import Option
 from dtomo.options.output_options import OutputOptions
-from dtomo.options.scan_options import ScanOptions
-from dtomo.options.solve_options import SolveOptions
-from dtomo.options.volume_options import VolumeOptions
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -25,7 +24,7 @@ if TYPE_CHECKING:
 STOPPING_SECONDS = 5.0  # that `cancel --keep` waits for the job to end
 
 
-class SubmitFlags(SolveOptions, VolumeOptions, ScanOptions, OutputOptions, RunningClusterOptions, total=False):
+class SubmitFlags(ResultOptions, OutputOptions, RunningClusterOptions, RecipeOption, total=False):
     pass
 
 
@@ -39,6 +38,7 @@ def submit(
     """Start a reconstruction on a running scheduler, and print the job's id."""
     from dtomo.api.requests.scan_requests import reconstruct_request
 
+    options = with_recipe(options, SubmitFlags, scan)
     request = reconstruct_request(scan, out, running.with_default_scheduler(options))
     running.leave_on_the_scheduler(request, as_json=json, wait=wait)
 

@@ -6,13 +6,22 @@ from typing import Annotated
 
 import typer
 
-from dtomo.cli import cluster_commands, export_command, job_commands, output, scan_commands, solve_command
+from dtomo.cli import (
+    batch_command,
+    cluster_commands,
+    job_commands,
+    output,
+    scan_commands,
+    solve_command,
+    volume_commands,
+)
 from dtomo.cli.flags import Command, with_flags
 from dtomo.errors import DtomoError, out_of_memory
 from dtomo.options.sample_options import SCAN_DEFAULTS
 from dtomo.version import __version__
 
 INTERRUPTED = 130  # the status with which a program leaves on Ctrl-C
+RESUMING = "A run that had begun can go on with --resume."
 
 COMMANDS = (
     with_flags(scan_commands.demo),
@@ -20,7 +29,10 @@ COMMANDS = (
     with_flags(scan_commands.info),
     with_flags(scan_commands.preview),
     with_flags(scan_commands.center),
-    with_flags(export_command.export),
+    with_flags(volume_commands.export),
+    with_flags(volume_commands.recipe),
+    with_flags(batch_command.batch),
+    with_flags(volume_commands.stitch),
     with_flags(scan_commands.sample, SCAN_DEFAULTS),
     with_flags(solve_command.solve),
     with_flags(cluster_commands.serve),
@@ -67,13 +79,25 @@ def main() -> None:
     named = [command for command in COMMANDS if [command.__name__] == sys.argv[1:2]]
     try:
         _app_of(named or COMMANDS)(prog_name="dtomo")
-    except DtomoError as error:
-        output.tell(f"Error: {error}")
-        sys.exit(output.MISTAKE)
-    except MemoryError as error:
-        output.tell(f"Error: {out_of_memory(error)}")
+    except (DtomoError, MemoryError) as error:
+        mistake = out_of_memory(error) if isinstance(error, MemoryError) else error
+        output.tell(f"Error: {mistake}")
+        _show_as_json(str(mistake))
         sys.exit(output.MISTAKE)
     except SystemExit as leaving:
         if leaving.code == INTERRUPTED:
-            output.tell("Interrupted. A run that had begun can go on with --resume.")
+            remedy = "Run it again to go on." if sys.argv[1:2] == ["batch"] else RESUMING
+            output.tell(f"Interrupted. {remedy}")
+            _show_as_json("Interrupted.")
+        elif usage_error := getattr(leaving.__context__, "format_message", None):
+            _show_as_json(usage_error())
         raise
+    except Exception as error:
+        _show_as_json(f"{type(error).__name__}: {error}")
+        raise
+
+
+def _show_as_json(error: str) -> None:
+    """A program that asked for JSON gets it, whatever has happened."""
+    if "--json" in sys.argv:
+        output.show_json({"error": error})

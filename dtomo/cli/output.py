@@ -45,6 +45,13 @@ def show(facts: Mapping[str, str | None]) -> None:
             print(f"{name:<10} {plain(value)}", flush=True)
 
 
+def show_file(text: str) -> None:
+    """The content of a file, which is UTF-8 whatever the terminal's encoding."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")
+    print(text, end="", flush=True)
+
+
 def show_json(document: Mapping[str, object]) -> None:
     from dtomo.store.files import strict_json
 

@@ -16,7 +16,7 @@ POLL_SECONDS = 0.25
 QUIET_SECONDS = 5.0  # between lines, when nobody is at a terminal
 SHORTEST_SPAN_SECONDS = 2.0  # from which a pace is taken
 LARGEST_SETBACK = 0.05  # beyond it the work has been reckoned anew
-ITERATING = ("solving", "sampling")
+ITERATING = ("solving", "sampling", "time steps")
 NEVER_QUITE_FULL = 1.001  # a full bar would stop its clock
 
 
@@ -38,6 +38,8 @@ def progress_text(status: "Status", event: "Event | None" = None) -> str:
 def _place(status: "Status", event: "Event | None") -> str:
     if status.stage == "sampling":
         return f"{status.iteration} of {status.max_iterations} samples"
+    if status.slabs and status.stage == "time steps":
+        return f"{status.slabs[0]} of {status.slabs[1]} time steps"
     if status.slabs:
         return f"{status.slabs[0]} of {status.slabs[1]} passes through a slab"
     if status.stage == "solving" and status.iteration:

@@ -3,7 +3,7 @@
 import os
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypedDict, Unpack
@@ -15,14 +15,14 @@ from dtomo.errors import DtomoError
 from dtomo.service import fork_server
 
 if TYPE_CHECKING:
+    from dtomo.api.posteriors import Posterior
+    from dtomo.api.requests.connection import Connection
     from dtomo.api.requests.request import Request, Returned
+    from dtomo.api.results import Result
     from dtomo.pipeline.jobs.work import Answer
     from dtomo.pipeline.planning.plan import Plan
     from dtomo.service.remote import RemoteJob
-
-if TYPE_CHECKING:
-    from dtomo.api.posteriors import Posterior
-    from dtomo.api.results import Result
+    from dtomo.store.records import Summary
 
 PORT = 8786  # of `dtomo serve`
 SMALL_FILE_BYTES = 1 << 22
@@ -66,14 +66,17 @@ def with_default_scheduler(options: Mapping[str, object]) -> dict[str, object]:
 
 def _on_a_cluster(request: "Request[Returned]") -> "Request[Returned]":
     """The command line uses one for all but short runs, for the dashboard and for a worker that may be lost."""
+    return replace(request, connection=with_a_cluster(request.connection))
+
+
+def with_a_cluster(connection: "Connection") -> "Connection":
     from dask.system import CPU_COUNT
 
-    connection = request.connection
     if connection.is_chosen:
-        return request
+        return connection
     if connection.options["min_workers"] is not None:
         raise DtomoError("--min-workers waits for the workers of a running cluster, and goes with --scheduler.")
-    return replace(request, connection=replace(connection, options=connection.options | {"threads": CPU_COUNT}))
+    return replace(connection, options=connection.options | {"threads": CPU_COUNT})
 
 
 def plan_of(request: "Request[Returned]") -> "Plan":
@@ -164,36 +167,54 @@ def _facts(result: "Result | Posterior", more: Additions) -> dict[str, str | Non
 
     record = result.record
     array = result.x if isinstance(result, Result) else result.mean
-    size = "×".join(map(str, array.shape))
-    if record.get("unit"):
-        size += f", voxel {record['voxel_size'][-1]:.4g} {record['unit']}"
-    facts = {"Output": f"{more.get('output', result.output)} ({size})", "Picture": record.get("picture")}
+    facts = {"Output": f"{more.get('output', result.output)} ({_size(array.shape, record)})"}
+    error = f"{more['error']:.1%} against the phantom" if "error" in more else None
+    return facts | {"Picture": record.get("picture")} | facts_of(record) | {"Size": None, "Error": error}
+
+
+def facts_of(record: "Summary") -> dict[str, str | None]:
+    """What a run has found, for people."""
+    from dtomo.pipeline.solving.outcomes import how_it_ended
+
+    facts: dict[str, str | None] = {"Size": _size(record["shape"], record) if "shape" in record else None}
+    if steps := record.get("steps"):
+        times = "" if steps[0]["time"] is None else f", at {steps[0]['time']:.4g} to {steps[-1]['time']:.4g} s"
+        facts["Series"] = f"{len(steps)} time steps{times}"
     center = record.get("center")
     if isinstance(center, float):
         facts["Axis"] = f"column {center:.2f}"
     findings = record.get("findings", [])
     facts["Mended"] = ", ".join(finding["cause"] for finding in findings if finding["mended"]) or None
     facts["Warnings"] = ", ".join(finding["cause"] for finding in findings if not finding["mended"]) or None
-    if isinstance(result, Result):
-        facts["Stop"] = f"{result.stop_reason}: {result.message}"
+    if "offsets" in record:
+        parts = sorted(zip(record["offsets"], record["origin"]["volumes"], strict=True))
+        for number, ((z, y, x), name) in enumerate(parts, 1):
+            facts[f"Part {number}"] = f"{name} at z {z:.2f}, y {y:.2f}, x {x:.2f}"
+    elif "samples" in record:
+        precisions = (
+            f"noise precision {record['noise_precision']:.4g} and prior precision {record['prior_precision']:.4g}"
+        )
+        facts["Samples"] = f"{record['samples']}, with {precisions}"
+    elif "stop_reason" in record:
+        facts["Stop"] = f"{record['stop_reason']}: {how_it_ended(record)}"
         if "rounds" in record:
             facts["TV"] = f"--strength {record['strength']:.12g} --rounds {record['rounds']}"
-        facts["Residual"] = _residual(result)
+        facts["Residual"] = _residual(record)
         facts["Hint"] = record.get("hint")
-    else:
-        facts["Samples"] = (
-            f"{result.samples}, with noise precision {result.noise_precision:.4g} "
-            f"and prior precision {result.prior_precision:.4g}"
-        )
-    if "error" in more:
-        facts["Error"] = f"{more['error']:.1%} against the phantom"
     return facts
 
 
-def _residual(result: "Result") -> str | None:
-    norms = result.history["residual_norm"]
-    if not len(norms) or norms.ndim > 1:
+def _size(shape: Sequence[int], record: "Summary") -> str:
+    size = "×".join(map(str, shape))
+    if record.get("unit"):
+        size += f", voxel {record['voxel_size'][-1]:.4g} {record['unit']}"
+    return size
+
+
+def _residual(record: "Summary") -> str | None:
+    norms = record["history"]["residual_norm"]
+    if not norms or not isinstance(norms[-1], float):
         return None
-    if result.noise_norm:
-        return f"{norms[-1]:.8g}, against a noise level of {result.noise_norm:.4g}"
+    if isinstance(level := record["noise_norm"], float) and level:
+        return f"{norms[-1]:.8g}, against a noise level of {level:.4g}"
     return f"{norms[-1]:.8g}"

@@ -4,12 +4,13 @@ from typing import Annotated, Unpack
 
 import typer
 
-from dtomo.cli import output, running
-from dtomo.cli.flags import AsJson, OutArgument, ScanArgument
+from dtomo.cli import output, running, volume_commands
+from dtomo.cli.flags import AsJson, OutArgument, ScanArgument, with_recipe
 from dtomo.cli.running import report
 from dtomo.errors import DtomoError, positive_number
+from dtomo.options.beamtime_options import SeriesOption
 from dtomo.options.cluster_options import LocalClusterOptions
-from dtomo.options.keywords import PreviewKeywords, ReconstructKeywords, SampleScanKeywords
+from dtomo.options.keywords import OpenScanKeywords, PreviewKeywords, ReconstructKeywords, SampleScanKeywords
 from dtomo.options.option import Option, those_of
 from dtomo.options.output_options import DryRun
 from dtomo.options.scan_options import ScanOptions
@@ -21,11 +22,11 @@ PictureArgument = Annotated[
 ]
 
 
-class InfoFlags(ScanOptions, VolumeOptions, LocalClusterOptions, total=False):
+class InfoFlags(OpenScanKeywords, VolumeOptions, SeriesOption, LocalClusterOptions, total=False):
     method: MethodName
 
 
-class CenterFlags(CenterOption, ScanOptions, total=False):
+class CenterFlags(CenterOption, OpenScanKeywords, total=False):
     pass
 
 
@@ -37,7 +38,7 @@ def reconstruct(
     **options: Unpack[ReconstructKeywords],
 ) -> None:
     """Turn a scan into a volume. The axis, the relaxation and the stop are found for you."""
-    running.reconstruct(scan, out, options, as_json=json, dry_run=dry_run)
+    running.reconstruct(scan, out, with_recipe(options, ReconstructKeywords, scan), as_json=json, dry_run=dry_run)
 
 
 def sample(
@@ -49,6 +50,7 @@ def sample(
     **options: Unpack[SampleScanKeywords],
 ) -> None:
     """Reconstruct with error bars: the posterior's mean and standard deviation."""
+    options = with_recipe(options, SampleScanKeywords, scan)
     began = running.begin(options, dry_run)
     from dtomo.api.requests.scan_requests import sample_scan_request
 
@@ -63,10 +65,14 @@ def sample(
 
 
 def info(scan: ScanArgument, json: AsJson = False, **options: Unpack[InfoFlags]) -> None:
-    """Show what was found in a scan, what was assumed, its faults, and the plan."""
+    """Show what was found in a scan, what was assumed, its faults, and the plan. Of a volume, where it came from."""
+    if volume_commands.is_a_volume(scan):
+        volume_commands.describe(scan, options, as_json=json)
+        return
     from dtomo.api.requests.scan_inputs import looked_over, opened
     from dtomo.api.requests.scan_requests import reconstruct_request
 
+    options = with_recipe(options, ReconstructKeywords, scan)  # so that the plan is that of the run
     found = opened(scan, options)
     of_the_scan = those_of(ScanOptions, options)
     others = {name: value for name, value in options.items() if name not in of_the_scan}
@@ -109,6 +115,7 @@ def center(
     from dtomo.api.preview import stem_of
     from dtomo.api.requests.scan_inputs import centered, opened
 
+    options = with_recipe(options, CenterFlags, scan)
     found = centered(opened(scan, options), options.get("center"))
     axis = draw_axes(found, picture or f"{stem_of(scan)}-center", slice, positive_number("step", step))
     for notice in axis["notices"]:
@@ -143,6 +150,7 @@ def preview(
     """Draw one slice by FBP, the default and TV side by side, from a few rows."""
     from dtomo.api import preview as api
 
+    options = with_recipe(options, PreviewKeywords, scan)
     seen = api.preview(scan, picture or f"{api.stem_of(scan)}-preview", **options)
     for notice in seen.notices:
         output.tell(notice)

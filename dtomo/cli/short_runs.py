@@ -20,6 +20,8 @@ SECONDS_A_STEP = 1e-3  # of the driver, however small the problem
 
 def is_short(plan: Plan) -> bool:
     """On the reference machine, so that a command always takes the same way."""
+    if plan.time_steps > 1:
+        return False
     steps = plan.iterations + plan.start_steps
     seconds = plan.around_seconds + steps * (plan.step_seconds + SECONDS_A_STEP)
     is_one_slice = plan.operator.domain.shape[0] == 1 and plan.iterations <= USUAL_ITERATIONS

@@ -6,7 +6,7 @@ from typing import Annotated, Unpack
 import typer
 
 from dtomo.cli import output, running
-from dtomo.cli.flags import AsJson
+from dtomo.cli.flags import AsJson, with_recipe
 from dtomo.cli.running import report
 from dtomo.errors import DtomoError
 from dtomo.options.keywords import SolveKeywords
@@ -33,6 +33,7 @@ def solve(
 ) -> None:
     """Solve A x = b for a matrix of your own."""
     began = time.monotonic()
+    options = with_recipe(options, SolveFlags)
     from dtomo.api import array_files
     from dtomo.api.operators import matrix
     from dtomo.api.requests.system_requests import solve_request

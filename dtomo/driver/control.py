@@ -10,8 +10,8 @@ import numpy as np
 
 from dtomo.array_types import PerSystem
 from dtomo.driver.events import Callback, Event, asks_to_stop
+from dtomo.errors import WARNING
 
-WARNING = "Warning: "  # how a notice that is a warning begins
 PICTURE_SECONDS = 10.0  # between the pictures of a run that nobody watches
 
 

@@ -26,7 +26,13 @@ from dtomo.solvers.tuning import UNTUNED, Tuning
 
 Given = TypeVar("Given")
 SLICES = 0  # the axis of a volume
-ROWS = 1  # the axis of a sinogram
+VIEWS, ROWS = 0, 1  # the axes of a sinogram
+
+
+def _part(value: Given, axis: int, span: slice) -> Given:
+    if value is not None and isinstance(value, ArraySource):  # a protocol's test is slow, for 1,000 slabs
+        return cast(Given, window(value, axis, span))
+    return value
 
 
 @dataclass(frozen=True)
@@ -59,21 +65,19 @@ class SolveInputs:
 
     def for_rows(self, rows: slice) -> "SolveInputs":
         """The inputs for some rows of a parallel-beam scan, and for the slices that face them."""
-
-        def part(value: Given, axis: int) -> Given:
-            if value is not None and isinstance(value, ArraySource):  # a protocol's test is slow, for 1,000 slabs
-                return cast(Given, window(value, axis, rows))
-            return value
-
         return replace(
             self,
-            x0=part(self.x0, SLICES),
-            truth=part(self.truth, SLICES),
-            bounds=self.bounds and (part(self.bounds[0], SLICES), part(self.bounds[1], SLICES)),
-            mask=part(self.mask, ROWS),
-            weights=tuple(part(weights, ROWS) for weights in self.weights),
-            augment=tuple(part(vector, SLICES) for vector in self.augment),
+            x0=_part(self.x0, SLICES, rows),
+            truth=_part(self.truth, SLICES, rows),
+            bounds=self.bounds and (_part(self.bounds[0], SLICES, rows), _part(self.bounds[1], SLICES, rows)),
+            mask=_part(self.mask, ROWS, rows),
+            weights=tuple(_part(weights, ROWS, rows) for weights in self.weights),
+            augment=tuple(_part(vector, SLICES, rows) for vector in self.augment),
         )
+
+    def for_views(self, views: slice) -> "SolveInputs":
+        weights = tuple(_part(weights, VIEWS, views) for weights in self.weights)
+        return replace(self, mask=_part(self.mask, VIEWS, views), weights=weights)
 
     def takes(self, option: str) -> bool:
         return option in method_named(self.options["method"]).takes

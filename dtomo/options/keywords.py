@@ -2,9 +2,10 @@
 
 from typing import Annotated
 
+from dtomo.options.beamtime_options import RecipeOption, SeriesOption, WatchOption
 from dtomo.options.cluster_options import ClusterOptions
 from dtomo.options.option import Flag, Option, among, at_least
-from dtomo.options.output_options import OutputOptions, OverwriteOption
+from dtomo.options.output_options import ExportOptions, OutputOptions, OverwriteOption
 from dtomo.options.run_options import CallbackOption
 from dtomo.options.sample_options import NonlinearOptions, SampleOptions
 from dtomo.options.scan_options import ScanOptions
@@ -14,11 +15,23 @@ from dtomo.options.volume_options import CenterOption, GridOptions, Model, Pad, 
 VARIED = ("center", "smoothing", "paganin")
 
 
-class SolveKeywords(SolveOptions, OutputOptions, ClusterOptions, CallbackOption, total=False):
+class RunKeywords(OutputOptions, ClusterOptions, RecipeOption, total=False):
+    """What every run takes."""
+
+
+class OpenScanKeywords(ScanOptions, RecipeOption, total=False):
     pass
 
 
-class SubmitKeywords(SolveOptions, VolumeOptions, ScanOptions, OutputOptions, ClusterOptions, total=False):
+class SolveKeywords(SolveOptions, RunKeywords, CallbackOption, total=False):
+    pass
+
+
+class ResultOptions(SolveOptions, VolumeOptions, ScanOptions, SeriesOption, total=False):
+    """Those that say what is made of a scan, wherever that is done."""
+
+
+class SubmitKeywords(ResultOptions, RunKeywords, total=False):
     pass
 
 
@@ -26,13 +39,19 @@ class ReconstructKeywords(SubmitKeywords, CallbackOption, total=False):
     pass
 
 
-class SampleKeywords(SampleOptions, NonlinearOptions, OutputOptions, ClusterOptions, CallbackOption, total=False):
+class BatchKeywords(WatchOption, SubmitKeywords, total=False):
     pass
 
 
-class SampleScanKeywords(
-    SampleOptions, VolumeOptions, ScanOptions, OutputOptions, ClusterOptions, CallbackOption, total=False
-):
+class SampleKeywords(SampleOptions, NonlinearOptions, RunKeywords, CallbackOption, total=False):
+    pass
+
+
+class SampleScanKeywords(SampleOptions, VolumeOptions, ScanOptions, RunKeywords, CallbackOption, total=False):
+    pass
+
+
+class ExportKeywords(ExportOptions, RecipeOption, total=False):
     pass
 
 
@@ -68,5 +87,5 @@ class PreviewOptions(CenterOption, total=False):
     pad: Pad
 
 
-class PreviewKeywords(PreviewOptions, ScanOptions, total=False):
+class PreviewKeywords(PreviewOptions, OpenScanKeywords, total=False):
     pass

@@ -17,11 +17,11 @@ class Flag:
     """How an option is spelt on the command line, where its name gets dashes.
 
     The flag takes a number, or nothing, if the option's type is int, float or bool. Otherwise it takes text.
+    A switch that a recipe can set has a --no- form too.
     """
 
     metavar: str | None = None  # stands for the value in --help
     parse: Callable[[str], object] | None = None  # from the text to the keyword's value
-    negatable: bool = False  # it has a --no- form too
     array_unless: tuple[str, ...] | None = None  # the text names an array's file, unless it is one of these words
 
 
@@ -42,6 +42,11 @@ class Option:
         if is_unset or self.check is None:
             return value
         return self.check(name, value)
+
+
+def dashed(name: str) -> str:
+    """An option's name as its flag and a recipe spell it."""
+    return name.replace("_", "-")
 
 
 def options_in(group: type) -> dict[str, Option]:

@@ -31,8 +31,11 @@ class ExportOptions(OverwriteOption, total=False):
     ]
     dtype: Annotated[str, Option("float32, uint16, int16, uint8 or int8.", "float32", flag=Flag("TYPE"))]
     window: Annotated[
-        "Sequence[float] | None",
-        Option("The values that an integer type spans. By default all.", flag=Flag("LOW:HIGH", parsers.interval)),
+        "str | Sequence[float | str] | None",
+        Option(
+            "The values that an integer type spans, or percentiles as in 0.1%:99.9%. By default all.",
+            flag=Flag("LOW:HIGH", parsers.window),
+        ),
     ]
     level: Annotated[
         int,

@@ -20,6 +20,12 @@ def _end(text: str) -> float | None:
     return float(text)
 
 
+def window(text: str) -> tuple[float | str | None, ...]:
+    """An interval, either of whose ends may be a percentile such as 99.9%."""
+    low, high = text.replace(",", ":").split(":")
+    return tuple(end.strip() if end.strip().endswith("%") else _end(end) for end in (low, high))
+
+
 def shape(text: str) -> tuple[int, ...]:
     """64,128,128 or 64x128x128."""
     lengths = text.lower().replace("x", ",").replace("×", ",").split(",")

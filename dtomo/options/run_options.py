@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Annotated, TypedDict
 
 from dtomo.errors import DtomoError
-from dtomo.options.option import Flag, Option, at_least
+from dtomo.options.option import Option, at_least
 
 if TYPE_CHECKING:
     from dtomo.driver.events import Callback
@@ -24,10 +24,7 @@ class SeedOption(TypedDict, total=False):
 class StreamingOption(TypedDict, total=False):
     streaming: Annotated[
         bool | None,
-        Option(
-            "Keep the state in scratch and not in memory. The plan decides by default, and may go slab by slab.",
-            flag=Flag(negatable=True),
-        ),
+        Option("Keep the state in scratch and not in memory. The plan decides by default, and may go slab by slab."),
     ]
 
 

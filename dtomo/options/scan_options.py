@@ -198,7 +198,6 @@ class ScanOptions(TypedDict, total=False):
         bool | None,
         Option(
             "Mend the faults whose mend the checks can prove. On, except for values that are given as line integrals.",
-            flag=Flag(negatable=True),
         ),
     ]
     remove_outliers: Annotated[bool, Option("Replace zingers, hot pixels and gamma spots.", default=False)]

@@ -6,9 +6,11 @@ import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import wraps
-from typing import Annotated, ForwardRef, ParamSpec, TypeVar, Unpack, get_args, get_origin
+from types import NoneType, UnionType
+from typing import Annotated, ForwardRef, ParamSpec, TypeVar, Union, Unpack, get_args, get_origin
 
-from dtomo.options.option import Option, refuse_unknown
+from dtomo.errors import DtomoError
+from dtomo.options.option import Option, dashed, refuse_unknown
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -43,10 +45,36 @@ class Keyword:
         return cls(name, kind, option, defaults.get(name, option.default))
 
     @property
+    def flag_type(self) -> type:
+        """The option's own type if it is a plain number or a switch, and else text."""
+        kinds = {self.kind}
+        if get_origin(self.kind) in (Union, UnionType):
+            kinds = set(get_args(self.kind)) - {NoneType}
+        for plain in (bool, int, float):
+            if kinds == {plain}:
+                return plain
+        return str
+
+    def parsed(self, text: str) -> object:
+        """The value that the text after its flag stands for."""
+        flag = self.option.flag
+        if flag is None or flag.parse is None:
+            return text
+        try:
+            return flag.parse(text)
+        except ValueError:
+            raise DtomoError(f"--{dashed(self.name)} takes {flag.metavar}, not {text!r}.") from None
+
+    @property
     def type_name(self) -> str:
         if not isinstance(self.kind, str):
             return inspect.formatannotation(self.kind)
         return re.sub(r"\w+", lambda name: IN_WORDS.get(name[0], name[0]), self.kind)
+
+
+def keywords_in(*groups: type) -> dict[str, Keyword]:
+    annotations = {name: annotation for group in groups for name, annotation in group.__annotations__.items()}
+    return {name: Keyword.of(name, annotation, {}) for name, annotation in annotations.items()}
 
 
 def keywords_of(function: Callable[..., object], defaults: Mapping[str, object] | None = None) -> list[Keyword]:

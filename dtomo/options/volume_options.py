@@ -20,9 +20,7 @@ VoxelSize = Annotated[
     "ArrayLike | None",
     Option("One size, or one for each axis. By default a pixel at the axis.", flag=Flag("SIZE", parsers.numbers)),
 ]
-Pad = Annotated[
-    bool, Option("Solve an object that is wider than the view on a larger grid.", True, flag=Flag(negatable=True))
-]
+Pad = Annotated[bool, Option("Solve an object that is wider than the view on a larger grid.", True)]
 
 
 class GridOptions(TypedDict, total=False):

@@ -39,6 +39,10 @@ STAND_IN = "The neighbours stand in."
 CROP = "They cannot be trusted: crop them off with --rows."
 
 
+class Blank(DtomoError):
+    """A scan holds no signal."""
+
+
 @dataclass(frozen=True)
 class Report:
     """What the pass saw. `levels` holds the `row_levels`, averaged over the views."""
@@ -56,7 +60,7 @@ class Report:
         peaks = self.levels[:, PEAK]
         is_constant = np.ptp(abs(self.levels)) <= 1e-6 * peaks.max() and (not scan.flat_field.flats or not peaks.any())
         if (is_constant and scan.files) or self.repaired >= _pixels_read(scan):
-            raise DtomoError(
+            raise Blank(
                 f"All views of {scan.name} are blank: they hold one value, or nothing above the dark. "
                 "Was the shutter closed, or is the file incomplete?"
             )

@@ -114,6 +114,10 @@ def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Ses
         "unit": scan.unit,
         "geometry": described(geometry),
     }
+    if "roll" in decisions:
+        summary["roll"] = decisions["roll"]
+    if scan.stage:
+        summary["stage"] = {axis: float(meters.mean()) for axis, meters in scan.stage.items()}
     trusted = None
     if decisions.get("left_out_views") or decisions.get("left_out_boxes"):
         trusted = Trusted(scan.shape, decisions["left_out_views"], decisions["left_out_boxes"])
@@ -179,6 +183,7 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
         left_out_views=left_out_views,
         left_out_boxes=dead_boxes(scan),
         stored=what_is_stored(scan),
+        roll=scan.roll.degrees,
         checked_every_view=checked.saw_every_view,
     )
     return scan

@@ -12,8 +12,9 @@ from dtomo.driver.control import Cancelled, Control, Paused
 from dtomo.errors import DtomoError, OutOfReach
 from dtomo.pipeline.fingerprints import differences
 from dtomo.store import drafts, files, header, locking, outputs, replacing
-from dtomo.store.header import Header
-from dtomo.store.records import Choices, Decisions, Json, Summary
+from dtomo.store.credentials import without_credentials
+from dtomo.store.header import Header, HeaderFields
+from dtomo.store.records import Choices, Decisions, Json, Origin, Summary
 from dtomo.version import __version__
 
 
@@ -21,7 +22,8 @@ from dtomo.version import __version__
 class Destination:
     """Where a job writes. `choices` is what it was given, which a run that resumes it must be given too.
 
-    A `job` that is started again resumes what it has begun itself, and nothing else that it finds there.
+    A `job` that is started again resumes what it has begun itself, and nothing else that it finds there. With both
+    `overwrite` and `resume`, a run goes on if it can, and else starts again.
     """
 
     scratch: str
@@ -29,6 +31,7 @@ class Destination:
     overwrite: bool = False
     resume: bool = False
     choices: Choices = field(default_factory=dict)
+    origin: Origin | None = None
     job: str = ""
 
 
@@ -90,7 +93,7 @@ class Workspace:
         stored = outputs.check(self.output, overwrite=self.destination.overwrite, resume=resume)
         if stored and not stored.get("complete") and resume:
             earlier_scratch = stored.get("scratch", self.scratch)
-            if _header_of_scratch(earlier_scratch):
+            if earlier_scratch != without_credentials(self.scratch) and _header_of_scratch(earlier_scratch):
                 self.scratch = earlier_scratch
         outputs.check_scratch(self.scratch)
         if not resume:
@@ -98,7 +101,9 @@ class Workspace:
 
         interrupted = _header_of_scratch(self.scratch)
         earlier = interrupted or stored
-        if earlier and (changed := differences(earlier.get("choices", {}), self.choices)):
+        if earlier and (changed := differences(earlier.get("choices", {}), without_credentials(self.choices))):
+            if self.destination.overwrite and self.destination.resume:
+                return None
             raise DtomoError(f"Cannot resume {self.output}: {'; '.join(changed[:4])}. Start again with --overwrite.")
         if interrupted and "model" in self.choices and "model" not in interrupted["choices"]:
             self._inherited = {"model": "joseph"}  # it was begun when there was no other
@@ -122,6 +127,8 @@ class Workspace:
             return None
         if "picture" in summary:
             summary = summary | {"picture": f"{dirname(self.output)}/{summary['picture']}"}
+        if "origin" in stored:
+            summary = summary | {"origin": stored["origin"]}
         return summary | {"output": self.output}
 
     def _run_with_sound_scratch(self, body: Callable[["Workspace"], Summary]) -> Summary:
@@ -160,6 +167,8 @@ class Workspace:
         is_to_be_resumed = self.control.pause.is_set() and summary.get("stop_reason") == "stopped"
         if not is_to_be_resumed:
             self._tidy()
+        if self.destination.origin:
+            summary = summary | {"origin": self.destination.origin}
         return summary | {"output": self.output}
 
     def _has_work_to_keep(self) -> bool:
@@ -174,7 +183,14 @@ class Workspace:
             stored = header.peek(self.arrays)
         if not stored or stored.get("run") != self._id:
             self._clear_arrays()
-        header.write(self.arrays, self.kind, complete=False, scratch=self.scratch, choices=self.choices, run=self._id)
+        header.write(self.arrays, self.kind, complete=False, **self._fields() | {"scratch": self.scratch})
+
+    def _fields(self) -> HeaderFields:
+        """What the output's header says from the start."""
+        fields = HeaderFields(choices=self.choices, run=self._id)
+        if self.destination.origin:
+            fields["origin"] = self.destination.origin
+        return fields
 
     def _clear_arrays(self) -> None:
         files.remove(self.markers)  # first, so that none vouches for what is gone
@@ -226,9 +242,7 @@ class Workspace:
             summary = summary | {"picture": basename(summary["picture"])}
         summary = files.strict_json(summary)
         self._require_claim()
-        header.write(
-            self.arrays, self.kind, complete=True, ome=ome, choices=self.choices, summary=summary, run=self._id
-        )
+        header.write(self.arrays, self.kind, complete=True, ome=ome, **self._fields() | {"summary": summary})
         replacing.finish(self.output)
 
 

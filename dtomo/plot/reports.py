@@ -51,8 +51,8 @@ def reconstruction_report(volume: Sliceable, title: str, summary: SummaryLike) -
     return figure
 
 
-def axis_sheet(images: dict[float, np.ndarray], best: float, title: str) -> Figure:
-    """One slice at several axes. The right one has no arcs and no doubled edges."""
+def sheet(images: dict[str, np.ndarray], title: str, marked: str | None = None) -> Figure:
+    """One slice at several axes or times, by their labels, on one grey scale."""
     columns = min(MOST_COLUMNS, len(images))
     rows = ceil(len(images) / columns)
     figure = new_figure(5 * columns, 5.1 * rows + 0.3, title)
@@ -61,11 +61,16 @@ def axis_sheet(images: dict[float, np.ndarray], best: float, title: str) -> Figu
         ax.set_axis_off()
 
     window = grey_range(*images.values())
-    for ax, (center, image) in zip(axes, images.items(), strict=False):
-        show_image(ax, image, f"--center {center:.2f}", window)
-        if center == best:
+    for ax, (label, image) in zip(axes, images.items(), strict=False):
+        show_image(ax, image, label, window)
+        if label == marked:
             ax.title.set(color=ORANGE, fontweight="bold")
     return figure
+
+
+def axis_sheet(images: dict[float, np.ndarray], best: float, title: str) -> Figure:
+    """One slice at several axes. The right one has no arcs and no doubled edges."""
+    return sheet({f"--center {center:.2f}": image for center, image in images.items()}, title, f"--center {best:.2f}")
 
 
 def side_by_side(images: dict[str, np.ndarray], title: str | None, calmest: np.ndarray) -> Figure:

@@ -8,6 +8,8 @@ import numpy as np
 
 from dtomo.array_types import ArrayInput, Location
 from dtomo.errors import DtomoError
+from dtomo.geometry import Geometry
+from dtomo.geometry.coverage import is_offset_axis
 from dtomo.options.scan_options import ScanOptions
 from dtomo.scans.raw import Angles, RawScan
 from dtomo.scans.readers.headers.angle_files import read_angles
@@ -60,7 +62,14 @@ def listed_count(raw: RawScan, options: ScanOptions) -> int | None:
     return len(values)
 
 
-def sweeps_of(angles_deg: np.ndarray) -> list[range]:
+def shortest_sweeps(geometry: Geometry) -> list[range]:
+    """The stretches of views that each make a volume. Half a turn of parallel rays does, unless the axis is offset."""
+    assert geometry.angles_deg is not None
+    needs_whole_turns = geometry.is_cone or is_offset_axis(geometry)
+    return sweeps_of(geometry.angles_deg, 360 if needs_whole_turns else 180)
+
+
+def sweeps_of(angles_deg: np.ndarray, turn: float = 360) -> list[range]:
     """The stretches of views that each go once over the same angles. A scan that does not repeat itself has one."""
     sweeps = []
     start = 0
@@ -75,7 +84,7 @@ def sweeps_of(angles_deg: np.ndarray) -> list[range]:
         direction = direction or np.sign(step)
         turned += step * direction
         jumps = step * direction < 0 or abs(step) > max(JUMP * usual_step, 90)
-        if jumps or turned > 360 - usual_step / 2:
+        if jumps or turned > turn - usual_step / 2:
             sweeps.append(range(start, view))
             start = view
             direction = 0.0

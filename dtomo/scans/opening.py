@@ -10,7 +10,7 @@ from dtomo.blocks.executors import Executor
 from dtomo.errors import DtomoError
 from dtomo.geometry import Geometry
 from dtomo.options.scan_options import ScanOptions
-from dtomo.scans.angles import angles_in_degrees, sweeps_of
+from dtomo.scans.angles import angles_in_degrees, shortest_sweeps, sweeps_of
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.corrections.beam_levels import stated_beam
 from dtomo.scans.corrections.borders import FilledBorders, has_filled_borders
@@ -19,6 +19,7 @@ from dtomo.scans.corrections.outliers import Outliers
 from dtomo.scans.corrections.paganin import KEV_METERS, Paganin, filter_length
 from dtomo.scans.corrections.registry import CORRECTIONS
 from dtomo.scans.corrections.roll import Roll
+from dtomo.scans.heights import ANOTHER_HEIGHT, heights_among
 from dtomo.scans.raw import Angles, RawScan
 from dtomo.scans.scan import Scan
 from dtomo.scans.scan_geometry import given_geometry, row_alignment, stated_geometry, unit_of_length
@@ -29,7 +30,6 @@ from dtomo.scans.tilt_axis import turn_upright
 from dtomo.store import files
 from dtomo.store.units import METERS
 
-ANOTHER_HEIGHT = 0.05  # of the rows. The steps of a time series lie nearer, and stay in register.
 WIDEST_FRINGE = 12  # pixels. Paganin's filter holds for fringes of a few.
 LONGEST_FILTER = 0.25  # of the frames' longer side, which it then wipes out
 
@@ -75,6 +75,8 @@ def open_scan(
         center_is_stated=raw.center is not None and not geometry_is_given,
         files=raw.files,
         notes=raw.notices,
+        times=raw.times,
+        stage=raw.stage,
     )
     scan = scan.with_corrections(
         None if flat_field.signal == "line-integrals" else Logarithm(),
@@ -85,10 +87,17 @@ def open_scan(
         _roll(raw, options, geometry),
         *(kind.asked_for(options) for kind in CORRECTIONS),
     )
+    if options["views"] is not None:
+        scan = scan.with_views(span_of("--views", options["views"], scan.shape[0], takes_a_step=True))
+    if heights := _heights_of(scan):
+        scan.notes.append(
+            f"Warning: The file holds scans at {len(heights)} heights, and only slices that all of them see are right. "
+            f"Take each by itself, as with {' and '.join(map(scan.flag_for, heights[:2]))}, and join the volumes with "
+            "dtomo stitch."
+        )
+        return _cropped_and_binned(scan, options)
     if options["views"] is None:
         _tell_of_the_sweeps(scan)
-    else:
-        scan = scan.with_views(span_of("--views", options["views"], scan.shape[0], takes_a_step=True))
     return _cropped_and_binned(_at_its_own_height(scan), options)
 
 
@@ -115,6 +124,17 @@ def _roll(raw: RawScan, options: ScanOptions, geometry: Geometry) -> Roll | None
     return None
 
 
+def _heights_of(scan: Scan) -> list[range]:
+    """The views at each height, if there are several."""
+    _, rows, _ = scan.frames.shape
+    if alignment := scan.correction(Alignment):
+        return heights_among(alignment.shifts[:, 0], rows)
+    if scan.geometry_is_given or scan.unit is None:
+        return []
+    row_meters = scan.file_geometry.pixel_at_axis * METERS[scan.unit]
+    return max((heights_among(meters / row_meters, rows) for meters in scan.stage.values()), key=len, default=[])
+
+
 def _at_its_own_height(scan: Scan) -> Scan:
     """The stated shifts are about the mean of all views, and those that were chosen may lie far from it."""
     alignment = scan.correction(Alignment)
@@ -124,8 +144,8 @@ def _at_its_own_height(scan: Scan) -> Scan:
     rise = alignment.shifts[:, 0]
     if np.ptp(rise) > height / 4:
         scan.notes.append(
-            "Warning: The sample rises far, as in a helix or at several heights, and only slices that all views see "
-            "are right. Take one height with --views, or see VectorGeometry."
+            "Warning: The sample rises far, as in a helix, and only slices that all views see are right. "
+            "Take a part with --views, or see VectorGeometry."
         )
     if scan.views is None or abs(rise.mean()) < ANOTHER_HEIGHT * height:
         return scan
@@ -134,11 +154,16 @@ def _at_its_own_height(scan: Scan) -> Scan:
 
 
 def _tell_of_the_sweeps(scan: Scan) -> None:
-    if scan.file_geometry.angles_deg is None:
+    geometry = scan.file_geometry
+    if geometry.angles_deg is None:
         return
-    sweeps = sweeps_of(scan.file_geometry.angles_deg)
-    if len(sweeps) > 1:
-        scan.notes.append(f"The angles go round in {len(sweeps)} sweeps. {scan.flag_for(sweeps[0])} takes the first.")
+    sweeps = shortest_sweeps(geometry)
+    is_one_turn = len(sweeps) == 2 and len(sweeps_of(geometry.angles_deg)) == 1
+    if len(sweeps) > 1 and not is_one_turn:
+        scan.notes.append(
+            f"The angles go round in {len(sweeps)} sweeps. {scan.flag_for(sweeps[0])} takes the first, "
+            "and --series auto makes a time step of each."
+        )
 
 
 def _paganin(scan: Scan, options: ScanOptions, raw: RawScan) -> Paganin | None:

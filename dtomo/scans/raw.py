@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from dtomo.errors import DtomoError
 from dtomo.scans.frames import Frames
 
 ReferenceKind = Literal["flats", "darks"]
@@ -32,6 +33,14 @@ class UnreadHeader(NamedTuple):
 
     location: str
     speaks_of_a_source: bool
+
+
+class OnlyReferences(DtomoError):
+    """A file holds flats or darks, and no projections."""
+
+    def __init__(self, message: str, found: dict[ReferenceKind, list[Frames]] | None = None) -> None:
+        super().__init__(message)
+        self.found = found or {}
 
 
 @dataclass
@@ -73,6 +82,9 @@ class RawScan:
     is_mirrored: bool = False  # the columns are stored from right to left
     is_upside_down: bool = False  # the rows are stored in reverse
     shifts: np.ndarray | None = None  # (view, 2): how far each image lies down and across from its place, in pixels
+
+    times: np.ndarray | None = None  # of each view, in seconds
+    stage: dict[str, np.ndarray] = field(default_factory=dict)  # each view's y and z in meters. Either may be upwards.
 
     # How much light there was. Each array has one number for each view.
     exposures: np.ndarray | None = None

@@ -1,6 +1,6 @@
 """An opened scan: where its frames are, its geometry, and its corrections, which it applies to any block of it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import ceil
@@ -15,6 +15,7 @@ from dtomo.blocks.space import edges_by_size, pieces_of, regions_between
 from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, Geometry
 from dtomo.geometry.adjusting import OFF_THE_CIRCLE, Adjustment, adjusted, can_stay_circular, drift
+from dtomo.options.spelling import Spelt
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.corrections.beam_levels import StatedBeam
 from dtomo.scans.corrections.broad_stripes import Rotation
@@ -98,6 +99,10 @@ class Scan:
     circle: CircularGeometry | None = None  # the file's geometry, if that adjustment has led off it
     files: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # the public name of its notices
+    location: str | None = None  # as it was named, unless it is an array
+    opened_with: Mapping[str, Spelt] = field(default_factory=dict)  # the options
+    times: np.ndarray | None = None  # of each view, in seconds
+    stage: Mapping[str, np.ndarray] = field(default_factory=dict)  # see `RawScan`
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -185,8 +190,10 @@ class Scan:
         kept = slice(views.start, views.stop, views.step)
         return replace(
             self,
-            views=views,
+            views=views if self.views is None else self.views[kept],
             frames=self.frames.take(kept),
+            times=None if self.times is None else self.times[kept],
+            stage={axis: meters[kept] for axis, meters in self.stage.items()},
             file_geometry=self.file_geometry.take_views(kept),
             corrections=tuple(own.of_views(kept) for own in self.corrections),
             stated_beam=[replace(reading, ratios=reading.ratios[kept]) for reading in self.stated_beam],

@@ -16,13 +16,14 @@ from dtomo.options.scan_options import ScanOptions
 from dtomo.scans import readers
 from dtomo.scans.angles import listed_count
 from dtomo.scans.frames import ONE_FRAME, ONE_SINOGRAM, STACK, Axes, DaskFrames, Frames
-from dtomo.scans.raw import PlacedFlats, RawScan, ReferenceKind
+from dtomo.scans.raw import OnlyReferences, PlacedFlats, RawScan, ReferenceKind
 from dtomo.scans.readers.formats import zarr_store
 from dtomo.scans.readers.headers import mdoc
 from dtomo.scans.readers.images import reference_images
 from dtomo.scans.readers.images.naming import is_picture, series_among, some_of
 from dtomo.scans.readers.trees.dataset_tree import Paths
 from dtomo.store import files
+from dtomo.store.credentials import without_its_query
 
 NAMES = ("view", "row", "column")
 OTHER_NAMES = {"angle": "view", "theta": "view", "projection": "view", "y": "row", "slice": "row", "x": "column"}
@@ -104,7 +105,9 @@ def _name_unused_images(raw: RawScan) -> None:
 
 def _projections(source: ArrayInput | Location, paths: Paths, *, has_angles: bool) -> RawScan:
     if isinstance(source, str | os.PathLike):
-        return readers.read(files.absolute(source), paths, has_angles=has_angles)
+        raw = readers.read(files.absolute(source), paths, has_angles=has_angles)
+        raw.name = without_its_query(raw.name, files.absolute(source))
+        return raw
     if paths != Paths():
         raise DtomoError("Dataset paths are for HDF5 and Zarr files, and the scan is an array.")
     if not hasattr(source, "shape"):
@@ -125,7 +128,10 @@ def _given_references(given: ArrayInput | Location, kind: ReferenceKind, raw: Ra
 
     location = files.absolute(given)
     if _is_one_file_or_store(location):
-        return _references_in_scan(location, kind, raw)
+        return _references_in_scan(location, Paths(), kind, raw)
+    container, _, dataset = location.rpartition(":")
+    if "/" in container and _is_one_file_or_store(container):
+        return _references_in_scan(container, Paths(data=dataset), kind, raw)
     images = reference_images.images_at(location)
     series = reference_images.frames_of(images)
     raw.files += images
@@ -138,11 +144,19 @@ def _is_one_file_or_store(location: str) -> bool:
     return not files.is_folder(location) or zarr_store.recognises(location)
 
 
-def _references_in_scan(location: str, kind: ReferenceKind, raw: RawScan) -> list[Frames]:
-    """The flats or darks of a file that has its own, and else its frames."""
-    other = readers.read(location, Paths())
+def _references_in_scan(location: str, paths: Paths, kind: ReferenceKind, raw: RawScan) -> list[Frames]:
+    """The flats or darks of a file that has its own, and else its frames. Of a named dataset, those in it."""
     raw.files.append(location)
+    try:
+        other = readers.read(location, paths)
+    except OnlyReferences as only:
+        if kind not in only.found:
+            raise DtomoError(f"--{kind} is {location}, which holds only {' and '.join(only.found)}.") from None
+        raw.notices.append(f"{kind.capitalize()}: those in {location}.")
+        return only.found[kind]
     own = other.references(kind)
+    if paths.data:
+        own = [frames for frames in own if frames.source is other.frames.source]
     if own and not other.has_loose_references:  # those are its neighbours, and were not named
         raw.notices.append(f"{kind.capitalize()}: those of the scan in {location}.")
         return own

@@ -12,6 +12,7 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from dtomo.blocks.cgroups import machine_memory
+from dtomo.blocks.executors import Threads
 from dtomo.blocks.workers import Resources
 from dtomo.errors import DtomoError, whole_number
 from dtomo.service import fork_server
@@ -130,6 +131,28 @@ def local_cluster(
         with cluster, Client(cluster, set_as_default=False) as client:
             if is_for_one_command:
                 dashboard.add_dasks_own_soon(cluster.scheduler)
+            yield client
+
+
+@contextmanager
+def cluster_in_this_process() -> Iterator["Client"]:
+    """Threads under a scheduler, for several jobs at once. A script needs no `__main__` guard for it."""
+    from distributed import Client, LocalCluster
+
+    with dask.config.set(settings()), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="distributed")
+        cluster = LocalCluster(
+            n_workers=1,
+            threads_per_worker=Threads().resources().threads,
+            memory_limit=machine_memory(),
+            processes=False,
+            host=LOOPBACK,
+            protocol="tcp",
+            dashboard_address=f"{LOOPBACK}:{FREE_PORT}",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        )
+        with cluster, Client(cluster, set_as_default=False) as client:
             yield client
 
 

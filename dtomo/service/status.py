@@ -1,12 +1,12 @@
 """What a scheduler tells of a job."""
 
 from dataclasses import dataclass
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
 from dtomo.driver.control import Control
-from dtomo.store.records import Choices, Json
+from dtomo.store.records import Choices, Json, Origin
 
 ENDED = ("done", "failed", "cancelled")  # the states that a job never leaves
 RECENT_EVENTS = 10  # over which the pace is taken
@@ -22,6 +22,7 @@ class Call(TypedDict):
     overwrite: bool
     resume: bool
     choices: Choices
+    origin: NotRequired[Origin | None]
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ class Status:
     notices : list of str
         What it has assumed, and its warnings.
     slabs : (int, int) or None
-        How many slabs a slab-by-slab run has been through, of how many in all its passes.
+        How many slabs a slab-by-slab run has been through, of how many in all its passes. In the stage
+        "time steps" it counts those of a series.
     trouble : str or None
         What holds it up just now, such as a worker that is silent. Its notices keep that.
     """
@@ -141,7 +143,9 @@ def job_card(view: LiveView) -> str:
         "Trouble": status.trouble,
         "Method": status.method,
         "Iteration": str(status.iteration),
-        "Slabs": "{} of {}".format(*status.slabs) if status.slabs else None,
+        "Steps" if status.stage == "time steps" else "Slabs": "{} of {}".format(*status.slabs)
+        if status.slabs
+        else None,
         "Residual": _number(status.residual_norm),
         "Noise level": _number(status.noise_norm),
         "Relaxation": _number(status.relaxation),

@@ -229,6 +229,23 @@ def carry_over(source: str, target: str) -> None:
     _copy_objects(filesystem(source), {source + ending: target + ending for ending in endings})
 
 
+def are_on_one_mount(location: str, other: str) -> bool:
+    """Whether a file can be moved from the one folder to the other without passing through this process."""
+    if is_url(location) or is_url(other):
+        return location.partition("://")[0] == other.partition("://")[0]
+    probe = f"{location}/{uuid.uuid4().hex}.partial"
+    moved = f"{other}/zarr.json.{uuid.uuid4().hex}.partial"
+    Path(probe).touch()
+    try:
+        os.replace(probe, moved)  # two mounts of one device refuse this too
+    except OSError:
+        return False
+    finally:
+        remove(probe)
+        remove(moved)
+    return True
+
+
 def move_files(places: Mapping[str, str], within: str) -> None:
     """Move each file to its place, durably. Folders below `within` are made as they are needed."""
     if is_url(within):

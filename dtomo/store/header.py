@@ -5,10 +5,11 @@ from typing import TypedDict, Unpack, cast
 
 from dtomo.errors import DtomoError
 from dtomo.store import files
-from dtomo.store.records import Choices, Decisions, Json, Summary
+from dtomo.store.credentials import without_credentials
+from dtomo.store.records import Choices, Decisions, Json, Origin, Summary
 from dtomo.version import __version__
 
-FORMAT_VERSIONS = {"volume": 1, "solution": 1, "matrix": 1, "sinogram": 1, "posterior": 1, "scratch": 1}
+FORMAT_VERSIONS = {"volume": 1, "series": 1, "solution": 1, "matrix": 1, "sinogram": 1, "posterior": 1, "scratch": 1}
 
 
 class HeaderFields(TypedDict, total=False):
@@ -16,6 +17,7 @@ class HeaderFields(TypedDict, total=False):
 
     choices: Choices
     summary: Summary
+    origin: Origin
     scratch: str  # where an incomplete run keeps its work
     progress: Decisions
     run: str  # ties an output to the scratch folder of the run that writes it
@@ -46,7 +48,8 @@ def write(store: str, kind: str, *, complete: bool, ome: Json = None, **fields: 
 def write_group(location: str, attributes: dict[str, object], ome: Json = None) -> None:
     if ome:
         attributes = attributes | {"ome": ome}
-    files.write_json(f"{location}/zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": attributes})
+    group = {"zarr_format": 3, "node_type": "group", "attributes": without_credentials(attributes)}
+    files.write_json(f"{location}/zarr.json", group)
 
 
 def peek(store: str) -> Header | None:

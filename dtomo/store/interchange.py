@@ -40,6 +40,8 @@ class About:
     offset: float
     start: tuple[int, ...] = (0, 0, 0)  # of a part of a volume, in voxels from the corner of the whole
     greys: tuple[float, float] | None = None  # the floats that a viewer should first show as black and as white
+    steps: int | None = None  # of a time series in one file, each of which has that `shape`
+    step_seconds: float | None = None
 
     @property
     def formula(self) -> str:
@@ -99,14 +101,17 @@ def _tiff_tags(about: About, pages: int) -> _TiffTags:
 def write_tiff(target: str, slices: Iterator[np.ndarray], about: About) -> None:
     import tifffile
 
-    tags = _tiff_tags(about, pages=about.shape[0])
-    tags["metadata"]["axes"] = "ZYX"
+    shape = about.shape if about.steps is None else (about.steps, *about.shape)
+    tags = _tiff_tags(about, pages=prod(shape[:-2]))
+    tags["metadata"]["axes"] = "TZYX"[-len(shape) :]
+    if about.step_seconds:
+        tags["metadata"].update(finterval=about.step_seconds, tunit="sec")
     # Or else ImageJ takes its greys from the first slice, which mostly shows air, and the object comes out white.
     if about.dtype.kind != "f":
         tags["metadata"].update(min=0, max=256**about.dtype.itemsize - 1)  # it counts signed types from zero too
     elif about.greys:
         tags["metadata"].update(min=about.greys[0], max=about.greys[1])
-    tifffile.imwrite(target, slices, shape=about.shape, dtype=about.dtype, **tags)
+    tifffile.imwrite(target, slices, shape=shape, dtype=about.dtype, **tags)
 
 
 def write_tiffs(target: str, slices: Iterator[np.ndarray], about: About) -> None:

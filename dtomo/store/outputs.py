@@ -13,7 +13,7 @@ _MEMBERS = re.compile(r"\d+|block-\d+-\d+|mean|std|map|skewness|draws")
 _ARRAY_FILES = re.compile(r"(.*/)?(zarr\.json|c(/\d+)*)(\.\w+\.partial)?")
 _PARTIAL_HEADER = re.compile(r"zarr\.json\.\w+\.partial")
 _SCRATCH_MEMBERS = re.compile(
-    rf"(zarr|checkpoint)\.json(\.\w+\.partial)?|sinogram|striped|constants|blocks|slabs|{re.escape(drafts.FOLDER)}"
+    rf"(zarr|checkpoint)\.json(\.\w+\.partial)?|sinogram|striped|constants|blocks|slabs|steps|{re.escape(drafts.FOLDER)}"
 )
 
 DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

@@ -29,6 +29,7 @@ class PlanRecord(TypedDict):
     seconds: NotRequired[float]
     threads_a_task: NotRequired[int]
     slabs: NotRequired[int]
+    time_steps: NotRequired[int]
 
 
 class FindingRecord(TypedDict):
@@ -41,6 +42,31 @@ class FindingRecord(TypedDict):
     views: list[int]
     rows: list[int]
     columns: list[int]
+
+
+class Origin(TypedDict):
+    """Where a result came from. No URL in it has its credentials."""
+
+    command: str  # that gives it again
+    date: str  # on which it was asked for, by ISO 8601
+    versions: dict[str, str]
+    scan: NotRequired[str | None]  # None for an array
+    scan_digest: NotRequired[str]  # changes if the scan is rewritten, and not if it is moved
+    flats: NotRequired[list[str]]
+    darks: NotRequired[list[str]]
+    options: NotRequired[dict[str, bool | int | float | str | None]]  # None for one that was an array or the like
+    batch: NotRequired[str]  # a digest of all that a batch made it from
+    volumes: NotRequired[list[str]]  # that were stitched
+
+
+class StepRecord(TypedDict):
+    """One time step of a series."""
+
+    views: list[int]  # its first in the scan, and the one after its last
+    time: float | None  # the mean of its views', in seconds from the scan's first
+    iterations: int
+    findings: list[FindingRecord]
+    warnings: list[str]
 
 
 class Summary(TypedDict, total=False):
@@ -77,6 +103,16 @@ class Summary(TypedDict, total=False):
     plan: PlanRecord
     picture: str
     hint: str  # what would give a better picture
+    roll: float  # of the axis, in degrees
+    stage: dict[str, float]  # where the file says that the sample stood, in meters along its y and z
+    origin: Origin  # which a header keeps beside the summary
+
+    # Of a time series, where the rest is of the step that decided for all.
+    steps: list[StepRecord]
+    tuning: Json  # of the pilot, in a step's own record
+
+    # Of a stitched volume. For each part, its first voxel's (z, y, x) in the whole, in the order of `origin`'s volumes.
+    offsets: list[list[float]]
 
     # Of a sampler.
     samples: int
@@ -113,6 +149,8 @@ class Decisions(TypedDict, total=False):
     blank: list[list[int]]  # the views, and the rows
     left_out_views: list[int]
     left_out_boxes: list[list[int]]  # of the detector
+    roll: float
+    leader: int  # the step of a series that decides for all
 
 
 class ExportRecord(TypedDict):
@@ -123,3 +161,5 @@ class ExportRecord(TypedDict):
     dtype: str
     scale: float
     offset: float
+    files: list[str]  # one for each volume or time step, unless `output` holds all
+    notices: list[str]

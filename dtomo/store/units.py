@@ -25,6 +25,8 @@ _OTHER_SPELLINGS = {
     "cm": "centimeter",
     "m": "meter",
 }
+_SECONDS = {"h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9}
+_TIME_WORDS = {"hours?": "h", "min(ute)?s?": "min", "sec(ond)?s?": "s", "milli": "m", "micro": "u", "nano": "n"}
 _DEGREES = re.compile(r"(?<![a-z])deg(s|rees?)?(?![a-z])|°")
 _RADIANS = re.compile(r"(?<![a-z])rad(s|ians?)?(?![a-z])")
 
@@ -47,6 +49,14 @@ def length_unit(spelling: Any) -> str | None:
     if word in METERS:
         return word
     return _OTHER_SPELLINGS.get(word)
+
+
+def seconds_in(unit: str) -> float | None:
+    """How many a unit of time has, such as ms or "seconds since 2020-01-01"."""
+    word = unit.strip().lower().partition(" since")[0]
+    for pattern, symbol in _TIME_WORDS.items():
+        word = re.sub(pattern, symbol, word)
+    return _SECONDS.get(word)
 
 
 def angle_unit(words: Any) -> str | None:

@@ -1,10 +1,11 @@
 """A volume as OME-Zarr 0.5: float32 at path 0, and smaller levels after it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import takewhile
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from dtomo.array_types import Region
 from dtomo.legibility import encodable
 from dtomo.store import files
 from dtomo.store.arrays import StoredArray
-from dtomo.store.records import Json
+from dtomo.store.records import Json, StepRecord
 
 SMALLEST_SIDE = 128  # levels are added until one fits this
 DEEPEST_CHUNK = 16  # slices
@@ -137,21 +138,42 @@ def _sums_of_pairs(values: np.ndarray, axis: int) -> np.ndarray:
     return values[*before, ::2] + values[*before, 1::2]
 
 
+class TimeAxis(NamedTuple):
+    """Of a series, as evenly spaced steps."""
+
+    start: float = 0.0
+    interval: float = 1.0
+    is_in_seconds: bool = False
+
+    @classmethod
+    def of(cls, steps: Sequence[StepRecord]) -> "TimeAxis":
+        first, last = steps[0]["time"], steps[-1]["time"]
+        if first is None or last is None or first == last:
+            return cls()
+        return cls(first, (last - first) / (len(steps) - 1), is_in_seconds=True)
+
+
 def ome_metadata(
-    name: str, shape: tuple[int, ...], voxel: tuple[float, ...], unit: str | None, levels: int | None = None
+    name: str,
+    shape: tuple[int, ...],
+    voxel: tuple[float, ...],
+    unit: str | None,
+    levels: int | None = None,
+    time: TimeAxis | None = None,
 ) -> dict[str, Json]:
     """The group's `ome` attribute, which tells a viewer the levels and the size of their voxels.
 
-    `levels` is how many were written, if not all.
+    `levels` is how many were written, if not all. A series has a `time`, and `shape` is that of a step.
     """
+    intervals, starts = ([time.interval], [time.start]) if time else ([], [])
     datasets: list[Json] = []
     scale = np.array(voxel, float)
     for level, level_shape in enumerate(level_shapes(shape)[:levels]):
         # A coarse voxel lies at the middle of the fine ones that it joins.
         translation = (scale - voxel) / 2
         transformations: list[Json] = [
-            {"type": "scale", "scale": scale.tolist()},
-            {"type": "translation", "translation": translation.tolist()},
+            {"type": "scale", "scale": intervals + scale.tolist()},
+            {"type": "translation", "translation": starts + translation.tolist()},
         ]
         datasets.append({"path": str(level), "coordinateTransformations": transformations})
         scale = scale * np.where(np.array(level_shape) > 1, 2, 1)  # an axis of one voxel is not halved
@@ -159,6 +181,8 @@ def ome_metadata(
     axes = [{"name": axis, "type": "space"} for axis in "zyx"]
     if unit:
         axes = [axis | {"unit": unit} for axis in axes]
+    if time:
+        axes.insert(0, {"name": "t", "type": "time"} | ({"unit": "second"} if time.is_in_seconds else {}))
     multiscale: dict[str, Json] = {
         "name": encodable(name),
         "axes": axes,

@@ -10,7 +10,7 @@ import pytest
 
 import dtomo
 from benchmarks.foam import Foam, measured
-from dtomo.api.preview import command_for
+from dtomo.api.preview import _command_for as command_for
 from tests.support import relative
 
 GEOMETRY = dtomo.ParallelBeam(np.arange(0, 180, 4.0), (4, 48), center=22.0)
@@ -136,10 +136,10 @@ def test_the_command_that_it_prints_runs(tmp_path):
 
 def test_python_values_are_spelt_as_flags_or_else_as_a_call():
     given = {"rows": (2, None), "volume_shape": (8, 8), "remove_rings": True, "vary": "center"}
-    assert command_for("a.zarr", "a", given) == (
+    assert command_for("a.zarr", given) == (
         "dtomo reconstruct a.zarr a-volume.zarr --rows 2: --volume-shape 8,8 --remove-rings"
     )
-    assert command_for("a.h5", "a", {"angles": np.arange(3)}) == "dtomo.reconstruct('a.h5', 'a.zarr', angles=angles)"
+    assert command_for("a.h5", {"angles": np.arange(3)}) == "dtomo.reconstruct('a.h5', 'a.zarr', angles=angles)"
 
 
 @pytest.mark.slow

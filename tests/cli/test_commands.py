@@ -13,7 +13,6 @@ import tifffile
 import zarr
 
 import dtomo
-from dtomo.cli.main import main
 from tests.support import (
     M,
     command_line,
@@ -25,20 +24,6 @@ from tests.support import (
     wait_until,
     write_exchange,
 )
-
-
-@pytest.fixture
-def call(monkeypatch, capsys, tmp_path):
-    """The command in this process and in `tmp_path`: its exit status, output and errors."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["dtomo", *map(str, arguments)])
-        with pytest.raises(SystemExit) as leaving:
-            main()
-        return leaving.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_help_imports_nothing_heavy():

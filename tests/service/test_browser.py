@@ -2,7 +2,6 @@
 
 import io
 import os
-import shutil
 import socket
 import subprocess
 import sys
@@ -26,9 +25,6 @@ from tests.support import unlike_slices, wait_until, write_exchange
 
 pytestmark = pytest.mark.slow
 ENDLESS = {"method": "sirt", "relaxation": 0.01, "stop": None, "max_iterations": 10**6}
-QUIET = (
-    "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
-)
 # The labels that reach out of their drawing, and whatever reaches out of its card.
 CLIPPED = """
 const outside = (part, whole) => {
@@ -40,24 +36,6 @@ return [
   ...[...document.querySelectorAll('.dtomo-card *')].filter(part => outside(part, part.closest('.dtomo-card'))),
 ].map(part => part.textContent);
 """
-
-
-@pytest.fixture
-def browser():
-    webdriver = pytest.importorskip("selenium.webdriver")
-    if not (shutil.which("chromium") and shutil.which("chromedriver")):
-        pytest.skip("chromium and chromedriver are not on the PATH")
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    for flag in (
-        *QUIET.split(),
-        "window-size=1200,900",
-        "host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        *["no-sandbox"] * (os.geteuid() == 0),
-    ):
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
-        yield driver
 
 
 def watch_the_curve_grow(browser):

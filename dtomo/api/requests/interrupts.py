@@ -29,7 +29,7 @@ def interruptible(control: Control) -> Iterator[None]:
     """Let Ctrl-C pause a run in this process."""
 
     def on_interrupt(number: int, frame: FrameType | None) -> None:
-        if control.pause.is_set() or control.stage not in ("solving", "sampling"):
+        if control.pause.is_set() or control.stage not in ("solving", "sampling", "time steps"):
             raise KeyboardInterrupt
         for request in _requests():
             getattr(control, request).set()

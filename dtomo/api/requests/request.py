@@ -1,8 +1,5 @@
 """The one way through: every checked call is planned, run here, or submitted to a cluster, by this."""
 
-import inspect
-import logging
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -16,10 +13,11 @@ from dtomo.api.requests.staging import ScratchStaging, Staging
 from dtomo.api.requests.stored_calls import call_of
 from dtomo.api.results import Result
 from dtomo.api.temporary import Temporary
+from dtomo.api.warning import warn
 from dtomo.array_types import Location
-from dtomo.driver.control import WARNING, Control
+from dtomo.driver.control import Control
 from dtomo.driver.events import Callback
-from dtomo.errors import DtomoError
+from dtomo.errors import WARNING, DtomoError
 from dtomo.options.option import checked
 from dtomo.options.output_options import OutputOptions
 from dtomo.options.run_options import CallbackOption
@@ -37,7 +35,6 @@ from dtomo.store.records import Choices
 if TYPE_CHECKING:
     from distributed import Client
 
-logger = logging.getLogger("dtomo")
 Returned = TypeVar("Returned", bound=Result | Posterior)
 
 OTHER_FORMATS = ".npy", ".npz", ".mat", ".mtx", ".csv", ".txt", ".tif", ".tiff", ".mrc", ".h5", ".hdf5", ".nxs", ".png"
@@ -71,7 +68,7 @@ class Request(Generic[Returned]):
                 answer = wait_interruptibly(job, job.answer)
         for notice in answer.summary["notices"]:
             if notice.startswith(WARNING) and not quietly:
-                _warn(notice.removeprefix(WARNING))
+                warn(notice.removeprefix(WARNING))
         return self.result_of(answer)
 
     def submit(self, client: "Client") -> RemoteJob:
@@ -108,18 +105,6 @@ class Request(Generic[Returned]):
         if not staging.used:
             folder.cleaner.detach()  # which would ask an object store at whatever moment garbage is collected
         return replace(work, temporary=staging.used, min_workers=self.connection.options["min_workers"] or 1), staging
-
-
-def _warn(text: str) -> None:
-    """A Python warning that points at the user's own line, and a record for a program that has set up logging."""
-    if logger.hasHandlers():
-        logger.warning(text)
-    level = 1
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("dtomo."):
-        frame = frame.f_back
-        level += 1
-    warnings.warn(text, stacklevel=level)
 
 
 def callback_in(given: Mapping[str, object]) -> Callback | None:

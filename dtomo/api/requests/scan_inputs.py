@@ -1,11 +1,14 @@
 """The scan that a request works on: opened, with its axis if that was given, and with its slices' matrix."""
 
+import os
 from collections.abc import Mapping
+from dataclasses import replace
 from math import isqrt, prod
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dtomo.api.requests.origins import recorded_options
 from dtomo.array_checks import finite_array
 from dtomo.array_types import ArrayInput, Location
 from dtomo.blocks.cluster import current_executor
@@ -14,23 +17,28 @@ from dtomo.estimation.checks.stage import Checked, look_over
 from dtomo.estimation.fitted_corrections import with_fitted_corrections
 from dtomo.operators.matrix import Matrix, with_meaning
 from dtomo.operators.matrix_sources import make_matrix
-from dtomo.options.option import changed_from_default, checked
+from dtomo.options.option import changed_from_default, checked, those_of
 from dtomo.options.scan_options import ScanOptions
 from dtomo.options.volume_options import VolumeOptions
 from dtomo.scans import opening
 from dtomo.scans.scan import Scan
+from dtomo.store import files
 
 ScanLike = Location | ArrayInput | Scan
 
 
 def opened(source: ScanLike, given: Mapping[str, object], *, needs_angles: bool = True) -> Scan:
     options = checked(ScanOptions, given)
+    as_text = recorded_options(those_of(ScanOptions, given))
     if not isinstance(source, Scan):
         executor = current_executor()
         scan = opening.open_scan(source, options, executor, needs_angles=needs_angles)
-        return with_fitted_corrections(scan, options, executor)
+        location = files.absolute(source) if isinstance(source, str | os.PathLike) else None
+        return replace(with_fitted_corrections(scan, options, executor), location=location, opened_with=as_text)
     for name in changed_from_default(ScanOptions, options):
-        raise DtomoError(f"The scan is already open, so it is too late for {name}. Give that to open_scan.")
+        is_as_before = as_text.get(name) is not None and as_text[name] == source.opened_with.get(name)
+        if not is_as_before:
+            raise DtomoError(f"The scan is already open, so it is too late for {name}. Give that to open_scan.")
     return source
 
 

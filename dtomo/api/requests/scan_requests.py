@@ -2,27 +2,35 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import cast
 
+from dtomo.api.array_files import with_arrays_read
 from dtomo.api.posteriors import Posterior, posterior_of
 from dtomo.api.requests.connection import Connection
 from dtomo.api.requests.fitting import fitted_inputs, fixes_the_grid, recorded_regularizer, staged_inputs, stores_behind
+from dtomo.api.requests.origins import origin_of
 from dtomo.api.requests.request import Request, callback_in, store_at
 from dtomo.api.requests.scan_inputs import ScanLike, arrays_among_the_references, centered, opened, slice_matrix
 from dtomo.api.requests.staging import Staging
 from dtomo.api.results import Result, result_of
 from dtomo.api.temporary import Temporary
 from dtomo.array_types import Location
+from dtomo.blocks.cluster import current_executor
 from dtomo.errors import DtomoError
+from dtomo.estimation.time_steps import steps_of
 from dtomo.operators import Operator
+from dtomo.options.beamtime_options import SeriesOption, Windows
 from dtomo.options.option import checked
 from dtomo.options.sample_options import SCAN_DEFAULTS
 from dtomo.options.volume_options import VolumeOptions
 from dtomo.pipeline.fingerprints import choices_of, digest_of, files_digest
 from dtomo.pipeline.jobs.scan_job import Reconstruct
+from dtomo.pipeline.jobs.work import Work
 from dtomo.pipeline.preparation import VolumeChoice
 from dtomo.pipeline.workspace import Destination
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.solvers.compatibility import checked_for_method, model_for
+from dtomo.store import files
 from dtomo.store.records import Choices
 
 
@@ -63,7 +71,7 @@ class ScanAndVolume:
         return volume.operator(self.scan.geometry, layout)
 
     def destination(
-        self, output: Location | None, options: Mapping[str, object], dry_run: bool
+        self, function: str, output: Location | None, options: Mapping[str, object], dry_run: bool
     ) -> tuple[Destination, Temporary | None]:
         """Where the job writes and, without an output, the owner of the folder that the result stays in."""
         scratch = self.connection.scratch
@@ -77,7 +85,11 @@ class ScanAndVolume:
         if not dry_run:  # which should not wait for large arrays to be read
             choices |= self._digests_of_the_scan()
         sources = [*self.scan.files, *stores, *self.other_sources]
-        return store_at(output, self.given, scratch=scratch, sources=sources, choices=choices, dry_run=dry_run), owner
+        destination = store_at(output, self.given, scratch=scratch, sources=sources, choices=choices, dry_run=dry_run)
+        if not dry_run:
+            origin = origin_of(function, self.scan, files.absolute(output), self.given)
+            destination = replace(destination, origin=origin)
+        return destination, owner
 
     def _digest_of_the_matrix(self, stores: list[str]) -> str | None:
         if self.matrix is None:
@@ -104,7 +116,7 @@ class ScanAndVolume:
 def reconstruct_request(
     source: ScanLike, output: Location | None, given: Mapping[str, object], *, dry_run: bool = False
 ) -> Request[Result]:
-    options = checked_for_method(given)
+    options = checked_for_method(with_arrays_read(given))
     if options["preconditioner"] is not None:
         raise DtomoError("A scan's system is not square, so cg and its preconditioner do not apply. Use method='cgls'.")
     asked = ScanAndVolume(source, given)
@@ -114,16 +126,24 @@ def reconstruct_request(
         asked.fix_the_grid(A.domain.shape)
     inputs = fitted_inputs(options, A)
     asked.other_sources = stores_behind(inputs.regularizer)
-    destination, owner = asked.destination(output, {**options, **recorded_regularizer(inputs)}, dry_run)
+    recorded = {**options, **recorded_regularizer(inputs)}
+    if steps := _time_steps(asked):
+        recorded["series"] = checked(SeriesOption, given)["series"]
+    destination, owner = asked.destination("reconstruct", output, recorded, dry_run)
 
-    def build(staging: Staging) -> Reconstruct:
-        return Reconstruct(
+    def build(staging: Staging) -> Work:
+        whole = Reconstruct(
             name=asked.name,
             destination=destination,
             scan=staging.scan(asked.scan),
             volume=replace(asked.volume(staging), pads_the_ends=options["method"] != "fbp"),
             given=staged_inputs(inputs, staging),
         )
+        if not steps:
+            return whole
+        from dtomo.pipeline.jobs.series_job import ReconstructSeries
+
+        return ReconstructSeries(name=asked.name, destination=destination, whole=whole, steps=steps)
 
     return Request(
         method=options["method"],
@@ -135,6 +155,19 @@ def reconstruct_request(
         owner=owner,
         callback=callback_in(given),
     )
+
+
+def _time_steps(asked: ScanAndVolume) -> list[range]:
+    """The views of each, if a series is asked for."""
+    series = checked(SeriesOption, asked.given)["series"]
+    if series is None:
+        return []
+    for name in ("matrix", "callback"):
+        if asked.given.get(name) is not None:
+            raise DtomoError(
+                f"Each time step is a run of its own on some of the views, so series cannot honour {name}."
+            )
+    return steps_of(asked.scan, cast(Windows | str, series), current_executor())
 
 
 def sample_scan_request(
@@ -151,7 +184,7 @@ def sample_scan_request(
             "A scan's line integrals are sampled as Gaussian data, and their draws are not kept. Use dtomo.sample."
         )
     asked = ScanAndVolume(source, given)
-    destination, owner = asked.destination(output, settings.options, dry_run)
+    destination, owner = asked.destination("sample_scan", output, settings.options, dry_run)
 
     def build(staging: Staging) -> SampleScan:
         return SampleScan(

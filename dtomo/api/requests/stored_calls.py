@@ -11,6 +11,7 @@ from math import isfinite
 import numpy as np
 from scipy import sparse
 
+from dtomo.api.places import with_absolute_places
 from dtomo.errors import DtomoError
 from dtomo.geometry import ConeBeam, ParallelBeam, VectorGeometry
 from dtomo.operators.matrix import Matrix
@@ -25,8 +26,6 @@ from dtomo.store.records import Json
 GEOMETRIES: dict[str, Callable[..., object]] = {
     kind.__name__: kind for kind in (ParallelBeam, ConeBeam, VectorGeometry)
 }
-PLACES = ("scan", "A", "flats", "darks", "scratch")  # whose text is a path
-PERHAPS_PLACES = ("angles", "matrix", "regularizer")  # whose text is a path if there is such a file
 OF_THE_CALLER = {*options_in(ClusterOptions), "callback", "overwrite", "resume"} - {"scratch"}
 NUMBERS = "biuf"  # NumPy's kinds
 
@@ -38,8 +37,9 @@ class _NoForm(Exception):
 def call_of(function: str, given: Mapping[str, object], destination: Destination) -> Call | None:
     """`given` holds the function's inputs and its options, by name. None if one of them cannot be stored."""
     assert destination.output
+    kept = {name: value for name, value in given.items() if name not in OF_THE_CALLER}
     try:
-        arguments = {name: encode(_absolute(name, value)) for name, value in given.items() if name not in OF_THE_CALLER}
+        arguments = {name: encode(value) for name, value in with_absolute_places(kept).items()}
     except _NoForm:
         return None
     return Call(
@@ -49,20 +49,14 @@ def call_of(function: str, given: Mapping[str, object], destination: Destination
         overwrite=destination.overwrite,
         resume=destination.resume,
         choices=destination.choices,
+        origin=destination.origin,
     )
-
-
-def _absolute(name: str, value: object) -> object:
-    """The service has another working directory."""
-    if isinstance(value, os.PathLike) or (isinstance(value, str) and name in PLACES):
-        return files.absolute(value)
-    if isinstance(value, str) and value and name in PERHAPS_PLACES and files.exists(files.absolute(value)):
-        return files.absolute(value)
-    return value
 
 
 def encode(value: object) -> Json:
     """What JSON has no form for becomes an object with one key, which tells its kind."""
+    if isinstance(value, os.PathLike):
+        return files.absolute(value)
     if isinstance(value, np.generic) and value.dtype.kind in NUMBERS:
         value = value.item()
     if isinstance(value, float) and not isfinite(value):

@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from dtomo.api.array_files import with_arrays_read
 from dtomo.api.posteriors import Posterior, posterior_of
 from dtomo.api.requests.connection import Connection
 from dtomo.api.requests.fitting import (
@@ -68,7 +69,7 @@ class System:
 def solve_request(
     A: OperatorLike, b: ArrayInput, output: Location | None, given: Mapping[str, object], *, dry_run: bool = False
 ) -> Request[Result]:
-    options = checked_for_method(given)
+    options = checked_for_method(with_arrays_read(given))
     system = System(A, b, given)
     preconditioner = None
     if options["preconditioner"] is not None:

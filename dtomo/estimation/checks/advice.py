@@ -199,7 +199,10 @@ def on_sweeps(scan: Scan, sweeps: list[range]) -> Finding:
             f"The angles repeat in {len(sweeps)} sweeps, and the views differ between them, "
             "so the object changed or moved, and the volume mixes its states."
         ),
-        remedy=f"Take one sweep, as with {' or '.join(scan.flag_for(sweep) for sweep in sweeps[:2])}.",
+        remedy=(
+            "Make a time step of each with --series auto, "
+            f"or take one sweep, as with {' or '.join(scan.flag_for(sweep) for sweep in sweeps[:2])}."
+        ),
         views=range(sweeps[1].start, sweeps[-1].stop),
         ends_the_checks=True,
     )

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dtomo.estimation.axis_search import rough_axis
 from dtomo.estimation.checks import advice, axis_roll, movement
 from dtomo.estimation.checks.finding import Finding
 from dtomo.estimation.file_subscan import FileSubscan
@@ -15,7 +16,7 @@ from dtomo.estimation.misfit.small_scan import SmallScan
 from dtomo.estimation.misfit.suspects import AXIS, SPAN
 from dtomo.estimation.statistics import in_bins
 from dtomo.geometry.coverage import around_the_circle
-from dtomo.scans.angles import sweeps_of
+from dtomo.scans.angles import shortest_sweeps, sweeps_of
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.corrections.hardening import Hardening
 
@@ -31,6 +32,7 @@ LARGE_OF_THE_WHOLE = 1e-3  # of all that the views hold. In a needle little turn
 LEAST_OF_STRAYS = 0.002  # of all that turns. A few bad views among thousands do no harm.
 GROSS_SPAN = 30  # degrees
 BETTER_ALONE = 0.2  # the misfit of one sweep, against that of all
+SIGNS_OF_A_CHANGE = ("changing-object", "angle-order", "unexplained")
 SHUFFLED = 3.0  # times as unlike as neighbours in angle would be in the best order
 SMOOTHER_AS_STORED = 1.3  # or as neighbours in the file are
 MOST_COMPARED = 256  # views, each with all the others
@@ -41,8 +43,9 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
     if subscan.small is None or not subscan.small.can_tell:
         yield from axis_roll.check(subscan)
         return
-    if sweeps := _sweeps_that_differ(subscan):
-        yield advice.on_sweeps(scan, sweeps)
+    angles = scan.geometry.angles_deg
+    if angles is not None and _first_fits_better(subscan, sweeps_of(angles)):
+        yield advice.on_sweeps(scan, _shortest_sweeps(subscan))
         return
 
     axis_is_known = scan.center_is_given and not isinstance(scan.geometry.center, np.ndarray)
@@ -52,7 +55,12 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
         return
     if sum(diagnosis.strays.values()) > LEAST_OF_STRAYS * scan.shape[0]:
         yield advice.on_strays(scan, sorted(diagnosis.strays))
-    yield from _findings(subscan, diagnosis)
+    findings = _findings(subscan, diagnosis)
+    # Half a turn fits better than a whole one under any fault of the geometry, so those are looked for first.
+    may_have_changed = angles is not None and any(finding.cause in SIGNS_OF_A_CHANGE for finding in findings)
+    if may_have_changed and _first_fits_better(subscan, sweeps := _shortest_sweeps(subscan)):
+        findings = [advice.on_sweeps(scan, sweeps)]
+    yield from findings
 
 
 def _findings(subscan: FileSubscan, diagnosis: Diagnosis) -> list[Finding]:
@@ -114,21 +122,23 @@ def _matters(fault: Explanation, diagnosis: Diagnosis, subscan: FileSubscan) -> 
     return is_harmful and (is_shown or (diagnosis.is_certain and fault.share > 0.8))
 
 
-def _sweeps_that_differ(subscan: FileSubscan) -> list[range]:
-    """The sweeps over the angles, if one fits far better than all do. Those that agree are only more views."""
-    scan = subscan.scan
-    sweeps = [] if scan.geometry.angles_deg is None else sweeps_of(scan.geometry.angles_deg)
+def _shortest_sweeps(subscan: FileSubscan) -> list[range]:
+    geometry = subscan.scan.geometry
+    if geometry.circular:
+        geometry = geometry.circular.replace(center=rough_axis(subscan))
+    return shortest_sweeps(geometry)
+
+
+def _first_fits_better(subscan: FileSubscan, sweeps: list[range]) -> bool:
+    """Whether one sweep over the angles fits far better than all do. Those that agree are only more views."""
     if len(sweeps) < 2:
-        return []
+        return False
+    scan = subscan.scan
     first = SmallScan.of_bands(scan, subscan.of_views(np.flatnonzero(subscan.views < sweeps[0].stop)))
     of_all = about_its_axis(SmallScan.of_bands(scan, subscan))
-    if (
-        first.can_tell
-        and of_all.exceeds(GROSS)
-        and about_its_axis(first).unexplained < BETTER_ALONE * of_all.unexplained
-    ):
-        return sweeps
-    return []
+    if not first.can_tell or not of_all.exceeds(GROSS):
+        return False
+    return about_its_axis(first).unexplained < BETTER_ALONE * of_all.unexplained
 
 
 def _is_shuffled(subscan: FileSubscan) -> bool:

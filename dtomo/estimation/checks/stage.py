@@ -74,7 +74,7 @@ class Checked:
             warnings = [notice_of(finding) for finding in self.findings if not finding["mended"]]
             if not warnings:
                 raise
-            raise DtomoError(" ".join([str(error), *warnings])) from error
+            raise type(error)(" ".join([str(error), *warnings])) from error
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,14 @@ from dtomo.operators.filtering import require_circular
 from dtomo.operators.projector import Projector
 from dtomo.options.solve_options import SolveOptions, asks_for_the_minimiser, level_is_given
 from dtomo.solvers.registry import method_named
-from dtomo.solvers.tuning import Tuning
+from dtomo.solvers.tuning import UNTUNED, Tuning
 
 
 def piloted(inputs: SolveInputs, values: ArraySource, A: Operator, executor: Executor, *, may_confine: bool) -> Tuning:
-    """The tuning for a scan. With `may_confine`, voxels that the object is seen not to reach are left out."""
+    """The tuning for a scan. With `may_confine`, voxels that the object is seen not to reach are left out.
+
+    If the `inputs` have another time step's tuning, that stays, but for where the object is.
+    """
     assert isinstance(A, Projector)
     geometry = require_circular(A)
     options = inputs.options
@@ -34,6 +37,8 @@ def piloted(inputs: SolveInputs, values: ArraySource, A: Operator, executor: Exe
     starts_from_the_data = inputs.x0 is None or isinstance(inputs.x0, FilteredStart)
     may_confine = may_confine and starts_from_the_data and not asks_for_the_minimiser(options)
     tuning = first_tuning(survey, geometry, may_confine=may_confine)
+    if inputs.tuning != UNTUNED:
+        return replace(inputs.tuning, object_reach=tuning.object_reach)
 
     if method_named(options["method"]).asks_the_pilot(A, options) == "strength":
         rows = neighbouring_rows(geometry, A.grid, survey.rows_with_the_object)

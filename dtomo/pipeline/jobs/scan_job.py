@@ -139,11 +139,15 @@ class Reconstruct(ScanWork):
     def finish(self, workspace: Workspace, execution: PlannedExecution, prepared: Prepared) -> Summary:
         summary = prepared.summary | solve_and_write(workspace, execution, prepared, self.given)
         summary["notices"] = execution.control.notices
+        summary |= self.last_words(summary, workspace, execution.session)
+        name = basename(workspace.output).removesuffix(".zarr")
+        workspace.complete(summary, self.ome(prepared, workspace.arrays, name))
+        return summary
+
+    def last_words(self, summary: Summary, workspace: Workspace, session: Session) -> Summary:
+        """What the record gains once the volume is written: the picture beside it."""
         title = (
             f"{self.name}: {summary['method']}, "
             f"stopped at iteration {summary['iterations']} because {why_it_stopped(summary)}"
         )
-        summary |= write_picture(partial(preview, name=title, summary=summary), workspace, execution.session)
-        name = basename(workspace.output).removesuffix(".zarr")
-        workspace.complete(summary, self.ome(prepared, workspace.arrays, name))
-        return summary
+        return write_picture(partial(preview, name=title, summary=summary), workspace, session)

@@ -49,5 +49,9 @@ class Work(ABC):
         """The plan, once the workers are known to see the inputs and the job's turn has come."""
         plan = session.planned(self.plan)
         session.require_visible(self.inputs)
-        session.reserve(plan.share)
+        session.reserve(self.share_of(plan))
         return plan
+
+    def share_of(self, plan: Plan) -> float:
+        """Of the memory that jobs may hold."""
+        return plan.share

@@ -1,26 +1,22 @@
-"""A finished volume as a TIFF stack, MRC or HDF5, a few slices at a time."""
+"""Finished volumes and time series as TIFF stacks, MRC or HDF5, a few slices at a time."""
 
 import os
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from math import ceil
 
 import numpy as np
 
 from dtomo.errors import DtomoError, one_of
 from dtomo.options.output_options import ExportOptions
-from dtomo.options.scan_options import Span
-from dtomo.scans.spans import span_of
-from dtomo.store import files, header, interchange, replacing
-from dtomo.store.arrays import StoredArray
-from dtomo.store.records import ExportRecord, Summary
-from dtomo.store.volume import level_shapes
-
-Window = Sequence[float | None]  # the lowest value and the highest. The command line gives None for one left out.
+from dtomo.pipeline.output.greys import Scale, greys_for_a_viewer, scale_for
+from dtomo.pipeline.output.parts import Part, Source, source_at
+from dtomo.store import files, interchange
+from dtomo.store.records import ExportRecord
+from dtomo.store.volume import TimeAxis
 
 DTYPES = ("float32", "uint16", "int16", "uint8", "int8")
-SUFFIXES = {
+SUFFIXES = {  # the first for a format is the one that it is given
     ".tif": "tiff",
     ".tiff": "tiff",
     ".mrc": "mrc",
@@ -30,78 +26,131 @@ SUFFIXES = {
     ".hdf": "hdf5",
     "": "tiffs",
 }
-SLAB_BYTES = 1 << 27
-VOXEL_BYTES = 4  # a stored volume is float32
-SLICES_FOR_GREYS = 5
 
 
 @dataclass(frozen=True)
-class Part:
-    """A box in a stored volume."""
+class _File:
+    """One that is to be written, or one folder of slices. A hyperstack has several `parts`, and a `time`."""
 
-    array: StoredArray
-    box: list[range]
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        """The slices, which are read a chunk's depth at a time if memory allows."""
-        slices, rows, columns = self.box
-        slices_that_fit = SLAB_BYTES // (VOXEL_BYTES * len(rows) * len(columns))
-        depth = max(1, min(self.array.chunks[0], slices_that_fit))
-        for first in range(slices.start - slices.start % depth, slices.stop, depth):
-            slab = slice(max(first, slices.start), min(first + depth, slices.stop))
-            yield from self.array[slab, rows.start : rows.stop, columns.start : columns.stop]
+    location: str
+    kind: str
+    source: Source
+    parts: list[Part]
+    time: TimeAxis | None = None
 
 
-@dataclass(frozen=True)
-class Scaled:
-    """A stored volume in another type. A value is stored · scale + offset, with one scale for the whole volume."""
-
-    part: Part
-    dtype: np.dtype
-    scale: float = 1.0
-    offset: float = 0.0
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        return map(self._converted, self.part)
-
-    def _converted(self, values: np.ndarray) -> np.ndarray:
-        if self.dtype.kind != "f":
-            limits = np.iinfo(self.dtype)
-            values = np.nan_to_num(values).astype(np.float64)
-            values = np.rint((values - self.offset) / self.scale)
-            values = values.clip(limits.min, limits.max)
-        return values.astype(self.dtype, copy=False)
-
-
-def export(source: str, target: str, options: ExportOptions) -> ExportRecord:
+def export(stores: list[str], target: str, options: ExportOptions) -> ExportRecord:
     """`options` has been checked, and so holds every option."""
-    image, summary = _open_volume(source)
-    kind = _format_for(target, options["format"])
-    dtype = one_of("dtype", options["dtype"], DTYPES)
+    sources = [source_at(store, options["level"], options["region"]) for store in stores]
+    kind = _format_for(target, options["format"], holds_stacks=len(sources) > 1 or sources[0].is_a_series)
+    dtype = np.dtype(one_of("dtype", options["dtype"], DTYPES))
     if files.is_url(target):
         raise DtomoError(f"export writes to a file system, and {target} is a URL.")
-    replaced = interchange.replaceable(target, kind, options["overwrite"])
-    part, factors = _part_of(image, options["level"], options["region"])
-    volume = _scaled(part, np.dtype(dtype), options["window"])
-    about = interchange.About(
-        shape=tuple(map(len, part.box)),
-        dtype=volume.dtype,
-        voxel=[size * factor for size, factor in zip(summary["voxel_size"], factors, strict=True)],
-        unit=summary["unit"],
-        scale=volume.scale,
-        offset=volume.offset,
-        start=tuple(span.start for span in part.box),
-        greys=_greys_of(part) if (kind, dtype) == ("tiff", "float32") else None,
+    _require_one_unit(sources, dtype)
+    to_write = _files_for(sources, target, kind)
+    replaced = [interchange.replaceable(file.location, file.kind, options["overwrite"]) for file in to_write]
+
+    parts = [part for source in sources for part in source.parts]
+    scale = scale_for(parts, dtype, options["window"])
+    greys = greys_for_a_viewer(parts) if kind == "tiff" and dtype.kind == "f" else None
+    for file, old_slices in zip(to_write, replaced, strict=True):
+        _write(file, scale, greys, old_slices)
+    return ExportRecord(
+        output=target,
+        format=kind,
+        dtype=dtype.name,
+        scale=scale.scale,
+        offset=scale.offset,
+        files=[file.location for file in to_write],
+        notices=list(scale.notices),
     )
 
+
+def _format_for(target: str, kind: str | None, *, holds_stacks: bool) -> str:
+    """A folder holds the slices of one volume, or else a stack for each of several."""
+    suffix = os.path.splitext(target)[1].lower()
+    if holds_stacks and kind is None and (not suffix or os.path.isdir(target)):
+        return "tiff"
+    if kind is None and suffix not in SUFFIXES:
+        raise DtomoError(
+            f"Cannot tell a format from {suffix}. Use .tif, .mrc, .h5 or a folder's name, or give --format."
+        )
+    return one_of("format", kind or SUFFIXES[suffix], interchange.WRITERS)
+
+
+def _require_one_unit(sources: list[Source], dtype: np.dtype) -> None:
+    first = sources[0]
+    for source in sources:
+        if dtype.kind != "f" and source.summary["unit"] != first.summary["unit"]:
+            unit, first_unit = (one.summary["unit"] or "pixel" for one in (source, first))
+            raise DtomoError(
+                f"The values of {source.store} are per {unit}, and those of {first.store} per {first_unit}, "
+                "so one window cannot serve both. Export them apart."
+            )
+
+
+def _files_for(sources: list[Source], target: str, kind: str) -> list[_File]:
+    """Where a target stands for several, they lie in it if it is a folder, and else are named after it."""
+    stem, suffix = os.path.splitext(target)
+    is_a_folder = suffix.lower() not in SUFFIXES or not suffix or os.path.isdir(target)
+    if is_a_folder:
+        suffix = next(ending for ending, format in SUFFIXES.items() if format == kind)
+
+    def place(*labels: str) -> str:
+        label = "_".join(filter(None, labels))
+        if not label:
+            return target
+        return f"{target}/{label}{suffix}" if is_a_folder else f"{stem}_{label}{suffix}"
+
+    to_write = []
+    for source, name in zip(sources, _names_of(sources), strict=True):
+        if not source.is_a_series:
+            to_write.append(_File(place(name), kind, source, source.parts))
+        elif kind == "tiff" and not is_a_folder:
+            to_write.append(_File(place(name), kind, source, source.parts, TimeAxis.of(source.summary["steps"])))
+        else:
+            steps = enumerate(source.parts)
+            to_write += [_File(place(name, f"step_{number:05d}"), kind, source, [part]) for number, part in steps]
+    return to_write
+
+
+def _names_of(sources: list[Source]) -> list[str]:
+    """With as many of their folders as tell them apart. A single one needs none."""
+    if len(sources) == 1:
+        return [""]
+    paths = [[part.removesuffix(".zarr").removesuffix(".ome") for part in one.store.split("/")] for one in sources]
+    for depth in range(1, max(map(len, paths)) + 1):
+        names = ["_".join(path[-depth:]) for path in paths]
+        if len({name.casefold() for name in names}) == len(names):
+            return names
+    raise DtomoError("Two of the volumes have the same name, and their exports would take each other's place.")
+
+
+def _write(file: _File, scale: Scale, greys: tuple[float, float] | None, old_slices: list[str]) -> None:
+    box = file.parts[0].box
+    about = interchange.About(
+        shape=tuple(map(len, box)),
+        dtype=scale.dtype,
+        voxel=file.source.voxel,
+        unit=file.source.summary["unit"],
+        scale=scale.scale,
+        offset=scale.offset,
+        start=tuple(span.start for span in box),
+        greys=greys,
+        steps=len(file.parts) if file.time else None,
+        step_seconds=file.time.interval if file.time and file.time.is_in_seconds else None,
+    )
+    slices: Iterator[np.ndarray] = (scale.stored(values) for part in file.parts for values in part)
+
     # It is written under a hidden name first, so that an export that fails leaves nothing that looks whole.
+    target = file.location
     folder, name = os.path.split(target)
     partial = files.with_ending(f"{folder}/.{name}", f".{uuid.uuid4().hex[:8]}.partial")
     try:
         files.make_folder(folder)
-        interchange.WRITERS[kind](partial, iter(volume), about)
+        interchange.WRITERS[file.kind](partial, slices, about)
         _flush(partial)
-        for old in replaced:
+        for old in old_slices:
             os.remove(old)
         if os.path.isdir(target):  # Windows renames nothing onto a folder
             os.rmdir(target)
@@ -111,7 +160,6 @@ def export(source: str, target: str, options: ExportOptions) -> ExportRecord:
         raise DtomoError(f"Cannot write {target}: {error.strerror or error}.") from error
     finally:
         files.remove(partial)
-    return ExportRecord(output=target, format=kind, dtype=dtype, scale=volume.scale, offset=volume.offset)
 
 
 def _flush(written: str) -> None:
@@ -123,102 +171,3 @@ def _flush(written: str) -> None:
     for location in slices:
         files.flush(location)
     files.flush_names(slices[0])
-
-
-def _open_volume(source: str) -> tuple[str, Summary]:
-    """`source` is a volume, a posterior, which stands for its mean, or one image in a posterior, such as its std."""
-    replacing.settle(source)
-    parent = os.path.dirname(source)
-    if header.peek(source) is None and header.peek(parent):
-        found = header.read(parent, "volume", "posterior")
-        image = source
-    else:
-        found = header.read(source, "volume", "posterior")
-        image = f"{source}/mean" if found["format"] == "posterior" else source
-    return image, found["summary"]
-
-
-def _part_of(image: str, level: int, region: str | Sequence[Span | None] | None) -> tuple[Part, list[int]]:
-    """The part to export, and how many of the full volume's voxels make one of its level's along each axis."""
-    shape = StoredArray(f"{image}/0").shape
-    shapes = level_shapes(shape)
-    if level >= len(shapes) or not files.exists(f"{image}/{level}"):
-        stored = [f"{number} {shape}" for number, shape in enumerate(shapes) if files.exists(f"{image}/{number}")]
-        raise DtomoError(f"{image} has no level {level}. Its levels are: {', '.join(stored)}.")
-    # An axis of one voxel is not halved any further.
-    factors = [2 ** sum(finer[axis] > 1 for finer in shapes[:level]) for axis in range(len(shape))]
-    box = [
-        range(span.start // factor, ceil(span.stop / factor))
-        for span, factor in zip(_box_of(region, shape), factors, strict=True)
-    ]
-    return Part(StoredArray(f"{image}/{level}"), box), factors
-
-
-def _box_of(region: str | Sequence[Span | None] | None, shape: tuple[int, ...]) -> list[range]:
-    """Axes that are left out at the end are whole."""
-    spans: list[Span | None]
-    if isinstance(region, str):
-        spans = [span.strip() or None for span in region.strip("[]() ").split(",")]
-    elif isinstance(region, Sequence) and not isinstance(region, range):
-        spans = list(region)
-    else:
-        spans = [region]
-    if len(spans) > len(shape):
-        raise DtomoError(f"--region must be Z,Y,X, as in 0:{shape[0]},0:{shape[1]},0:{shape[2]}, not {region!r}.")
-    spans += [None] * (len(shape) - len(spans))
-    return [
-        span_of(f"The {axis} of --region", span, length) for axis, span, length in zip("zyx", spans, shape, strict=True)
-    ]
-
-
-def _format_for(target: str, kind: str | None) -> str:
-    suffix = os.path.splitext(target)[1].lower()
-    if kind is None and suffix not in SUFFIXES:
-        raise DtomoError(
-            f"Cannot tell a format from {suffix}. Use .tif, .mrc, .h5 or a folder's name, or give --format."
-        )
-    return one_of("format", kind or SUFFIXES[suffix], interchange.WRITERS)
-
-
-def _scaled(part: Part, dtype: np.dtype, window: Window | None) -> Scaled:
-    """An integer type is spread over `window`, or else over all the values."""
-    unscaled = Scaled(part, np.dtype("float32"))
-    if dtype.kind == "f":
-        if window is not None:
-            raise DtomoError("window sets the scale of integers. Give an integer dtype with it.")
-        return unscaled
-    low, high = _value_range(unscaled) if window is None else _checked_window(window)
-    limits = np.iinfo(dtype)
-    scale = float(high - low) / (limits.max - limits.min)
-    if scale == 0:  # the volume is constant
-        scale = 1.0
-    offset = float(low) - limits.min * scale
-    return Scaled(part, dtype, scale, offset)
-
-
-def _value_range(volume: Scaled) -> tuple[float, float]:
-    extremes = np.array([(np.nanmin(values), np.nanmax(values)) for values in volume], np.float64)
-    lows, highs = extremes.T
-    return lows.min(), highs.max()
-
-
-def _greys_of(part: Part) -> tuple[float, float] | None:
-    """The range of a few slices from all over the part."""
-    slices, *plane = part.box
-    middles = {slices[len(slices) * (2 * k + 1) // (2 * SLICES_FOR_GREYS)] for k in range(SLICES_FOR_GREYS)}
-    lows = []
-    highs = []
-    for z in sorted(middles):
-        (values,) = Part(part.array, [range(z, z + 1), *plane])
-        lows.append(float(values.min()))
-        highs.append(float(values.max()))
-    if np.isfinite([lows, highs]).all() and min(lows) < max(highs):
-        return min(lows), max(highs)
-    return None
-
-
-def _checked_window(window: Window) -> tuple[float, float]:
-    low, high = window
-    if low is None or high is None or not low < high:
-        raise DtomoError(f"window must be LOW:HIGH with LOW below HIGH, not {window!r}.")
-    return low, high

@@ -88,7 +88,7 @@ def complete_the_levels(image: str, written: volume.Pyramid, workspace: Workspac
 
 def levels_in(image: str) -> list[StoredArray]:
     """The levels that have been written, from the full size down."""
-    count = len(volume.level_shapes(StoredArray(f"{image}/0").shape))
+    count = len(volume.level_shapes(StoredArray(f"{image}/0").shape[-3:]))
     locations = (f"{image}/{level}" for level in range(count))
     return [StoredArray(location) for location in takewhile(lambda at: files.exists(f"{at}/zarr.json"), locations)]
 
@@ -123,10 +123,10 @@ def _shrink(region: Region, finer: StoredArray, coarser: StoredArray) -> None:
     coarser[region] = volume.halved(finer[source])
 
 
-def preview_level(image: str) -> StoredArray:
+def preview_level(image: str, largest_side: int = LARGEST_PREVIEW_SIDE) -> StoredArray:
     """The finest level that a picture can show."""
     levels = levels_in(image)
-    return next((level for level in levels if max(level.shape) <= LARGEST_PREVIEW_SIDE), levels[-1])
+    return next((level for level in levels if max(level.shape[-3:]) <= largest_side), levels[-1])
 
 
 def slice_picture(values: np.ndarray) -> bytes:

@@ -68,6 +68,7 @@ class Plan:
     has_checkpoints: bool = True
     may_grow: bool = False  # once the scan has been read
     has_parallel_sweeps: bool = False
+    time_steps: int = 1  # of a series, each of which goes by this plan
 
     @property
     def way(self) -> str:
@@ -128,10 +129,9 @@ class Plan:
 
     @property
     def seconds(self) -> float:
-        around = max(1.0, slowness()) * (
-            self.around_seconds + self.fixed_seconds
-        )  # a quicker core starts no sooner, and has the same disk
-        return around + (self.iterations + self.start_steps) * self.iteration_seconds
+        # A quicker core starts no sooner, and has the same disk.
+        around = max(1.0, slowness()) * (self.time_steps * self.around_seconds + self.fixed_seconds)
+        return around + self.time_steps * (self.iterations + self.start_steps) * self.iteration_seconds
 
     @property
     def share(self) -> float:
@@ -189,7 +189,7 @@ class Plan:
             `block_bytes` and the `files` that they make; the `workers`, their `threads` and the `threads_a_task`; the
             `way` of running, which is "in memory", "slab by slab" or "streaming", with the number of `slabs` that are
             solved apart and whether the state is `streaming`; and the `memory_bytes` on all workers, `scratch_bytes`,
-            `iteration_seconds` and `seconds` in all that are expected.
+            `iteration_seconds` and `seconds` in all that are expected. The seconds count all `time_steps`.
 
         Examples
         --------
@@ -217,6 +217,7 @@ class Plan:
             "scratch_bytes": self.scratch_bytes,
             "iteration_seconds": self.iteration_seconds,
             "seconds": self.seconds,
+            "time_steps": self.time_steps,
         }
 
     def __repr__(self) -> str:
@@ -234,6 +235,8 @@ class Plan:
         ]
         if self.model is not None:
             lines.insert(1, f"Model      {self.model}")
+        if self.time_steps > 1:
+            lines.insert(0, f"Series     {self.time_steps} time steps. The time is for all, and the rest for each.")
         if self.may_grow:
             lines.append("An offset axis or an object wider than the view shows only later, and enlarges the grid.")
         return "\n".join(lines)

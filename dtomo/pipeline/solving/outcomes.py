@@ -111,6 +111,11 @@ def why_it_stopped(summary: Summary) -> str:
     return summary.get("stop_detail") or REASONS[summary["stop_reason"]]
 
 
+def how_it_ended(summary: Summary) -> str:
+    steps = "1 iteration" if summary["iterations"] == 1 else f"{summary['iterations']} iterations"
+    return f"{summary['method']} stopped after {steps}: {why_it_stopped(summary)}."
+
+
 def _why_it_was_counted(options: SolveOptions, tuning: Tuning) -> str:
     if options["rounds"]:
         return "it had taken the rounds that were asked for"

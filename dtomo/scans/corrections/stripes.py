@@ -1,7 +1,7 @@
 """Stripes in sinograms, which become rings. Their removal needs all views of a row."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -37,8 +37,11 @@ class Stripes(Correction):
         return cls() if options["remove_rings"] else None
 
     def apply(self, block: Block) -> None:
-        rotation = self.rotation and self.rotation._replace(angles_deg=self.rotation.angles_deg[block.views])
-        block.values = remove_stripes(block.values, rotation)
+        block.values = remove_stripes(block.values, self.of_views(block.views).rotation)
+
+    def of_views(self, views: slice | np.ndarray) -> Self:
+        rotation = self.rotation and self.rotation._replace(angles_deg=self.rotation.angles_deg[views])
+        return replace(self, rotation=rotation)
 
     def fingerprint(self) -> Mapping[str, object]:
         return {"remove_rings": True}

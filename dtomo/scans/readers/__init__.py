@@ -46,7 +46,7 @@ FORMATS = (
     "Nikon's .xtekct, GE's .pca and SkyScan's .log"
 )
 # A folder without a series of images stands for the one file in it that ends so.
-_WHOLE_SCANS = (".txrm", ".mrc", ".st", ".nx", ".nxs", ".h5", ".hdf5", ".hdf", ".hspy", ".mat")
+WHOLE_SCANS = (".txrm", ".mrc", ".st", ".nx", ".nxs", ".h5", ".hdf5", ".hdf", ".hspy", ".mat")
 
 
 def read(location: str, paths: Paths, *, has_angles: bool = False) -> RawScan:
@@ -114,7 +114,7 @@ def _read_folder(folder: str, paths: Paths, has_angles: bool) -> RawScan:
 
 
 def _only_scan_in(folder: str) -> str:
-    names = [name for name in listed(folder) if name.lower().endswith(_WHOLE_SCANS)]
+    names = [name for name in listed(folder) if name.lower().endswith(WHOLE_SCANS)]
     # Zeiss keeps the images by which it measures the drift in a file of their own.
     names = [name for name in names if not kind_of(name) and not name.lower().endswith("_drift.txrm")] or names
     if len(names) > 1:

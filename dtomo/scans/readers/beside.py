@@ -33,6 +33,13 @@ def counting_order(name: str) -> list[tuple[str, int]]:
     return key
 
 
+def is_named_like_angles(name: str) -> bool:
+    """A scan may be called tilt_series.npy, so of an array's name only a few words tell."""
+    if name.lower().endswith(".npy"):
+        return bool(re.search(r"(angles?|theta)(_deg|_rad)?\.npy$", name, re.IGNORECASE))
+    return bool(_ANGLE_FILE.search(name))
+
+
 def angle_file(*folders: str, stem: str = "") -> str | None:
     """One named like the images, by their `stem`, comes first. If several others could be meant, none is taken."""
     for folder in folders:

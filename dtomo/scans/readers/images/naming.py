@@ -116,6 +116,12 @@ def _words(name: str) -> set[str]:
     return set(re.findall(r"[^\W_]+", name.lower())) - {suffix[1:] for suffix in _FORMAT_RANKS}
 
 
+def is_only_about_references(name: str) -> bool:
+    """As flats_before and dark_02 are, and white_oak is not."""
+    kind = kind_of(name)
+    return kind is not None and _is_only_about(kind, name, set())
+
+
 def _is_only_about(kind: ReferenceKind, name: str, scan_words: set[str]) -> bool:
     """A neighbouring folder called white_oak is another scan."""
     for word in _words(KINDS[kind].sub(" ", name)) - scan_words:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO, Literal
 
 import numpy as np
 
@@ -17,23 +17,47 @@ from dtomo.store.ranged_files import open_binary
 if TYPE_CHECKING:
     import h5py
 
+MARKED_AS_OPEN = "already open for write"  # in HDF5's message
 SMALLEST_CHUNK = 1 << 14  # bytes. HDF5 is quicker than a loop in Python over smaller ones.
 
 
 @contextmanager
 def opened(location: str, cache_bytes: int | None = None) -> Iterator["h5py.File"]:
-    import h5py
     import hdf5plugin  # noqa: F401  (registers Bitshuffle, LZ4 and the rest, in whichever process reads)
 
     with ExitStack() as stack:
         source: str | BinaryIO = location
         if files.is_url(location):
             source = stack.enter_context(open_binary(location))
+        yield stack.enter_context(_file_of(source, cache_bytes))
+
+
+def _file_of(source: str | BinaryIO, cache_bytes: int | None) -> "h5py.File":
+    import h5py
+
+    try:
+        return h5py.File(source, "r", rdcc_nbytes=cache_bytes)
+    except OSError:  # shared file systems often refuse HDF5's lock
         try:
-            file = h5py.File(source, "r", rdcc_nbytes=cache_bytes)
-        except OSError:  # shared file systems often refuse HDF5's lock
-            file = h5py.File(source, "r", rdcc_nbytes=cache_bytes, locking=False)
-        yield stack.enter_context(file)
+            return h5py.File(source, "r", rdcc_nbytes=cache_bytes, locking=False)
+        except OSError as error:
+            if MARKED_AS_OPEN not in str(error):
+                raise
+    # Detectors write in SWMR mode, and such a file stays marked if its writer dies.
+    return h5py.File(source, "r", rdcc_nbytes=cache_bytes, locking=False, swmr=True)
+
+
+def writer_of(location: str) -> Literal["alive", "alive or dead"] | None:
+    """What a file shows of a program that is writing it. A lock dies with its holder, and a mark does not."""
+    import h5py
+
+    try:
+        h5py.File(location, "r").close()
+    except BlockingIOError:
+        return "alive"
+    except OSError as error:
+        return "alive or dead" if MARKED_AS_OPEN in str(error) else None
+    return None
 
 
 @dataclass(frozen=True)

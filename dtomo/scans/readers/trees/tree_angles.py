@@ -1,6 +1,7 @@
-"""The angles of the frames in a tree of datasets."""
+"""The angles and the times of the frames in a tree of datasets."""
 
 import re
+from datetime import datetime
 from posixpath import basename
 
 import numpy as np
@@ -8,11 +9,15 @@ import numpy as np
 from dtomo.scans.raw import Angles
 from dtomo.scans.readers.trees.dataset_tree import Dataset, Tree, names_references, nearest_first
 from dtomo.scans.readers.trees.tree_fields import Fields
-from dtomo.store.units import angle_unit, text_of
+from dtomo.store.units import angle_unit, seconds_in, text_of
 
 _STANDARD_ANGLES = re.compile(r"^/exchange[_\d]*/theta$|/sample/rotation_angle$")
 # From the most telling name to the least.
 _ANGLE_NAMES = (r"/rotation_angle$", r"/(theta|angles?(_deg|_rad)?)$", r"theta|angle|tilts?\b", r"rot|omega|phi")
+_TIME_NAMES = (
+    "(frame_|image_)?(start_time|time_?stamps?|times?)",
+    "(elapsed|acquisition)_times?|image_date|NDArrayTimeStamp",
+)
 
 
 def find_angles(tree: Tree, data: str, lengths: tuple[int, ...]) -> str | None:
@@ -79,12 +84,44 @@ def stated_angles(fields: Fields, path: str | None) -> Angles | None:
 
 def _frame_numbers(fields: Fields) -> np.ndarray | None:
     """Each view's number among those that were triggered, from 0."""
-    ids = fields.tree.datasets.get("/defaults/NDArrayUniqueId")
+    numbers = _of_the_views(fields, "NDArrayUniqueId")
+    if numbers is None or (np.diff(numbers) <= 0).any():
+        return None
+    return (numbers - numbers[0]).astype(np.int64)
+
+
+def _of_the_views(fields: Fields, name: str) -> np.ndarray | None:
+    """From one of areaDetector's lists, which have an entry for every frame, whichever dataset it went to."""
+    values = fields.tree.datasets.get(f"/defaults/{name}")
     places = fields.tree.datasets.get("/defaults/HDF5FrameLocation")
-    if ids is None or places is None or ids.size != places.size or not ids.is_numeric:
+    if values is None or places is None or values.size != places.size or not values.is_numeric:
         return None
     is_view = [text_of(place).strip("\0 ") == fields.data for place in np.ravel(places.values())]
-    numbers = np.ravel(ids.values()).astype(np.int64)[is_view]
-    if len(numbers) != len(fields.views) or (np.diff(numbers) <= 0).any():
+    if sum(is_view) != len(fields.views):
         return None
-    return numbers - numbers[0]
+    return np.ravel(values.values()).astype(np.float64)[is_view]
+
+
+def stated_times(fields: Fields) -> np.ndarray | None:
+    """When each view was taken, in seconds from the first."""
+    candidates = [_of_the_views(fields, "NDArrayTimeStamp")]
+    for path in fields.paths(*_TIME_NAMES):
+        dataset = fields.tree.datasets[path]
+        if dataset.size in (fields.count, len(fields.views)) and (seconds := _seconds_in(dataset)) is not None:
+            candidates.append(fields.of_views(seconds))
+    for times in candidates:
+        if times is not None and np.isfinite(times).all() and np.ptp(times) > 0 and (np.diff(times) >= 0).all():
+            return times - times[0]
+    return None
+
+
+def _seconds_in(dataset: Dataset) -> np.ndarray | None:
+    """Of numbers with a unit of time or with none, or of dates by ISO 8601."""
+    values = np.ravel(dataset.values())
+    if dataset.is_numeric:
+        unit = seconds_in(dataset.unit or "s")
+        return None if unit is None else (values - values[0]).astype(np.float64) * unit
+    try:
+        return np.array([datetime.fromisoformat(text_of(date).strip("\0 ")).timestamp() for date in values])
+    except (ValueError, OverflowError, OSError):
+        return None

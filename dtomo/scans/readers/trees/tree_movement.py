@@ -8,11 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dtomo.scans.heights import heights_among
 from dtomo.scans.raw import RawScan
 from dtomo.scans.readers.trees.tree_fields import Fields
 from dtomo.store.units import METERS, length_unit
 
 _NAMES = ("sample/[xyz]_translation", "data_shift_[xy]", "sample_image_shift_[xy]", "acquisition/sample_position_[xyz]")
+_STAGE_NAMES = (
+    "sample/{0}_translation|acquisition/sample_position_{0}",
+    "sample(_motor_stack)?/setup/(sample_)?{0}",
+    "sample/(sample_)?{0}",
+)
 SLIGHT = 0.2  # pixels
 SAMPLED_VIEWS = 24
 SAMPLED_VALUES = 1 << 24
@@ -26,6 +32,19 @@ class _Translation(NamedTuple):
     pixels: np.ndarray  # for each view, about their mean
 
 
+def set_stage(scan: RawScan, fields: Fields) -> None:
+    """Where the sample stood. NeXus calls the height y, and NXtomo's most used writer long called it z."""
+    for axis in "yz":
+        for path in fields.paths(*(name.format(axis) for name in _STAGE_NAMES)):
+            dataset = fields.tree.datasets[path]
+            unit = length_unit(dataset.unit)
+            if unit is None or not dataset.is_numeric or dataset.size not in (1, fields.count, len(fields.views)):
+                continue
+            values = fields.of_views(np.ravel(dataset.values()).astype(np.float64))
+            if np.isfinite(values).all():
+                scan.stage.setdefault(axis, np.broadcast_to(values * METERS[unit], len(fields.views)))
+
+
 def set_shifts(scan: RawScan, fields: Fields) -> None:
     translations = _translations(scan, fields)
     if not translations:
@@ -34,6 +53,8 @@ def set_shifts(scan: RawScan, fields: Fields) -> None:
     shifts = np.zeros((scan.frames.shape[0], 2))
     for path, pixels in translations:
         followed = _followed(scan, views, places - shifts[views], pixels)
+        if followed is None and heights_among(pixels, scan.frames.shape[1]):
+            continue  # which the scan tells of as it is opened, unless just one is taken
         if followed is None:
             scan.warn(
                 f"By {path} the sample moved by {np.ptp(pixels):.3g} pixels. That is not applied, since the frames do "

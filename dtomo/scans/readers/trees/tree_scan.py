@@ -8,7 +8,8 @@ import numpy as np
 
 from dtomo.errors import DtomoError
 from dtomo.scans.frames import ONE_SINOGRAM, STACK, Frames
-from dtomo.scans.raw import PlacedFlats, RawScan, ReferenceKind
+from dtomo.scans.raw import OnlyReferences, PlacedFlats, RawScan, ReferenceKind
+from dtomo.scans.readers.images.naming import is_only_about_references
 from dtomo.scans.readers.trees import axis_labels, tree_angles, tree_geometry, tree_levels, tree_movement
 from dtomo.scans.readers.trees.dataset_tree import (
     DARK_NAME,
@@ -42,6 +43,7 @@ def find_scan(tree: Tree, paths: Paths, container: str) -> RawScan:
     if paths.data:
         data, layout = _FoundFrames(tree.named(paths.data), layout="")
     else:
+        _refuse_only_references(tree)
         data, layout = _find_frames(tree)
     entry = tree.entry_of(data)
     frames = Frames.of(tree.datasets[data].open(), f"{data} in {tree.location}")
@@ -65,7 +67,9 @@ def find_scan(tree: Tree, paths: Paths, container: str) -> RawScan:
     tree_geometry.set_lengths(scan, fields)
     tree_geometry.set_flips(scan, fields)
     tree_geometry.name_the_rest(scan, fields)
+    tree_movement.set_stage(scan, fields)
     tree_movement.set_shifts(scan, fields)
+    scan.times = tree_angles.stated_times(fields)
     scan.notices += dict.fromkeys(tree.notices)
     return scan
 
@@ -93,6 +97,41 @@ def _set_angles(scan: RawScan, tree: Tree, fields: Fields, given: str | None) ->
             path = tree_angles.find_angles(fields.tree, fields.data, lengths=scan.frames.source.shape)
         scan.angles = tree_angles.stated_angles(fields, path)
     scan.is_tilt_series = "tilt" in (path or "").lower()
+
+
+def _refuse_only_references(tree: Tree) -> None:
+    """Some programs leave an empty dataset, or one of a single frame, in the place of the projections."""
+    images = [path for path, dataset in tree.datasets.items() if dataset.is_numeric and _are_images(dataset)]
+    references = [path for path in images if names_references(_own_name(path))]
+    if not references or tree.dangling:
+        return
+    width = tree.datasets[references[0]].shape[-1]
+    others = [tree.datasets[path].shape for path in images if path not in references]
+    if any(shape[0] > 1 and (len(shape) == 3 or width in shape) for shape in others):
+        return
+    found: dict[ReferenceKind, list[Frames]] = {}
+    for path in tree.unique(references):
+        kind: ReferenceKind = "darks" if DARK_NAME.search(_own_name(path)) else "flats"
+        found.setdefault(kind, []).append(Frames.of(tree.datasets[path].open(), path, image_is="frame"))
+    raise _only_references(tree, found)
+
+
+def _own_name(path: str) -> str:
+    """The dataset's name. NeXus calls them all data, and then the group tells, unless it is a sample like white_oak."""
+    group = basename(dirname(path))
+    if basename(path) == "data" and is_only_about_references(group):
+        return group
+    return basename(path)
+
+
+def _are_images(dataset: Dataset) -> bool:
+    return dataset.size > 0 and (len(dataset.shape) == 3 or (len(dataset.shape) == 2 and min(dataset.shape) > 1))
+
+
+def _only_references(tree: Tree, found: dict[ReferenceKind, list[Frames]]) -> OnlyReferences:
+    kinds = sorted(found, reverse=True)
+    flags = " and ".join(f"--{kind}" for kind in kinds)
+    return OnlyReferences(f"{tree.location} holds only {' and '.join(kinds)}, and no scan. Give it as {flags}.", found)
 
 
 def _find_frames(tree: Tree) -> _FoundFrames:
@@ -221,6 +260,9 @@ def _sort_by_image_keys(tree: Tree, path: str, scan: RawScan) -> np.ndarray:
     flats = np.flatnonzero(keys == FLAT)
     darks = np.flatnonzero(keys == DARK)
     if not len(views):
+        marked: dict[ReferenceKind, np.ndarray] = {"flats": flats, "darks": darks}
+        if found := {kind: [frames.take(numbers)] for kind, numbers in marked.items() if len(numbers)}:
+            raise _only_references(tree, found)
         raise DtomoError(f"{path} in {tree.location} marks no frame as a projection.")
     places = np.searchsorted(views, flats) - 0.5  # half a view before the next one
     scan.frames = frames.take(views)

@@ -1,0 +1,1 @@
+"""Many scans into one folder: finding and naming them, running what is left to do, and the contact sheet."""
