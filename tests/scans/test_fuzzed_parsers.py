@@ -15,7 +15,7 @@ import pytest
 import dtomo
 from dtomo.operators.matrix_files import read_matrix, read_vectors
 from dtomo.options import parsers
-from dtomo.pipeline.output.exporting import _box_of
+from dtomo.pipeline.output.parts import _box_of
 from dtomo.scans.readers.headers.angle_files import read_angles
 from dtomo.scans.readers.images.naming import gap_in, series_among
 from dtomo.scans.spans import span_of
