@@ -28,7 +28,8 @@ NAMES = (
     "commands",
     "scale",
 )
-BY_HAND = "whole.parallel", "whole.cone", "whole.cone_by_tv"  # which take up to hours, and run only if named
+# These take up to hours, and run only if named.
+BY_HAND = "whole.parallel", "whole.region", "whole.cone", "whole.cone_by_tv"
 DOCS = Path(__file__).parents[1] / "docs"
 
 

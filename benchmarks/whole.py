@@ -184,6 +184,31 @@ def parallel() -> Rows:
         yield row_for("The same by TV, killed half way and resumed", scan, "tv", is_killed=True)
 
 
+def region() -> Rows:
+    """A box of an eighth of each side, off the axis, beside the whole."""
+    box = np.s_[1100:1356, 500:756, 1200:1456]
+    as_text = ",".join(f"{span.start}:{span.stop}" for span in box)
+    with _folder() as folder:
+        _compile_the_kernels(parallel_scan(Path(folder), rows=16))
+        scan = parallel_scan(Path(folder))
+        whole, part = (scan.path.with_name(name) for name in ("whole.zarr", "part.zarr"))
+        for method in ("fbp", "tv"):
+            command = "reconstruct", scan.path, "--method", method, "--overwrite"
+            watched(*command, part, "--region", ":8,:64,:64", "--center", scan.geometry.center)  # its own kernels
+            of_the_box = watched(*command, part, "--region", as_text).seconds
+            print(f"{method}: the box takes {of_the_box:.1f} s", file=sys.stderr, flush=True)
+            of_the_whole = watched(*command, whole).seconds
+            wanted = zarr.open_array(whole / "0", mode="r")[box]
+            difference = np.linalg.norm(zarr.open_array(part / "0", mode="r")[:] - wanted) / np.linalg.norm(wanted)
+            shutil.rmtree(whole)
+            yield (
+                f"A box of 256³ in that parallel scan, by {method.upper()}",
+                f"{of_the_box:.0f} s, **{of_the_box / of_the_whole:.2f}** of the whole's {of_the_whole:.0f} s; "
+                f"its values differ by {difference:.1%}",
+                "0.1; 2%",
+            )
+
+
 def cone() -> Rows:
     with _folder() as folder:
         _compile_the_kernels(nikon_scan(Path(folder), 200, 314))

@@ -51,6 +51,8 @@ def draw_axes(given: Scan, picture: str, file_row: int | None, step: float) -> A
     from dtomo.plot.reports import axis_sheet
     from dtomo.plot.style import png_of
 
+    if given.circle is not None:
+        raise DtomoError("No row of a helix or of laminography makes a slice. Use dtomo preview --vary center.")
     if given.geometry.center is None or np.ndim(given.geometry.center):
         raise DtomoError("Only a circular scan with one axis has an axis to look for.")
     row = row_to_show(given) if file_row is None else given.row_at(file_row)

@@ -1,13 +1,16 @@
 """`dtomo.export`."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Unpack
+
+import numpy as np
 
 from dtomo.api.posteriors import Posterior
 from dtomo.api.recipes import with_recipe
 from dtomo.api.results import Result
 from dtomo.api.warning import warn
-from dtomo.array_types import Location
+from dtomo.array_types import ArraySource, Location
 from dtomo.errors import WARNING, DtomoError
 from dtomo.options.keywords import ExportKeywords
 from dtomo.options.option import checked
@@ -18,21 +21,24 @@ from dtomo.store import files
 from dtomo.store.records import ExportRecord
 
 Stored = Location | Result | Posterior
+Volume = Stored | ArraySource
 
 
 @with_options
-def export(volume: Stored | Sequence[Stored], target: Location, **options: Unpack[ExportKeywords]) -> ExportRecord:
-    """Write a finished volume as a TIFF stack, MRC or HDF5, a few slices at a time.
+def export(volume: Volume | Sequence[Volume], target: Location, **options: Unpack[ExportKeywords]) -> ExportRecord:
+    """Write a finished volume as TIFF, MRC, HDF5, NRRD, NIfTI, DICOM or raw with a .vgi, a few slices at a time.
 
     `level` and `region` give a smaller copy or a part, for a viewer that must hold all of a file in memory.
 
     Parameters
     ----------
-    volume : str, path, Result, Posterior or a sequence of those
-        A store that `reconstruct` or `sample_scan` wrote, or what they returned. Several get one grey window.
+    volume : str, path, Result, Posterior, array_like or a sequence of those
+        A store that `reconstruct` or `sample_scan` wrote, or what they returned, or an array of (z, y, x) with
+        `voxel_size`. Several get one grey window.
     target : str or path
-        A name that ends in .tif, .mrc or .h5, or a folder for one TIFF a slice. Several volumes get a file each, in
-        that folder or named after that name. So do the steps of a time series, but a .tif holds all as a hyperstack.
+        A name that ends in .tif, .mrc, .h5, .nrrd, .nii, .nii.gz or .raw, or a folder for one TIFF or DICOM file a
+        slice. Several volumes get a file each, in that folder or named after that name. So do the steps of a time
+        series, but a .tif holds all as a hyperstack.
 
     Returns
     -------
@@ -57,12 +63,23 @@ def export(volume: Stored | Sequence[Stored], target: Location, **options: Unpac
     return written
 
 
-def exported(volume: Stored | Sequence[Stored], target: Location, given: Mapping[str, object]) -> ExportRecord:
+def exported(volume: Volume | Sequence[Volume], target: Location, given: Mapping[str, object]) -> ExportRecord:
     volumes = volume if isinstance(volume, Sequence) and not isinstance(volume, str) else [volume]
     if not volumes:
         raise DtomoError("There is no volume to export.")
-    stores = [store_of(one) for one in volumes]
-    return exporting.export(stores, files.absolute(target), checked(ExportOptions, given))
+    return exporting.export(list(map(_store_or_array, volumes)), files.absolute(target), checked(ExportOptions, given))
+
+
+def _store_or_array(volume: Volume) -> str | ArraySource:
+    if isinstance(volume, ArraySource):
+        return volume
+    store = store_of(volume)
+    if store.lower().endswith(".npy") and not files.is_url(store) and os.path.isfile(store):
+        try:
+            return np.load(store, mmap_mode="r")
+        except (OSError, ValueError, EOFError) as error:
+            raise DtomoError(f"Cannot read {store}: {error}") from error
+    return store
 
 
 def store_of(volume: Stored) -> str:

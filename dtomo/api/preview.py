@@ -17,6 +17,7 @@ from dtomo.array_types import Location
 from dtomo.driver.control import Control
 from dtomo.driver.loading import Weights
 from dtomo.errors import DtomoError, duration
+from dtomo.operators import Operator
 from dtomo.options.keywords import PreviewKeywords, PreviewOptions
 from dtomo.options.option import checked
 from dtomo.options.signatures import with_options
@@ -25,6 +26,7 @@ from dtomo.pipeline import previewing
 from dtomo.pipeline.jobs.scan_costs import with_reading_and_writing
 from dtomo.pipeline.preparation import VolumeChoice
 from dtomo.pipeline.previewing import Panel, PreparedRows
+from dtomo.pipeline.previewing_paths import binned_copy
 from dtomo.pipeline.session import Session
 from dtomo.pipeline.solving.slabs.slab_plans import plan_for_a_scan
 from dtomo.scans.scan import Scan
@@ -126,6 +128,8 @@ def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[P
         location = picture_at(picture)
 
     weights = _weights(whole, volume, own)
+    if whole.circle is not None:
+        return _preview_of_a_path(scan, whole, replace(volume, follows_a_path=whole.has_a_path), options, location)
 
     session = Session(Control())
     folder = Temporary(None)
@@ -156,7 +160,8 @@ def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[P
     finally:
         folder.cleaner()
 
-    seconds = {key: _seconds_for(whole, volume, shown, panel, session) for key, panel in panels.items()}
+    A = volume.operator(whole.geometry, previewing.whole_layout(whole, volume, shown))
+    seconds = {key: _seconds_for(whole, A, panel, session) for key, panel in panels.items()}
     png = _drawn(panels, seconds, vary, f"{whole.name}, row {shown.file_row}")
     if location:
         write_picture(location, png)
@@ -182,6 +187,46 @@ def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[P
         filter=panels["fbp"].inputs.options["filter"] if "fbp" in panels else None,
         notices=session.control.notices + hints,
         findings=shown.prepared.summary["findings"],
+        _png=png,
+    )
+
+
+def _preview_of_a_path(
+    source: ScanLike, scan: Scan, volume: VolumeChoice, options: PreviewKeywords, location: str | None
+) -> Preview:
+    own = checked(PreviewOptions, with_arrays_read(options))
+    vary = own["vary"]
+    for name in ("slice", "filter", "smoothing", "vary" if vary != "center" else ""):
+        if options.get(name) is not None:
+            raise DtomoError(f"The preview of a helix or of laminography can vary the center, and takes no {name}.")
+    session = Session(Control())
+    folder = Temporary(None)
+    try:
+        copy = binned_copy(scan, volume.pads, _weights(scan, volume, own), folder.location, session)
+    finally:
+        folder.cleaner()
+    panels: dict[str | float, Panel] = {}
+    if vary:
+        panels.update(copy.by_center(previewing.CENTER_STEPS, session).items())
+    else:
+        panels.update(copy.by_method(session).items())
+
+    A = volume.operator(scan.geometry, volume.layout(scan.geometry)[0])
+    seconds = {key: _seconds_for(scan, A, panel, session) for key, panel in panels.items()}
+    png = _drawn(panels, seconds, vary, f"{scan.name}, binned by {copy.scan.binning[1]}")
+    if location:
+        write_picture(location, png)
+    return Preview(
+        images={key: panel.image for key, panel in panels.items()},
+        iterations={key: panel.iterations for key, panel in panels.items()},
+        seconds=seconds,
+        command=_command_for(source, {**options, "center": copy.center} if vary else options),
+        picture=location,
+        row=scan.file_row(scan.shape[1] // 2),
+        center=copy.center,
+        filter=None,
+        notices=session.control.notices,
+        findings=copy.prepared.summary["findings"],
         _png=png,
     )
 
@@ -232,8 +277,7 @@ def _row(scan: Scan, file_row: int | None) -> int:
     return row
 
 
-def _seconds_for(scan: Scan, volume: VolumeChoice, shown: PreparedRows, panel: Panel, session: Session) -> float | None:
-    A = volume.operator(scan.geometry, previewing.whole_layout(scan, volume, shown))
+def _seconds_for(scan: Scan, A: Operator, panel: Panel, session: Session) -> float | None:
     try:
         plan = plan_for_a_scan(A, panel.inputs, session.resources(), None)
     except DtomoError:  # it does not fit

@@ -13,7 +13,7 @@ from dtomo.store import header, replacing
 from dtomo.store.header import Header
 
 SCANS = "scans"  # the table in which single scans have theirs
-OF_ONE_SCAN = ("center", "adjust", "noise_norm")
+OF_ONE_SCAN = ("center", "adjust", "noise_norm", "region")
 UNRECORDED = (
     "The volume is from a release that did not record how its scan was opened. "
     "If it was made with --angles, --flats, --paganin, --align or the like, give those again."

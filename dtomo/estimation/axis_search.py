@@ -21,6 +21,7 @@ from dtomo.estimation.misfit.suspects import AXIS
 from dtomo.estimation.statistics import TINY
 from dtomo.estimation.subscan import Selection, Subscan, WeightedSinogram, subscan_of
 from dtomo.geometry import CircularGeometry, Geometry
+from dtomo.geometry.adjusting import axis_column_of, with_axis_in
 from dtomo.scans.scan import Scan
 
 MOST_BANDS = 8
@@ -60,8 +61,8 @@ class AxisEstimate:
     notices: list[str] = field(default_factory=list)
 
     def applied_to(self, geometry: Geometry) -> Geometry:
-        if geometry.circular and self.column is not None:
-            geometry = geometry.circular.replace(center=self.column)
+        if self.column is not None:
+            geometry = with_axis_in(self.column, geometry)
         return geometry.reversed() if self.is_reversed else geometry
 
 
@@ -71,7 +72,7 @@ def search(
     """Find the axis and the direction. `strengths` says how much of the object each row shows."""
     geometry = scan.geometry.circular
     if geometry is None:
-        return _direction_alone(scan, sinogram)
+        return _off_the_circle(scan, sinogram)
     if scan.center_is_stated:  # a header's axis is only what is fallen back on
         geometry = geometry.replace(center=None)
     if geometry.center_given and scan.direction_is_known:
@@ -80,15 +81,14 @@ def search(
     if geometry.is_cone and not _shows_a_fan(geometry, strengths):
         small = SmallScan.of_sinogram(scan, sinogram, COLUMNS_OF_A_VOLUME)
         if small.can_tell:
-            return _by_a_coarse_volume(scan, geometry, small)
+            return _by_a_coarse_volume(scan, small)
 
     selection = Selection(np.arange(geometry.views), _bands(geometry, strengths))
     subscan = subscan_of(WeightedSinogram(sinogram), geometry, selection)
     if geometry.shifts is not None:
         subscan = replace(subscan, values=_unshifted(subscan.values, geometry.shifts))
     if not np.ptp(subscan.values, axis=2).any():
-        notice = f"The scan shows nothing to find the axis by, so it is taken to be {_assumed_place(scan)}."
-        return AxisEstimate(_assumed_column(scan), notices=[notice])
+        return AxisEstimate(_assumed_column(scan), notices=[_nothing_to_go_by(scan)])
     if not geometry.center_given and not has_structure(subscan.values):
         raise DtomoError(
             f"Cannot find the rotation axis: {scan.name} shows only noise. Check the flats, or give --center."
@@ -107,19 +107,26 @@ def search(
         for each, axis in ((steady, as_given), (steady.reversed(), as_reversed))
     )
     is_reversed, notice = fits_reversed(
-        given, the_other_way, axis_is_guessed=as_given.confidence == as_reversed.confidence == 0
+        scan, given, the_other_way, axis_is_guessed=as_given.confidence == as_reversed.confidence == 0
     )
     best = as_reversed if is_reversed else as_given
     return replace(best, is_reversed=is_reversed, notices=[*best.notices, notice])
 
 
-def _direction_alone(scan: Scan, sinogram: ArraySource) -> AxisEstimate:
-    """The direction of a scan whose header makes it a `VectorGeometry`, as a tilted axis does."""
-    if scan.direction_is_known:
-        return AxisEstimate(None)
-    small = SmallScan.of_sinogram(scan, sinogram)
-    is_reversed, notice = fits_reversed(*(Model(each, each.geometry({})) for each in (small, small.reversed())))
-    return AxisEstimate(None, is_reversed=is_reversed, notices=[notice])
+def _off_the_circle(scan: Scan, sinogram: ArraySource) -> AxisEstimate:
+    """No few rows of a helix or of laminography make a slice. Vectors that a user or a header gave have their axis."""
+    column = None if scan.circle is None else _assumed_column(scan)
+    if scan.center_is_given and scan.direction_is_known:
+        return AxisEstimate(column)
+    small = SmallScan.of_sinogram(scan, sinogram, COLUMNS_OF_A_VOLUME)
+    if not small.can_tell and not scan.center_is_given:
+        return AxisEstimate(column, notices=[_nothing_to_go_by(scan)])
+    found = _by_a_coarse_volume(scan, small)
+    return found if scan.circle else replace(found, column=None)
+
+
+def _nothing_to_go_by(scan: Scan) -> str:
+    return f"The scan shows nothing to find the axis by, so it is taken to be {_assumed_place(scan)}."
 
 
 def _shows_a_fan(geometry: CircularGeometry, strengths: np.ndarray | None) -> bool:
@@ -130,26 +137,26 @@ def _shows_a_fan(geometry: CircularGeometry, strengths: np.ndarray | None) -> bo
     return bool(is_near and strengths[geometry.level_row] >= USEFUL_ROW * strengths.max())
 
 
-def _by_a_coarse_volume(scan: Scan, geometry: CircularGeometry, small: SmallScan) -> AxisEstimate:
-    """The axis and the direction of a cone whose rows all slant through the object."""
+def _by_a_coarse_volume(scan: Scan, small: SmallScan) -> AxisEstimate:
+    """The axis and the direction of a scan whose rows all slant through the object."""
     fits = []
     for each in [small] if scan.direction_is_known else [small, small.reversed()]:
-        fit = about_its_axis(each, axis_is_known=geometry.center_given)
-        fits.append(fit if geometry.center_given else min(fit, fitted(fit, [AXIS]), key=lambda fit: fit.misfit))
+        fit = about_its_axis(each, axis_is_known=scan.center_is_given)
+        fits.append(fit if scan.center_is_given else min(fit, fitted(fit, [AXIS]), key=lambda fit: fit.misfit))
     is_reversed = False
     notices = []
     if not scan.direction_is_known:
-        is_reversed, notice = fits_reversed(fits[0].model, fits[1].model)
+        is_reversed, notice = fits_reversed(scan, fits[0].model, fits[1].model)
         notices.append(notice)
-    if geometry.center_given:
-        return AxisEstimate(geometry.center, is_reversed=is_reversed, notices=notices)
+    if scan.center_is_given:
+        return AxisEstimate(_assumed_column(scan), is_reversed=is_reversed, notices=notices)
 
     fit = fits[is_reversed]
     column = _assumed_column(scan) + fit.values["center"] / scan.binning[1]
     beside = tried(fit.scan, {"center": fit.values["center"] + small.file_pixels}, moves_the_axis=False)
     # The misfit grows with the square of the axis's error. A part of what is left of it may be such an error.
     error = BIAS * np.sqrt(fit.misfit / max(beside.misfit - fit.misfit, 1e-3 * fit.misfit + TINY)) * small.file_pixels
-    confidence = confidence_of(1.0, error / scan.binning[1], geometry.shape[2])
+    confidence = confidence_of(1.0, error / scan.binning[1], scan.shape[2])
     axis = _told(scan, Axis(column, confidence, "the best fit of a coarse volume"))
     return replace(axis, is_reversed=is_reversed, notices=[*axis.notices, *notices])
 
@@ -173,8 +180,10 @@ def _bands(geometry: CircularGeometry, strengths: np.ndarray | None) -> list[sli
 
 def _assumed_column(scan: Scan) -> float:
     """The axis that was given, or else the middle of the uncropped detector, as a column of the sinogram."""
-    assert scan.file_geometry.center is not None
-    return float((scan.file_geometry.center - scan.file_column(0)) / scan.binning[1])
+    center = scan.file_geometry.center
+    if center is None:
+        center = axis_column_of(scan.file_geometry)
+    return float((center - scan.file_column(0)) / scan.binning[1])
 
 
 def _assumed_place(scan: Scan) -> str:
@@ -241,10 +250,13 @@ def rough_axis(subscan: FileSubscan) -> float:
     return (axis.column + 0.5) * subscan.coarseness - 0.5
 
 
-def fits_reversed(as_given: Model, as_reversed: Model, *, axis_is_guessed: bool = False) -> tuple[bool, str]:
-    """Whether the second of two models clearly predicts unseen views better, and a notice that says so."""
+def fits_reversed(
+    scan: Scan, as_given: Model, as_reversed: Model, *, axis_is_guessed: bool = False
+) -> tuple[bool, str]:
+    """Whether the second of two models predicts unseen views better, and a notice. A tie goes to the scanner."""
+    usual = "taken as reversed, as is usual for this scanner" if scan.is_likely_reversed else "kept as given"
     if not as_given.scan.can_tell:
-        return False, "The scan is too small to tell its direction of rotation, which is kept as given."
+        return scan.is_likely_reversed, f"The scan is too small to tell its direction of rotation, which is {usual}."
     ratio = with_another_geometry(as_given, as_reversed.geometry)
     share = BETTER_DESPITE_A_GUESSED_AXIS if axis_is_guessed else CLEARLY_BETTER
     solved = "one slice" if as_given.scan.values.shape[2] == 1 else "a coarse volume"
@@ -253,7 +265,9 @@ def fits_reversed(as_given: Model, as_reversed: Model, *, axis_is_guessed: bool 
         return True, f"The direction of rotation that fits is reversed: {evidence}"
     if ratio > 1 / share:
         return False, f"The direction of rotation that fits is as given: {evidence}"
-    notice = f"Both directions of rotation fit alike, so it is kept as given: {evidence}"
+    notice = f"Both directions of rotation fit alike, so it is {usual}: {evidence}"
+    if scan.is_likely_reversed:
+        return True, notice
     turning = as_given.energy(as_given.scan.values)
     whole = replace(as_given, ignores_the_beam=False).energy(as_given.scan.values)
     if turning < max(ROUND * whole, 4 * as_given.energy(as_given.scan.noise)):  # then both give the same volume

@@ -46,6 +46,12 @@ class FileSubscan(Subscan):
         """`values`, with every `coarseness` columns averaged."""
         return binned(self.values, (1, self.coarseness))
 
+    @property
+    def likeliest_small(self) -> SmallScan:
+        """The small copy, in the scanner's own sense of rotation."""
+        assert self.small is not None
+        return self.small.reversed() if self.scan.is_likely_reversed else self.small
+
     def of_views(self, places: np.ndarray) -> Self:
         small = self.small
         if small is not None:

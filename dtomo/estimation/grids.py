@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from dtomo.array_types import Region, ShapeLike
 from dtomo.estimation.air import LEFT, PEAK, RIGHT
 from dtomo.geometry import CircularGeometry, Geometry, Grid
-from dtomo.geometry.coverage import is_offset_axis, seen_radius
+from dtomo.geometry.coverage import is_near_a_side, is_offset_axis, seen_radius
+from dtomo.geometry.paths import Path
 from dtomo.operators.choosing import grid_for
 
 AT_THE_SIDE = 0.06  # of a row's peak: more than that at a side is the object, and not a drift of the flats
@@ -22,6 +23,8 @@ MOST_WIDENING = 2.0
 SPARE_WIDTH = 1.15  # the factor on the object's estimated radius
 SPARE_DEPTH = 1.2  # the factor on how far behind the axis a cone's rays are followed
 MOST_RADIUS = 0.68  # of the source's distance. Under 1/√2, so that the source stays outside the grid's corners.
+LEAST_TIP_OF_A_PLATE = np.radians(10)  # an axis is tipped further only for an object that is flat
+WIDER_THAN_THE_VIEW = "The object is wider than the view, so it is solved on a padded grid and cropped back."
 ROUNDING = 1e-6  # voxels that are missing by rounding alone, and call for no margin
 
 
@@ -60,6 +63,42 @@ def kept_grid(geometry: Geometry, volume_shape: ShapeLike | None, voxel_size: Ar
     return grid_for(geometry, shape, voxel_size)
 
 
+def along_a_path(
+    geometry: Geometry, volume_shape: ShapeLike | None, voxel_size: ArrayLike | None, levels: np.ndarray | None
+) -> tuple[Layout, list[str]]:
+    """The layout for a helix or for laminography, and notices. Without `levels`, the object is taken to be in view."""
+    path = Path.of(geometry)
+    pixel = geometry.pixel_at_axis
+    columns = geometry.detector_shape[1]
+    is_offset = is_near_a_side(path.radius / pixel - columns / 2, columns)
+    if volume_shape is None:
+        width = 2 * path.radius if is_offset else columns * pixel
+        voxel = grid_for(geometry, (1, 1, 1), voxel_size).voxel
+        lengths = path.seen_height, width, width
+        volume_shape = [max(1, round(length / size)) for length, size in zip(lengths, voxel, strict=True)]
+    kept = replace(grid_for(geometry, volume_shape, voxel_size), z_middle=path.middle)
+    if levels is None:
+        return Layout(kept), []
+
+    strong = levels[levels[:, PEAK] > STRONG_ROW * levels[:, PEAK].max()]
+    at_the_sides = (abs(strong[:, [LEFT, RIGHT]]) / strong[:, [PEAK]]).max(axis=0, initial=0)
+    share = float(at_the_sides.min() if is_offset else at_the_sides.max())
+    is_a_plate = path.tip > LEAST_TIP_OF_A_PLATE
+    radius = kept.radius
+    if is_a_plate and (share > AT_THE_SIDE or _reaches_an_end(levels)):
+        # The detector's first and last rows meet a plate far from the axis.
+        footprint = float(np.hypot(path.radius, path.height / 2 / np.sin(path.tip)))
+        radius = min(SPARE_WIDTH * footprint, MOST_WIDENING * path.radius)
+    elif share > AT_THE_SIDE:
+        radius = path.radius * _widening(share)
+    radius = max(kept.radius, min(radius, MOST_RADIUS * path.source_to_axis))
+    sides = max(0, ceil((radius - kept.radius) / min(kept.voxel[1:]) - ROUNDING))
+    ends = 0
+    if not is_a_plate and _reaches_an_end(levels):
+        ends = max(0, ceil((path.height_of_the_rays(radius) / kept.voxel[0] - kept.shape[0]) / 2))
+    return Layout(kept, (ends, sides)), [WIDER_THAN_THE_VIEW] if sides else []
+
+
 def padded(whole: Geometry, kept: Grid, levels: np.ndarray | None) -> tuple[Layout, list[str]]:
     """The margins that `kept` needs, and notices for the user.
 
@@ -79,7 +118,7 @@ def padded(whole: Geometry, kept: Grid, levels: np.ndarray | None) -> tuple[Layo
         share = _share_at_the_sides(geometry, levels)
         if share > AT_THE_SIDE:
             radius = seen_radius(geometry) * pixel * _widening(share)
-            notices.append("The object is wider than the view, so it is solved on a padded grid and cropped back.")
+            notices.append(WIDER_THAN_THE_VIEW)
 
     ends = 0
     if geometry.is_cone:

@@ -195,7 +195,8 @@ def _searched(pair: tuple[Part, Part], first: _Changes, second: _Changes, scale:
 
     nothing = _Peak(0.0, 0.0, np.zeros(3))
     for is_allowed, lead in ranges:
-        best, *rivals = *_peaks(scores, is_allowed), nothing, nothing
+        peaks = [*_peaks(scores, is_allowed), nothing, nothing]
+        best, rivals = peaks[0], peaks[1:]
         repeats = any(rival.score > ALIKE for rival in rivals)
         lead = BETTER if best.score > ALIKE else lead
         if best.score >= LEAST_SCORE and best.evidence > lead * rivals[0].evidence and not repeats:

@@ -8,7 +8,7 @@ from dtomo.estimation.file_subscan import FileSubscan, affordable_views, subscan
 from dtomo.estimation.misfit.fitting import LEAST_SHARE, explained, tried
 from dtomo.estimation.misfit.search import diagnosed
 from dtomo.estimation.misfit.suspects import AXIS
-from dtomo.geometry.adjusting import PARAMETERS, as_text, can_stay_circular, only, rounded
+from dtomo.geometry.adjusting import PARAMETERS, can_stay_circular, only, rounded
 from dtomo.scans.scan import Scan
 
 COLUMNS = 48  # of the copy. A check must be quick, and this may take a minute.
@@ -26,7 +26,7 @@ def refined(scan: Scan, executor: Executor) -> Scan:
     if not by:
         scan.notes.append("Refined: no change to the geometry fits the data better, so it stays as it is.")
         return scan
-    flags = f"--adjust {as_text(scan.adjusted(by).adjustment)}"
+    flags = scan.flag_to_adjust(by)
     if not scan.direction_is_known:
         flags += f" --direction {'reversed' if is_reversed else 'as-given'}"
         scan = replace(scan, direction_is_known=True)
@@ -42,7 +42,7 @@ def _what_fits(subscan: FileSubscan) -> tuple[dict[str, float], bool, float] | N
     if subscan.small is None or not subscan.small.can_tell:
         return None
     diagnosis = diagnosed(
-        subscan.small,
+        subscan.likeliest_small,
         axis_is_known=False,
         direction_is_known=scan.direction_is_known,
         is_a_check=False,
@@ -58,7 +58,7 @@ def _what_fits(subscan: FileSubscan) -> tuple[dict[str, float], bool, float] | N
     ]
     wanted = {name for suspect in suspects for name in suspect.parameters}
     by = only(fit.values, wanted)
-    if not can_stay_circular(scan.file_geometry, wanted):  # no run will search for this axis
+    if not can_stay_circular(scan.file_geometry, wanted):  # so that no run need search for the axis
         by["center"] = fit.values["center"] * (bool(wanted) or abs(fit.values["center"]) > LEAST_CHANGE)
     before = diagnosis.as_stated if scan.file_geometry.circular else tried(subscan.small, {}, moves_the_axis=False)
     return rounded(by), diagnosis.is_reversed, max(0.0, 1 - fit.misfit / before.misfit)

@@ -19,6 +19,7 @@ PARAMETERS = {
     "center-row": "rows that the source is level with further on",
     "roll": "the axis's angle in the detector's plane",
     "tip": "the axis's angle towards the beam",
+    "rise": "rows at the axis that the source and the detector rise in one turn, as in a helix",
     "yaw": "the detector's angle about the axis, as when the source stands to one side",
     "fan": "what a nearer source adds to the fan, to either side",
     "span": "what the last angle lies further on, and the others in proportion",
@@ -36,7 +37,7 @@ PARAMETERS = {
     "slip-at": "that view",
 }
 # A circular geometry has no place for these.
-OFF_THE_CIRCLE = ("roll", "tip", "yaw", "drift-up", "bend-up", "slip-up")
+OFF_THE_CIRCLE = ("roll", "tip", "rise", "yaw", "drift-up", "bend-up", "slip-up")
 PLACES = {"jump": "jump-at", "slip-across": "slip-at", "slip-up": "slip-at"}  # of the changes that are sudden
 FARTHEST_SOURCE = 1e4  # half widths of the view. Rays from further away are parallel.
 
@@ -76,7 +77,7 @@ def adjusted(geometry: Geometry, by: Adjustment) -> Geometry:
 
 def can_stay_circular(geometry: Geometry, names: Collection[str]) -> bool:
     """Whether a scan stays circular with these changes, once its frames are turned and shifted to suit."""
-    return geometry.circular is not None and {"tip", "yaw"}.isdisjoint(names)
+    return geometry.circular is not None and {"tip", "rise", "yaw"}.isdisjoint(names)
 
 
 def as_text(by: Adjustment) -> str:
@@ -101,6 +102,26 @@ def angles_of(geometry: Geometry) -> np.ndarray:
         return geometry.angles_deg
     x, y, _ = Instrument.of(geometry).ahead.T
     return np.degrees(np.unwrap(np.arctan2(-x, y)))
+
+
+def turns_of(geometry: Geometry) -> np.ndarray:
+    """How many turns each view comes after the middle of the scan."""
+    angles = np.unwrap(angles_of(geometry), period=360)
+    return (angles - (angles[0] + angles[-1]) / 2) * np.sign(angles[-1] - angles[0]) / 360
+
+
+def axis_column_of(geometry: Geometry) -> float:
+    """The column in which the central ray lands, which passes through the axis."""
+    _, middle, column_step, _ = geometry.vectors().reshape(-1, 4, 3).swapaxes(0, 1)
+    off_the_middle = _dot(Instrument.of(geometry).foot - middle, column_step) / _dot(column_step, column_step)
+    return float((geometry.detector_shape[1] - 1) / 2 + np.median(off_the_middle))
+
+
+def with_axis_in(column: float | list[float] | np.ndarray, geometry: Geometry) -> Geometry:
+    """The geometry with its detector moved, so that the axis falls in this column."""
+    if geometry.circular:
+        return geometry.circular.replace(center=column)
+    return adjusted_views(geometry, {"center": float(np.mean(column)) - axis_column_of(geometry)})
 
 
 def angle_errors(angles_deg: np.ndarray, by: Adjustment) -> np.ndarray:
@@ -183,6 +204,8 @@ def adjusted_views(geometry: Geometry, by: Adjustment) -> VectorGeometry:
     sideways = _unit(np.cross(ahead, [0, 0, 1]))
     source, middle, column_step, row_step = _rotated(from_the_pivot, sideways, -by.get("tip", 0))
 
+    if by.get("rise"):
+        pivot = pivot + by["rise"] * geometry.pixel_at_axis * turns_of(geometry)[:, None] * [0, 0, 1]
     vectors = np.hstack([source + pivot * is_cone, middle + pivot, column_step, row_step])
     vectors = turned_about_z(vectors, np.radians(angle_errors(angles_of(geometry), by)))
     return VectorGeometry(vectors, geometry.detector_shape, beam="cone" if is_cone else "parallel")

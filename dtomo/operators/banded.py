@@ -4,7 +4,7 @@ Neighbouring bands overlap, and A·x adds the overlaps, so the slabs bear on the
 or memory forces thinner ones, they follow from the shapes alone and not from the number of workers.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import pairwise, product
@@ -20,7 +20,7 @@ from dtomo.blocks.nodes import Block, lazy
 from dtomo.blocks.regions import add_overlaps, region_of
 from dtomo.blocks.space import extent, slices_between
 from dtomo.blocks.vector import Arguments, entrywise
-from dtomo.geometry import ConeBeam, Grid
+from dtomo.geometry import ConeBeam
 from dtomo.kernels import cone, fdk, rays
 from dtomo.kernels.coordinates import Beam
 from dtomo.operators.projector import Projector
@@ -33,6 +33,7 @@ VALUE_BYTES = 4  # float32
 LEAST_SLICES_FOR_LANES = 4
 WORTH_A_TEAM_SECONDS = 60  # of a product on one core
 ROUNDING_ROWS = 1e-6  # widens a band, so that rounding cannot cost it a row
+MOST_VIEWS_OF_A_STRETCH = 0.5  # of all views. Slabs that are seen by more are told apart by their rows.
 SECONDS_A_SAMPLE = {cone: 4e-10, rays: 2.5e-9}  # a sample is one voxel in one view
 
 
@@ -45,13 +46,37 @@ class Band(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BandedProjector(Projector):
-    """With several `view_parts` a task goes through the views in as many pieces, and holds only one at a time."""
+    """With several `view_parts` a task goes through the views in as many pieces, and holds only one at a time.
+
+    The slabs of a helix differ in their views and not in their rows, so its projections are cut into `stretches`.
+    """
 
     view_parts: int = field(default=1, metadata={"described": False})
+    stretches: int = field(default=1, metadata={"described": False})
 
     @property
     def _view_pieces(self) -> int:
-        return self.parts * self.view_parts
+        return self.stretches * self.parts * self.view_parts
+
+    def cuts(self, threads: int) -> Iterator[Self]:
+        return (cut._in_stretches() for cut in super().cuts(threads))
+
+    def worker_cuts(self, workers: int, threads: int) -> Iterator[Self]:
+        return (cut._in_stretches() for cut in super().worker_cuts(workers, threads))
+
+    def _in_stretches(self) -> Self:
+        slabs = len(self.domain.edges[0]) - 1
+        if self.geometry.circular or self._share_of_the_views > MOST_VIEWS_OF_A_STRETCH:
+            return replace(self, stretches=1)
+        return replace(self, stretches=min(slabs, max(1, self.views // self.parts)))
+
+    @property
+    def _share_of_the_views(self) -> float:
+        """That see a slab, on average."""
+        if self.geometry.circular:
+            return 1.0
+        seeing = [band.views.stop - band.views.start for band in self.bands if band]
+        return float(np.mean(seeing)) / len(self.rays.frames) if seeing else 1.0
 
     @cached_property
     def rays(self) -> RaySet:
@@ -71,7 +96,7 @@ class BandedProjector(Projector):
     @property
     def _band_rows(self) -> int:
         """The detector is cut into as many pieces as the volume."""
-        slabs = ceil(self.grid.shape[0] / self.slab)
+        slabs = ceil(self.grid.shape[0] / self.slab) if self.stretches == 1 else 1
         return ceil(self.geometry.detector_shape[0] / slabs)
 
     @cached_property
@@ -135,7 +160,7 @@ class BandedProjector(Projector):
             if band is None:
                 continue
             for piece, views in self._pieces_in(band):
-                home = number * self.parts + piece // self.view_parts
+                home = number * self.parts + piece // self.view_parts % self.parts
                 slab = region_of(x, (slices, slice(0, ny), slice(0, nx)), home)
                 corner = (slices.start, 0, 0)
                 block = lazy(
@@ -199,6 +224,16 @@ class BandedProjector(Projector):
             return [band.views]
         return [views for _, views in self._pieces_in(band)]
 
+    def slices_seen_in(self, band: Band) -> slice | None:
+        """The slices that these views and rows may pass through."""
+        thin = replace(self, slab=THINNEST_SLAB)
+        seen = [
+            slices
+            for slices, own in zip(slices_between(thin.domain.edges[0]), thin.bands, strict=True)
+            if own and _overlap(own.views, band.views) and _overlap(own.rows, band.rows)
+        ]
+        return slice(seen[0].start, seen[-1].stop) if seen else None
+
     def slab_and_band(self, slices: slice) -> tuple[Self, slice] | None:
         """For a circular cone: the projector of a slab by itself, and the detector rows that see it, if any do."""
         assert isinstance(self.geometry, ConeBeam)
@@ -210,12 +245,10 @@ class BandedProjector(Projector):
     def between(self, slices: slice, rows: slice) -> Self:
         """For a circular cone: the projector from some slices to some detector rows."""
         assert isinstance(self.geometry, ConeBeam)
-        nz, ny, nx = self.grid.shape
+        _, ny, nx = self.grid.shape
         geometry = self.geometry.windowed(range(rows.start, rows.stop), range(self.range.shape[2]), (1, 1))
-        thickness = slices.stop - slices.start
-        z_middle = self.grid.z_middle + (slices.start + slices.stop - nz) / 2 * self.grid.voxel[0]
-        grid = Grid((thickness, ny, nx), self.grid.voxel, z_middle)
-        return replace(self, geometry=geometry, grid=grid, slab=thickness, parts=1)
+        grid = self.grid.part((slices, slice(0, ny), slice(0, nx)))
+        return replace(self, geometry=geometry, grid=grid, slab=grid.shape[0], parts=1)
 
     def block_pattern(self) -> np.ndarray:
         pattern = np.zeros((len(self.range.homes), len(self.domain.homes)))
@@ -239,10 +272,10 @@ class BandedProjector(Projector):
         if self._kernels is not cone:
             return
         if self.block_slices:
-            yield replace(self, slab=self.block_slices, parts=1)
+            yield replace(self, slab=self.block_slices, parts=1)._in_stretches()
             return
         for slab in self._even_slabs(workers, SLAB_SIZES):
-            yield replace(self, slab=slab, parts=1)
+            yield replace(self, slab=slab, parts=1)._in_stretches()
 
     @property
     def wants_a_team(self) -> bool:
@@ -260,14 +293,16 @@ class BandedProjector(Projector):
 
     @property
     def cut(self) -> dict[str, int]:
-        if self.view_parts == 1:
-            return super().cut
-        return super().cut | {"view_parts": self.view_parts}
+        own = {"view_parts": self.view_parts, "stretches": self.stretches}
+        return super().cut | {name: count for name, count in own.items() if count > 1}
+
+    def with_cut(self, cut: Mapping[str, int | None]) -> Self:
+        return super().with_cut({"stretches": 1, **cut})
 
     @property
     def piece_bytes(self) -> int:
         """The most of a band that a task holds at once."""
-        pieces = 1 if self.view_parts == 1 else self._view_pieces
+        pieces = 1 if self.view_parts == 1 else self.parts * self.view_parts
         return max(self._band_bytes) // pieces
 
     @cached_property
@@ -285,7 +320,7 @@ class BandedProjector(Projector):
 
     @property
     def product_seconds(self) -> float:
-        views = self.range.shape[0]
+        views = self.range.shape[0] * self._share_of_the_views
         return SECONDS_A_SAMPLE[self._kernels] * views * self.domain.size * (self.systems or 1)
 
 

@@ -35,7 +35,8 @@ class FieldOfView:
         _, voxel_y, voxel_x = grid.voxel
         angles = np.sort(geometry.angles_deg)
         angles = angles[np.linspace(0, len(angles) - 1, min(len(angles), MOST_VIEWS)).round().astype(int), None]
-        y = ((ny - 1) / 2 - np.arange(ny)) * voxel_y
+        middle_y, middle_x = grid.off_axis
+        y = middle_y + ((ny - 1) / 2 - np.arange(ny)) * voxel_y
         lowest = np.full(ny, -np.inf)
         highest = np.full(ny, np.inf)
         for side, pixels in zip((-1, 1), reach, strict=True):
@@ -45,7 +46,7 @@ class FieldOfView:
             along_x = side * cosdg(angles) + spread * sindg(angles)
             along_y = side * sindg(angles) - spread * cosdg(angles)
             along_x[along_x == 0] = NEARLY_ZERO
-            limit = (distance - along_y * y) / along_x
+            limit = (distance - along_y * y) / along_x - middle_x
             highest = np.minimum(highest, np.where(along_x > 0, limit, np.inf).min(axis=0))
             lowest = np.maximum(lowest, np.where(along_x < 0, limit, -np.inf).max(axis=0))
         first = np.ceil(lowest / voxel_x + (nx - 1) / 2).clip(0, nx)

@@ -23,8 +23,8 @@ SAME_ANGLE_DEG = 2e-5  # as closely as float32 holds an angle
 
 
 def is_a_level_fan(geometry: ConeBeam, grid: Grid) -> bool:
-    """Whether all rays stay in the plane of a single slice."""
-    return geometry.detector_shape[0] == grid.shape[0] == 1 and geometry.center_row == 0
+    """Whether all rays stay in the plane of a single slice, which lies about the axis."""
+    return geometry.detector_shape[0] == grid.shape[0] == 1 and geometry.center_row == 0 and not grid.is_a_box
 
 
 @dataclass(frozen=True, eq=False, repr=False)

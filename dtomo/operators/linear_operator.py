@@ -1,8 +1,8 @@
 """What every operator offers. `shape`, `dtype`, `@`, `.T` and `to_scipy` are public, and the rest is not."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Generic, NamedTuple, NoReturn, Self, TypeVar, cast, overload
 
 import numpy as np
@@ -294,6 +294,10 @@ class Operator(ABC, Generic[SpaceKind]):
     def cut(self) -> dict[str, int]:
         """The fields that `cuts` chose, which a checkpoint keeps."""
         return {}
+
+    def with_cut(self, cut: Mapping[str, int | None]) -> Self:
+        """This operator with the `cut` that another had."""
+        return replace(self, **cut)  # type: ignore[type-var]
 
     def resident(self, evaluate: Evaluate) -> Self:
         """This operator with its stored blocks read, once, by the workers that will use them."""

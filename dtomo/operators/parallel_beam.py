@@ -46,6 +46,8 @@ class ParallelProjector(Projector):
         along_x = cosdg(geometry.angles_deg) * voxel_x / geometry.pixel_size
         along_y = -sindg(geometry.angles_deg) * voxel_y / geometry.pixel_size
         origin = geometry.axis_columns() - along_x * (nx - 1) / 2 - along_y * (ny - 1) / 2
+        y, x = self.grid.off_axis
+        origin += (x * cosdg(geometry.angles_deg) + y * sindg(geometry.angles_deg)) / geometry.pixel_size
         length = voxel_y * voxel_x / geometry.pixel_size / np.maximum(abs(along_x), abs(along_y))
         return self._in_subset(np.stack([origin, along_x, along_y, length], axis=1))
 

@@ -10,7 +10,16 @@ from dtomo.options.run_options import CallbackOption
 from dtomo.options.sample_options import NonlinearOptions, SampleOptions
 from dtomo.options.scan_options import ScanOptions
 from dtomo.options.solve_options import Filter, IterationOptions, RayWeights, Smoothing, SolveOptions
-from dtomo.options.volume_options import CenterOption, GridOptions, Model, Pad, VolumeOptions, VolumeShape, VoxelSize
+from dtomo.options.volume_options import (
+    CenterOption,
+    GridOptions,
+    Model,
+    Pad,
+    RegionOption,
+    VolumeOptions,
+    VolumeShape,
+    VoxelSize,
+)
 
 VARIED = ("center", "smoothing", "paganin")
 
@@ -27,7 +36,7 @@ class SolveKeywords(SolveOptions, RunKeywords, CallbackOption, total=False):
     pass
 
 
-class ResultOptions(SolveOptions, VolumeOptions, ScanOptions, SeriesOption, total=False):
+class ResultOptions(SolveOptions, VolumeOptions, RegionOption, ScanOptions, SeriesOption, total=False):
     """Those that say what is made of a scan, wherever that is done."""
 
 

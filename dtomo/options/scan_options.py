@@ -1,11 +1,12 @@
 """The options of `open_scan`, which every function that takes a scan shares."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from math import isfinite
 from numbers import Real
-from typing import TYPE_CHECKING, Annotated, SupportsIndex, TypedDict
+from typing import TYPE_CHECKING, Annotated, NamedTuple, SupportsIndex, TypedDict, cast
 
-from dtomo.errors import DtomoError, one_of, positive_number
+from dtomo.errors import DtomoError, one_of, positive_number, whole_number
 from dtomo.options import parsers
 from dtomo.options.option import Flag, Option, among, at_least
 
@@ -42,6 +43,19 @@ def roll_angle(name: str, value: object) -> float:
     return degrees
 
 
+def _pitch(name: str, value: object) -> float:
+    if (pitch := _finite(value)) is None:
+        raise DtomoError(f"{name} must be a length, not {value!r}.")
+    return pitch
+
+
+def _tip(name: str, value: object) -> float:
+    degrees = _finite(value)
+    if degrees is None or abs(degrees) >= 90:
+        raise DtomoError(f"{name} must be the degrees by which the axis is tipped, between -90 and 90, not {value!r}.")
+    return degrees
+
+
 def polynomial_or_auto(name: str, value: object) -> tuple[float, ...] | str | None:
     """The coefficients of p, p², …, or "auto". True and False switch the search on and off."""
     if value is False:
@@ -74,6 +88,29 @@ def values_by_name(name: str, value: object) -> dict[str, float]:
     if None in values.values():
         raise DtomoError(f"{name} must be names with numbers, such as tip=20,center=-1.5, not {value!r}.")
     return {key: number for key, number in values.items() if number}
+
+
+class RawFrames(NamedTuple):
+    """How the numbers lie in files without a header that dtomo knows."""
+
+    rows: int
+    columns: int
+    dtype: str = ""  # the files' size tells
+    header_bytes: int = 0
+
+
+def _raw_frames(name: str, value: object) -> RawFrames:
+    parts = re.split(r"\s*[,x×]\s*", value.strip()) if isinstance(value, str) else value
+    try:
+        rows, columns, *more = (int(part) if str(part).isdecimal() else part for part in cast(Iterable[str], parts))
+        dtype, header_bytes = *more, *("", 0)[len(more) :]
+        sides = whole_number(name, rows), whole_number(name, columns)
+        return RawFrames(*sides, getattr(dtype, "__name__", str(dtype)), whole_number(name, header_bytes, least=0))
+    except (DtomoError, TypeError, ValueError):
+        raise DtomoError(
+            f"{name} must be rows and columns, and perhaps a type and a header's bytes, as in 1024,2048,uint16,512, "
+            f"not {value!r}."
+        ) from None
 
 
 def _angle_unit(name: str, value: str) -> str:
@@ -128,6 +165,15 @@ class ScanOptions(TypedDict, total=False):
         ),
     ]
 
+    raw_frames: Annotated[
+        str | Sequence[int | str] | None,
+        Option(
+            "The shape of a frame in headerless .raw or .bin files, and perhaps its type and the bytes to skip.",
+            check=_raw_frames,
+            flag=Flag("ROWS,COLUMNS[,TYPE[,BYTES]]"),
+        ),
+    ]
+
     # Where things are in a tree of datasets
     data_path: Annotated[str | None, _dataset_of("frames")]
     flats_path: Annotated[str | None, _dataset_of("flats")]
@@ -161,6 +207,22 @@ class ScanOptions(TypedDict, total=False):
         Option("The distance from a cone's or fan's source to the detector.", check=positive_number),
     ]
     center_row: Annotated[float | None, Option("The row that a cone's central ray meets.")]
+    pitch: Annotated[
+        float | None,
+        Option(
+            "Of a helical scan: the rise in one turn, in the unit of the pixel size.",
+            check=_pitch,
+            flag=Flag("P", float),
+        ),
+    ]
+    laminography: Annotated[
+        float | None,
+        Option(
+            "Degrees that the rotation axis is tipped towards the beam. 0 is ordinary tomography.",
+            check=_tip,
+            flag=Flag("DEGREES", float),
+        ),
+    ]
     direction: Annotated[
         str | None,
         Option(

@@ -58,7 +58,7 @@ def _spelling(name: str, value: object) -> Spelt:
         return None
     if name in _WITH_COLONS:
         return ":".join("" if end is None else str(end) for end in value)
-    if flag.parse is not None or name == "axes":
+    if flag.parse is not None or name in ("axes", "raw_frames"):
         return ",".join(map(str, value))
     return None
 

@@ -6,10 +6,13 @@ from dtomo.options import parsers
 from dtomo.options.option import Flag, Option, among, at_least
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from numpy.typing import ArrayLike
 
     from dtomo.array_types import ShapeLike
     from dtomo.operators.matrix_sources import OperatorLike
+    from dtomo.options.scan_options import Span
 
 
 VolumeShape = Annotated[
@@ -55,4 +58,14 @@ class VolumeOptions(CenterOption, GridOptions, total=False):
     pad: Pad
     matrix: Annotated[
         "OperatorLike | None", Option("The matrix of one slice, in place of the projector.", flag=Flag("A.zarr"))
+    ]
+
+
+class RegionOption(TypedDict, total=False):
+    region: Annotated[
+        "str | Sequence[Span | None] | None",
+        Option(
+            "Reconstruct only this region of interest, such as 100:200,:,300:700, in voxels of the whole volume.",
+            flag=Flag("Z,Y,X"),
+        ),
     ]

@@ -50,9 +50,12 @@ class VolumeChoice:
     pads: bool = True
     pads_the_ends: bool = True  # of a cone. FDK makes each slice by itself, and has no use for that.
     model: str = "auto"
+    follows_a_path: bool = False  # a helix or a tipped axis, whose vectors by themselves have a cone's grid
 
     def layout(self, geometry: Geometry, levels: np.ndarray | None = None) -> tuple[grids.Layout, list[str]]:
         """The grids, and notices on how they were chosen. `levels` are those of `ingest`."""
+        if self.follows_a_path:
+            return grids.along_a_path(geometry, self.shape, self.voxel_size, levels if self.pads else None)
         kept = grids.kept_grid(geometry, self.shape, self.voxel_size)
         if not self.pads:
             return grids.Layout(kept), []
@@ -96,9 +99,9 @@ def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Ses
     for notice in axis.notices:
         session.control.notice(notice)
 
-    geometry = axis.applied_to(scan.geometry)
+    geometry = axis.applied_to(scan.with_other_signs(decisions.get("turned_signs", [])).geometry)
     ends, sides = decisions["margins"]
-    layout = grids.Layout(grids.kept_grid(geometry, volume.shape, volume.voxel_size), (ends, sides))
+    layout = replace(volume.layout(geometry)[0], margins=(ends, sides))
     center = None
     if axis.column is not None:
         center = np.round(scan.file_column(np.array(axis.column)), 9).tolist()
@@ -116,6 +119,8 @@ def prepare(scan: Scan, volume: VolumeChoice, workspace: Workspace, session: Ses
     }
     if "roll" in decisions:
         summary["roll"] = decisions["roll"]
+    if decisions.get("turned_signs"):
+        summary["turned_signs"] = decisions["turned_signs"]
     if scan.stage:
         summary["stage"] = {axis: float(meters.mean()) for axis, meters in scan.stage.items()}
     trusted = None
@@ -166,6 +171,11 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
 
     geometry = axis.applied_to(scan.geometry)
     layout, notices = volume.layout(geometry, report.levels)
+    if grids.WIDER_THAN_THE_VIEW in notices and len(scan.columns) + scan.binning[1] <= scan.frames.shape[2]:
+        notices.append(
+            "Warning: --columns cuts through the object, so the values may be far too high or too low. "
+            "For a detail with true values, give --region in its place."
+        )
     findings = checked.findings + report.findings(scan)
     if volume.matrix is None and not checked.doubts_the_angles:
         findings += [finding.record() for finding in coverage.check(geometry, layout.kept, report.levels, report.mass)]
@@ -184,6 +194,7 @@ def _read_and_search(scan: Scan, volume: VolumeChoice, workspace: Workspace, ses
         left_out_boxes=dead_boxes(scan),
         stored=what_is_stored(scan),
         roll=scan.roll.degrees,
+        turned_signs=list(scan.turned_signs),
         checked_every_view=checked.saw_every_view,
     )
     return scan
@@ -242,7 +253,7 @@ def suited_to(prepared: Prepared, given: SolveInputs, *, has_a_projector: bool =
         if given.options["method"] == "tv":
             trusted = replace(trusted, view_weight=VIEW_LEFT_TO_A_PRIOR)
         given = replace(given, weights=(trusted, *given.weights))
-    is_padded = any(prepared.layout.margins)
+    is_padded = any(prepared.layout.margins) and geometry.circular is not None
     if is_padded and given.x0 is None and given.mask is None and given.takes("x0"):
         # The rays leave the padding undetermined, and a start from zero would push its share into a bright rim.
         given = replace(given, x0=FilteredStart("coarse"))

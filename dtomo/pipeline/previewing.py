@@ -54,7 +54,7 @@ def _narrowed(scan: Scan, rows: list[int]) -> Scan:
     """The scan of some neighbouring rows of the sinogram."""
     if paganin := scan.correction(Paganin):
         scan = scan.with_corrections(replace(paganin, is_cut_off=True))
-    return replace(scan, rows=range(scan.file_row(rows[0]), scan.file_row(rows[-1] + 1)))
+    return scan.with_rows(slice(rows[0], rows[-1] + 1))
 
 
 @dataclass(frozen=True)
@@ -160,8 +160,7 @@ def _shows_something(scan: Scan, row: int) -> bool:
 def _circular(geometry: Geometry) -> CircularGeometry:
     if geometry.circular is None:
         raise DtomoError(
-            "A preview needs a parallel-beam or circular cone-beam scan, since no few rows of another make a slice. "
-            "Try reconstruct with --bin."
+            "A preview needs a circular scan, or one with --pitch or --laminography. Try reconstruct with --bin."
         )
     return geometry.circular
 

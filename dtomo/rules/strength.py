@@ -136,15 +136,15 @@ class SteeredStrength:
     """Total variation's strength, nudged at every step towards the one that leaves a residual of `level`.
 
     It is counted in units of the noise that Aᵀ carries into a voxel, `unit` · ‖r‖. Where the model cannot reach the
-    noise level the misfit acts as noise does, and the strength stays at `WEAKEST` of those units.
+    noise level the misfit acts as noise does, and the strength stays at `weakest` of those units.
     """
 
     level: PerSystem
     unit: float
+    weakest: float = 0.5
 
     # In those units.
     FIRST = 1.0
-    WEAKEST = 0.5
     STRONGEST = 100.0
 
     # A step multiplies the strength by level / ‖r‖, held between these two and raised to the power `GAIN`.
@@ -160,7 +160,7 @@ class SteeredStrength:
         ratio = self.level / np.maximum(norm, TINY_NORM)
         nudge = np.clip(ratio, self.LEAST_RATIO, self.LARGEST_RATIO) ** self.GAIN
         voxel_noise = self.unit * np.maximum(norm, self.level)
-        return np.clip(history["strength"][-1] * nudge, self.WEAKEST * voxel_noise, self.STRONGEST * voxel_noise)
+        return np.clip(history["strength"][-1] * nudge, self.weakest * voxel_noise, self.STRONGEST * voxel_noise)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,10 @@
 """A stack of images, which is read only when asked, and by whoever asks."""
 
-from collections.abc import Callable, Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
 from math import prod
 from typing import TYPE_CHECKING, Literal
 
@@ -172,6 +175,46 @@ class _Reversed:
         stored = list(region)
         stored[self.axis] = slice(length - wanted.stop, length - wanted.start)
         return np.flip(self.source[tuple(stored)], self.axis)
+
+
+@dataclass(frozen=True)
+class Concatenated:
+    """Several stacks or single images, as one stack. `starts` has each one's first frame, and then the count of all."""
+
+    parts: tuple[Frames, ...]
+    starts: tuple[int, ...]
+
+    @classmethod
+    def of(cls, parts: Mapping[str, Frames]) -> "Concatenated":
+        """From the parts by their names."""
+        (first_name, first), *_ = parts.items()
+        for name, part in parts.items():
+            if part.shape[1:] != first.shape[1:]:
+                raise DtomoError(f"The images of {name} are {part.shape[1:]}, but {first_name} has {first.shape[1:]}.")
+        return cls(tuple(parts.values()), (0, *accumulate(part.shape[0] for part in parts.values())))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.starts[-1], *self.parts[0].shape[1:]
+
+    @cached_property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*{part.dtype for part in self.parts})
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        """One image."""
+        return 1, *self.shape[1:]
+
+    def __getitem__(self, region: Region) -> np.ndarray:
+        frames, rows, columns = region
+        wanted = range(self.shape[0])[frames]
+        stacks = []
+        for number in range(bisect_right(self.starts, wanted.start) - 1, bisect_left(self.starts, wanted.stop)):
+            start = self.starts[number]
+            own = slice(max(0, wanted.start - start), wanted.stop - start)
+            stacks.append(self.parts[number].as_stored(own, rows)[..., columns])
+        return np.concatenate(stacks, dtype=self.dtype)
 
 
 class DaskFrames:

@@ -9,6 +9,7 @@ from dtomo.array_types import ArrayInput, Location
 from dtomo.blocks.executors import Executor
 from dtomo.errors import DtomoError
 from dtomo.geometry import Geometry
+from dtomo.geometry.adjusting import Adjustment
 from dtomo.options.scan_options import ScanOptions
 from dtomo.scans.angles import angles_in_degrees, shortest_sweeps, sweeps_of
 from dtomo.scans.corrections.alignment import Alignment
@@ -22,7 +23,15 @@ from dtomo.scans.corrections.roll import Roll
 from dtomo.scans.heights import ANOTHER_HEIGHT, heights_among
 from dtomo.scans.raw import Angles, RawScan
 from dtomo.scans.scan import Scan
-from dtomo.scans.scan_geometry import given_geometry, row_alignment, stated_geometry, unit_of_length
+from dtomo.scans.scan_geometry import (
+    PATH_FLAGS,
+    given_geometry,
+    row_alignment,
+    signs_in_doubt,
+    stated_geometry,
+    stated_path,
+    unit_of_length,
+)
 from dtomo.scans.scan_sources import read_source
 from dtomo.scans.signal import flat_field_of, some_frames
 from dtomo.scans.spans import span_of
@@ -72,6 +81,8 @@ def open_scan(
         geometry_is_given=geometry_is_given,
         # In parallel beam the other direction only mirrors the volume.
         direction_is_known=not geometry.is_cone or geometry_is_given or options["direction"] is not None,
+        turns_the_other_way=raw.turns_the_other_way and options["angles"] is None,
+        other_signs=signs_in_doubt(raw, options),
         center_is_stated=raw.center is not None and not geometry_is_given,
         files=raw.files,
         notes=raw.notices,
@@ -89,6 +100,8 @@ def open_scan(
     )
     if options["views"] is not None:
         scan = scan.with_views(span_of("--views", options["views"], scan.shape[0], takes_a_step=True))
+    if path := stated_path(raw, options, scan.file_geometry):
+        return _cropped_and_binned(_along(path, scan), options)
     if heights := _heights_of(scan):
         scan.notes.append(
             f"Warning: The file holds scans at {len(heights)} heights, and only slices that all of them see are right. "
@@ -99,6 +112,12 @@ def open_scan(
     if options["views"] is None:
         _tell_of_the_sweeps(scan)
     return _cropped_and_binned(_at_its_own_height(scan), options)
+
+
+def _along(path: Adjustment, scan: Scan) -> Scan:
+    """The scan as a helix, or with a tipped axis. Makers differ in the signs of both, so the checks try the others."""
+    other_signs = {origin: {name: -2 * path[name]} for name, origin in PATH_FLAGS.items() if name in path}
+    return replace(scan.adjusted(path), path=path, other_signs={**scan.other_signs, **other_signs})
 
 
 def _filled_borders(raw: RawScan, options: ScanOptions) -> FilledBorders | None:
@@ -145,7 +164,7 @@ def _at_its_own_height(scan: Scan) -> Scan:
     if np.ptp(rise) > height / 4:
         scan.notes.append(
             "Warning: The sample rises far, as in a helix, and only slices that all views see are right. "
-            "Take a part with --views, or see VectorGeometry."
+            "Take a part with --views, or give --pitch."
         )
     if scan.views is None or abs(rise.mean()) < ANOTHER_HEIGHT * height:
         return scan

@@ -83,6 +83,13 @@ class RawScan:
     is_upside_down: bool = False  # the rows are stored in reverse
     shifts: np.ndarray | None = None  # (view, 2): how far each image lies down and across from its place, in pixels
 
+    leaves_the_circle: str | None = None  # a sentence on what in the header says so
+    rise: float | None = None  # then from each view to the next, if that is stated and steady
+
+    turns_the_other_way: bool = False  # than its angles say by dtomo's convention, as this maker's scanners do
+    # For each setting whose sign no maker documents, the change to the geometry that the other sign would make.
+    other_signs: dict[str, dict[str, float]] = field(default_factory=dict)
+
     times: np.ndarray | None = None  # of each view, in seconds
     stage: dict[str, np.ndarray] = field(default_factory=dict)  # each view's y and z in meters. Either may be upwards.
 

@@ -1,6 +1,6 @@
 """An opened scan: where its frames are, its geometry, and its corrections, which it applies to any block of it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import ceil
@@ -14,7 +14,7 @@ from dtomo.blocks.nodes import Node
 from dtomo.blocks.space import edges_by_size, pieces_of, regions_between
 from dtomo.errors import DtomoError
 from dtomo.geometry import CircularGeometry, Geometry
-from dtomo.geometry.adjusting import OFF_THE_CIRCLE, Adjustment, adjusted, can_stay_circular, drift
+from dtomo.geometry.adjusting import OFF_THE_CIRCLE, Adjustment, adjusted, as_text, can_stay_circular, drift
 from dtomo.options.spelling import Spelt
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.scans.corrections.beam_levels import StatedBeam
@@ -34,6 +34,8 @@ PIECE_BYTES = 1 << 26
 VALUE_BYTES = 4  # frames are read as float32
 LARGEST_OVERDRAFT = 4  # times its budget that a piece may take, so as not to split a chunk of the source
 SLIGHT_OVERLAP = 2  # rows that neighbouring pieces both read, and that are not worth taller pieces
+
+LEAST_LAMINOGRAPHY_DEG = 5.0
 
 TILE_VALUES = 1 << 19
 VIEWS_A_TILE = 64  # that share the work on their flats
@@ -94,8 +96,12 @@ class Scan:
     unit: str | None = None
     geometry_is_given: bool = False
     direction_is_known: bool = True
+    turns_the_other_way: bool = False  # see `RawScan`, also for the next
+    other_signs: Mapping[str, Adjustment] = field(default_factory=dict)
+    turned_signs: tuple[str, ...] = ()  # those of them that the data have asked for
     center_is_stated: bool = False  # by a header, so that a run still searches for the axis
     adjustment: Adjustment = field(default_factory=dict)  # that has been made, as `--adjust` gives it
+    path: Adjustment = field(default_factory=dict)  # the part of that which --pitch or --laminography gave
     circle: CircularGeometry | None = None  # the file's geometry, if that adjustment has led off it
     files: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # the public name of its notices
@@ -138,9 +144,22 @@ class Scan:
         return self.mend
 
     @property
+    def is_likely_reversed(self) -> bool:
+        """Whether it is to be reversed unless the data speak against that."""
+        return self.turns_the_other_way and not self.direction_is_known
+
+    @property
+    def has_a_path(self) -> bool:
+        """Whether it is a helix or laminography, and not merely a circle with a flaw."""
+        return (
+            bool(self.path) or "rise" in self.adjustment or abs(self.adjustment.get("tip", 0)) >= LEAST_LAMINOGRAPHY_DEG
+        )
+
+    @property
     def center_is_given(self) -> bool:
         """Whether the user has said where the axis is."""
-        return self.file_geometry.center_given and not self.center_is_stated
+        is_given = (self.circle or self.file_geometry).center_given or "center" in self.adjustment
+        return is_given and not self.center_is_stated
 
     # Its corrections
 
@@ -195,15 +214,21 @@ class Scan:
             times=None if self.times is None else self.times[kept],
             stage={axis: meters[kept] for axis, meters in self.stage.items()},
             file_geometry=self.file_geometry.take_views(kept),
+            circle=self.circle and self.circle.take_views(kept),
             corrections=tuple(own.of_views(kept) for own in self.corrections),
             stated_beam=[replace(reading, ratios=reading.ratios[kept]) for reading in self.stated_beam],
         )
+
+    def with_rows(self, rows: slice) -> "Scan":
+        """The scan of some rows of the sinogram."""
+        return replace(self, rows=range(self.file_row(rows.start), self.file_row(rows.stop)))
 
     def centered(self, center: np.ndarray) -> "Scan":
         """The scan with its axis in this column of the file, or in one for each row."""
         if self.circle is not None:
             about_it = {name: value for name, value in self.adjustment.items() if name != "center"}
-            return replace(self, file_geometry=adjusted(self.circle.replace(center=center), about_it))
+            circle = self.circle.replace(center=center)
+            return replace(self, file_geometry=adjusted(circle, about_it), circle=circle, center_is_stated=False)
         geometry = self.file_geometry.circular
         if geometry is None:
             raise DtomoError("A VectorGeometry says itself where the axis is, and takes no center.")
@@ -230,6 +255,18 @@ class Scan:
             so_far = self.correction(Alignment) or Alignment(np.zeros((geometry.views, 2)))
             scan = scan.with_corrections(replace(so_far, shifts=so_far.shifts + rise[:, None] * [1, 0]))
         return scan
+
+    def flag_to_adjust(self, by: Adjustment) -> str:
+        """The `--adjust` that gives the scan these changes too."""
+        total = self.adjusted(by).adjustment
+        return f"--adjust {as_text({name: value - self.path.get(name, 0) for name, value in total.items()})}"
+
+    def with_other_signs(self, origins: Sequence[str]) -> "Scan":
+        """The scan as if its header had been read with the other sign for these settings."""
+        geometry = self.file_geometry
+        for origin in origins:
+            geometry = adjusted(geometry, self.other_signs[origin])
+        return replace(self, file_geometry=geometry, turned_signs=(*self.turned_signs, *origins))
 
     def without_frames(self) -> "Scan":
         """A copy that is light to send, for a task that reads the stored sinogram."""
@@ -408,6 +445,10 @@ class Scan:
                 f", source to axis {geometry.circular.source_to_axis:g}, "
                 f"source to detector {geometry.circular.source_to_detector:g}"
             )
+        if rise := self.adjustment.get("rise"):
+            facts["Pitch"] = f"{rise * self.file_geometry.pixel_at_axis:.6g}"
+        if tip := self.adjustment.get("tip"):
+            facts["Axis's tip"] = f"{tip:g}°"
         if geometry.angles_deg is not None:
             facts["Angles"] = f"{geometry.angles_deg.min():g}° to {geometry.angles_deg.max():g}°"
         facts["Pixel size"] = f"{geometry.pixel_size:g} {self.unit or '(no unit)'}"

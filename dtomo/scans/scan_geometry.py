@@ -6,6 +6,7 @@ import numpy as np
 
 from dtomo.errors import DtomoError
 from dtomo.geometry import ConeBeam, Geometry, ParallelBeam
+from dtomo.geometry.adjusting import turns_of
 from dtomo.geometry.vectors import with_tilted_axis
 from dtomo.options.scan_options import ScanOptions
 from dtomo.scans.corrections.alignment import Alignment
@@ -27,7 +28,10 @@ _GEOMETRY_OPTIONS = (
     "source_to_axis",
     "source_to_detector",
     "center_row",
+    "pitch",
+    "laminography",
 )
+PATH_FLAGS = {"rise": "--pitch", "tip": "--laminography"}  # by the adjustment that each makes
 
 
 def stated_geometry(raw: RawScan, options: ScanOptions, angles_deg: np.ndarray) -> Geometry:
@@ -140,8 +144,41 @@ def _with_tilt(cone: ConeBeam, raw: RawScan, options: ScanOptions) -> Geometry:
         raise DtomoError(f"--roll cannot go with an axis that leans towards the source, as that of {raw.name} does.")
     roll_deg = raw.roll_deg or 0.0
     raw.roll_deg = raw.center = None
+    raw.other_signs["the axis's tilt"] = {"tip": 2 * raw.tilt_deg}
+    if roll_deg:
+        raw.other_signs["the axis's roll"] = {"roll": -2 * roll_deg}
     raw.notices.append("So the scan is a VectorGeometry, whose axis is taken as stated, and is not searched for.")
     return with_tilted_axis(cone, raw.tilt_deg, roll_deg)
+
+
+def stated_path(raw: RawScan, options: ScanOptions, geometry: Geometry) -> dict[str, float]:
+    """The adjustment that makes a helix or laminography of a circular scan. It is empty for any other."""
+    pitch = options["pitch"]
+    if pitch is None and raw.leaves_the_circle and options["geometry"] is None:
+        if raw.rise is None:
+            advice = f"{raw.leaves_the_circle} If it is a helix, give its rise in one turn with --pitch."
+            if options["angles"] is None:
+                raise DtomoError(advice)
+            raw.warn(f"The scan is taken as a circle. {advice}")
+            return {}
+        pitch = _in_given_unit(raw.rise, raw, options)
+        assert pitch is not None
+        pitch *= (geometry.views - 1) / np.ptp(turns_of(geometry))
+        raw.notices.append(f"{raw.leaves_the_circle} So the scan is a helix, with --pitch {pitch:.6g}.")
+    if pitch and options["laminography"]:
+        raise DtomoError("Give --pitch or --laminography, not both. A dtomo.VectorGeometry describes any path.")
+    if pitch and row_alignment(raw, options):
+        raise DtomoError(f"{raw.name} states a shift for each view, which --pitch would count twice.")
+    path = {"rise": (pitch or 0) / geometry.pixel_at_axis, "tip": options["laminography"] or 0}
+    return {name: value for name, value in path.items() if value}
+
+
+def signs_in_doubt(raw: RawScan, options: ScanOptions) -> dict[str, dict[str, float]]:
+    """Those of the header's settings that no option has taken the place of."""
+    if options["geometry"] is not None or options["adjust"]:
+        return {}
+    overruled = {"center-row"} if options["center_row"] is not None else set()
+    return {origin: change for origin, change in raw.other_signs.items() if overruled.isdisjoint(change)}
 
 
 def row_alignment(raw: RawScan, options: ScanOptions) -> Alignment | None:

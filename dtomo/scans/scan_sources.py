@@ -12,14 +12,14 @@ import numpy as np
 from dtomo.array_types import ArrayInput, ArraySource, Location
 from dtomo.errors import DtomoError
 from dtomo.geometry import Geometry
-from dtomo.options.scan_options import ScanOptions
+from dtomo.options.scan_options import RawFrames, ScanOptions
 from dtomo.scans import readers
 from dtomo.scans.angles import listed_count
 from dtomo.scans.frames import ONE_FRAME, ONE_SINOGRAM, STACK, Axes, DaskFrames, Frames
 from dtomo.scans.raw import OnlyReferences, PlacedFlats, RawScan, ReferenceKind
 from dtomo.scans.readers.formats import zarr_store
 from dtomo.scans.readers.headers import mdoc
-from dtomo.scans.readers.images import reference_images
+from dtomo.scans.readers.images import headerless, reference_images
 from dtomo.scans.readers.images.naming import is_picture, series_among, some_of
 from dtomo.scans.readers.trees.dataset_tree import Paths
 from dtomo.store import files
@@ -33,6 +33,15 @@ AIR = 0.05  # of the shadow's height: how much air varies at most
 
 def read_source(source: ArrayInput | Location, options: ScanOptions) -> RawScan:
     """Flats and darks that are given take the place of those that the reader found."""
+    layout = cast(RawFrames | None, options["raw_frames"])
+    with headerless.laid_out_as(layout):
+        raw = _read_source(source, options)
+    if layout and not any(location.lower().endswith(headerless.SUFFIXES) for location in raw.files):
+        raise DtomoError(f"--raw-frames is for .raw and .bin files, and {raw.name} has none.")
+    return raw
+
+
+def _read_source(source: ArrayInput | Location, options: ScanOptions) -> RawScan:
     paths = Paths(
         data=options["data_path"],
         flats=options["flats_path"],

@@ -1,10 +1,12 @@
 """A stretch of rows, columns or angles, as a user gives it."""
 
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from dtomo.errors import DtomoError
 from dtomo.options.scan_options import Span
+
+Box = str | Sequence[Span | None] | None  # as `--region` gives it
 
 
 def span_of(name: str, given: Span | None, length: int, *, takes_a_step: bool = False) -> range:
@@ -63,3 +65,20 @@ def _ends(given: Span) -> tuple[int | None, int | None]:
     if only == -1:  # -1:0 would be empty
         return only, None
     return only, only + 1
+
+
+def box_of(region: Box, shape: tuple[int, ...]) -> list[range]:
+    """Axes that are left out at the end are whole."""
+    spans: list[Span | None]
+    if isinstance(region, str):
+        spans = [span.strip() or None for span in region.strip("[]() ").split(",")]
+    elif isinstance(region, Sequence) and not isinstance(region, range):
+        spans = list(region)
+    else:
+        spans = [region]
+    if len(spans) > len(shape):
+        raise DtomoError(f"--region must be Z,Y,X, as in 0:{shape[0]},0:{shape[1]},0:{shape[2]}, not {region!r}.")
+    spans += [None] * (len(shape) - len(spans))
+    return [
+        span_of(f"The {axis} of --region", span, length) for axis, span, length in zip("zyx", spans, shape, strict=True)
+    ]

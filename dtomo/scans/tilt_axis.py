@@ -87,6 +87,7 @@ def _transpose(raw: RawScan) -> None:
     if raw.pixel_height is not None:
         raw.pixel_size, raw.pixel_height = raw.pixel_height, raw.pixel_size
     raw.center = raw.center_row = raw.roll_deg = None  # they were stated for a vertical axis
+    raw.other_signs = {}
 
 
 def _clearly_horizontal(frames: Frames, angles_deg: np.ndarray) -> bool | None:

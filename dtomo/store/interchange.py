@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
 from typing import TypedDict
@@ -25,7 +25,7 @@ _IMAGEJ_DTYPES = ("float32", "uint16", "int16", "uint8")
 LARGEST_CLASSIC_FILE = 1 << 32
 TIFF_BYTES_A_PAGE = 512  # of tags, with room to spare
 LARGEST_CHUNK = 1 << 30
-_SLICE_NAME = re.compile(r"slice_\d{5,}\.tif")
+_SLICE_NAMES = {"tiffs": re.compile(r"slice_\d{5,}\.tif"), "dicom": re.compile(r"slice_\d{5,}\.dcm")}  # in a folder
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,8 @@ class About:
     greys: tuple[float, float] | None = None  # the floats that a viewer should first show as black and as white
     steps: int | None = None  # of a time series in one file, each of which has that `shape`
     step_seconds: float | None = None
+    first: tuple[float, ...] = (0, 0, 0)  # the first voxel's middle, in voxels from the middle of the whole volume
+    name: str = "volume"  # of the file, without its suffix
 
     @property
     def formula(self) -> str:
@@ -54,10 +56,10 @@ def replaceable(target: str, kind: str, overwrite: bool) -> list[str]:
         return []
     is_folder = os.path.isdir(target)
     names = os.listdir(target) if is_folder else []
-    if kind == "tiffs":
+    if kind in _SLICE_NAMES:
         if is_folder and not names:
             return []
-        is_same_kind = is_folder and all(_SLICE_NAME.fullmatch(name) for name in names)
+        is_same_kind = is_folder and all(_SLICE_NAMES[kind].fullmatch(name) for name in names)
     else:
         is_same_kind = not is_folder
     if not is_same_kind:
@@ -174,7 +176,3 @@ def write_hdf5(target: str, slices: Iterator[np.ndarray], about: About) -> None:
             volume.attrs["start"] = about.start
         if about.unit:
             volume.attrs["element_size_um"] = [size * METERS[about.unit] / METERS["micrometer"] for size in about.voxel]
-
-
-Writer = Callable[[str, Iterator[np.ndarray], About], None]
-WRITERS: dict[str, Writer] = {"tiff": write_tiff, "tiffs": write_tiffs, "mrc": write_mrc, "hdf5": write_hdf5}

@@ -69,6 +69,13 @@ class StepRecord(TypedDict):
     warnings: list[str]
 
 
+class RegionRecord(TypedDict):
+    """Where a box that was reconstructed by itself lies, along z, y and x."""
+
+    first: list[int]
+    of: list[int]  # the shape of the whole volume
+
+
 class Summary(TypedDict, total=False):
     """What a run found. Which keys it has depends on the kind of run."""
 
@@ -96,6 +103,7 @@ class Summary(TypedDict, total=False):
     repaired_pixels: int
     shape: list[int]
     solved_shape: list[int]
+    region: RegionRecord
     voxel_size: list[float]
     unit: str | None
     geometry: Json
@@ -104,6 +112,7 @@ class Summary(TypedDict, total=False):
     picture: str
     hint: str  # what would give a better picture
     roll: float  # of the axis, in degrees
+    turned_signs: list[str]  # the settings of its header that fit better with the other sign
     stage: dict[str, float]  # where the file says that the sample stood, in meters along its y and z
     origin: Origin  # which a header keeps beside the summary
 
@@ -150,6 +159,7 @@ class Decisions(TypedDict, total=False):
     left_out_views: list[int]
     left_out_boxes: list[list[int]]  # of the detector
     roll: float
+    turned_signs: list[str]
     leader: int  # the step of a series that decides for all
 
 

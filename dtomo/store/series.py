@@ -45,6 +45,10 @@ class TimeStep:
         return self.series.shape[1:]
 
     @property
+    def dtype(self) -> np.dtype:
+        return self.series.dtype
+
+    @property
     def chunks(self) -> tuple[int, ...]:
         return self.series.chunks[1:]
 

@@ -160,17 +160,19 @@ def ome_metadata(
     unit: str | None,
     levels: int | None = None,
     time: TimeAxis | None = None,
+    first: Sequence[int] = (0, 0, 0),
 ) -> dict[str, Json]:
     """The group's `ome` attribute, which tells a viewer the levels and the size of their voxels.
 
-    `levels` is how many were written, if not all. A series has a `time`, and `shape` is that of a step.
+    `levels` is how many were written, if not all. A series has a `time`, and `shape` is that of a step. A box
+    begins at the voxel `first` of the whole.
     """
     intervals, starts = ([time.interval], [time.start]) if time else ([], [])
     datasets: list[Json] = []
     scale = np.array(voxel, float)
     for level, level_shape in enumerate(level_shapes(shape)[:levels]):
         # A coarse voxel lies at the middle of the fine ones that it joins.
-        translation = (scale - voxel) / 2
+        translation = (scale - voxel) / 2 + np.multiply(first, voxel)
         transformations: list[Json] = [
             {"type": "scale", "scale": intervals + scale.tolist()},
             {"type": "translation", "translation": starts + translation.tolist()},

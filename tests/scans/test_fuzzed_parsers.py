@@ -15,10 +15,13 @@ import pytest
 import dtomo
 from dtomo.operators.matrix_files import read_matrix, read_vectors
 from dtomo.options import parsers
-from dtomo.pipeline.output.parts import _box_of
+from dtomo.options.beamtime_options import SeriesOption
+from dtomo.options.option import checked
+from dtomo.options.output_options import ExportOptions
+from dtomo.options.scan_options import ScanOptions
 from dtomo.scans.readers.headers.angle_files import read_angles
 from dtomo.scans.readers.images.naming import gap_in, series_among
-from dtomo.scans.spans import span_of
+from dtomo.scans.spans import box_of, span_of
 from tests.scans import instruments
 
 MOST_BYTES = 3 << 30  # of address space
@@ -36,6 +39,7 @@ TABLES = [
     "%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 1.5\n2 2 2e3\n",
     "%%MatrixMarket matrix array integer symmetric\n2 2\n1\n2\n3\n",
     instruments.mdoc_text([0, 3, -3]),
+    "10:01 Projection: 0 angle: 0.0 Monitor: 5\n10:02 angle: 137.5\nangle (deg) = 275, ok\nangle: 52.5\n",
 ]
 
 
@@ -98,14 +102,20 @@ def fuzz_binary_headers(folder, dice, rounds):
 def fuzz_ranges_and_sizes(folder, dice, rounds):
     values = np.ones((4, 2, 8), np.float32)
     for _ in range(3 * rounds):
-        text = mutated(dice.choice(["0:180", "1:3", "1:3,:,2:4", "64x128x128", "0.5,2", "4GiB"]), dice)
+        text = mutated(
+            dice.choice(["0:180", "1:3", "1:3,:,2:4", "64x128x128", "0.5,2", "4GiB", "2,8,uint16,0", "0=-1000,0.02=0"]),
+            dice,
+        )
         with suppress(dtomo.DtomoError):
             span_of("--rows", text, 10, takes_a_step=True)
         with suppress(dtomo.DtomoError):
-            _box_of(text, (9, 9, 9))
+            box_of(text, (9, 9, 9))
         with suppress(dtomo.DtomoError):
             dtomo.open_scan(values, angles=text)
-        for parse in (parsers.interval, parsers.shape, parsers.numbers):
+        for name, group in (("raw_frames", ScanOptions), ("calibrate", ExportOptions), ("series", SeriesOption)):
+            with suppress(dtomo.DtomoError):
+                checked(group, {name: text})
+        for parse in (parsers.window, parsers.interval, parsers.shape, parsers.numbers):
             with suppress(ValueError):  # which the command line reports as a bad flag
                 parse(text)
 

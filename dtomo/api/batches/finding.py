@@ -11,13 +11,20 @@ from dtomo.scans.readers import WHOLE_SCANS
 from dtomo.scans.readers.beside import is_named_like_angles, listed, matching
 from dtomo.scans.readers.formats import lab_folder, zarr_store
 from dtomo.scans.readers.images.image_files import images_in
-from dtomo.scans.readers.images.naming import is_image, is_only_about_references, is_picture, series_in
+from dtomo.scans.readers.images.naming import (
+    is_image,
+    is_often_something_else,
+    is_only_about_references,
+    is_picture,
+    series_in,
+)
 from dtomo.store import files, header
 from dtomo.store.credentials import without_credentials
 
 DEEPEST = 4  # folders
 SHORTEST_SERIES = 8  # images. A few are previews or flats.
 _OTHER_SCANS = (".npy", ".ali", ".mrcs", ".he5")  # which a folder does not stand for
+_OF_VIEWS = re.compile(r"tomo|proj(ection)?s?", re.IGNORECASE)
 _SAYS_NOTHING = re.compile(r"tomo|proj(ection)?s?|raw|data|images?|radios?|frames|tiffs?", re.IGNORECASE)
 
 
@@ -43,9 +50,12 @@ def is_one_scan(folder: str) -> bool:
     has_whole_scans = any(name.lower().endswith(WHOLE_SCANS) for name in listed(folder))
     for names in series_in(folder):
         # The pictures beside volumes are numbered as those are.
-        may_be_pictures = is_picture(names[0]) and (has_whole_scans or _holds_stores(folder))
+        is_doubtful = is_picture(names[0]) or is_often_something_else(names[0])
+        may_be_pictures = is_doubtful and (has_whole_scans or _holds_stores(folder))
         is_of_views = len(names) >= SHORTEST_SERIES and not is_only_about_references(splitext(names[0])[0])
         if is_of_views and not may_be_pictures and not _is_a_stack(f"{folder}/{names[0]}"):
+            return True
+        if len(names) > 1 and _OF_VIEWS.fullmatch(basename(folder)):  # a scan in several multi-page files
             return True
     return False
 

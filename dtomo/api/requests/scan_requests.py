@@ -22,12 +22,16 @@ from dtomo.operators import Operator
 from dtomo.options.beamtime_options import SeriesOption, Windows
 from dtomo.options.option import checked
 from dtomo.options.sample_options import SCAN_DEFAULTS
-from dtomo.options.volume_options import VolumeOptions
+from dtomo.options.solve_options import SolveOptions
+from dtomo.options.volume_options import RegionOption, VolumeOptions
 from dtomo.pipeline.fingerprints import choices_of, digest_of, files_digest
+from dtomo.pipeline.jobs.region_job import ReconstructRegion
 from dtomo.pipeline.jobs.scan_job import Reconstruct
 from dtomo.pipeline.jobs.work import Work
 from dtomo.pipeline.preparation import VolumeChoice
+from dtomo.pipeline.starved_rays import runs_in_rounds
 from dtomo.pipeline.workspace import Destination
+from dtomo.pipeline.zoom import Zoom
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.solvers.compatibility import checked_for_method, model_for
 from dtomo.store import files
@@ -62,6 +66,7 @@ class ScanAndVolume:
             matrix=self.matrix and staging.operator(self.matrix),
             pads=self.options["pad"],
             model=self.model,
+            follows_a_path=self.scan.has_a_path,
         )
 
     def operator(self) -> Operator:
@@ -116,10 +121,16 @@ class ScanAndVolume:
 def reconstruct_request(
     source: ScanLike, output: Location | None, given: Mapping[str, object], *, dry_run: bool = False
 ) -> Request[Result]:
-    options = checked_for_method(with_arrays_read(given))
+    as_read = with_arrays_read(given)
+    weights = as_read.get("weights")
+    weighs_tv_by_counts = as_read.get("method") == "tv" and isinstance(weights, str) and weights == "counts"
+    options = checked_for_method({**as_read, "weights": None} if weighs_tv_by_counts else as_read)
     if options["preconditioner"] is not None:
         raise DtomoError("A scan's system is not square, so cg and its preconditioner do not apply. Use method='cgls'.")
     asked = ScanAndVolume(source, given)
+    fills = weighs_tv_by_counts and asked.matrix is None and runs_in_rounds(options, asked.scan.geometry)
+    if weighs_tv_by_counts and not fills:
+        options = checked_for_method(as_read)
     asked.model = model_for(options, asked.model)
     A = asked.operator()
     if fixes_the_grid(options):
@@ -127,8 +138,12 @@ def reconstruct_request(
     inputs = fitted_inputs(options, A)
     asked.other_sources = stores_behind(inputs.regularizer)
     recorded = {**options, **recorded_regularizer(inputs)}
+    if fills:
+        recorded |= {"weights": "counts", "fills_starved_rays": True}
     if steps := _time_steps(asked):
         recorded["series"] = checked(SeriesOption, given)["series"]
+    if zoom := _zoom(asked, options, is_a_series=bool(steps)):
+        recorded["region"] = str(zoom.box)
     destination, owner = asked.destination("reconstruct", output, recorded, dry_run)
 
     def build(staging: Staging) -> Work:
@@ -138,7 +153,10 @@ def reconstruct_request(
             scan=staging.scan(asked.scan),
             volume=replace(asked.volume(staging), pads_the_ends=options["method"] != "fbp"),
             given=staged_inputs(inputs, staging),
+            fills_starved_rays=fills,
         )
+        if zoom:
+            return ReconstructRegion.of(whole, zoom)
         if not steps:
             return whole
         from dtomo.pipeline.jobs.series_job import ReconstructSeries
@@ -155,6 +173,21 @@ def reconstruct_request(
         owner=owner,
         callback=callback_in(given),
     )
+
+
+def _zoom(asked: ScanAndVolume, options: SolveOptions, *, is_a_series: bool) -> Zoom | None:
+    region = checked(RegionOption, asked.given)["region"]
+    if region is None:
+        return None
+    for what, is_given in (
+        ("series", is_a_series),
+        ("matrix", asked.matrix is not None),
+        ("an array of the volume's shape", fixes_the_grid(options)),
+        ("noise_norm, which is that of all rays", options["noise_norm"] is not None),
+    ):
+        if is_given:
+            raise DtomoError(f"region cannot go with {what}. Reconstruct the whole, and give export the region.")
+    return Zoom.of(region, asked.scan.geometry, has_a_halo=options["method"] != "fbp")
 
 
 def _time_steps(asked: ScanAndVolume) -> list[range]:

@@ -10,7 +10,15 @@ from dtomo.estimation.hardening import LARGEST_ERROR, find_hardening
 from dtomo.estimation.misfit.fitting import Explanation, Fit
 from dtomo.estimation.misfit.search import Diagnosis
 from dtomo.estimation.misfit.suspects import Suspect
-from dtomo.geometry.adjusting import adjusted, angle_errors, angles_of, as_text, can_stay_circular, drift, only
+from dtomo.geometry.adjusting import (
+    adjusted,
+    angle_errors,
+    angles_of,
+    axis_column_of,
+    can_stay_circular,
+    drift,
+    only,
+)
 from dtomo.options.scan_options import LARGEST_ROLL
 from dtomo.scans.corrections.blanks import named
 from dtomo.scans.scan import Scan
@@ -134,13 +142,13 @@ def _remedy(scan: Scan, diagnosis: Diagnosis, fault: Explanation, by: dict[str, 
     if not fault.is_shown and "span" in by:
         return "The views do not tell the span well, and another fault may mimic it. Check --angles."
     circle = scan.file_geometry.circular
-    if not can_stay_circular(scan.file_geometry, by):  # no run will search for this axis
+    if not can_stay_circular(scan.file_geometry, by):  # so that no run need search for the axis
         by = by | {"center": diagnosis.fit.values.get("center", 0)}
     center = ""
     if circle and scan.center_is_given and by.get("center"):  # a --center would take the place of that change
         center = f" --center {np.mean(circle.center) + by['center']:.2f}"
         by = by | {"center": 0.0}
-    flags = f"--adjust {as_text(scan.adjusted(by).adjustment)}{center}"
+    flags = scan.flag_to_adjust(by) + center
     if not scan.direction_is_known:
         flags += f" --direction {'reversed' if diagnosis.is_reversed else 'as-given'}"
     others = "--refine, which fits that more finely"
@@ -151,6 +159,8 @@ def _remedy(scan: Scan, diagnosis: Diagnosis, fault: Explanation, by: dict[str, 
 
 def _usual_flags(scan: Scan, by: Values, *, is_shown: bool) -> str | None:
     """The flags that users know, if they can say this one change."""
+    if scan.circle and by.keys() == {"center"}:
+        return f"--center {axis_column_of(scan.file_geometry) + by['center']:.2f}"
     if len(by) != 1 or scan.adjustment or (scan.geometry_is_given and "center" not in by):
         return None
     after = adjusted(scan.file_geometry, by).circular

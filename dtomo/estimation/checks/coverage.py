@@ -11,6 +11,7 @@ from dtomo.estimation.grids import AT_THE_SIDE, STRONG_ROW
 from dtomo.geometry import CircularGeometry, Geometry, Grid
 from dtomo.geometry.adjusting import Instrument
 from dtomo.geometry.coverage import HALF_TURN_DEG, arc, is_full_turn, is_near_a_side
+from dtomo.geometry.paths import Path
 
 BEYOND_THE_GRID = 0.05  # of the detector's height: how near to the grid's end a view's middle may come
 NO_OBJECT = 0.1  # of the heaviest view's mass
@@ -22,6 +23,21 @@ def check(geometry: Geometry, kept: Grid, levels: np.ndarray, mass: np.ndarray) 
         yield from _offset_detector(geometry.circular, levels)
     else:
         yield from _short_grid(geometry, kept, mass)
+        yield from _steep_helix(geometry)
+
+
+def _steep_helix(geometry: Geometry) -> Iterator[Finding]:
+    with np.errstate(all="ignore"):
+        path = Path.of(geometry)
+    if path.travel > path.pitch / 2 and path.pitch > 2 * path.height:
+        yield Finding(
+            cause="steep-helix",
+            text=(
+                f"The helix rises by {path.pitch:.4g} in a turn, and the detector sees a height of {path.height:.4g}. "
+                f"So a slice stays in view for {360 * path.height / path.pitch:.0f}° of the 180° that it needs."
+            ),
+            remedy="Check --pitch, which is in the unit of the pixel size, and --rows. Otherwise expect streaks.",
+        )
 
 
 def _offset_detector(geometry: CircularGeometry, levels: np.ndarray) -> Iterator[Finding]:

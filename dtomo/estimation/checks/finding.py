@@ -19,9 +19,11 @@ class Mend:
     text: str  # a sentence on what is done
     correction: Correction | None = None
     lost_views: Sequence[int] = ()  # which a run is to fill in, and to leave out of the fit
+    signs: Sequence[str] = ()  # of the header's settings, which are to be turned
     subscan: FileSubscan | None = field(default=None, repr=False)  # without the fault, for the checks that follow
 
     def applied_to(self, scan: Scan) -> Scan:
+        scan = scan.with_other_signs(self.signs)
         return replace(scan.with_corrections(self.correction), blocked_views=(*scan.blocked_views, *self.lost_views))
 
 

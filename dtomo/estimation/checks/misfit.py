@@ -49,7 +49,9 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
         return
 
     axis_is_known = scan.center_is_given and not isinstance(scan.geometry.center, np.ndarray)
-    diagnosis = diagnosed(subscan.small, axis_is_known=axis_is_known, direction_is_known=scan.direction_is_known)
+    diagnosis = diagnosed(
+        subscan.likeliest_small, axis_is_known=axis_is_known, direction_is_known=scan.direction_is_known
+    )
     if diagnosis.is_on_its_side:
         yield advice.on_a_horizontal_axis()
         return

@@ -1,4 +1,4 @@
-"""Too little beam gets through the object: behind it the detector reads the dark, and the logarithm is noise."""
+"""Too little beam gets through the object, or through metal in it, and there the logarithm is noise."""
 
 from collections.abc import Iterator
 
@@ -13,8 +13,44 @@ GRAVE_SHARE = 0.02
 THICK = 4.0  # a line integral that lets under 2% through
 THICKEST = 40.0  # no floor for the transmission is lower
 
+# Metal casts a narrow shadow, which is far deeper than that of what holds it.
+FAINTEST_SHADOW = 0.1  # a line integral
+DEEPEST_SHARE = 0.005  # of the rays through the object. Fewer may be spots.
+DEEPER_BY = 2.5  # a line integral: a twelfth of the photons
+DEEPER_TIMES = 3.0  # the longest chord of a disc is 1.15 times its median, and that of a square 1.6 times
+WEIGH_BY_COUNTS = "--method tv --weights counts, which trusts those rays least"
+
 
 def check(subscan: FileSubscan) -> Iterator[Finding]:
+    yield from list(_metal(subscan)) or _starved(subscan)
+
+
+def _metal(subscan: FileSubscan) -> Iterator[Finding]:
+    """Line integrals that were handed over as such may have any scale, which tells nothing of the photons."""
+    if subscan.scan.signal == "line-integrals":
+        return
+    for band in thinned(subscan.coarse).swapaxes(0, 1):
+        through_the_object = band[band > FAINTEST_SHADOW]
+        if DEEPEST_SHARE * len(through_the_object) < 1:
+            continue
+        usual, deepest = np.quantile(through_the_object, [0.5, 1 - DEEPEST_SHARE])
+        limit = max(usual + DEEPER_BY, DEEPER_TIMES * usual)
+        moves = np.mean(band > limit, axis=0).max() < 1  # as a dead column does not
+        if deepest > limit and moves:
+            yield Finding(
+                cause="metal",
+                text=(
+                    f"Metal, or something as dense, starves some rays of photons: {100 * np.exp(-deepest):.2g}% of "
+                    f"the beam gets through there, and {np.exp(-usual):.0%} through the rest of the object. Expect "
+                    "metal artefacts, which are streaks and dark bands that hide what lies near it."
+                ),
+                remedy=f"Reconstruct with {WEIGH_BY_COUNTS}.",
+                ends_the_checks=True,
+            )
+            return
+
+
+def _starved(subscan: FileSubscan) -> Iterator[Finding]:
     raw = np.where(subscan.is_dead, np.nan, thinned(subscan.raw))
     if not np.isfinite(raw).any():
         return
@@ -35,7 +71,7 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
             f"Too little beam gets through the object: {share:.1%} of the rays are starved of photons, and read no "
             "more than the dark. Expect streaks, and dense parts that read too low."
         ),
-        remedy="Check the darks, try --weights counts, or scan again with a higher energy or dose.",
+        remedy=f"Check the darks, or scan again with a higher energy or dose. Or else try {WEIGH_BY_COUNTS}.",
         ends_the_checks=share > GRAVE_SHARE,
     )
 

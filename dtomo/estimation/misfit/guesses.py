@@ -33,6 +33,7 @@ PROMISING = 1.5  # for a rough guess to be fitted
 
 SURE_AXIS = 0.5  # a confidence
 NEAR = 0.3  # pixels of the copy: a step of the axis that needs no other
+STEPS_WITHOUT_A_GUESS = 10  # of the axis, each of a pixel at most, where no views mirror each other
 LOPSIDED = 15  # times the misfit. Half a turn that is taken for a whole one leaves over a tenth of that part.
 LONG_ARCS = (200, 220, 240, 270, 300, 330, 400, 450, 540)  # degrees. A fit gets from one to the next.
 SHORT_ARCS = (60, 90, 120, 150)
@@ -54,7 +55,7 @@ def about_its_axis(scan: SmallScan, by: Adjustment | None = None, *, axis_is_kno
     if axis_is_known:
         return tried(scan, by or {}, moves_the_axis=False)
     values = with_a_rough_axis(scan, by or {})
-    for _ in range(3):
+    for _ in range(3 if scan.stated.circular else STEPS_WITHOUT_A_GUESS):
         fit = tried(scan, values, moves_the_axis=True)
         if abs(fit.values["center"] - values.get("center", 0)) < NEAR * scan.file_pixels:
             break

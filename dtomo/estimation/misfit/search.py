@@ -103,9 +103,9 @@ def _with_its_axis_and_direction(
         lies_far_off = abs(with_a_rough_axis(scan, {}).get("center", 0)) > FAR * scan.file_pixels
         if lies_far_off or best.exceeds(GROSS):
             best = _far_better(about_its_axis(scan), than=best)
-    if scan.stated.is_cone and not direction_is_known:
+    if scan.stated.is_cone and not direction_is_known and not scan.is_reversed:  # or else that is the scanner's sense
         return best_of([best, about_its_axis(scan.reversed(), axis_is_known="center" not in best.values)])
-    if scan.stated.is_cone and doubts_the_direction and best.exceeds(DOUBTFUL):
+    if scan.stated.is_cone and (not direction_is_known or (doubts_the_direction and best.exceeds(DOUBTFUL))):
         return _far_better(about_its_axis(scan.reversed()), than=best)
     return best
 

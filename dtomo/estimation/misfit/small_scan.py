@@ -27,6 +27,7 @@ from dtomo.estimation.subscan import (
 from dtomo.geometry import Geometry
 from dtomo.geometry.adjusting import Adjustment, adjusted
 from dtomo.geometry.coverage import around_the_circle
+from dtomo.geometry.paths import middle_stretch
 from dtomo.scans.corrections.bad_pixels import DeadPixels
 from dtomo.scans.corrections.resampling import binned
 from dtomo.scans.left_out import dead_in_sinogram
@@ -254,6 +255,11 @@ def _windowed(geometry: Geometry, rows: range, columns: range, binning: tuple[in
 
 
 def spread_views(geometry: Geometry, views: np.ndarray, most: int) -> np.ndarray:
-    """At most so many of the `views`, rising, and spread over the directions."""
+    """At most so many of the `views`, rising, and spread over the directions.
+
+    Those of a long helix would see too little in common, so all the views of its middle stand in for them.
+    """
+    if len(stretch := middle_stretch(geometry)) < geometry.views:
+        views = np.array(stretch)
     by_angle = views if geometry.angles_deg is None else views[around_the_circle(geometry.angles_deg[views])[0]]
     return np.sort(by_angle[np.linspace(0, len(views) - 1, min(most, len(views))).round().astype(int)])

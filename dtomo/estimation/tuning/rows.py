@@ -42,7 +42,7 @@ def _read_trial(read: Callable[[], Subscan], grid: Grid, all_rows: int, interrup
 
     # Rows near the source's height are nearly level. Others are taken as if they were, which spoils them a little.
     cone = trial.geometry.replace(center_row=(count - 1) / 2)
-    flat_grid = Grid((count, ny, nx), (cone.pixel_at_axis, *grid.voxel[1:]))
+    flat_grid = replace(grid, shape=(count, ny, nx), voxel=(cone.pixel_at_axis, *grid.voxel[1:]), z_middle=0.0)
     if _is_rebinned(cone, grid):
         parallel, values, weights = as_parallel(cone, trial.values, trial.weights)
         views = np.arange(parallel.views)
@@ -52,7 +52,7 @@ def _read_trial(read: Callable[[], Subscan], grid: Grid, all_rows: int, interrup
     height = count * cone.pixel_at_axis * (1 + grid.radius / cone.source_to_axis)  # the rays go on climbing
     slices = ceil(height / grid.voxel[0])
     slices += (slices - count) % 2
-    return replace(trial, geometry=cone, grid=Grid((slices, ny, nx), grid.voxel))
+    return replace(trial, geometry=cone, grid=replace(grid, shape=(slices, ny, nx), z_middle=0.0))
 
 
 def _can_be_rebinned(cone: CircularGeometry) -> bool:

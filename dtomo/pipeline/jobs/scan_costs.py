@@ -11,6 +11,7 @@ from dtomo.errors import DtomoError, byte_size
 from dtomo.geometry import Geometry
 from dtomo.operators.parallel_beam import ParallelProjector
 from dtomo.pipeline import ingest
+from dtomo.pipeline.coarse_shadow import coarseness
 from dtomo.pipeline.output import writing
 from dtomo.pipeline.planning.plan import Plan, memory_per_task
 from dtomo.pipeline.planning.planner import DISK_BYTES_A_SECOND, DoesNotFit
@@ -21,6 +22,7 @@ from dtomo.store import files
 READING_SECONDS_A_VALUE = 4e-9
 WRITING_SECONDS_A_VOXEL = 4e-9
 FIXED_SECONDS = 8.0  # the start, the checks, the axis and the picture
+COARSE_PRODUCTS = 100  # of a weighted solve, with its pilot
 
 RECORDS_BYTES = 1 << 21  # in scratch: the headers, the ledger and the first slice's picture
 WITH_SMALLER_LEVELS = 8 / 7
@@ -52,6 +54,18 @@ def with_reading_and_writing(plan: Plan, scan: Scan) -> Plan:
         around_bytes=max(plan.around_bytes, reading_bytes, writing_bytes),
         around_seconds=plan.around_seconds + computing + moving,
         fixed_seconds=FIXED_SECONDS,
+    )
+
+
+def with_the_coarse_solve(plan: Plan, geometry: Geometry) -> Plan:
+    """That of `starved_rays.py`."""
+    A = plan.operator
+    factor = coarseness(geometry)
+    seconds = COARSE_PRODUCTS * A.product_seconds / factor**4 + 2 * READING_SECONDS_A_VALUE * A.range.size
+    return replace(
+        plan,
+        around_seconds=plan.around_seconds + seconds / plan.resources.threads,
+        scratch_bytes=plan.scratch_bytes + A.range.nbytes // factor**2,
     )
 
 

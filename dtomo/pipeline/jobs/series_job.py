@@ -59,7 +59,7 @@ class _Step(Reconstruct):
 
     def following(self, leader: Summary) -> Self:
         """With the leader's axis and voxels, and as much smoothing."""
-        scan = self.scan
+        scan = replace(self.scan.with_other_signs(leader.get("turned_signs", [])), other_signs={}, turned_signs=())
         if not scan.direction_is_known:
             geometry = scan.file_geometry.reversed() if leader["direction"] == "reversed" else scan.file_geometry
             scan = replace(scan, file_geometry=geometry, direction_is_known=True)

@@ -106,7 +106,7 @@ def _candidates(A: Operator, needs: Needs, resources: Resources, cut: Cut | None
     by_threads = _cuts_for_threads(A, needs, resources)
     by_workers = _cuts_for_teams(A, resources) if team > 1 else []
     if cut is not None:
-        kept = replace(A, **cut)  # type: ignore[type-var]
+        kept = A.with_cut(cut)
         by_threads = [kept]
         by_workers = [kept] if by_workers else []
     alone = [(candidate, 1) for candidate in by_threads]

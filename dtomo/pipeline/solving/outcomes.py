@@ -7,6 +7,7 @@ import numpy as np
 from dtomo.blocks import Scalar
 from dtomo.driver.loop import Outcome
 from dtomo.operators.blur import Blur
+from dtomo.operators.composed import projector_in
 from dtomo.options.solve_options import SolveOptions, asks_for_the_minimiser
 from dtomo.rules.noise import detail_passes_for_noise
 from dtomo.solvers.method import LinearSystem, Method
@@ -67,6 +68,9 @@ def _poor_fit(outcome: Outcome, problem: LinearSystem) -> str | None:
     noise = problem.level.noise
     residual_norm = outcome.history["residual_norm"][-1]
     if noise.norm is None or not np.any(residual_norm > FAR_ABOVE_THE_NOISE * noise.norm):
+        return None
+    projector = projector_in(problem.A)
+    if projector and projector.grid.is_a_box:  # whose rays hold the fine detail of all the rest
         return None
     if noise.is_given:
         return "The residual ended at over ten times noise_norm. To go on to convergence, give stop=None."

@@ -4,7 +4,7 @@ A circular scan is solved by `rounds.py` or `primal_dual.py`. This file's solver
 Teboulle, 2009).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -15,6 +15,7 @@ from dtomo.blocks.random import normal
 from dtomo.blocks.regions import reshape
 from dtomo.errors import DtomoError
 from dtomo.operators import Operator
+from dtomo.operators.composed import projector_in
 from dtomo.operators.differences import Gradient
 from dtomo.operators.filtering import cost_in_products, require_circular
 from dtomo.operators.projector import Projector
@@ -35,6 +36,9 @@ from dtomo.solvers.tuning import is_one_circular_scan
 DENOISING_STEPS = 3  # enough, since each denoising starts from the last one's dual
 NOT_NEGATIVE = (0.0, None)
 CHOOSING = "Choosing the strength of tv"
+# In the units of `SteeredStrength`, for a scan that has no pilot. It is about what held-out views choose for a circular
+# scan of the same object. At 1 a helix of balls erred 1.6 times as much as that, and at 4 the faint ones began to fade.
+WEAKEST_OFF_THE_CIRCLE = 2.0
 
 # Of the primal-dual method.
 VECTORS_IN_A_STEP = Vectors(x=9, b=6)  # x and the three parts of its edges, old and new, and x before it is denoised
@@ -140,7 +144,11 @@ class TotalVariation(Method[State]):
         strength = problem.options["strength"]
         if strength is not None:
             return Fixed(strength)
-        return SteeredStrength(problem.level.with_fine_detail(CHOOSING), _noise_in_a_voxel(problem))
+        steered = SteeredStrength(problem.level.with_fine_detail(CHOOSING), _noise_in_a_voxel(problem))
+        projector = projector_in(problem.A)
+        if projector and not projector.geometry.circular and not level_is_given(problem.options):
+            return replace(steered, weakest=WEAKEST_OFF_THE_CIRCLE)
+        return steered
 
     def automatic_stop(self, problem: LinearSystem, data_norm: PerSystem) -> AutomaticStop:
         if problem.options["strength"] is not None:

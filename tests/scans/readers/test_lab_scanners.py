@@ -158,8 +158,11 @@ def test_skyscans_connected_scans_are_not_joined(tmp_path):
 
 def test_a_header_that_cannot_be_used_does_not_block_given_angles(tmp_path):
     write_skyscan(tmp_path, FEW, {("Acquisition", "Scanning Trajectory"): "SPIRAL"})
-    with pytest.raises(dtomo.DtomoError, match="SPIRAL"):
+    with pytest.raises(dtomo.DtomoError, match=r"SPIRAL.*--pitch"):
         dtomo.open_scan(tmp_path)
+    np.testing.assert_allclose(np.diff(dtomo.open_scan(tmp_path, pitch=3).geometry.vectors()[:, 2]), 3 / 60)
+    assert said(dtomo.open_scan(tmp_path, angles=TURN[:8]), "Warning: The scan is taken as a circle")
+    write_skyscan(tmp_path, FEW, {("Acquisition", "Rotation Step (deg)"): "fast"})
     assert said(dtomo.open_scan(tmp_path, angles=TURN[:8]), "Warning: Only the images are read")
 
 
@@ -195,14 +198,15 @@ def test_phoenix_takes_its_angles_from_its_tables(tmp_path):
     plan(rise=0)
     assert_cone(dtomo.open_scan(tmp_path), angles=5.0 * np.arange(8))
     plan(rise=1)
-    with pytest.raises(dtomo.DtomoError, match="rose by 8 mm"):
-        dtomo.open_scan(tmp_path)
+    helix = dtomo.open_scan(tmp_path)
+    np.testing.assert_allclose(np.diff(helix.geometry.vectors()[:, 2]), 1)
+    assert said(helix, "--pitch 72")
 
 
 def test_nikons_region_and_offsets_place_the_detector(tmp_path):
     region = {"RegionStartX": 10, "RegionPixelsX": 48, "RegionStartY": 0, "RegionPixelsY": 32}
     write_xtekct(tmp_path, FEW, DetectorPixelsX=64, DetectorPixelsY=40, DetectorOffsetY=PIXEL, **region)
-    assert_cone(dtomo.open_scan(tmp_path), center=21.5, center_row=18.5)
+    assert_cone(dtomo.open_scan(tmp_path), center=21.5, center_row=20.5)
     write_xtekct(tmp_path, FEW, CentreOfRotationTop=PIXEL, CentreOfRotationBottom=3 * PIXEL)
     scan = dtomo.open_scan(tmp_path)
     assert (scan.geometry.center, scan.roll.degrees) == pytest.approx((25.5, np.degrees(np.arctan(2 / 32))))
@@ -228,7 +232,7 @@ def test_nikons_spare_view_does_not_stand_in_for_a_lost_one(tmp_path):
 def test_zeiss_with_its_reference_and_its_shifts(tmp_path):
     pytest.importorskip("olefile")
     path = write_txrm(tmp_path / "a.txrm", FEW, {"ReconSettings/CenterShift": np.float32(1.5)}, TURN[:8])
-    assert_cone(dtomo.open_scan(path), center=25.0)
+    assert_cone(dtomo.open_scan(path), center=22.0)
     np.testing.assert_allclose(values_of(dtomo.open_scan(path, rows="5:21")), FEW[:, 5:21], atol=1e-3)
 
     moved = np.roll(FEW, -2, axis=1)
@@ -279,3 +283,28 @@ def test_an_unknown_header_is_named(tmp_path):
         dtomo.open_scan(tmp_path, angles="0:48"), "Warning: The rays are taken as parallel, but acquisition.xml"
     )
     assert not warnings_of(dtomo.open_scan(tmp_path, angles="0:48", source_to_axis=48, source_to_detector=120))
+
+
+def test_a_skyscan_offset_scan_keeps_its_optical_axis(tmp_path):
+    of_one_place = {"Number Of Columns": 26, "Number Of Horizontal Offset Positions": 2, "Optical Axis (line)": 20}
+    write_skyscan(tmp_path, FEW, {("Acquisition", name): value for name, value in of_one_place.items()})
+    scan = dtomo.open_scan(tmp_path)
+    assert scan.geometry.center_row == 11.5
+    assert said(scan, "Camera X/Y Ratio")
+
+
+@pytest.mark.parametrize("maker", ["nikon", "zeiss"])
+def test_where_the_data_do_not_tell_the_direction_is_the_scanners(tmp_path, maker):
+    views = ball_projections([(0, 0, 0, 1.1, 0.3)], cone_vectors(TURN, TO_AXIS, TO_DETECTOR, PIXEL), SHAPE)
+    header = write_xtekct(tmp_path, views) if maker == "nikon" else write_txrm(tmp_path / "a.txrm", views)
+    assert dtomo.reconstruct(header, method="fbp").record["direction"] == "reversed"
+    np.testing.assert_allclose(dtomo.open_scan(header, direction="as-given").geometry.angles_deg, TURN)
+    np.testing.assert_allclose(dtomo.open_scan(header, direction="reversed").geometry.angles_deg, -TURN)
+
+
+@pytest.mark.parametrize(("offset", "turned"), [(7 * PIXEL, []), (-7 * PIXEL, ["header-sign"])])
+def test_the_data_decide_the_sign_of_the_detectors_offset(tmp_path, offset, turned):
+    header = write_xtekct(tmp_path, cone_views(-TURN, center_row=22.5), DetectorOffsetY=offset)
+    result = dtomo.reconstruct(header, method="fbp")
+    assert [finding["cause"] for finding in result.record["findings"]] == turned
+    assert result.record["geometry"]["center_row"] == 22.5

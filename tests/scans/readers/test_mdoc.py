@@ -45,6 +45,8 @@ def as_the_camera_sees(axis_deg):
         (-94.0, {"title": "Tilt axis angle = -94.0, binning = 4"}),
         (172.0, {"title": "SerialEM", "more": "RotationAngle = 262"}),
         (84.1, {"title": "TiltAxisAngle = -174.10  Binning = 1", "more": "RotationAngle = 84.10"}),
+        (85.3, {"title": "TiltAxisAngle = 85.3  Binning = 1", "more": "RotationAngle = 175.3"}),
+        (85.3, {"title": "TiltAxisAngle = -85.3  Binning = 1", "more": "RotationAngle = 175.3"}),
     ],
 )
 def test_the_axis_is_turned_upright_without_a_mirror(tmp_path, axis, mdoc):
@@ -76,3 +78,11 @@ def test_mrcs_order_of_axes(tmp_path, order):
         file.header.mapc, file.header.mapr, file.header.maps = order
     scan = dtomo.open_scan(tmp_path / "a.mrc", angles=TILTS[ORDER], tilt_axis="vertical")
     np.testing.assert_allclose(values_of(scan), frames, atol=1e-6)
+
+
+def test_an_aligned_stack_is_not_turned_by_the_raw_stacks_axis(tmp_path):
+    write_series(tmp_path, as_the_camera_sees(11), title="Tilt axis angle = 11")
+    mrcfile.write(tmp_path / "ts.ali", np.ascontiguousarray(SERIES))
+    scan = dtomo.open_scan(tmp_path / "ts.ali", signal="line-integrals", mend=False)
+    np.testing.assert_allclose(values_of(scan), SERIES, atol=1e-6)
+    np.testing.assert_array_equal(scan.geometry.angles_deg, TILTS[ORDER])

@@ -1,5 +1,6 @@
 import struct
 
+import fsspec
 import mrcfile
 import numpy as np
 import pytest
@@ -78,6 +79,13 @@ def test_feis_tilts_and_pixel_size(tmp_path, kind):
     scan = dtomo.open_scan(tmp_path / "series.mrc", **AS_STORED)
     assert_reads(scan, SERIES, TILTS)
     assert (scan.geometry.pixel_size, scan.unit) == (0.4, "nanometer")
+
+    with mrcfile.open(tmp_path / "series.mrc", "r+") as file:
+        file.voxel_size = 16.0  # as binning leaves it
+    fsspec.filesystem("memory").pipe_file("/binned/series.mrc", (tmp_path / "series.mrc").read_bytes())
+    scan = dtomo.open_scan("memory://binned/series.mrc", **AS_STORED)
+    assert_reads(scan, SERIES, TILTS)
+    assert (scan.geometry.pixel_size, scan.unit) == (16.0, "angstrom")
 
 
 @pytest.mark.parametrize(("flags", "dtype"), [(0, np.uint8), (1, np.int8)])

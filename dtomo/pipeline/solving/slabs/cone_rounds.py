@@ -18,7 +18,7 @@ from dtomo.blocks.space import edges_by_size, slices_between
 from dtomo.blocks.windows import window
 from dtomo.driver.setting_up import ROWS, SLICES, SolveInputs, field_of_view
 from dtomo.operators import Operator
-from dtomo.operators.banded import THINNEST_SLAB, BandedProjector
+from dtomo.operators.banded import THINNEST_SLAB, Band, BandedProjector
 from dtomo.operators.confined import Confined
 from dtomo.operators.filtering import require_circular
 from dtomo.pipeline.solving.slabs import slab_tasks
@@ -168,15 +168,10 @@ class ConeRounds:
         }
 
     def _slabs_seen_by(self, rows: slice) -> list[slice]:
-        thin = replace(self.A, slab=THINNEST_SLAB)
-        seen = [
-            slices
-            for slices, band in zip(slices_between(thin.domain.edges[0]), thin.bands, strict=True)
-            if band and band.rows.start < rows.stop and rows.start < band.rows.stop
-        ]
-        if not seen:
+        seen = self.A.slices_seen_in(Band(slice(0, self.A.views), rows))
+        if seen is None:
             return []
-        first, stop = seen[0].start, seen[-1].stop
+        first, stop = seen.start, seen.stop
         thickness = ceil((stop - first) / ceil((stop - first) / self.A.slab))
         return slices_between(tuple(first + edge for edge in edges_by_size(stop - first, thickness)))
 

@@ -1,5 +1,6 @@
 """A folder of numbered images, one for each view."""
 
+import re
 from posixpath import basename, dirname
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ from dtomo.scans.raw import RawScan
 from dtomo.scans.readers.beside import angle_file, listed, matching
 from dtomo.scans.readers.formats import image_stack
 from dtomo.scans.readers.formats.image_stack import headers_beside
-from dtomo.scans.readers.images.image_files import ImageSeries
+from dtomo.scans.readers.headers.angle_files import log_of_angles
+from dtomo.scans.readers.images import image_files
 from dtomo.scans.readers.images.naming import (
     gap_in,
     images_among,
@@ -37,18 +39,29 @@ def read(series: Series) -> RawScan:
     locations = [f"{folder}/{name}" for name in names]
     if len(locations) == 1:
         return image_stack.read(locations[0])
-    images = ImageSeries.of(locations)
+    images = image_files.series_of(locations)
+    if images.shape[0] > len(locations) and (first := _unnumbered_first(series)):
+        return read(Series(folder, [first, *names]))
     frames = Frames.of(images, folder)
-    scan = RawScan(f"{images.format} series", f"{basename(folder)}/", frames, files=locations)
+    scan = RawScan(f"{image_files.format_at(locations[0])} series", f"{basename(folder)}/", frames, files=locations)
     scan.has_loose_references = True
     scan.notices.append(f"Frames: {names[0]} to {names[-1]} in {folder}.")
+    if images.shape[0] > len(locations):
+        scan.notices.append(f"The {len(names)} files are joined into one scan of {images.shape[0]} images.")
+    scan.notices += image_files.notices_on(locations[0], images)
     scan.gap = gap_in(names, folder)
     attach_references(scan, [folder, dirname(folder)])
-    scan.angle_file = angle_file(folder, dirname(folder))
+    scan.angle_file = angle_file(folder, dirname(folder)) or log_of_angles([folder, dirname(folder)], images.shape[0])
     scan.unread_headers = headers_beside(scan, [folder])
     # The folder above may belong to many scans, so only what looks like a scanner's header is named.
     scan.unread_headers += [header for header in headers_beside(scan, [dirname(folder)]) if header.speaks_of_a_source]
     return scan
+
+
+def _unnumbered_first(series: Series) -> str | None:
+    """A camera that goes on in a new file when one is full may number all but the first, as in a.tif and a_1.tif."""
+    first = re.sub(r"[\W_]*\d+(?=(\.ome)?\.\w+$)", "", series.names[0])
+    return first if first != series.names[0] and files.exists(f"{series.folder}/{first}") else None
 
 
 def read_folder(location: str, series: Series) -> RawScan:

@@ -38,6 +38,7 @@ def read(location: str) -> RawScan:
     stem = splitext(name)[0]
     frames = Frames.of(image_files.images_in(location), location)
     scan = RawScan(image_files.format_at(location), name, frames, files=[location], has_loose_references=True)
+    scan.notices += image_files.notices_on(location, frames.source)
     if not kind_of(name):  # a file of flats has no flats of its own
         attach_references(scan, [folder])
     scan.angle_file = angle_file_of(location)

@@ -1,7 +1,6 @@
 """MRC tilt series, also those of vendors whose headers break the standard."""
 
 import struct
-import warnings
 from dataclasses import dataclass, replace
 from posixpath import basename
 from typing import NamedTuple
@@ -33,6 +32,7 @@ LARGEST_EXTENDED_HEADER = 1 << 26  # bytes that are read of it
 # In meters. Beyond these, a vendor's field holds something else.
 SMALLEST_PIXEL = 1e-13
 LARGEST_PIXEL = 1e-3
+BINNINGS = 1.1, 65  # Beyond these, the main header holds something else.
 
 
 @dataclass(frozen=True)
@@ -96,11 +96,11 @@ class VendorFields(NamedTuple):
     pixel_meters: float = 0.0  # zero if it is not there
 
 
-def vendor_fields(location: str, header: MrcHeader, extended: bytes) -> VendorFields:
+def vendor_fields(header: MrcHeader, extended: bytes) -> VendorFields:
     """What the `extended` header holds. Old files do not name its type, which is then told from its sizes."""
     count = header.shape[0]
     if header.extended_type in (b"FEI1", b"FEI2"):
-        return _fei_fields(location, count)
+        return _fei_fields(header, extended)
     if _is_serialem(header, extended):
         hundredths = np.ndarray(count, f"{header.byte_order}i2", extended, strides=header.integers)
         return VendorFields(tilts=hundredths / 100)
@@ -111,14 +111,17 @@ def vendor_fields(location: str, header: MrcHeader, extended: bytes) -> VendorFi
     return VendorFields()
 
 
-def _fei_fields(location: str, count: int) -> VendorFields:
-    import mrcfile
+def _fei_fields(header: MrcHeader, extended: bytes) -> VendorFields:
+    """Each record begins with its own length, which grows from version to version."""
+    from mrcfile.dtypes import get_ext_header_dtype
 
-    with warnings.catch_warnings(action="ignore"), mrcfile.open(location, permissive=True, header_only=True) as file:
-        records = file.indexed_extended_header
-    if records is None or len(records) < count:
+    count = header.shape[0]
+    dtype = get_ext_header_dtype(b"FEI1", header.byte_order)  # with which FEI2 begins too
+    record_bytes = int.from_bytes(extended[:4], "little" if header.byte_order == "<" else "big")
+    if record_bytes < dtype.itemsize or len(extended) < count * record_bytes:
         return VendorFields()
-    return VendorFields(np.array(records["Alpha tilt"][:count]), float(records["Pixel size X"][0]))
+    records = np.ndarray(count, dtype, extended, strides=record_bytes)
+    return VendorFields(np.array(records["Alpha tilt"]), float(records["Pixel size X"][0]))
 
 
 def _is_serialem(header: MrcHeader, extended: bytes) -> bool:
@@ -150,7 +153,7 @@ def read(location: str, mdoc_location: str | None = None) -> RawScan:
         check_size(header.shape, location)
         frames = _images(location, header).frames()
         extended = file.read(min(header.extended_bytes, LARGEST_EXTENDED_HEADER))
-    tilts, pixel_meters = vendor_fields(location, header, extended)
+    tilts, pixel_meters = vendor_fields(header, extended)
 
     name = basename(location)
     scan = RawScan("MRC", name, frames, is_tilt_series=True, files=[location])
@@ -160,7 +163,7 @@ def read(location: str, mdoc_location: str | None = None) -> RawScan:
         scan.angles = Angles(tilts.astype(np.float64), "deg", f"the header of {name}")
 
     # Sizes are rounded to the digits that a float32 holds.
-    if SMALLEST_PIXEL < pixel_meters < LARGEST_PIXEL:
+    if SMALLEST_PIXEL < pixel_meters < LARGEST_PIXEL and not _was_binned(header, pixel_meters):
         scan.pixel_size = float(f"{pixel_meters * 1e9:.6g}")
         scan.unit = "nanometer"
     elif _has_cell(header):
@@ -187,7 +190,14 @@ def _follow_axis_order(scan: RawScan, header: MrcHeader) -> None:
 
 def _add_mdoc(scan: RawScan, location: str) -> None:
     try:
-        mdoc.Mdoc.at(location).describe(scan)
+        described = mdoc.Mdoc.at(location)
+        if described.axis_deg and mdoc.is_of_another_stack(location, scan.files[0]):
+            scan.notices.append(
+                f"{described.name} is the raw stack's, so its tilt axis of {described.axis_deg:g}° is not applied. "
+                f"If {scan.name} has not been turned upright, give that file as --angles."
+            )
+            described = replace(described, axis_deg=None)
+        described.describe(scan)
     except DtomoError as error:  # such as that of a montage. The angles may still come from elsewhere.
         scan.warn(f"{basename(location)} is not used. {error}")
         if scan.angles is None and scan.angle_file is None:
@@ -203,3 +213,9 @@ def _images(location: str, header: MrcHeader) -> PlainArray:
 def _has_cell(header: MrcHeader) -> bool:
     is_dummy = header.cell_width == header.samples_across  # writers that know no size leave exactly one
     return header.samples_across > 0 and 0 < header.cell_width < np.inf and not is_dummy
+
+
+def _was_binned(header: MrcHeader, pixel_meters: float) -> bool:
+    """A program that bins a stack changes the main header, and leaves the camera's pixel in the extended one."""
+    least, most = BINNINGS
+    return _has_cell(header) and least < 1e-10 * header.cell_width / header.samples_across / pixel_meters < most

@@ -1,6 +1,6 @@
 """Nikon's .xtekct: a text file that describes a cone beam, and numbered TIFFs beside it.
 
-The signs of the offsets and tilts are those with which CIL reads them.
+The direction of rotation and the signs of the offsets and tilts are those with which CIL reads them.
 """
 
 import re
@@ -58,6 +58,7 @@ def read(location: str) -> RawScan:
         raise DtomoError(f"{location} has pixels that are not square. Describe it with a dtomo.VectorGeometry.")
 
     scan = lab_images.lab_scan("Nikon .xtekct", f"{_stem(header)}_*.tif", location, _views(header, count))
+    scan.turns_the_other_way = True
     scan.source_to_axis = source_to_axis
     scan.source_to_detector = source_to_detector
     scan.unit = length_unit(settings.text("Units") or "mm")
@@ -125,9 +126,9 @@ def _place_detector(scan: RawScan, header: HeaderText, pixel_size: float) -> Non
         use = "places the images on the detector" if is_region.all() else "is not cut out: see --rows and --columns"
         scan.notices.append(f"The region of {header.name}, from RegionStartX and RegionStartY, {use}.")
 
-    scan.center_row = float(middle[0] - settings.number("DetectorOffsetY", 0) / scan.pixel_size)
-    if scan.center_row != (rows - 1) / 2:
-        scan.notices.append(f"The source is level with row {scan.center_row:g}, by DetectorOffsetY and the region.")
+    rise = settings.number("DetectorOffsetY", 0) / scan.pixel_size  # of the detector, whose first row is its highest
+    row = float(middle[0])
+    lab_images.state_center_row(scan, row + rise, "DetectorOffsetY and the region", otherwise=row - rise)
     offset, name = _axis_offset(settings)
     column = middle[1] + (offset - settings.number("DetectorOffsetX", 0)) / scan.pixel_size
     lab_images.state_center(scan, float(column), f"{name}, DetectorOffsetX and the region in {header.name}")

@@ -59,7 +59,7 @@ def read(location: str) -> RawScan:
     if pca["Image"].number("FreeRay", 0) > 0:
         scan.open_beam = pca["Image"].number("FreeRay")
         scan.notices.append(f"The open beam is {scan.open_beam:g}, by FreeRay.")
-    _require_circle(scan, pca)
+    _read_the_path(scan, pca)
     return scan
 
 
@@ -114,23 +114,22 @@ def _set_geometry(scan: RawScan, pca: HeaderText) -> None:
     lab_images.state_center(scan, binning.place(column), f"cx and CalibValue in {pca.name}")
     row = binning.place(geometry.number("cy", (stated_shape[0] - 1) / 2))
     if 0 <= row <= rows - 1:
-        scan.center_row = row
-        scan.notices.append(f"The source is level with row {row:g}, by cy.")
+        lab_images.state_center_row(scan, row, "cy", otherwise=rows - 1 - row)
     else:
         scan.warn(f"{geometry.quoted('cy')} in {pca.name} lies outside the images, and is not used. See --center-row.")
 
 
-def _require_circle(scan: RawScan, pca: HeaderText) -> None:
-    """Refuse a helix, and name the tilts, whose unit and sign no source gives."""
+def _read_the_path(scan: RawScan, pca: HeaderText) -> None:
+    """Read a helix, and name the tilts, whose unit and sign no source gives."""
     plan = _table_beside(pca, ".pcj")
     heights = list(column_by_image(text_at(plan), "YS", plan).values()) if plan else []
     assert scan.pixel_size and scan.source_to_axis and scan.source_to_detector
     voxel = scan.pixel_size * scan.source_to_axis / scan.source_to_detector
     if heights and np.ptp(heights) > voxel:
-        raise DtomoError(
-            f"By YS in {plan} the sample rose by {np.ptp(heights):g} mm, and only circular scans are read. "
-            "Open the images with a pattern, and describe the helix with a dtomo.VectorGeometry."
-        )
+        scan.leaves_the_circle = f"By YS in {plan} the sample rose by {np.ptp(heights):g} mm."
+        steady = np.linspace(heights[0], heights[-1], len(heights))
+        if abs(steady - heights).max() < voxel / 2:
+            scan.rise = float(steady[1] - steady[0])
     if pca["Trajectory"].number("Active", 0) and not heights:
         scan.warn(f"{pca.name} has Active=1 under [Trajectory], but the scan is taken as a circle.")
     for name in ("DetectorRot", "Tilt"):

@@ -14,6 +14,7 @@ from dtomo.scans.readers.images.reference_images import attach_references
 
 SUFFIX = ".log"
 PARALLEL_FROM = 10_000  # millimeters. Logs for optical and synchrotron scans put the source at least this far.
+NOTABLE_STRETCH = 0.02  # of a pixel's sides. Other readers differ on whether the images still have it.
 MICROMETER = 1e-3  # in millimeters
 
 
@@ -32,16 +33,13 @@ def images_of(log: HeaderText) -> Numbered:
 def read(location: str) -> RawScan:
     log = HeaderText(location)
     acquisition = log["Acquisition"]
-    if acquisition.word("Scanning Trajectory") not in ("", "ROUND"):
-        raise DtomoError(
-            f"{location} has {acquisition.quoted('Scanning Trajectory')}, and only round scans are read. "
-            "Open the images with a pattern, and describe the path with a dtomo.VectorGeometry."
-        )
     images = images_of(log)
     prefix = acquisition.text("Filename Prefix") or splitext(log.name)[0]
     lab_images.require_images(images, location, f"{prefix}0000.tif")
 
     scan = lab_images.lab_scan("Bruker SkyScan", f"{prefix}*", location, list(images.values()))
+    if acquisition.word("Scanning Trajectory") not in ("", "ROUND"):
+        scan.leaves_the_circle = f"{location} has {acquisition.quoted('Scanning Trajectory')}."
     _set_angles(scan, log, images)
     _set_geometry(scan, log)
     _set_levels(scan, log)
@@ -70,6 +68,8 @@ def _set_geometry(scan: RawScan, log: HeaderText) -> None:
     acquisition = log["Acquisition"]
     _, rows, columns = scan.frames.shape
     stated_shape = acquisition.count("Number of Rows", rows), acquisition.count("Number of Columns", columns)
+    if _is_offset(log):  # the log counts the columns of one of the camera's places, and the images may be joined
+        stated_shape = stated_shape[0], columns * max(1, round(stated_shape[0] / rows))
     binning = Binning.of(scan, stated_shape)
     if binning is None:
         lab_images.warn_of_other_size(scan, stated_shape, log.name)
@@ -92,8 +92,8 @@ def _set_geometry(scan: RawScan, log: HeaderText) -> None:
 
     if binning and scan.source_to_axis and acquisition.text("Optical Axis (line)"):
         # Lines are counted from the lower edge, as NRecon counts its slices, and an image's rows from the top.
-        scan.center_row = binning.place(stated_shape[0] - 0.5 - acquisition.number("Optical Axis (line)"))
-        scan.notices.append(f"The source is level with row {scan.center_row:g}, by Optical Axis, counted from below.")
+        row = binning.place(stated_shape[0] - 0.5 - acquisition.number("Optical Axis (line)"))
+        lab_images.state_center_row(scan, row, "Optical Axis, counted from below", otherwise=rows - 1 - row)
     for name in ("Postalignment", "Post-alignment"):
         if log["Reconstruction"].text(name):
             offset = log["Reconstruction"].number(name) / factor
@@ -130,6 +130,13 @@ def _set_levels(scan: RawScan, log: HeaderText) -> None:
         scan.notices.append(f"The open beam is {scan.open_beam:g}, by Reference Intensity.")
 
 
+def _is_offset(log: HeaderText) -> bool:
+    acquisition = log["Acquisition"]
+    return (
+        acquisition.number("Number Of Horizontal Offset Positions", 1) > 1 or acquisition.word("Camera Offset") == "ON"
+    )
+
+
 def _name_the_rest(scan: RawScan, log: HeaderText) -> None:
     acquisition = log["Acquisition"]
     parts = acquisition.number("Number of connected scans", 1)
@@ -137,7 +144,14 @@ def _name_the_rest(scan: RawScan, log: HeaderText) -> None:
         scan.warn(
             f"This is one of {parts:g} connected scans, by {log.name}. Each has its own log, and they are not joined."
         )
-    if acquisition.number("Number Of Horizontal Offset Positions", 1) > 1 or acquisition.word("Camera Offset") == "ON":
+    for name in ("Camera X/Y Ratio", "CameraXYRatio"):
+        stretch = abs(log["System"].number(name, 1) - 1)
+        sentence = f"{log['System'].quoted(name)} is not applied, so heights may be off by {stretch:.1%}."
+        if stretch > NOTABLE_STRETCH:
+            scan.warn(sentence)
+        elif stretch:
+            scan.notices.append(sentence)
+    if _is_offset(log):
         scan.warn(f"By {log.name} the camera was offset. The images are taken as already joined side by side.")
     if acquisition.number("Image Rotation", 0):
         scan.notices.append(

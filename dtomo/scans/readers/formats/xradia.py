@@ -210,6 +210,7 @@ def _set_geometry(scan: RawScan, file: _File) -> None:
         return
 
     assert source is not None and detector is not None
+    scan.turns_the_other_way = True
     scan.source_to_axis = float(np.median(abs(source)))
     scan.source_to_detector = scan.source_to_axis + float(np.median(abs(detector)))
     scan.pixel_size = pixel_at_axis * MICROMETER * scan.source_to_detector / scan.source_to_axis
@@ -230,8 +231,8 @@ def _set_shifts(scan: RawScan, file: _File) -> None:
         scan.notices.append(f"Shifts: up to {abs(lies).max():.2f} pixels a view, from Alignment/X-Shifts and Y-Shifts.")
     for path in ("ReconSettings/CenterShift", "AutoRecon/CenterShift"):
         offset = file.for_each(path, 1)
-        if offset is not None and offset.any():
-            lab_images.state_center(scan, (columns - 1) / 2 + float(offset[0]), path)
+        if offset is not None and offset.any():  # which is another such move
+            lab_images.state_center(scan, (columns - 1) / 2 - float(offset[0]), path)
             return
 
 

@@ -39,8 +39,7 @@ def read(location: str, paths: Paths) -> RawScan:
         scan = find_scan(_tree_of(root, location), paths, "Zarr")
 
     source = scan.frames.source
-    assert isinstance(source, StoredArray)
-    if missing := source.count_missing():
+    if isinstance(source, StoredArray) and (missing := source.count_missing()):
         scan.warn(_lacks(scan.name, missing))
     scan.flats = [PlacedFlats(place, _whole_frames(frames, scan)) for place, frames in scan.flats]
     scan.darks = [_whole_frames(frames, scan) for frames in scan.darks]

@@ -2,13 +2,15 @@
 
 import io
 import re
+from collections import defaultdict
 from posixpath import basename
 
 import numpy as np
 
 from dtomo.errors import DtomoError
 from dtomo.scans.raw import Angles
-from dtomo.scans.readers.headers.header_text import HeaderText
+from dtomo.scans.readers.beside import listed
+from dtomo.scans.readers.headers.header_text import HeaderText, text_at
 from dtomo.scans.readers.headers.mdoc import tilts_in
 from dtomo.store import files
 from dtomo.store.ranged_files import open_to_read_through
@@ -22,6 +24,16 @@ _INDEX_TITLE = re.compile(r"i|n|no\.?|id|idx|index|frame|image|number", re.IGNOR
 _NIKONS_TITLES = re.compile(r"""["']?\bProjection\W{1,40}Angle""", re.IGNORECASE)
 # The last is any space that does not come before a unit in brackets.
 _TITLE_SEPARATORS = (r"\t", ";", ",", r"\|", r"\s{2,}", r"\s+(?![(\[])")
+
+LONGEST_LINE = 1000  # of a log
+SHORTEST_LOG = 3  # different angles
+MOST_LOGS = 12  # that are looked into
+_LABELLED = re.compile(
+    r"(?<![a-z])(?P<label>(angle|theta|omega|phi|rotation|rot|tilt)(_\w{1,12})?( ?[(\[]\w{1,8}[)\]])?)[ \t]*[:=][ \t]*"
+    r"(?P<value>[^\s;|°\"']{1,40}?)(?=$|[\s;|°\"']|,\D|deg|rad) ?(?P<unit>°|deg\w*|rad\w*)?",
+    re.IGNORECASE,
+)
+_OF_A_REFERENCE = re.compile(r"(?<![a-z])(flat|dark|open.?beam)s?(.?field)?(?![a-z])", re.IGNORECASE)
 
 ANGLE_TITLES = {".pcp": "RotPos", ".pcj": "RS"}
 _IMAGE_TITLE = re.compile(r"img[ _]?nr", re.IGNORECASE)
@@ -49,13 +61,58 @@ def _angles_in_npy(content: bytes, name: str) -> Angles:
 
 
 def _angles_of_an_instrument(text: str, name: str) -> Angles | None:
-    """If the text is an .mdoc, or a table of a phoenix scanner."""
+    """If the text is an .mdoc, a table of a phoenix scanner, or a log."""
     if re.search(r"\[\s*ZValue\s*=", text, re.IGNORECASE):
         return tilts_in(HeaderText(name, text))
     for title in ANGLE_TITLES.values():
         if by_image := column_by_image(text, title, name):
             return Angles(np.array([by_image[image] for image in sorted(by_image)]), "deg", f"{title} in {name}")
+    return _angles_in_a_log(text, name)
+
+
+def _angles_in_a_log(text: str, name: str) -> Angles | None:
+    """Where line after line has the same word before a number, as in "Projection: 7  angle: 12.5"."""
+    lines_by_label = defaultdict(list)
+    for number, line in enumerate(text.splitlines(), 1):
+        if len(line) <= LONGEST_LINE and not line.lstrip().startswith("#"):
+            for found in _LABELLED.finditer(line):
+                lines_by_label[" ".join(found["label"].lower().split())].append((number, line, found))
+    entries = max(lines_by_label.values(), key=_count_of_values, default=[])
+    if _count_of_values(entries) < SHORTEST_LOG:
+        return None
+    of_views = [entry for entry in entries if not _OF_A_REFERENCE.search(entry[1])]
+    values = []
+    for number, line, found in of_views or entries:
+        value = number_in(found["value"].rstrip(",."))
+        if value is None:
+            raise DtomoError(f"Line {number} of {name} has no number after {found['label']!r}: {line.strip()[:80]!r}.")
+        values.append(value)
+    found = entries[0][2]
+    return Angles(
+        np.array(values), angle_unit(f"{found['label']} {found['unit'] or ''}"), f"{found['label']} in {name}"
+    )
+
+
+def _count_of_values(entries: list[tuple[int, str, re.Match[str]]]) -> int:
+    return len({found["value"] for *_, found in entries})
+
+
+def log_of_angles(folders: list[str], views: int) -> str | None:
+    """The one log in the first of these folders that has any with an angle for each view."""
+    for folder in folders:
+        names = [name for name in listed(folder) if name.lower().endswith((".txt", ".log"))]
+        fitting = [name for name in names[:MOST_LOGS] if _count_in_the_log(f"{folder}/{name}") == views]
+        if fitting:
+            return f"{folder}/{fitting[0]}" if len(fitting) == 1 else None
     return None
+
+
+def _count_in_the_log(location: str) -> int:
+    try:
+        angles = _angles_in_a_log(text_at(location), basename(location))
+    except (DtomoError, OSError):
+        return 0
+    return 0 if angles is None else len(angles.values)
 
 
 def _from_its_titles(text: str) -> str:

@@ -82,9 +82,12 @@ def _axis_angle(header: HeaderText, first_image: Section) -> float | None:
         return None if rotation is None else rotation - 90
     stated = number_in(match[2])
     assert stated is not None
-    is_thermo_fishers = " " not in match[1]
-    if is_thermo_fishers and rotation is not None and abs((stated + rotation + 270) % 360 - 180) < SAME_ANGLE:
-        return rotation  # some of its versions put −90° minus the angle into the title
+    if " " in match[1] or rotation is None:  # SerialEM's own
+        return stated
+    # Versions of Thermo Fisher's program mean different things by the two. This is how IMOD tells them apart.
+    for in_the_title, meant in ((rotation - 90, stated), (-90 - rotation, rotation), (90 - rotation, -stated)):
+        if abs((stated - in_the_title + 180) % 360 - 180) < SAME_ANGLE:
+            return meant
     return stated
 
 
@@ -102,6 +105,15 @@ def beside(stack: str) -> str | None:
         if HeaderText(only)[""].text("ImageFile").lower() == name:
             return only
     return None
+
+
+def is_of_another_stack(location: str, stack: str) -> bool:
+    """Whether an .mdoc describes the raw images that this `stack` was made from, and perhaps turned upright."""
+    name = basename(stack).lower()
+    if basename(location).lower() == f"{name}.mdoc":
+        return False
+    described = {splitext(basename(location))[0].lower(), Mdoc.at(location).stack.lower()} - {name}
+    return name.endswith(".ali") or any(other.lower() in described for other in listed(dirname(stack)))
 
 
 def stack_of(location: str) -> str:

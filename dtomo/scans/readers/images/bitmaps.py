@@ -1,24 +1,27 @@
-"""PNG and BMP, which can only be decoded whole, and grey images of any format that were saved in colour."""
+"""PNG, BMP and JPEG, which can only be decoded whole, and grey images of any format that were saved in colour."""
 
 import struct
-from functools import partial
 
 import numpy as np
 
 from dtomo.errors import DtomoError
-from dtomo.scans.frames import DecodedWhole, check_size
+from dtomo.scans.frames import check_size
 from dtomo.store.ranged_files import open_binary
 
 PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 BMP_SIGNATURE = b"BM"
+JPEG_SIGNATURE = b"\xff\xd8\xff"
+NEARLY_GREY = 8  # of 255 levels between the channels, as JPEG and a camera's white balance leave them
 
 
-def _image(location: str) -> np.ndarray:
+def decoded(location: str) -> np.ndarray:
     import imagecodecs
 
     with open_binary(location) as file:
         content = file.read()
     try:
+        if content.startswith(JPEG_SIGNATURE):  # whose sides have 16 bits
+            return _grey_of_a_jpeg(imagecodecs.jpeg_decode(content), location)
         if content.startswith(PNG_SIGNATURE):
             width, height = struct.unpack_from(">II", content, 16)
             decode = imagecodecs.png_decode
@@ -31,15 +34,10 @@ def _image(location: str) -> np.ndarray:
         raise DtomoError(f"Cannot read {location}: {error}") from error
 
 
-def images_in(location: str) -> DecodedWhole:
-    image = _image(location)
-    return DecodedWhole(partial(_image, location), image.shape, image.dtype)
-
-
-def rows_of_image(location: str, rows: slice) -> tuple[tuple[int, ...], np.ndarray]:
-    """The shape of the image, and some of its rows."""
-    image = _image(location)
-    return image.shape, image[rows]
+def _grey_of_a_jpeg(image: np.ndarray, location: str) -> np.ndarray:
+    if image.ndim == 3 and np.ptp(image, axis=2).mean() <= NEARLY_GREY:
+        return image[..., 1]
+    return grey_of(image, location)
 
 
 def is_grey(image: np.ndarray) -> bool:

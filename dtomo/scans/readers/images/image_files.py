@@ -1,25 +1,28 @@
 """Files that hold nothing but images, whatever their format: one such file, or a series with an image in each."""
 
 from dataclasses import dataclass
+from functools import partial
 from math import ceil
 
 import numpy as np
 
 from dtomo.array_types import ArraySource, Region
 from dtomo.errors import DtomoError
-from dtomo.scans.readers.images import bitmaps, fits, tiff_pages
+from dtomo.scans.frames import Concatenated, DecodedWhole, Frames
+from dtomo.scans.readers.images import bitmaps, dicom, edf, fits, headerless, tiff_pages
 from dtomo.scans.readers.images.plain_array import PlainArray
 from dtomo.store import files
 from dtomo.store.ranged_files import first_bytes
 
-_SIGNATURES = {"TIFF": tiff_pages.SIGNATURES, "FITS": (fits.SIGNATURE,), "PNG": (bitmaps.PNG_SIGNATURE,)}
-_ROW_READERS = {
-    "TIFF": tiff_pages.rows_of_image,
-    "FITS": fits.rows_of_image,
-    "PNG": bitmaps.rows_of_image,
-    "BMP": bitmaps.rows_of_image,
+_SIGNATURES = {
+    "TIFF": tiff_pages.SIGNATURES,
+    "FITS": (fits.SIGNATURE,),
+    "PNG": (bitmaps.PNG_SIGNATURE,),
+    "JPEG": (bitmaps.JPEG_SIGNATURE,),
 }
-_SIGNATURE_BYTES = 16
+_DECODERS = dict.fromkeys(("PNG", "BMP", "JPEG"), bitmaps.decoded) | {"EDF": edf.decoded, "DICOM": dicom.decoded}
+_ROW_READERS = {"TIFF": tiff_pages.rows_of_image, "FITS": fits.rows_of_image}  # the others are decoded whole
+_SIGNATURE_BYTES = 1 << 11
 WORTH_OPENING_BYTES = 1 << 18  # that take as long to read as a file takes to open
 
 
@@ -28,14 +31,20 @@ def format_of(head: bytes) -> str | None:
     for name, signatures in _SIGNATURES.items():
         if head.startswith(signatures):
             return name
+    if dicom.recognises(head):
+        return "DICOM"
+    if edf.recognises(head):
+        return "EDF"
     is_bmp = head.startswith(bitmaps.BMP_SIGNATURE) and not any(head[6:10])  # those four bytes are reserved
     return "BMP" if is_bmp else None
 
 
 def format_at(location: str) -> str:
+    if location.lower().endswith(headerless.SUFFIXES):  # whose first values may look like any signature
+        return "raw"
     name = format_of(first_bytes(location, _SIGNATURE_BYTES))
     if name is None:
-        raise DtomoError(f"Cannot read {location}: it is not a TIFF, FITS, PNG or BMP image.")
+        raise DtomoError(f"Cannot read {location}: it is not a TIFF, FITS, PNG, BMP, JPEG, EDF or DICOM image.")
     return name
 
 
@@ -46,7 +55,29 @@ def images_in(location: str, *, is_one_of_a_series: bool = False) -> ArraySource
         return tiff_pages.images_in(location, is_one_of_a_series=is_one_of_a_series)
     if name == "FITS":
         return fits.images_in(location)
-    return bitmaps.images_in(location)
+    if name == "raw":
+        return headerless.images_in(location)
+    images = _DECODERS[name](location)
+    return DecodedWhole(partial(_DECODERS[name], location), images.shape, images.dtype)
+
+
+def notices_on(location: str, images: ArraySource) -> list[str]:
+    """What a user should know of this file's format."""
+    name = format_at(location)
+    if name == "JPEG":
+        return ["JPEG is lossy, and a camera may have bent its greys, so the volume's values are only rough."]
+    if name == "raw":
+        return [f"The raw frames are taken as {images.dtype}. If they are not, add their type to --raw-frames."]
+    return dicom.notices_on(location) if name == "DICOM" else []
+
+
+def series_of(locations: list[str]) -> ArraySource:
+    """The images of these files in their order, however many each holds."""
+    first = images_in(locations[0], is_one_of_a_series=True)
+    if (len(first.shape) == 2 or first.shape[0] == 1) and format_at(locations[0]) != "raw":
+        return ImageSeries.of(locations)
+    stacks = {location: images_in(location, is_one_of_a_series=True) for location in locations}
+    return Concatenated.of({name: Frames.of(stack, name, image_is="frame") for name, stack in stacks.items()})
 
 
 @dataclass(frozen=True)
@@ -89,7 +120,11 @@ class ImageSeries:
         return np.stack([self._rows(location, rows)[:, columns] for location in self.locations[images]])
 
     def _rows(self, location: str, rows: slice) -> np.ndarray:
-        shape, values = _ROW_READERS[self.format](location, rows)
+        if self.format in _ROW_READERS:
+            shape, values = _ROW_READERS[self.format](location, rows)
+        else:
+            image = _DECODERS[self.format](location)
+            shape, values = image.shape, image[rows]
         if shape != self.shape[1:]:
             raise DtomoError(f"{location} is {shape}, but {self.locations[0]} is {self.shape[1:]}.")
         return values

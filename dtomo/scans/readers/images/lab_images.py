@@ -13,7 +13,7 @@ from dtomo.scans.frames import Frames
 from dtomo.scans.raw import RawScan
 from dtomo.scans.readers.beside import listed
 from dtomo.scans.readers.images.image_files import ImageSeries
-from dtomo.scans.readers.images.naming import images_among, is_picture, some_of
+from dtomo.scans.readers.images.naming import images_among, in_best_format, some_of
 
 Numbered = dict[int, str]  # the locations of images, in the order of their numbers
 
@@ -24,7 +24,8 @@ def numbered_images(folder: str, prefixes: Iterable[str]) -> Numbered:
     for prefix in filter(None, prefixes):
         pattern = re.compile(rf"{re.escape(prefix)}[_ -]?(\d{{1,18}})\.\w+", re.IGNORECASE)
         matches = [match for match in map(pattern.fullmatch, names) if match]
-        matches = [match for match in matches if not is_picture(match[0])] or matches
+        best = set(in_best_format([match[0] for match in matches]))
+        matches = [match for match in matches if match[0] in best]
         if prefix[-1].isdigit() and matches:  # behind scan1, the images of scan10 have one more digit
             lengths = Counter(len(match[1]) for match in matches)
             if any(match[1].startswith("0") for match in matches):
@@ -99,4 +100,14 @@ def state_center(scan: RawScan, column: float, origin: str) -> None:
         scan.warn(f"By {origin} the axis is in column {column:.6g}, outside the images. That is not used.")
     elif abs(column - (columns - 1) / 2) > 1e-6:
         scan.center = column
+        scan.other_signs[origin] = {"center": columns - 1 - 2 * column}
         scan.notices.append(f"The axis is stated to be in column {column:.2f}, by {origin}. A run tests that.")
+
+
+def state_center_row(scan: RawScan, row: float, origin: str, *, otherwise: float) -> None:
+    """`otherwise` is the row if the header counts the other way."""
+    scan.center_row = row
+    if row != (scan.frames.shape[1] - 1) / 2:
+        scan.notices.append(f"The source is level with row {row:g}, by {origin}. A run tests that.")
+    if otherwise != row:
+        scan.other_signs[origin] = {"center-row": otherwise - row}

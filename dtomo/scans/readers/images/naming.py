@@ -25,8 +25,10 @@ _QUALIFIER = re.compile(
     r"(field|current|frame|image|img|scan|beam|data|ref(erence)?|tiff?|raw|before|after|pre|post|start|begin|end|"
     r"initial|final|mid(dle)?|avg|average|mean|[a-z]|[um]s|kev)?s?"
 )
-_FORMAT_RANKS = {".tif": 0, ".tiff": 0, ".fits": 1, ".fit": 1, ".fts": 1, ".png": 2, ".bmp": 3}
-_FIRST_PICTURE_RANK = 2
+_RANKED_FORMATS = ".tif .tiff", ".fits .fit .fts", ".edf", ".dcm .dicom .ima", ".raw .bin", ".png", ".bmp", ".jpg .jpeg"
+_FORMAT_RANKS = {suffix: rank for rank, suffixes in enumerate(_RANKED_FORMATS) for suffix in suffixes.split()}
+_FIRST_PICTURE_RANK = _FORMAT_RANKS[".png"]
+_OFTEN_SOMETHING_ELSE = (".dcm", ".dicom", ".ima", ".raw", ".bin", ".jpg", ".jpeg")
 
 MOST_MISSING_NAMED = 5
 SHORTEST_SERIES = 3
@@ -47,6 +49,11 @@ def is_image(name: str) -> bool:
 def is_picture(name: str) -> bool:
     """Whether an image is of a format in which previews and slices are saved too."""
     return _rank(name) >= _FIRST_PICTURE_RANK
+
+
+def is_often_something_else(name: str) -> bool:
+    """Whether images of its format mostly lie beside a scan as its slices, its calibration or photographs."""
+    return name.lower().endswith(_OFTEN_SOMETHING_ELSE)
 
 
 def in_best_format(images: list[str]) -> list[str]:
@@ -92,11 +99,12 @@ def references_in(folder: str, kind: ReferenceKind, projections: list[str]) -> l
     series_words = _words(basename(projections[0])) & _words(basename(projections[-1]))
     scan_words = series_words | _words(basename(projections[0].rpartition("/")[0]))  # with those of its folder
     taken = set(projections)
+    own_folder = projections[0].rpartition("/")[0]  # whose name may have a word like "dark" by chance
 
     shared_words = {}  # how many, for each image
     for name in listed(folder):
         location = f"{folder}/{name}"
-        if kind_of(name) != kind or location in taken:
+        if kind_of(name) != kind or location in taken or location == own_folder:
             continue
         if is_image(name):
             without_counter = re.sub(r"\d+$", "", splitext(name)[0])
@@ -107,7 +115,11 @@ def references_in(folder: str, kind: ReferenceKind, projections: list[str]) -> l
             for image in images_among(listed(location)):
                 shared_words[f"{location}/{image}"] = shared
     allows_pictures = is_image(projections[0]) and is_picture(projections[0])
-    usable = in_best_format([image for image in shared_words if allows_pictures or not is_picture(image)])
+    own_suffix = splitext(projections[0])[1].lower()
+    fitting = [
+        image for image in shared_words if not is_often_something_else(image) or image.lower().endswith(own_suffix)
+    ]
+    usable = in_best_format([image for image in fitting if allows_pictures or not is_picture(image)])
     most = max((shared_words[image] for image in usable), default=0)
     return [image for image in usable if shared_words[image] == most and image not in taken]
 

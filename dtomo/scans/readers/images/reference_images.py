@@ -8,7 +8,7 @@ from dtomo.scans.frames import Frames
 from dtomo.scans.raw import PlacedFlats, RawScan
 from dtomo.scans.readers.beside import listed, matching
 from dtomo.scans.readers.images.image_files import images_in
-from dtomo.scans.readers.images.naming import KINDS, images_among, is_picture, references_in
+from dtomo.scans.readers.images.naming import KINDS, images_among, in_best_format, references_in
 from dtomo.store import files
 
 _BEFORE = re.compile(r"before|(?<![a-z])(flats?|ff|ob)?(pre|start|begin|initial)(flats?)?(?![a-z])", re.IGNORECASE)
@@ -19,8 +19,7 @@ def images_at(location: str) -> list[str]:
     """All images in a folder, or that match a pattern."""
     if files.is_folder(location):
         names = images_among(listed(location))
-        measured = [name for name in names if not is_picture(name)]
-        images = [f"{location}/{name}" for name in measured or names]
+        images = [f"{location}/{name}" for name in in_best_format(names)]
     else:
         images = matching(location)
     if not images:

@@ -52,7 +52,7 @@ def images_in(location: str, *, is_one_of_a_series: bool = False) -> ArraySource
         if _is_in_colour(tiff, is_one_of_a_series):
             _rows_of(page, slice(0, 1), location)  # which refuses true colours
             shape = (*shape[:-3], page.imagelength, page.imagewidth)
-        elif len(tiff.series) == 1 and tiff.series[0].dataoffset is not None:
+        elif len(tiff.series) == 1 and page.is_final and tiff.series[0].dataoffset is not None:
             return PlainArray(location, tiff.series[0].dataoffset, shape, page.dtype.newbyteorder(tiff.byteorder))
 
         image_shape = (page.imagelength, page.imagewidth)
@@ -163,7 +163,7 @@ def _is_cut_short(tiff: "TiffFile", shape: tuple[int, ...]) -> bool:
     claimed_values = max(prod(shape), imagej_images * first.size)
     needed_bytes = max(start + count for start, count in zip(last.dataoffsets, last.databytecounts, strict=True))
     if first.compression == UNCOMPRESSED:
-        needed_bytes = max(needed_bytes, claimed_values * first.dtype.itemsize)
+        needed_bytes = max(needed_bytes, claimed_values * first.bitspersample // 8)
 
     # Each page points at the next one, and the true last one at zero.
     tiff.filehandle.seek(tiff.pages.next_page_offset)

@@ -22,6 +22,7 @@ from dtomo.scans.readers.trees.dataset_tree import (
     nearest_first,
 )
 from dtomo.scans.readers.trees.tree_fields import Fields
+from dtomo.scans.readers.trees.tree_of_images import scan_of_images
 from dtomo.store.units import text_of
 
 RIVAL_STACK = 3  # a stack that is less than this many times smaller than the largest could be the scan too
@@ -40,6 +41,8 @@ class _FoundFrames(NamedTuple):
 
 def find_scan(tree: Tree, paths: Paths, container: str) -> RawScan:
     """Whatever `paths` does not name is searched for. `container` is HDF5 or Zarr."""
+    if paths == Paths(data=paths.data) and (scan_of_single_images := scan_of_images(tree, paths.data)):
+        return scan_of_single_images
     if paths.data:
         data, layout = _FoundFrames(tree.named(paths.data), layout="")
     else:
