@@ -105,7 +105,7 @@ def open_scan(
     if heights := _heights_of(scan):
         scan.notes.append(
             f"Warning: The file holds scans at {len(heights)} heights, and only slices that all of them see are right. "
-            f"Take each by itself, as with {' and '.join(map(scan.flag_for, heights[:2]))}, and join the volumes with "
+            f"Take one height with {' or '.join(map(scan.flag_for, heights[:2]))}, and join the volumes with "
             "dtomo stitch."
         )
         return _cropped_and_binned(scan, options)

@@ -97,7 +97,7 @@ def test_a_file_with_two_heights_is_named_and_each_is_whole(tmp_path):
         ):
             file.create_dataset(f"entry/{name}", data=values).attrs["units"] = unit
     notes = dtomo.open_scan(tmp_path / "scan.nx", flats=FLAT).notes
-    assert any("2 heights" in note and "--views 0:60 and --views 60:120" in note for note in notes)
+    assert any("2 heights" in note and "--views 0:60 or --views 60:120" in note for note in notes)
 
     both = [dtomo.reconstruct(tmp_path / "scan.nx", flats=FLAT, views=own, method="fbp") for own in ("0:60", "60:")]
     assert not [notice for one in both for notice in one.notices if notice.startswith("Warning")]

@@ -61,7 +61,16 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
     # Half a turn fits better than a whole one under any fault of the geometry, so those are looked for first.
     may_have_changed = angles is not None and any(finding.cause in SIGNS_OF_A_CHANGE for finding in findings)
     if may_have_changed and _first_fits_better(subscan, sweeps := _shortest_sweeps(subscan)):
-        findings = [advice.on_sweeps(scan, sweeps)]
+        of_sweeps = advice.on_sweeps(scan, sweeps)
+        if len(sweeps) > 2:
+            findings = [of_sweeps]
+        else:  # a single turn is an ordinary scan, whose fault keeps its own name
+            findings = [
+                replace(each, remedy=f"{each.remedy} The half turns differ. {of_sweeps.remedy}")
+                if each.cause in SIGNS_OF_A_CHANGE
+                else each
+                for each in findings
+            ]
     yield from findings
 
 
