@@ -93,6 +93,7 @@ def test_the_sheet_in_a_browser(night, browser):
     assert browser.execute_script("return document.images[0].naturalWidth") > 0
 
 
+@pytest.mark.slow
 def test_run_again_it_does_only_what_is_left_or_has_changed(tmp_path):
     for name in ("kept", "changed", "lost", "interrupted", "by_hand"):
         small_scan(tmp_path / f"raw/{name}.h5")
@@ -200,7 +201,8 @@ def test_a_watch_takes_scans_once_they_are_whole(tmp_path):
     (tmp_path / "raw/slow.h5").write_bytes(whole[:5000])
     (tmp_path / "raw/first.h5").write_bytes(whole)
     command = command_line("batch", "raw", "out", "--watch", "--method", "fbp", "--json")
-    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, start_new_session=True) as batch:
+    hearing_ctrl_c = {"start_new_session": True, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, **hearing_ctrl_c) as batch:
         try:
             wait_until(lambda: by_name(rows_of(tmp_path / "out"), "status") == {"first": "ok", "slow": "waiting"})
             (tmp_path / "raw/slow.h5").write_bytes(whole)

@@ -80,6 +80,7 @@ def test_the_stored_version_1_opens(tmp_path):
     assert masses == pytest.approx([2 * np.pi * 9 * value for value in (0.01, 0.02)], rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_window_slides_and_all_steps_take_as_many_iterations(scan):
     result = dtomo.reconstruct(scan, series="60:70", views="10:240", remove_rings=True, weights=np.ones((230, *SHAPE)))
     assert [step["views"] for step in result.record["steps"]] == [[10, 70], [80, 140], [150, 210]]

@@ -72,6 +72,7 @@ def test_parts_that_share_nothing_are_refused(parts, tmp_path, height, reason):
     assert not (tmp_path / "whole.zarr").exists()
 
 
+@pytest.mark.slow
 def test_the_stage_decides_in_a_sample_that_repeats_itself(tmp_path):
     repeating = [ball for z in range(-50, 51, 10) for ball in moved(grains(2, 10), z=z)]
     with pytest.raises(dtomo.DtomoError, match="repeats itself"):

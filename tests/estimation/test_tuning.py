@@ -95,6 +95,7 @@ def test_exact_data_are_not_smoothed_away_and_draw_no_warning(rows):
     assert tv < fbp
 
 
+@pytest.mark.slow
 def test_noise_that_columns_share_is_not_missed():
     _, exact, _ = foam(parallel, 60, 2, 64)
     exact = np.pad(exact, ((0, 0), (0, 0), (8, 8)))

@@ -72,7 +72,8 @@ def test_the_data_settle_the_sign_of_the_pitch_and_the_direction():
     assert relative(np.asarray(mended.x), np.asarray(right.x)) < 0.02
 
 
-@pytest.mark.parametrize("cone", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("cone", [False, True])
+@pytest.mark.slow
 def test_laminography_is_as_good_as_with_the_exact_vectors(cone):
     data = counts(LAYER_OF_BALLS, tipped(cone), 24, cone)
     exact = dtomo.VectorGeometry(tipped(cone), (24, COLUMNS), beam="cone" if cone else "parallel")

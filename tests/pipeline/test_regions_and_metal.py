@@ -110,3 +110,10 @@ def test_the_plan_for_a_full_size_cone_with_metal_is_near_that_of_plain_tv():
     cone = dtomo.ConeBeam(np.arange(3142) * 360 / 3142, (2000, 2000), source_to_axis=6000, source_to_detector=12000)
     scan = {"scan": np.broadcast_to(np.float32(1), cone.shape), "geometry": cone, "method": "tv", "dry_run": True}
     assert dtomo.reconstruct(**scan, weights="counts").seconds < 1.2 * dtomo.reconstruct(**scan).seconds
+
+
+@pytest.mark.slow
+def test_workers_make_the_same_coarse_solves(client, tmp_path):
+    scan = with_screws(1)[0] | {"method": "tv", "weights": "counts", "rounds": 2, "region": ":,50:70,55:75"}
+    on_workers = dtomo.reconstruct(**scan, output=tmp_path / "box.zarr", client=client)
+    assert relative(np.asarray(on_workers.x), np.asarray(dtomo.reconstruct(**scan).x)) < 1e-4

@@ -66,7 +66,9 @@ def test_tiles_leave_no_seam(monkeypatch):
     assert relative(np.asarray(tiled.x), np.asarray(uncut.x)) < 0.1 * relative(np.asarray(uncut.x), truth)
 
 
-@pytest.mark.parametrize("options", [{"weights": np.ones((150, 1, 96))}, {"x0": 0.01}, {"stop": None, "max_iterations": 3}])
+@pytest.mark.parametrize(
+    "options", [{"weights": np.ones((150, 1, 96))}, {"x0": 0.01}, {"stop": None, "max_iterations": 3}]
+)
 def test_rounds_refuse_what_they_cannot_honour(options):
     geometry, b, _ = scan(parallel, 150, 1, 96)
     with pytest.raises(dtomo.DtomoError, match="Rounds"):

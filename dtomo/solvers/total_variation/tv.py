@@ -36,9 +36,9 @@ from dtomo.solvers.tuning import is_one_circular_scan
 DENOISING_STEPS = 3  # enough, since each denoising starts from the last one's dual
 NOT_NEGATIVE = (0.0, None)
 CHOOSING = "Choosing the strength of tv"
-# In the units of `SteeredStrength`, for a scan that has no pilot. It is about what held-out views choose for a circular
-# scan of the same object. At 1 a helix of balls erred 1.6 times as much as that, and at 4 the faint ones began to fade.
-WEAKEST_OFF_THE_CIRCLE = 2.0
+# In the units of `SteeredStrength`, for a scan that has no pilot. On a helix of balls at 500 photons a pixel the error
+# was least from 2 to 4, a fifth larger at 1 and two fifths at 8. At 20,000 photons it fell all the way.
+WEAKEST_OFF_THE_CIRCLE = 3.0
 
 # Of the primal-dual method.
 VECTORS_IN_A_STEP = Vectors(x=9, b=6)  # x and the three parts of its edges, old and new, and x before it is denoised

@@ -94,6 +94,7 @@ def test_sinograms_that_are_taken_for_projections():
     assert list(findings(counts(stack), "0:180")) == ["axis-order"]
 
 
+@pytest.mark.slow
 def test_a_fans_short_scan_with_too_short_a_span():
     angles = np.linspace(0, 250, 100)
     views = views_of(angles=angles, shape=(1, 64), off=1.7, source=150)
