@@ -167,9 +167,11 @@ def preview(
     if vary := options.get("vary"):
         facts["Shown"] = f"--{vary} {', '.join(f'{value:g}' for value in seen.images)}"
     else:
-        for name, method in (("FBP", "fbp"), ("Default", "cgls"), ("TV", "tv")):
-            facts[name] = api.time_in_words(seen.seconds[method])
-            if method != "cgls":
-                facts[name] += f", with --method {method}"
-        facts["FBP"] += f" --filter {seen.filter}"
+        for method, seconds in seen.seconds.items():
+            name, flags = {
+                "fbp": ("FBP", f", with --method fbp --filter {seen.filter}"),
+                "cgls": ("Default", ""),
+                "tv": ("TV", ", with --method tv"),
+            }[str(method)]
+            facts[name] = api.time_in_words(seconds) + flags
     output.show(facts | {"Full run": seen.command})

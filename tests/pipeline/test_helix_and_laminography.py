@@ -1,5 +1,7 @@
 """`pitch` and `laminography`, against the exact shadows of balls."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -128,3 +130,11 @@ def test_a_path_that_cannot_be_is_named():
             dtomo.reconstruct(data, flats=2e4, angles=TURN, **CONE, **options)
     steep = dtomo.reconstruct(data, flats=2e4, angles=TURN, pitch=PITCH, center=AXIS, max_iterations=1, **CONE)
     assert "steep-helix" in causes(steep)
+
+
+@pytest.mark.slow
+def test_the_command_previews_laminography(call):
+    np.save("plate.npy", ball_projections(LAYER_OF_BALLS, tipped(False), (24, COLUMNS), cone=False))
+    status, output, _ = call("preview", "plate.npy", "--angles", "0:360", "--laminography", "30")
+    assert not status
+    assert re.search(r"column 17\.[56].*Default.*TV.*--laminography 30", output, re.DOTALL)
