@@ -185,27 +185,29 @@ def parallel() -> Rows:
 
 
 def region() -> Rows:
-    """A box of an eighth of each side, off the axis, beside the whole."""
+    """A box of an eighth of each side, off the axis. TV's is set beside whole slices of its own height only."""
     box = np.s_[1100:1356, 500:756, 1200:1456]
-    as_text = ",".join(f"{span.start}:{span.stop}" for span in box)
+    spans = [f"{span.start}:{span.stop}" for span in box]
     with _folder() as folder:
-        _compile_the_kernels(parallel_scan(Path(folder), rows=16))
+        small = parallel_scan(Path(folder), rows=8)
+        larger, part = (small.path.with_name(name) for name in ("larger.zarr", "part.zarr"))
+        watched("reconstruct", small.path, part, "--method", "tv", "--region", ":,:64,:64")  # to compile its kernels
         scan = parallel_scan(Path(folder))
-        whole, part = (scan.path.with_name(name) for name in ("whole.zarr", "part.zarr"))
-        for method in ("fbp", "tv"):
+        for method, beside, flags, place, target in (
+            ("fbp", "the whole", [], box, "0.1; 2%"),
+            ("tv", "an eighth of the whole", ["--region", spans[0]], (slice(None), *box[1:]), "0.8; 2%"),
+        ):
             command = "reconstruct", scan.path, "--method", method, "--overwrite"
-            watched(*command, part, "--region", ":8,:64,:64", "--center", scan.geometry.center)  # its own kernels
-            of_the_box = watched(*command, part, "--region", as_text).seconds
-            print(f"{method}: the box takes {of_the_box:.1f} s", file=sys.stderr, flush=True)
-            of_the_whole = watched(*command, whole).seconds
-            wanted = zarr.open_array(whole / "0", mode="r")[box]
+            of_the_box = watched(*command, part, "--region", ",".join(spans)).seconds
+            of_the_larger = watched(*command, larger, *flags).seconds
+            wanted = zarr.open_array(larger / "0", mode="r")[place]
             difference = np.linalg.norm(zarr.open_array(part / "0", mode="r")[:] - wanted) / np.linalg.norm(wanted)
-            shutil.rmtree(whole)
+            shutil.rmtree(larger)
             yield (
-                f"A box of 256³ in that parallel scan, by {method.upper()}",
-                f"{of_the_box:.0f} s, **{of_the_box / of_the_whole:.2f}** of the whole's {of_the_whole:.0f} s; "
-                f"its values differ by {difference:.1%}",
-                "0.1; 2%",
+                f"A box of 256³ in that parallel scan by {method.upper()}, beside {beside}",
+                f"{of_the_box:.0f} s, **{of_the_box / of_the_larger:.2f}** of {of_the_larger:.0f} s; "
+                f"values differ by {difference:.1%}",
+                target,
             )
 
 
