@@ -129,7 +129,7 @@ def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[P
 
     weights = _weights(whole, volume, own)
     if whole.circle is not None:
-        return _preview_of_a_path(scan, whole, replace(volume, follows_a_path=whole.has_a_path), options, location)
+        return _preview_of_a_path(scan, whole, volume, weights, options, location)
 
     session = Session(Control())
     folder = Temporary(None)
@@ -192,17 +192,22 @@ def preview(scan: ScanLike, picture: Location | None = None, **options: Unpack[P
 
 
 def _preview_of_a_path(
-    source: ScanLike, scan: Scan, volume: VolumeChoice, options: PreviewKeywords, location: str | None
+    source: ScanLike,
+    scan: Scan,
+    volume: VolumeChoice,
+    weights: tuple[Weights, ...],
+    options: PreviewKeywords,
+    location: str | None,
 ) -> Preview:
-    own = checked(PreviewOptions, with_arrays_read(options))
-    vary = own["vary"]
-    for name in ("slice", "filter", "smoothing", "vary" if vary != "center" else ""):
-        if options.get(name) is not None:
+    volume = replace(volume, follows_a_path=scan.has_a_path)
+    vary = options.get("vary")
+    for name in ("slice", "filter", "smoothing", "vary"):
+        if options.get(name) is not None and (name, vary) != ("vary", "center"):
             raise DtomoError(f"The preview of a helix or of laminography can vary the center, and takes no {name}.")
     session = Session(Control())
     folder = Temporary(None)
     try:
-        copy = binned_copy(scan, volume.pads, _weights(scan, volume, own), folder.location, session)
+        copy = binned_copy(scan, volume.pads, weights, folder.location, session)
     finally:
         folder.cleaner()
     panels: dict[str | float, Panel] = {}

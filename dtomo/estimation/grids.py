@@ -80,9 +80,8 @@ def along_a_path(
     if levels is None:
         return Layout(kept), []
 
-    strong = levels[levels[:, PEAK] > STRONG_ROW * levels[:, PEAK].max()]
-    at_the_sides = (abs(strong[:, [LEFT, RIGHT]]) / strong[:, [PEAK]]).max(axis=0, initial=0)
-    share = float(at_the_sides.min() if is_offset else at_the_sides.max())
+    at_the_sides = _shares_at_the_sides(levels)
+    share = min(at_the_sides) if is_offset else max(at_the_sides)
     is_a_plate = path.tip > LEAST_TIP_OF_A_PLATE
     radius = kept.radius
     if is_a_plate and (share > AT_THE_SIDE or _reaches_an_end(levels)):
@@ -131,17 +130,18 @@ def padded(whole: Geometry, kept: Grid, levels: np.ndarray | None) -> tuple[Layo
 
 
 def _share_at_the_sides(geometry: CircularGeometry, levels: np.ndarray) -> float:
-    """The most that a strong row shows at a side of the detector, as a share of that row's peak."""
-    sides = [LEFT, RIGHT]
-    if is_offset_axis(geometry):  # the side near the axis is inside the object, as it should be
-        axis_is_left = np.mean(geometry.center) < geometry.detector_shape[1] / 2
-        sides = [RIGHT] if axis_is_left else [LEFT]
-    at_a_side = abs(levels[:, sides]).max(axis=1)
-    peaks = levels[:, PEAK]
-    strong = peaks > STRONG_ROW * peaks.max()
-    if not strong.any():
-        return 0.0
-    return float((at_a_side[strong] / peaks[strong]).max())
+    """The share at the side that counts. The one near an offset axis is inside the object, as it should be."""
+    left, right = _shares_at_the_sides(levels)
+    if not is_offset_axis(geometry):
+        return max(left, right)
+    axis_is_left = np.mean(geometry.center) < geometry.detector_shape[1] / 2
+    return right if axis_is_left else left
+
+
+def _shares_at_the_sides(levels: np.ndarray) -> list[float]:
+    """The most that a strong row shows at the detector's left and at its right, as a share of that row's peak."""
+    strong = levels[levels[:, PEAK] > STRONG_ROW * levels[:, PEAK].max()]
+    return [float((abs(strong[:, side]) / strong[:, PEAK]).max(initial=0)) for side in (LEFT, RIGHT)]
 
 
 def _widening(share: float) -> float:
