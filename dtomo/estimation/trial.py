@@ -50,7 +50,7 @@ class Trial(Subscan):
         return make_projector(self.geometry, self.grid, self.grid.shape[0], self._quickest_model())
 
     def _quickest_model(self) -> str:
-        if self.geometry.is_cone or self.grid.is_a_box:
+        if self.geometry.is_cone:
             return "joseph"
         joseph, fourier = (make_projector(self.geometry, self.grid, None, model) for model in ("joseph", "fourier"))
         return "fourier" if joseph.product_seconds > max(fourier.product_seconds, QUICK_SECONDS) else "joseph"

@@ -14,6 +14,7 @@ from typing import Any, TypeVar, TypeVarTuple
 import numba
 import numpy as np
 from llvmlite import binding
+from numba.core.codegen import get_host_cpu_features
 
 from dtomo.kernels import disk_cache
 
@@ -85,10 +86,10 @@ def _read_only(kind: numba.types.Type) -> numba.types.Type:
 
 @cache
 def processor_features() -> frozenset[str]:
-    """The instruction sets that kernels are compiled for, by LLVM's names."""
+    """The instruction sets that kernels are compiled for, by LLVM's names. Numba may leave out some of the host's."""
     listed = getattr(numba.config, "CPU_FEATURES", None)  # set if the environment forces them
     if listed is None:
-        listed = binding.get_host_cpu_features().flatten()
+        listed = get_host_cpu_features()
     return frozenset(name.removeprefix("+") for name in listed.split(",") if name.startswith("+"))
 
 

@@ -13,6 +13,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Self
 
 import numpy as np
 
@@ -29,6 +30,7 @@ ROW_PAIRS_AT_ONCE = 8
 VIEW_PAIRS_AT_ONCE = 8
 FADING = 1 / 16  # cycles a pixel above Nyquist's frequency
 RINGING = 24  # pixels beside a shadow, beyond which that fading leaves nothing of it
+WIDEST_STRIP = 0.5  # of the detector. A wider one saves less than copying it costs.
 FAST_MULTIPLE = 8  # FFTs are quickest where most of their factors are twos
 
 
@@ -42,14 +44,53 @@ def spectrum_side(pixels: int) -> int:
     return fast_length(OVERSAMPLING * pixels)
 
 
-def spoke_length(views: np.ndarray, shape: tuple[int, ...], columns: int) -> int:
-    """A view repeats with this period. No copy of the image's shadow may reach the detector."""
+def _shadows(views: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The columns at which the image's shadow begins and ends, in each view."""
     ny, nx = shape
     across = np.outer(views[:, ALONG_X], [-1, nx])
     down = np.outer(views[:, ALONG_Y], [-1, ny])
-    leftmost = (views[:, ORIGIN] + across.min(axis=1) + down.min(axis=1)).min()
-    rightmost = (views[:, ORIGIN] + across.max(axis=1) + down.max(axis=1)).max()
-    return fast_length(max(columns, rightmost, columns - leftmost) + RINGING)
+    left = views[:, ORIGIN] + across.min(axis=1) + down.min(axis=1)
+    right = views[:, ORIGIN] + across.max(axis=1) + down.max(axis=1)
+    return left, right
+
+
+def spoke_length(views: np.ndarray, shape: tuple[int, ...], columns: int) -> int:
+    """A view repeats with this period. No copy of the image's shadow may reach the detector."""
+    left, right = _shadows(views, shape)
+    return fast_length(max(columns, right.max(), columns - left.min()) + RINGING)
+
+
+@dataclass(frozen=True)
+class Strip:
+    """A narrow detector that follows the shadow of a small image, such as a region's. Its spokes are short."""
+
+    views: np.ndarray  # with their columns counted from the strip's first
+    columns: int
+    starts: np.ndarray | None = None  # on the whole detector, or None if the strip is all of that
+
+    @classmethod
+    def about(cls, views: np.ndarray, shape: tuple[int, ...], columns: int) -> Self:
+        left, right = _shadows(views, shape)
+        width = math.ceil((right - left).max()) + 2 * RINGING
+        if width > WIDEST_STRIP * columns:
+            return cls(views, columns)
+        starts = np.clip(left.astype(int) - RINGING, 0, columns - width)
+        moved = views.copy()
+        moved[:, ORIGIN] -= starts
+        return cls(moved, width, starts)
+
+    def cut_from(self, sinogram: np.ndarray) -> np.ndarray:
+        if self.starts is None:
+            return np.ascontiguousarray(sinogram)
+        return np.stack([view[start : start + self.columns] for view, start in zip(sinogram, self.starts, strict=True)])
+
+    def on_the_detector(self, values: np.ndarray, columns: int) -> np.ndarray:
+        if self.starts is None:
+            return values
+        sinogram = np.zeros((len(values), columns, values.shape[2]), np.float32)
+        for view, start, own in zip(sinogram, self.starts, values, strict=True):
+            view[start : start + self.columns] = own
+        return sinogram
 
 
 @dataclass(frozen=True)
@@ -171,12 +212,13 @@ class _Group:
 def project(slab: np.ndarray, views: np.ndarray, columns: int) -> np.ndarray:
     """The sinogram (view, column, lane) of a slab (y, x, lane)."""
     lanes = slab.shape[2]
-    spokes = _spokes(views, slab.shape[:2], columns, 0.0)
+    strip = Strip.about(views, slab.shape[:2], columns)
+    spokes = _spokes(strip.views, slab.shape[:2], strip.columns, 0.0)
     slab = np.ascontiguousarray(slab)
-    sinogram = recycling.empty((len(views), columns, lanes))
+    sinogram = recycling.empty((len(views), strip.columns, lanes))
     for first in range(0, lanes, MOST_LANES):
         _Group(spokes, min(MOST_LANES, lanes - first)).project(sinogram, slab, first)
-    return sinogram
+    return strip.on_the_detector(sinogram, columns)
 
 
 def backproject(
@@ -184,8 +226,9 @@ def backproject(
 ) -> np.ndarray:
     """The transpose of `project`, onto slices of `shape`. `least_reach` is that of `parallel.backproject`."""
     _, columns, lanes = sinogram.shape
-    spokes = _spokes(views, shape, columns, least_reach)
-    sinogram = np.ascontiguousarray(sinogram)
+    strip = Strip.about(views, shape, columns)
+    spokes = _spokes(strip.views, shape, strip.columns, least_reach)
+    sinogram = strip.cut_from(sinogram)
     slab = recycling.empty((*shape, lanes))
     for first in range(0, lanes, MOST_LANES):
         _Group(spokes, min(MOST_LANES, lanes - first)).backproject(slab, sinogram, first)

@@ -61,8 +61,6 @@ def make_projector(geometry: Geometry, grid: Grid, block_slices: int | None = No
                 "model='fourier' rests on the projection-slice theorem, and is for a ParallelBeam geometry. "
                 f"This is a {type(geometry).__name__}: use model='joseph' or 'auto'."
             )
-        if grid.is_a_box:
-            raise DtomoError("model='fourier' makes whole slices, and cannot go with this region. Use model='auto'.")
         projector = FourierProjector(geometry, grid, block_slices)
     elif isinstance(geometry, ParallelBeam):
         projector = ParallelProjector(geometry, grid, block_slices)
@@ -75,7 +73,7 @@ def make_projector(geometry: Geometry, grid: Grid, block_slices: int | None = No
 
 def quicker_model(geometry: Geometry, grid: Grid, systems: int | None = None) -> str:
     """The model that is predicted to be quicker on one core, so that the result does not depend on the workers."""
-    if not isinstance(geometry, ParallelBeam) or grid.is_a_box:
+    if not isinstance(geometry, ParallelBeam):
         return "joseph"
     joseph, fourier = (
         next(kind(geometry, grid, systems=systems).cuts(threads=1)).product_seconds

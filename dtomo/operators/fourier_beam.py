@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from math import ceil, log2
 from typing import NoReturn, Self
 
@@ -90,9 +91,11 @@ class FourierProjector(ParallelProjector):
         _, ny, nx = self.grid.shape
         return fourier.spectrum_side(ny) * fourier.spectrum_side(nx)
 
-    @property
+    @cached_property
     def _spoke_values(self) -> int:
-        return self.views * fourier.spoke_length(self._view_table, self.grid.shape[1:], self.range.shape[2])
+        plane = self.grid.shape[1:]
+        strip = fourier.Strip.about(self._view_table, plane, self.range.shape[2])
+        return self.views * fourier.spoke_length(strip.views, plane, strip.columns)
 
     @property
     def task_bytes(self) -> int:

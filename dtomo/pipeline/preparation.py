@@ -67,10 +67,10 @@ class VolumeChoice:
         """The operator for a layout. The number of `systems` that are solved at once bears on its model."""
         if self.matrix is not None:
             return SliceStack(self.matrix, geometry.shape[1], self.block_slices)
-        model = self.model
-        if model == "auto":
-            model = quicker_model(geometry, layout.solved, systems)
-        return make_projector(geometry, layout.solved, self.block_slices, model)
+        return make_projector(geometry, layout.solved, self.block_slices, self.model_for(geometry, layout, systems))
+
+    def model_for(self, geometry: Geometry, layout: grids.Layout, systems: int | None = None) -> str:
+        return quicker_model(geometry, layout.solved, systems) if self.model == "auto" else self.model
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dtomo
+from dtomo.operators.choosing import make_projector
 from tests.support import ball_projections, ball_volume, disc_image, disc_sinogram, relative
 
 _RANDOM = np.random.default_rng(0)
@@ -45,6 +46,28 @@ def test_a_region_has_the_values_of_the_whole(geometry, options, limit):
     assert relative(np.asarray(box.x), ball_volume(BALLS, whole.shape)[BOX]) < 0.1
     assert max(box.record["solved_shape"][1:]) < 64
     assert not [notice for notice in box.notices if notice.startswith("Warning")]
+
+
+@pytest.mark.parametrize("box", [np.s_[200:232, 60:100], np.s_[0:30, 350:384]])
+def test_a_region_of_a_noisy_scan_has_the_model_of_the_whole(box, monkeypatch):
+    monkeypatch.setattr("dtomo.operators.choosing.WORTH_SAVING_SECONDS", 0)  # as for a scan of many rows
+    angles = np.arange(400) * 0.45
+    exact = disc_sinogram([(0, 0, 170, 0.004)], angles, 384)
+    scan = {"scan": np.random.default_rng(0).poisson(1e4 * np.exp(-exact)), "flats": 1e4, "angles": angles}
+    whole = dtomo.reconstruct(**scan, method="fbp")
+    part = dtomo.reconstruct(**scan, method="fbp", region=(slice(None), *box))
+    assert part.record["model"] == whole.record["model"] == "fourier"
+    assert np.std(np.asarray(part.x)[0] - np.asarray(whole.x)[0][box]) < 0.001 * 0.004
+
+
+def test_the_fourier_model_of_a_box_is_matched_and_near_josephs():
+    geometry = dtomo.ParallelBeam(np.arange(60) * 3.0, (1, 400))
+    box = geometry.grid().part(np.s_[0:1, 10:50, 330:378])
+    fourier, joseph = (make_projector(geometry, box, model=model) for model in ("fourier", "joseph"))
+    x = np.outer(np.hanning(40), np.hanning(48))[None].astype(np.float32)
+    y = np.random.default_rng(0).random(geometry.shape, np.float32)
+    assert relative(fourier @ x, joseph @ x) < 0.005
+    assert np.vdot(fourier @ x, y) == pytest.approx(np.vdot(x, fourier.T @ y), rel=1e-5)
 
 
 def test_a_region_lies_where_it_does_in_the_whole(tmp_path):
@@ -90,6 +113,17 @@ def test_metal_is_named_with_the_method_that_helps_and_its_time():
     assert "--weights counts" in record["hint"] and "would take about" in record["hint"]
     thick = [(x, y, radius, 6 * value) for x, y, radius, value in PLASTIC]
     assert not dtomo.reconstruct(**with_screws(1, thick)[0], method="fbp").record["findings"]
+
+
+def test_a_pin_on_the_axis_is_metal_and_nothing_else():
+    scan, _ = with_screws(1, [PLASTIC[0], (0, 0, 6.5, 0.6)])
+    assert [finding["cause"] for finding in dtomo.reconstruct(**scan, method="fbp").record["findings"]] == ["metal"]
+
+
+def test_metal_does_not_keep_another_fault_from_being_mended():
+    scan, _ = with_screws(1)
+    findings = dtomo.reconstruct(**scan | {"flats": 4e4}, method="fbp").record["findings"]
+    assert [(finding["cause"], finding["mended"]) for finding in findings] == [("metal", False), ("beam-level", True)]
 
 
 @pytest.mark.slow

@@ -66,7 +66,7 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
             findings = [of_sweeps]
         else:  # a single turn is an ordinary scan, whose fault keeps its own name
             findings = [
-                replace(each, remedy=f"{each.remedy} The half turns differ. {of_sweeps.remedy}")
+                replace(each, remedy=f"{each.remedy} The 2 sweeps, of half a turn each, differ. {of_sweeps.remedy}")
                 if each.cause in SIGNS_OF_A_CHANGE
                 else each
                 for each in findings

@@ -137,6 +137,8 @@ def _is_news(finding: Finding, so_far: list[FindingRecord]) -> bool:
     left = {record["cause"] for record in so_far if not record["mended"]}
     if finding.cause == "unexplained":
         return not left
+    if "metal" in left:  # whose misfit passes for other faults, so only what a correction proves counts
+        return finding.mend is not None
     return finding.mend is not None or finding.cause not in left - {"unchecked"}
 
 

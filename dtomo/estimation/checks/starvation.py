@@ -35,8 +35,7 @@ def _metal(subscan: FileSubscan) -> Iterator[Finding]:
             continue
         usual, deepest = np.quantile(through_the_object, [0.5, 1 - DEEPEST_SHARE])
         limit = max(usual + DEEPER_BY, DEEPER_TIMES * usual)
-        moves = np.mean(band > limit, axis=0).max() < 1  # as a dead column does not
-        if deepest > limit and moves:
+        if deepest > limit:
             yield Finding(
                 cause="metal",
                 text=(
@@ -45,7 +44,6 @@ def _metal(subscan: FileSubscan) -> Iterator[Finding]:
                     "metal artefacts, which are streaks and dark bands that hide what lies near it."
                 ),
                 remedy=f"Reconstruct with {WEIGH_BY_COUNTS}.",
-                ends_the_checks=True,
             )
             return
 

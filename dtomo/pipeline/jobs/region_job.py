@@ -25,11 +25,14 @@ class ReconstructRegion(Reconstruct):
         region = cls(**vars(whole), zoom=zoom)
         if zoom.rows is None:
             return region
-        shape = whole.volume.shape and whole.expected(whole.scan.geometry)[1].kept.shape[1:]
+        geometry, layout = whole.expected(whole.scan.geometry)
+        shape = whole.volume.shape and layout.kept.shape[1:]
+        # The two models let the finest noise through differently, so the box takes the one that the whole would.
+        model = whole.volume.model_for(geometry, layout)
         return replace(
             region,
             scan=whole.scan.with_rows(zoom.rows),
-            volume=replace(whole.volume, shape=shape),
+            volume=replace(whole.volume, shape=shape, model=model),
             given=whole.given.for_rows(zoom.rows),
         )
 
