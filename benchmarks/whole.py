@@ -171,9 +171,10 @@ def _folder() -> tempfile.TemporaryDirectory:
     return tempfile.TemporaryDirectory(dir=os.environ.get("DTOMO_BENCHMARK_DIR"))
 
 
-def _compile_the_kernels(small: FoamScan) -> None:
+def _compile_the_kernels(small: FoamScan, *flags: str) -> None:
+    output = small.path.with_name("small.zarr")
     for method in ("fbp", "tv"):
-        watched("reconstruct", small.path, small.path.with_name("small.zarr"), "--method", method, "--overwrite")
+        watched("reconstruct", small.path, output, "--method", method, "--overwrite", *flags)
 
 
 def parallel() -> Rows:
@@ -189,10 +190,12 @@ def region() -> Rows:
     box = np.s_[1100:1356, 500:756, 1200:1456]
     spans = [f"{span.start}:{span.stop}" for span in box]
     with _folder() as folder:
-        small = parallel_scan(Path(folder), rows=8)
+        small = parallel_scan(Path(folder), rows=16)
         larger, part = (small.path.with_name(name) for name in ("larger.zarr", "part.zarr"))
-        watched("reconstruct", small.path, part, "--method", "tv", "--region", ":,:64,:64")  # to compile its kernels
+        _compile_the_kernels(small)
+        _compile_the_kernels(small, "--region", ":,:64,:64")
         scan = parallel_scan(Path(folder))
+        os.sync()  # or else the first run's own syncs would wait for the scan to be written
         for method, beside, flags, place, target in (
             ("fbp", "the whole", [], box, "0.1; 2%"),
             ("tv", "an eighth of the whole", ["--region", spans[0]], (slice(None), *box[1:]), "0.8; 2%"),

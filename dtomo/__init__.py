@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from dtomo.api.sample import sample, sample_scan
     from dtomo.api.solve import solve
     from dtomo.api.stitch import stitch
+    from dtomo.api.volumes import Volume, open_volume
     from dtomo.driver.events import Event
     from dtomo.geometry import ConeBeam, ParallelBeam, VectorGeometry
     from dtomo.operators import Operator
@@ -42,6 +43,7 @@ __all__ = [
     "Result",
     "Scan",
     "VectorGeometry",
+    "Volume",
     "__version__",
     "analysis",
     "batch",
@@ -50,6 +52,7 @@ __all__ = [
     "jobs",
     "matrix",
     "open_scan",
+    "open_volume",
     "plot",
     "preview",
     "problems",
@@ -77,6 +80,7 @@ _NAMES_BY_MODULE = {
     "api.sample": ("sample", "sample_scan"),
     "api.solve": ("solve",),
     "api.stitch": ("stitch",),
+    "api.volumes": ("Volume", "open_volume"),
     "driver.events": ("Event",),
     "geometry": ("ConeBeam", "ParallelBeam", "VectorGeometry"),
     "operators": ("Operator",),

@@ -72,7 +72,7 @@ def exported(volume: Volume | Sequence[Volume], target: Location, given: Mapping
 
 def _store_or_array(volume: Volume) -> str | ArraySource:
     if isinstance(volume, ArraySource):
-        return volume
+        return _opened_store(volume) or volume
     store = store_of(volume)
     if store.lower().endswith(".npy") and not files.is_url(store) and os.path.isfile(store):
         try:
@@ -82,7 +82,15 @@ def _store_or_array(volume: Volume) -> str | ArraySource:
     return store
 
 
+def _opened_store(volume: Volume) -> str | None:
+    """The store that `open_volume` has opened at its full size. Its class is slow to import."""
+    is_one = hasattr(volume, "record") and getattr(volume, "level", None) == 0
+    return getattr(volume, "location", None) if is_one else None
+
+
 def store_of(volume: Stored) -> str:
+    if opened := _opened_store(volume):
+        return opened
     store = volume.output if isinstance(volume, Result | Posterior) else volume
     if store is None:
         raise DtomoError("This result is not stored, and only a stored volume is exported or stitched.")

@@ -70,7 +70,7 @@ def array_of(vector: Vector, *sources: da.Array) -> da.Array:
     return da.Array(graph, name, _chunks(space), dtype=space.dtype)
 
 
-class _ReadHere(da.Array):
+class ReadHere(da.Array):
     """Loading it whole goes through this process's threads, so it works whatever became of the cluster."""
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
@@ -99,4 +99,4 @@ def lazy_array(stored: PiecewiseArray, owner: Any = None) -> da.Array:
     """A stored array as a Dask array. `owner`, such as a temporary folder, lives as long as the array does."""
     sample = np.empty(0, stored.dtype.type)  # without it Dask would read from the array to learn its type
     plain = da.from_array(_Owned(stored, owner), chunks=stored.piece, name=False, fancy=False, meta=sample)
-    return _ReadHere(plain.dask, plain.name, plain.chunks, dtype=stored.dtype)
+    return ReadHere(plain.dask, plain.name, plain.chunks, dtype=stored.dtype)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor
 from concurrent.futures import wait as wait_for
 from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import Any, NamedTuple, Self, TypeVar, TypeVarTuple
 
 import dask
@@ -16,6 +17,7 @@ import numpy as np
 import psutil
 
 from dtomo import recycling
+from dtomo.blocks import progress
 from dtomo.blocks.cgroups import machine_memory
 from dtomo.blocks.fusion import Fusion
 from dtomo.blocks.nodes import Block, Node, Source, Value, lazy, needed_for, same
@@ -228,8 +230,14 @@ class Threads(Executor):
         def wait() -> Computed:
             keeping = {address.task for address in fusion.addresses.values()}
             keys = [fusion.report_key, *keeping]
+            started = count()
+
+            def before_a_task(*_: object) -> None:
+                self.interrupt()
+                progress.reach(next(started) / len(fusion.tasks))
+
             # Dask's five hooks are start, start_state, pretask, posttask and finish.
-            before_each_task = (None, None, lambda *_: self.interrupt(), None, None)
+            before_each_task = (None, None, before_a_task, None, None)
             results = dask.threaded.get(
                 fusion.tasks, keys, num_workers=self._tasks_at_once, callbacks=[before_each_task]
             )

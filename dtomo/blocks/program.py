@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dtomo.blocks import progress
 from dtomo.blocks.nodes import Node
 from dtomo.kernels import team
 from dtomo.store.state import StoredBlock
@@ -106,6 +107,7 @@ class Program:
                         results[position] = StoredBlock.write(f"{self.spill}-{position}", results[position])
                 for slot in self.expiring.get(number, ()):
                     del values[slot]
+                progress.reach((number - self.bundle_count) / len(self.calls))
         return tuple(results)
 
 

@@ -16,6 +16,7 @@ from dtomo.cli import (
     volume_commands,
 )
 from dtomo.cli.flags import Command, with_flags
+from dtomo.cli.help_page import CommandInSections
 from dtomo.errors import DtomoError, out_of_memory
 from dtomo.options.sample_options import SCAN_DEFAULTS
 from dtomo.version import __version__
@@ -66,7 +67,7 @@ def _app_of(commands: Sequence[Command]) -> typer.Typer:
     )
     app.callback()(_dtomo)
     for command in commands:
-        app.command()(command)
+        app.command(cls=CommandInSections)(command)
     return app
 
 

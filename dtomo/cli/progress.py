@@ -41,7 +41,7 @@ def _place(status: "Status", event: "Event | None") -> str:
     if status.slabs and status.stage == "time steps":
         return f"{status.slabs[0]} of {status.slabs[1]} time steps"
     if status.slabs:
-        return f"{status.slabs[0]} of {status.slabs[1]} passes through a slab"
+        return f"{status.slabs[0]} of {status.slabs[1]} passes through a slab, {status.share or 0:.0%} done"
     if status.stage == "solving" and status.iteration:
         return iteration_text(event or status)
     return status.stage
@@ -85,6 +85,7 @@ class ProgressDisplay:
         self.last: Event | None = None
         self.notices: set[str] = set()
         self.printed_phase: tuple[str, bool] | None = None
+        self.printed_news = ""
         self.printed_at = 0.0
         self.clock = Clock()
 
@@ -106,10 +107,10 @@ class ProgressDisplay:
             if notice not in self.notices:
                 self.notices.add(notice)
                 output.tell(notice)
-        text = progress_text(status, self.last)
+        news = text = progress_text(status, self.last)
         share = self._done_share() if status.stage in ITERATING else None
         if status.slabs:
-            share = status.slabs[0] / status.slabs[1]
+            share = status.share
         if (left := self.clock.seconds_left(share, time.monotonic())) is not None:
             text += f", about {duration(left)} left"
         if share is None:
@@ -117,7 +118,7 @@ class ProgressDisplay:
         else:
             self.bar.update(self.task, description=text, total=NEVER_QUITE_FULL, completed=min(1.0, max(0.0, share)))
         if not self.is_at_a_terminal and status.state == "running":
-            self._print_if_due(status, text)
+            self._print_if_due(status, news, text)
 
     def _done_share(self) -> float | None:
         """How far the iterations have come towards their limit, or the residual towards the noise, on a log scale."""
@@ -132,10 +133,12 @@ class ProgressDisplay:
             return log(first / now) / log(first / noise)
         return None
 
-    def _print_if_due(self, status: "Status", text: str) -> None:
+    def _print_if_due(self, status: "Status", news: str, text: str) -> None:
+        """The `text` is the `news` with the time left, which is no news by itself."""
         phase = status.stage, status.iteration > 0
         has_been_quiet = time.monotonic() - self.printed_at > QUIET_SECONDS
-        if phase != self.printed_phase or (has_been_quiet and status.stage in ITERATING):
+        if news != self.printed_news and (phase != self.printed_phase or has_been_quiet):
+            self.printed_news = news
             self.printed_phase = phase
             self.printed_at = time.monotonic()
             output.tell(f"{text} …")

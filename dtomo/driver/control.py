@@ -8,8 +8,8 @@ from math import inf
 
 import numpy as np
 
-from dtomo.array_types import PerSystem
-from dtomo.driver.events import Callback, Event, asks_to_stop
+from dtomo.array_types import PerSystem, Region
+from dtomo.driver.events import Callback, Event, Look, asks_to_stop
 from dtomo.errors import WARNING
 
 PICTURE_SECONDS = 10.0  # between the pictures of a run that nobody watches
@@ -41,7 +41,9 @@ class Control:
     iteration: int = 0  # a sampler counts its samples here
     total: int | None = None
     slabs: tuple[int, int] | None = None  # that a slab-by-slab run has been through, and how many all its passes have
+    slab_work: float = 0.0  # those slabs, and the parts that are done of the ones under way
     noise_norm: float | None = None
+    kept: Region | None = None  # of the iterate, if it has margins that the result will not have
     events: list[Event] = field(default_factory=list)
     picture: np.ndarray | None = None
     pictured_at: float = -inf  # on the monotonic clock
@@ -56,11 +58,11 @@ class Control:
         if self.pause.is_set() and not self.stop.is_set() and not self.delays_a_pause:
             raise Paused
 
-    def publish(self, event: Event) -> None:
+    def publish(self, event: Event, look: Look) -> None:
         if self.events and event.iteration <= self.events[-1].iteration:
             return  # the run lost workers and went back to its checkpoint, and this has been told
         self.events.append(event)
-        if self.callback is not None and asks_to_stop(self.callback, event):
+        if self.callback is not None and asks_to_stop(self.callback, event, look):
             self.stop.set()
 
     def wants_a_picture(self) -> bool:

@@ -1,10 +1,15 @@
 """What a run tells its listeners after each iteration: a user's callback, the progress bar and the notebook's card."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import nan
 
 import numpy as np
+
+from dtomo.errors import DtomoError
+
+Look = Callable[[], np.ndarray | None]  # fetches the middle slice of the iterate
+_LOOK = "_look"  # no field, so that an event stays a few numbers that can be stored and compared
 
 
 @dataclass(frozen=True)
@@ -49,11 +54,39 @@ class Event:
     relaxation: float | None = None
     samples: int | None = None
 
+    def middle_slice(self) -> np.ndarray | None:
+        """The middle slice of the current iterate, at full resolution. Ask for it inside the callback.
+
+        Returns
+        -------
+        numpy.ndarray or None
+            A copy of (y, x), or all of an iterate with fewer axes. Several right-hand sides give the first one's.
+            It is None for a sampler and for a run that goes slab by slab, which have no such iterate.
+
+        Examples
+        --------
+        >>> import dtomo
+        >>> problem = dtomo.problems.shaw(32)
+        >>> seen = []
+        >>> result = dtomo.solve(problem.A, problem.b, callback=lambda event: seen.append(event.middle_slice()))
+        >>> bool((seen[-1] == result.x).all())
+        True
+        """
+        look: Look | None = vars(self).get(_LOOK)
+        if look is None:
+            raise DtomoError("The run has gone on since this event. Ask for its middle_slice inside the callback.")
+        return look()
+
 
 Callback = Callable[[Event], object]  # it may return anything, and True stops the run
 
 
-def asks_to_stop(callback: Callback, event: Event) -> bool:
+def asks_to_stop(callback: Callback, event: Event, look: Look) -> bool:
     """Whether the callback returns True. Nothing else counts, so one that ends in `file.write(...)` stops nothing."""
-    answer = callback(event)
+    current = replace(event)
+    vars(current)[_LOOK] = look
+    try:
+        answer = callback(current)
+    finally:
+        del vars(current)[_LOOK]
     return answer is True or answer is np.True_

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Generic, TypeVar
 
+import numpy as np
+
 from dtomo.driver.checkpoints import Checkpoints
 from dtomo.driver.control import Control, Paused
 from dtomo.driver.events import Event
@@ -27,6 +29,10 @@ class Run(ABC, Generic[Now]):
     def event(self) -> Event:
         """The event of the step that has just ended."""
 
+    def middle_slice(self) -> np.ndarray | None:
+        """That of the current iterate, if there is one."""
+        return None
+
     def has_a_result(self) -> bool:
         """Whether there is a result yet. Until there is, a request to stop must wait."""
         return True
@@ -45,7 +51,7 @@ def iterate(run: Run[Now], checkpoints: Checkpoints | None, control: Control) ->
                 raise Paused
             control.check()
             run.advance()
-            control.publish(run.event())
+            control.publish(run.event(), run.middle_slice)
         if checkpoints:  # the final write may lose a worker too
             run.now = checkpoints.keep(run.now)
         return False

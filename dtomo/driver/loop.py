@@ -13,7 +13,7 @@ from dtomo.driver.checkpoints import Checkpoints
 from dtomo.driver.control import Control, mean_of, one_number
 from dtomo.driver.events import Event
 from dtomo.driver.iteration import Run, iterate
-from dtomo.driver.pictures import middle_slice
+from dtomo.driver.pictures import middle_slice, small_picture
 from dtomo.driver.scheme import Scheme
 from dtomo.rules import History, iterations
 
@@ -142,6 +142,10 @@ class _Run(Run[Snapshot]):
             relaxation=one_number(relaxation),
         )
 
+    def middle_slice(self) -> np.ndarray | None:
+        x = self._with_current(np.array([reason is None for reason in self.now.reasons]))
+        return self.executor.evaluate(middle_slice(self.scheme.solver.A.as_image(x), self.control.kept)).value
+
     def _describe(self, parameter: PerSystem | None) -> _Step:
         solver = self.scheme.solver
         old = self.now.state
@@ -159,7 +163,7 @@ class _Run(Run[Snapshot]):
 
         picture = None
         if old is not None and self.control.wants_a_picture():  # the start is mostly blank
-            picture = middle_slice(solver.A.as_image(solver.solution(state)))
+            picture = small_picture(solver.A.as_image(solver.solution(state)))
         return _Step(state, measures, picture)
 
     def _numbers(self, step: _Step) -> dict[str, Any]:
@@ -227,3 +231,6 @@ class _Replay(_Run):
 
     def has_a_result(self) -> bool:
         return iterations(self.now.history) >= max(1, self.earliest)
+
+    def middle_slice(self) -> None:
+        return None

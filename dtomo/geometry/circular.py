@@ -34,6 +34,7 @@ class CircularGeometry(ABC):
     center_row: float
     shifts: np.ndarray | None
     pixel_height: float | None = None  # if the pixels are not square
+    unit: str | None = None  # of its lengths, if it is a scan's
 
     def __init__(
         self,
@@ -129,7 +130,9 @@ class CircularGeometry(ABC):
     def replace(self, **changes: Keyword) -> Self:
         """A copy, with some of the constructor's arguments changed."""
         construct: Callable[..., Self] = type(self)  # each subclass has arguments of its own
-        return construct(**(self.keywords() | changes))
+        changed = construct(**(self.keywords() | changes))
+        changed.unit = self.unit
+        return changed
 
     def take_views(self, views: slice | list[int] | np.ndarray) -> Self:
         """The geometry of some of the views."""

@@ -71,6 +71,7 @@ class VectorGeometry:
     center: None = None
     center_given = True
     pixel_height: None = None
+    unit: str | None = None  # of its lengths, if it is a scan's
 
     def __init__(self, vectors: ArrayLike, detector_shape: ShapeLike, *, beam: str = "cone") -> None:
         self._vectors = finite_array("vectors", vectors)

@@ -1,4 +1,4 @@
-"""What every operator offers. `shape`, `dtype`, `@`, `.T` and `to_scipy` are public, and the rest is not."""
+"""What every operator offers. `shape`, `dtype`, `@`, `.T`, `to_scipy` and SciPy's products are public."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -34,7 +34,22 @@ class RowBlock(NamedTuple):
     build: Callable[[], Rows]
 
 
-class Operator(ABC, Generic[SpaceKind]):
+class FlatProducts(ABC):
+    """The products that `scipy.sparse.linalg.aslinearoperator` and PyLops ask for. No matrix is stored for them."""
+
+    @abstractmethod
+    def _flat_product(self, values: np.ndarray, *, transposed: bool) -> np.ndarray: ...
+
+    def matvec(self, x: ArrayLike) -> np.ndarray:
+        """The product with a flat vector."""
+        return self._flat_product(np.ravel(x), transposed=False)
+
+    def rmatvec(self, y: ArrayLike) -> np.ndarray:
+        """The transpose's product with a flat vector."""
+        return self._flat_product(np.ravel(y), transposed=True)
+
+
+class Operator(FlatProducts, Generic[SpaceKind]):
     """A linear map A from images x to data b = A x, with its exact transpose.
 
     `projector`, `matrix`, `ray_matrix` and `blur` make operators, and `solve` takes them. Whether its entries are
@@ -42,6 +57,8 @@ class Operator(ABC, Generic[SpaceKind]):
     such as a projection, and `A.T @ y` is the transposed one, such as a back-projection. Up to rounding,
 
         ⟨A x, y⟩ = ⟨x, Aᵀ y⟩   for all x and y.
+
+    `scipy.sparse.linalg.aslinearoperator(A)` hands it to the solvers of SciPy and PyLops.
 
     Attributes
     ----------
@@ -141,6 +158,9 @@ class Operator(ABC, Generic[SpaceKind]):
         if type(x) is Vector:
             return self.forward(x)
         return array_product(cast("Operator[Space]", self), x, transposed=False)
+
+    def _flat_product(self, values: np.ndarray, *, transposed: bool) -> np.ndarray:
+        return np.asarray(array_product(cast("Operator[Space]", self), values, transposed=transposed))
 
     def to_scipy(self) -> "csr_array":
         """The whole matrix as SciPy's CSR, in this process's memory.
@@ -360,7 +380,7 @@ class Wrapping(Operator):
 
 
 @dataclass(frozen=True)
-class Transposed(Generic[SpaceKind]):
+class Transposed(FlatProducts, Generic[SpaceKind]):
     """The transpose of an operator, as `A.T` gives it.
 
     Attributes
@@ -383,6 +403,9 @@ class Transposed(Generic[SpaceKind]):
     def dtype(self) -> np.dtype:
         """The type of the operator."""
         return self.T.dtype
+
+    def _flat_product(self, values: np.ndarray, *, transposed: bool) -> np.ndarray:
+        return self.T._flat_product(values, transposed=not transposed)
 
     def to_scipy(self) -> "csr_array":
         """The whole transposed matrix as SciPy's CSR, in this process's memory."""

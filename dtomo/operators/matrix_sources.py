@@ -31,7 +31,7 @@ def make_operator(A: OperatorLike, executor: Callable[[], Executor]) -> Operator
     """An operator stays as it is, a black box gives its products, and all else becomes a `Matrix`."""
     if isinstance(A, Operator):
         return A
-    if hasattr(A, "matvec"):
+    if hasattr(A, "matvec") and not isinstance(A, Transposed):
         return _of_functions(cast(LinearOperatorLike, A))
     if isinstance(A, Geometry):
         raise DtomoError("A is a geometry. Make an operator of it with dtomo.projector.")

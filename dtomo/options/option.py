@@ -1,6 +1,7 @@
 """How an option is declared, and how given keywords become a checked group."""
 
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any, TypeVar, cast, get_args
@@ -38,6 +39,9 @@ class Option:
     flag: Flag | None = Flag()
 
     def checked(self, name: str, value: object) -> object:
+        if isinstance(value, str) and self.flag and self.flag.parse:  # the flag's own text serves in Python too
+            with suppress(ValueError):  # then the check says what is wrong
+                value = self.flag.parse(value)
         is_unset = value is None and self.default is None
         if is_unset or self.check is None:
             return value

@@ -24,6 +24,7 @@ IN_WORDS = {
     "OperatorLike": "matrix | Operator",
     "Span": '"START:STOP" | slice | (start, stop)',
     "Callback": "function",
+    "SlabFunction": "function",
 }
 LONGEST_ANNOTATION = 60  # a union of all that a parameter takes would drown the signature. The docstring has it.
 

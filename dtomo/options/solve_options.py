@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from dtomo.errors import DtomoError, one_of, positive_number
 from dtomo.options import parsers
+from dtomo.options.denoisers import SlabFunction, as_denoiser
 from dtomo.options.option import Flag, Option, among, at_least, not_negative
 from dtomo.options.run_options import BOUNDARIES, SeedOption, StreamingOption
 
@@ -202,7 +203,10 @@ class SolveOptions(IterationOptions, StreamingOption, total=False):
     ]
     preconditioner: Annotated[
         "OperatorLike | None",
-        Option("Stands for the inverse of A: jacobi, a matrix, or its diagonal.", flag=Flag("jacobi|FILE")),
+        Option(
+            "Of cg, so for solve alone: jacobi, a matrix that stands for the inverse of A, or its diagonal.",
+            flag=Flag("jacobi|FILE"),
+        ),
     ]
     tikhonov: Annotated[
         str | float | None,
@@ -240,6 +244,18 @@ class SolveOptions(IterationOptions, StreamingOption, total=False):
             check=at_least(0),
             flag=Flag("N"),
         ),
+    ]
+    denoiser: Annotated[
+        "SlabFunction | None",
+        Option(
+            "A function that denoises a slab of (z, y, x), in the place of total variation in the rounds of tv.",
+            check=as_denoiser,
+            flag=None,
+        ),
+    ]
+    denoiser_reach: Annotated[
+        int | None,
+        Option("The slices to either side that bear on a slice in the denoiser.", check=at_least(0), flag=None),
     ]
     weights: RayWeights
     mask: Annotated[

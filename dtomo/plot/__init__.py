@@ -1,7 +1,7 @@
-"""Pictures of plain arrays and of results. Each function returns a Matplotlib figure, which Jupyter shows."""
+"""Pictures of arrays, results and stores. Each function returns a Matplotlib figure, which Jupyter shows."""
 
-from dtomo.plot.curves import chains, convergence, filter_factors, ncp, picard, semi_convergence
-from dtomo.plot.images import blocks, slices, uncertainty
+from dtomo.plot.curves import chains, convergence, filter_factors, ncp, picard, resolution, semi_convergence
+from dtomo.plot.images import blocks, histogram, side_by_side, slices, uncertainty
 from dtomo.plot.viewing import viewer
 
 __all__ = [
@@ -9,9 +9,12 @@ __all__ = [
     "chains",
     "convergence",
     "filter_factors",
+    "histogram",
     "ncp",
     "picard",
+    "resolution",
     "semi_convergence",
+    "side_by_side",
     "slices",
     "uncertainty",
     "viewer",

@@ -1,6 +1,7 @@
 """Curves of runs, of singular values and of chains."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TypeVar, cast
 
 import numpy as np
@@ -8,14 +9,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from dtomo.array_types import Location
 from dtomo.errors import DtomoError
 from dtomo.plot.style import BLUE, GREY, ORANGE, axes_for, figure_of, new_figure
-from dtomo.plot.subjects import PosteriorLike, ResultLike
+from dtomo.plot.subjects import PosteriorLike, ResolutionLike, ResultLike, Sliceable
+from dtomo.plot.volumes import store_behind
 
 FEW_ITERATIONS = 60  # a shorter curve has a dot for each
 HISTOGRAM_BINS = 30
 
 Curve = TypeVar("Curve")  # what one curve is drawn from: a result or an array
+Run = ResultLike | Sliceable | Location  # an array only as `open_volume` returns it
 
 
 def _labelled(given: Curve | Sequence[Curve] | Mapping[str, Curve]) -> dict[str, Curve]:
@@ -27,6 +31,23 @@ def _labelled(given: Curve | Sequence[Curve] | Mapping[str, Curve]) -> dict[str,
         return {f"{number}: {result.method}": result for number, result in enumerate(given, 1)}
     label = getattr(given, "method", "")
     return {label: cast(Curve, given)}
+
+
+@dataclass(frozen=True)
+class _Residuals:
+    method: str
+    history: Mapping[str, ArrayLike]
+    noise_norm: ArrayLike | None
+
+
+def _run_of(run: Run) -> _Residuals:
+    if hasattr(run, "history"):
+        result = cast(ResultLike, run)
+        return _Residuals(result.method, result.history, result.noise_norm)
+    record = store_behind(run).record
+    if "history" not in record:
+        raise DtomoError("This store holds no history of iterations.")
+    return _Residuals(record["method"], cast(Mapping[str, ArrayLike], record["history"]), record["noise_norm"])
 
 
 def _iteration_axes(ax: Axes | None, ylabel: str) -> Axes:
@@ -65,15 +86,14 @@ def draw_residuals(ax: Axes | None, curves: Mapping[str, ArrayLike], noise_norm:
     return figure_of(ax)
 
 
-def convergence(
-    results: ResultLike | Sequence[ResultLike] | Mapping[str, ResultLike], *, ax: Axes | None = None
-) -> Figure:
+def convergence(results: Run | Sequence[Run] | Mapping[str, Run], *, ax: Axes | None = None) -> Figure:
     """The norm of the residual at each iteration, against the noise level.
 
     Parameters
     ----------
     results : Result, list of Result, or dict
-        One run, several, or {label: result}. The noise level is that of the first.
+        One run, several, or {label: result}. The noise level is that of the first. A store's path, or what
+        `open_volume` returns, serves as a result.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
 
@@ -92,7 +112,12 @@ def convergence(
     >>> [line.get_label() for line in figure.axes[0].lines]
     ['cgls', 'noise level']
     """
-    runs: dict[str, ResultLike] = _labelled(results)
+    if isinstance(results, Mapping):
+        runs = {label: _run_of(run) for label, run in results.items()}
+    elif isinstance(results, list | tuple):
+        runs = _labelled([_run_of(run) for run in results])
+    else:
+        runs = _labelled(_run_of(cast(Run, results)))
     curves = {label: run.history["residual_norm"] for label, run in runs.items()}
     first_run = next(iter(runs.values()))
     return draw_residuals(ax, curves, first_run.noise_norm)
@@ -300,3 +325,37 @@ def chains(posterior: PosteriorLike | Mapping[str, ArrayLike]) -> Figure:
         histogram = axes_for(right, label, "draws")
         histogram.hist(np.ravel(draws), bins=HISTOGRAM_BINS, color=BLUE)
     return figure
+
+
+def resolution(found: ResolutionLike, *, ax: Axes | None = None) -> Figure:
+    """The Fourier shell correlation against the spatial frequency, with its threshold and the resolution.
+
+    Parameters
+    ----------
+    found : Resolution
+        From `dtomo.analysis.resolution`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was drawn in.
+
+    Examples
+    --------
+    >>> from dtomo import analysis, plot, problems
+    >>> head = problems.shepp_logan((16, 16, 16))
+    >>> [line.get_label() for line in plot.resolution(analysis.resolution(head, head)).axes[0].lines]
+    ['correlation', 'half-bit threshold']
+    """
+    ax = axes_for(ax, f"spatial frequency, in cycles per {found.unit}", "Fourier shell correlation")
+    ax.plot(found.frequency, found.correlation, color=BLUE, label="correlation")
+    ax.plot(found.frequency, found.threshold, color=GREY, linestyle="--", label=f"{found.criterion} threshold")
+    if found.crosses:
+        ax.axvline(1 / found.resolution, color=ORANGE, linewidth=1)
+    ax.set_xlim(0, found.frequency[-1])
+    ax.set_ylim(min(0, found.correlation.min()) - 0.03, 1.03)
+    ax.set_title(found.message, fontsize=10)
+    ax.legend()
+    return figure_of(ax)

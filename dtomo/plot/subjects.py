@@ -67,6 +67,34 @@ class OperatorLike(Protocol):
     def block_pattern(self) -> np.ndarray: ...
 
 
+class ResolutionLike(Protocol):
+    """What `dtomo.analysis.resolution` returns."""
+
+    @property
+    def frequency(self) -> np.ndarray: ...
+
+    @property
+    def correlation(self) -> np.ndarray: ...
+
+    @property
+    def threshold(self) -> np.ndarray: ...
+
+    @property
+    def criterion(self) -> str: ...
+
+    @property
+    def resolution(self) -> float: ...
+
+    @property
+    def crosses(self) -> bool: ...
+
+    @property
+    def unit(self) -> str: ...
+
+    @property
+    def message(self) -> str: ...
+
+
 class SummaryLike(TypedDict, total=False):
     """The keys that a report reads of a run's record."""
 

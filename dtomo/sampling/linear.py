@@ -11,7 +11,7 @@ from dtomo.blocks.random import generator
 from dtomo.driver.checkpoints import Checkpoints
 from dtomo.driver.events import Event
 from dtomo.driver.iteration import Run, iterate
-from dtomo.driver.pictures import middle_slice
+from dtomo.driver.pictures import small_picture
 from dtomo.sampling import diagnostics
 from dtomo.sampling.draws import PRECISION, SAMPLE, Drawer
 from dtomo.sampling.estimates import estimate
@@ -91,7 +91,7 @@ class _Rounds(Run[Progress]):
         picture = None
         is_last = now.rounds == self.rounds
         if now.moments.count and (drawer.control.wants_a_picture() or (is_last and drawer.control.keeps_a_picture)):
-            picture = middle_slice(drawer.model.A.as_image(now.moments.results()["mean"]))
+            picture = small_picture(drawer.model.A.as_image(now.moments.results()["mean"]))
         self.now, picture = drawer.executor.evaluate((now, picture))
         if picture is not None:
             drawer.control.show(picture.value)

@@ -112,8 +112,10 @@ class Scan:
 
     @cached_property
     def geometry(self) -> Geometry:
-        """The geometry of the sinogram, after cropping and binning."""
-        return self.file_geometry.windowed(self.rows, self.columns, self.binning)
+        """The geometry of the sinogram, after cropping and binning. It hands the unit on to a changed sinogram."""
+        geometry = self.file_geometry.windowed(self.rows, self.columns, self.binning)
+        geometry.unit = self.unit
+        return geometry
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -228,8 +228,10 @@ def unit_of_length(raw: RawScan, options: ScanOptions) -> str | None:
     uses_distances_of_file = raw.source_to_axis is not None and options["source_to_axis"] is None
     unit_of_file = raw.unit if uses_pixel_of_file else None
     spelling = options["unit"]
+    if spelling is None and options["geometry"] is not None:
+        return options["geometry"].unit
     if spelling is None:
-        return raw.unit if uses_distances_of_file and options["geometry"] is None else unit_of_file
+        return raw.unit if uses_distances_of_file else unit_of_file
     unit = length_unit(spelling)
     if unit is None:
         raise DtomoError(f"Unknown unit {spelling!r}. The choices are: A, nm, um, mm, cm, m.")

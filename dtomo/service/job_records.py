@@ -45,6 +45,7 @@ class JobRecord:
     control: Control = field(default_factory=Control)
     locations: list[str] | None = None  # that a worker must see. None until the first workers have been checked.
     heard: int = 0  # the number of events that the listener has heard
+    latest: Event | None = None  # which can show the iterate while the job waits for the listener
     trouble: str | None = None
     news: asyncio.Event = field(default_factory=asyncio.Event)  # it has ended, or waits for its listener
     answered: threading.Event = field(default_factory=threading.Event)
@@ -64,6 +65,7 @@ class JobRecord:
     def _wait_for_the_listener(self, event: Event) -> None:
         """Wait for the callback, so that it stops a job at the same iterate as it would without a cluster."""
         control = self.control
+        self.latest = event
         if self.listener:
             self.announce()
         while self.listener and self.heard < len(control.events):

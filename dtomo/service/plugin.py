@@ -71,7 +71,7 @@ class Jobs(SchedulerPlugin):
         self.scheduler = scheduler
         self.queue = JobQueue(self._give_a_thread)
         self.watchdog = Watchdog(scheduler, self.queue, parse_timedelta(dask.config.get(WORKER_TTL, None)))
-        for handler in (self.submit, self.statuses, self.view, self.signal, self.news, self.stop):
+        for handler in (self.submit, self.statuses, self.view, self.middle_slice, self.signal, self.news, self.stop):
             dask_internals.add_handler(scheduler, f"dtomo_{handler.__name__}", handler)
         Admission(scheduler, self.queue)
         dask_internals.ask_for_workers(scheduler, self.queue.workers_wanted)
@@ -208,6 +208,14 @@ class Jobs(SchedulerPlugin):
     def view(self, id: str) -> bytes:
         record = self.queue.records.get(id)
         return pickle.dumps(record.watched_view() if record else None)
+
+    async def middle_slice(self, id: str, iteration: int) -> bytes:
+        """For a callback, which the job is waiting for. A job that has gone on has no such slice."""
+        record = self.queue.records.get(id)
+        event = record.latest if record else None
+        if event is None or event.iteration != iteration:
+            return pickle.dumps(None)
+        return pickle.dumps(await asyncio.to_thread(event.middle_slice))
 
     def signal(self, id: str, requests: list[str]) -> None:
         if record := self.queue.unfinished.get(id):

@@ -4,10 +4,12 @@ import os
 import pickle
 import time
 from dataclasses import dataclass
+from functools import partial
 from math import inf
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
+import numpy as np
 
 from dtomo.driver.events import Callback, Event, asks_to_stop
 from dtomo.errors import DtomoError
@@ -148,12 +150,15 @@ class RemoteJob:
         assert self.callback is not None
         self.heard += 1
         try:
-            stops = asks_to_stop(self.callback, event)
+            stops = asks_to_stop(self.callback, event, partial(self._middle_slice, event))
         except Exception:
             self.end("pause")  # the error ends the run, as it would without a cluster
             raise
         if stops:
             self.signal("stop")
+
+    def _middle_slice(self, event: Event) -> np.ndarray | None:
+        return pickle.loads(_call(self.client, "middle_slice", id=self.id, iteration=event.iteration))
 
     def _answer_in(self, news: "News") -> Answer:
         if news.state == "cancelled":

@@ -67,6 +67,8 @@ class Status:
         "time steps" it counts those of a series.
     trouble : str or None
         What holds it up just now, such as a worker that is silent. Its notices keep that.
+    share : float or None
+        How much of the work on its slabs is done, from 0 to 1. It grows inside a slab too.
     """
 
     id: str
@@ -87,6 +89,7 @@ class Status:
     notices: list[str]
     slabs: tuple[int, int] | None = None
     trouble: str | None = None
+    share: float | None = None
 
 
 def status_of(control: Control, *, id: str, name: str, method: str, output: str | None, state: str) -> Status:
@@ -97,6 +100,7 @@ def status_of(control: Control, *, id: str, name: str, method: str, output: str 
         residual_norm = recent[-1].residual_norm if recent[-1].samples is None else None
         relaxation = recent[-1].relaxation
         pace = sum(event.seconds for event in recent) / len(recent)
+    slabs = control.slabs
     return Status(
         id=id,
         name=name,
@@ -114,7 +118,8 @@ def status_of(control: Control, *, id: str, name: str, method: str, output: str 
         stop_reason=None,
         error=None,
         notices=list(control.notices),
-        slabs=control.slabs,
+        slabs=slabs,
+        share=slabs and min(1.0, max(slabs[0], control.slab_work) / max(1, slabs[1])),
     )
 
 

@@ -38,6 +38,8 @@ def call_of(function: str, given: Mapping[str, object], destination: Destination
     """`given` holds the function's inputs and its options, by name. None if one of them cannot be stored."""
     assert destination.output
     kept = {name: value for name, value in given.items() if name not in OF_THE_CALLER}
+    if unit := kept.get("unit") or getattr(kept.get("geometry"), "unit", None):  # which its keywords do not hold
+        kept["unit"] = unit
     try:
         arguments = {name: encode(value) for name, value in with_absolute_places(kept).items()}
     except _NoForm:

@@ -33,7 +33,7 @@ STEEP_RAY_DEG = 5.0  # a foam's error fell by 14% in a second round with rays of
 def with_best_strength(trial: Trial, inputs: SolveInputs) -> Tuning:
     strength = inputs.options["strength"]
     rounds = inputs.options["rounds"]
-    if strength is None:
+    if strength is None and inputs.options["denoiser"] is None:
         strength, rounds = _chosen(trial, inputs)
         if len(trial.rows) < trial.all_rows:
             strength *= WITH_NEIGHBOURS_IN_Z.get(len(trial.rows), 1.0)
@@ -42,6 +42,7 @@ def with_best_strength(trial: Trial, inputs: SolveInputs) -> Tuning:
         value = object_value(trial)
         return replace(inputs.tuning, iterations=rounds, strength=strength, rounds=rounds, object_value=value)
 
+    assert strength is not None
     steps = None
     if inputs.options["stop"] == "auto":
         trials = PrimalDualTrials(trial, inputs)

@@ -1,6 +1,5 @@
 """What an export reads: a box of one level of a stored volume, or of each step of a series."""
 
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import ceil
@@ -12,12 +11,10 @@ from dtomo.array_types import ArraySource
 from dtomo.errors import DtomoError
 from dtomo.options.output_options import ExportOptions
 from dtomo.scans.spans import box_of
-from dtomo.store import files, header, replacing
-from dtomo.store.arrays import StoredArray
+from dtomo.store.finished import VOLUMES, Finished, shrinking
 from dtomo.store.records import StepRecord, Summary
 from dtomo.store.series import volumes_in
 from dtomo.store.units import length_unit
-from dtomo.store.volume import level_shapes
 
 ARRAY = "the array"  # in the place of a store's name
 SLAB_BYTES = 1 << 27
@@ -82,16 +79,18 @@ def source_of(volume: str | ArraySource, options: ExportOptions) -> Source:
     level = options["level"]
     volumes: Sequence[ArraySource]
     if isinstance(volume, str):
-        image, summary = _open_volume(volume)
-        shape = StoredArray(f"{image}/0").shape[-3:]
-        volumes = volumes_in(_level_of(image, shape, level))
+        finished = Finished.at(volume, VOLUMES)
+        summary = finished.record
+        if "voxel_size" not in summary:
+            raise DtomoError(f"{volume} solves a linear system, and holds no volume.")
+        shape = finished.shape
+        volumes = volumes_in(finished.level(level))
     else:
         summary = _summary_of_an_array(volume, options)
         shape = tuple(volume.shape)
         volumes = [volume]
 
-    # An axis of one voxel is not halved any further.
-    factors = 2 ** (np.array(level_shapes(shape)[:level]).reshape(-1, 3) > 1).sum(axis=0)
+    factors = shrinking(shape, level)
     box = [
         range(span.start // factor, ceil(span.stop / factor))
         for span, factor in zip(box_of(options["region"], shape), factors.tolist(), strict=True)
@@ -110,22 +109,17 @@ def source_of(volume: str | ArraySource, options: ExportOptions) -> Source:
     )
 
 
-def _level_of(image: str, shape: tuple[int, ...], level: int) -> StoredArray:
-    shapes = level_shapes(shape)
-    if level >= len(shapes) or not files.exists(f"{image}/{level}"):
-        stored = [f"{number} {shape}" for number, shape in enumerate(shapes) if files.exists(f"{image}/{number}")]
-        raise DtomoError(f"{image} has no level {level}. Its levels are: {', '.join(stored)}.")
-    return StoredArray(f"{image}/{level}")
-
-
 def _summary_of_an_array(array: ArraySource, options: ExportOptions) -> Summary:
     if len(array.shape) != 3 or not min(array.shape) or np.dtype(array.dtype).kind not in "biuf":
         raise DtomoError(f"A volume holds real numbers as (z, y, x), not {array.dtype} of shape {array.shape}.")
-    if options["voxel_size"] is None:
+    own_voxel = getattr(array, "voxel_size", None)  # as `open_volume` gives it
+    if options["voxel_size"] is None and own_voxel is None:
         raise DtomoError("An array does not say how large its voxels are. Give --voxel-size, and --unit if it has one.")
     if options["level"]:
         raise DtomoError("An array has no smaller levels, and so takes no --level.")
-    return {"unit": None}
+    if own_voxel is None:
+        return {"unit": None}
+    return {"unit": getattr(array, "unit", None), "voxel_size": list(own_voxel)}
 
 
 def _unit_of(spelling: str | None) -> str | None:
@@ -133,16 +127,3 @@ def _unit_of(spelling: str | None) -> str | None:
     if spelling is not None and unit is None:
         raise DtomoError(f"Unknown unit {spelling!r}. The choices are: A, nm, um, mm, cm, m.")
     return unit
-
-
-def _open_volume(source: str) -> tuple[str, Summary]:
-    """`source` is a volume, a posterior, which stands for its mean, or one image in a posterior, such as its std."""
-    replacing.settle(source)
-    parent = os.path.dirname(source)
-    if header.peek(source) is None and header.peek(parent):
-        found = header.read(parent, "volume", "posterior")
-        image = source
-    else:
-        found = header.read(source, "volume", "posterior", "series")
-        image = f"{source}/mean" if found["format"] == "posterior" else source
-    return image, found["summary"]

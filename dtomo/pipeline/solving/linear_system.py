@@ -16,7 +16,7 @@ from dtomo.blocks.random import normal
 from dtomo.driver.control import InnerControl, one_number
 from dtomo.driver.loading import finite
 from dtomo.driver.loop import Outcome, drive
-from dtomo.driver.pictures import middle_slice
+from dtomo.driver.pictures import small_picture
 from dtomo.driver.scheme import Scheme, scheme_for
 from dtomo.driver.setting_up import Execution, SolveInputs, problem_of, start_of
 from dtomo.pipeline.solving.outcomes import summary_of, warning_about
@@ -65,7 +65,7 @@ def solve_system(execution: Execution, data: ArraySource, inputs: SolveInputs) -
         control.warn(warning)
     x = outcome.x.clip(problem.bounds)
     if control.keeps_a_picture:
-        control.show(execution.executor.evaluate(middle_slice(execution.A.as_image(x))).value)
+        control.show(execution.executor.evaluate(small_picture(execution.A.as_image(x))).value)
     return x, summary_of(outcome, problem)
 
 

@@ -23,6 +23,7 @@ def solve_and_write(
 ) -> Summary:
     kept = prepared.layout.region
     if execution.plan.slabs is None:
+        execution.control.kept = kept
         x, summary = solve_system(execution, prepared.sinogram, inputs)
         workspace.begin_writing()
         write_volume(x, kept, workspace.arrays, workspace, execution)

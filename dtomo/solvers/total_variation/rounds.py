@@ -29,6 +29,7 @@ from dtomo.rules.stopping import After
 from dtomo.solvers.method import LinearSystem, Method
 from dtomo.solvers.solver import not_yet
 from dtomo.solvers.total_variation.fbp_denoiser import FbpDenoiser
+from dtomo.solvers.total_variation.own_denoiser import OwnDenoiser
 from dtomo.solvers.total_variation.row_filter import rows_a_slice
 
 VIEWS_FOR_THE_LAST_NORM = 48
@@ -45,7 +46,7 @@ class State:
 @dataclass(frozen=True)
 class Rounds(Method[State]):
     projector: Projector  # A, on the whole grid
-    denoiser: FbpDenoiser
+    denoiser: FbpDenoiser | OwnDenoiser
     rounds: int
 
     parameter = "strength"
@@ -65,12 +66,14 @@ class Rounds(Method[State]):
         assert not isinstance(low, Vector) and not isinstance(high, Vector)
         limits = -np.inf if low is None else low, np.inf if high is None else high
         field = A.field if isinstance(A, Confined) else None
+        if function := problem.options["denoiser"]:
+            own = OwnDenoiser(function, problem.options["denoiser_reach"] or 0, limits, field)
+            return cls(A, problem.b, projector, own, problem.tuning.rounds)
         denoiser = FbpDenoiser((voxel_y, voxel_x), pixel, ray_density, problem.tuning.object_value, limits, field)
         return cls(A, problem.b, projector, denoiser, problem.tuning.rounds)
 
-    def schedule(self, problem: LinearSystem) -> Schedule:
-        assert problem.tuning.strength is not None
-        return Fixed(problem.tuning.strength)
+    def schedule(self, problem: LinearSystem) -> Schedule | None:
+        return None if problem.tuning.strength is None else Fixed(problem.tuning.strength)
 
     def automatic_stop(self, problem: LinearSystem, data_norm: PerSystem) -> AutomaticStop:
         return AutomaticStop([After(problem.tuning.rounds, "plateau")])

@@ -66,7 +66,7 @@ class TotalVariation(Method[State]):
     bounds: Bounds
     step_length: float
 
-    takes = {"x0", "bounds", "strength", "smoothing", "rounds", "weights", "mask"}
+    takes = {"x0", "bounds", "strength", "smoothing", "rounds", "denoiser", "denoiser_reach", "weights", "mask"}
     vectors = Vectors(x=10, b=3)
     parameter = "strength"
     max_iterations = 1000
@@ -75,6 +75,7 @@ class TotalVariation(Method[State]):
 
     @classmethod
     def check(cls, options: SolveOptions) -> SolveOptions:
+        options = _with_a_denoiser_checked(options)
         if options["smoothing"] != 1 and (options["strength"] is not None or _is_steered(options)):
             raise DtomoError(
                 "smoothing scales the strength that held-out views choose, so it cannot go with strength, "
@@ -117,9 +118,11 @@ class TotalVariation(Method[State]):
     @classmethod
     def slab_mode(cls, A: Operator, options: SolveOptions) -> SlabMode | None:
         if cls.asks_the_pilot(A, options) and options["rounds"]:
-            reach = fbp_denoiser.RIM[0]
+            reach, rounds = fbp_denoiser.RIM[0], min(2, options["rounds"])  # further rounds carry too little
+            if options["denoiser_reach"] is not None:
+                reach, rounds = options["denoiser_reach"], options["rounds"]
             # A parallel beam's slab takes all rounds by itself. A cone's reads its halo anew for each.
-            return SlabMode("rounds", reach if require_circular(A).is_cone else reach * min(2, options["rounds"]))
+            return SlabMode("rounds", reach if require_circular(A).is_cone else reach * rounds)
         if cls.asks_the_pilot(A, options):
             reaches_further = options["strength"] is not None or options["smoothing"] > 1
             return SlabMode("stationary", 2 * cls.halo if reaches_further else cls.halo)
@@ -196,6 +199,22 @@ class TotalVariation(Method[State]):
 
     def progress(self, s: State) -> Scalar:
         return s.change
+
+
+def _with_a_denoiser_checked(options: SolveOptions) -> SolveOptions:
+    """With a denoiser there is one round, unless more are asked for."""
+    if options["denoiser"] is None and options["denoiser_reach"] is None:
+        return options
+    if options["denoiser"] is None or options["denoiser_reach"] is None:
+        raise DtomoError(
+            "denoiser and denoiser_reach go together. The reach is the number of slices to either side that bear on "
+            "a slice, and 0 for a function that takes each slice by itself."
+        )
+    if options["strength"] is not None or options["smoothing"] != 1 or options["rounds"] == 0:
+        raise DtomoError(
+            "A denoiser has its own strength and runs in rounds: it takes no strength, smoothing or rounds=0."
+        )
+    return options | {"rounds": options["rounds"] or 1}
 
 
 def _is_steered(options: SolveOptions) -> bool:

@@ -11,7 +11,7 @@ from math import ceil
 import numpy as np
 
 from dtomo.array_types import ArraySource, Region
-from dtomo.blocks import Vector
+from dtomo.blocks import Vector, progress
 from dtomo.blocks.executors import Immediate, computed_here
 from dtomo.blocks.nodes import same
 from dtomo.blocks.space import edges_by_size, slices_between
@@ -138,12 +138,14 @@ class ConeRounds:
         low, high = (bound if isinstance(bound, float) else None for bound in inputs.bounds or NOT_NEGATIVE)
         solver = Rounds.of(LinearSystem(confined, b, same, inputs.options, level, tuning=inputs.tuning), (low, high))
         # Each by itself, so that the band has gone before the denoising begins.
+        progress.expect(2)
+        progress.begin_a_step()
         correction = Immediate().evaluate(computed_here(solver.filtered(b)))
         x = None
         if number > 1:
             x = Vector.load(A.domain, window(self._iterate(number - 1), SLICES, slices))
-        assert inputs.tuning.strength is not None
-        return A, Immediate().evaluate(solver.denoiser(x, correction, inputs.tuning.strength))
+        progress.begin_a_step()
+        return A, Immediate().evaluate(solver.denoiser(x, correction, inputs.tuning.strength or 0.0))
 
     def project(self, number: int, rows: slice) -> Numbers:
         views = slice(None, None, step_between_views(self.A) if number == self.rounds else 1)
@@ -152,8 +154,11 @@ class ConeRounds:
         evaluate = Immediate().evaluate
         residual = evaluate(Vector.load(whole.between(slice(0, 1), rows).range, sinogram))
         data_norm = residual.norm().value
-        for slices in self._slabs_seen_by(rows):
+        slabs = self._slabs_seen_by(rows)
+        progress.expect(len(slabs))
+        for slices in slabs:
             self.ledger.draft.require_open()
+            progress.begin_a_step()
             A = whole.between(slices, rows)
             x = Vector.load(A.domain, window(self._iterate(number), SLICES, slices))
             residual = evaluate(residual - A @ x)

@@ -27,6 +27,7 @@ from dtomo.pipeline.planning.plan import Plan, Slabs
 from dtomo.pipeline.solving.execution import PlannedExecution
 from dtomo.pipeline.solving.slabs import slab_tasks
 from dtomo.pipeline.solving.slabs.cone_rounds import ConeRounds
+from dtomo.pipeline.solving.slabs.gauges import Gauges, Work
 from dtomo.pipeline.solving.slabs.ledger import Ledger, Numbers
 from dtomo.pipeline.solving.slabs.slab_plans import slab_mode_for, with_halo
 from dtomo.pipeline.solving.slabs.slab_tasks import Slab, SlicePicture, Target
@@ -43,8 +44,6 @@ TRIAL_ROWS = 4
 SPARE_SHARE = 0.1
 FEWEST_SPARE_STEPS = 2
 GROWTH = 2  # of a first pass that fell short
-
-Work = Callable[[], Numbers]
 
 
 def solve_by_slabs(
@@ -336,10 +335,12 @@ class _Run:
         results: dict[int, Numbers] = {}
         all_tasks = self.all_tasks or self.slabs.passes * count
         control.slabs = self.tasks_done, all_tasks
+        control.slab_work = self.tasks_done
         with closing(self._outcomes(name, steps, {number: works[number] for number in order})) as outcomes:
             for number, numbers in outcomes:
                 results[number] = numbers
                 control.slabs = self.tasks_done + len(results), all_tasks
+                control.slab_work = max(control.slab_work, control.slabs[0])
                 if name == "solve" and number == order[0]:
                     self._show_the_first_slab()
         self.tasks_done += count
@@ -352,17 +353,21 @@ class _Run:
         done = self.ledger.recall(name, steps)
         yield from done.items()
         left = [number for number in works if number not in done]
+        unfinished = set(left)
+        gauges = Gauges(self.ledger.draft.folder, name)
+        calls = [gauges.fitted_to(works[number], number) for number in left]
         executor = replace(
             self.execution.executor,
             team=self.plan.team,
             takes_turns=self.slabs.take_turns,
-            interrupt=self._heed_requests,
+            interrupt=partial(self._while_waiting, gauges, unfinished),
         )
-        with closing(executor.as_completed([works[number] for number in left], name.partition("-")[0])) as completed:
+        with closing(executor.as_completed(calls, name.partition("-")[0])) as completed:
             for position, numbers in completed:
                 draft.commit()
                 self.ledger.draft.commit()
                 self.ledger.enter(name, steps, left[position], numbers)
+                unfinished.discard(left[position])
                 yield left[position], numbers
 
     def _show_the_first_slab(self) -> None:
@@ -375,6 +380,12 @@ class _Run:
             # From the file, since a task would have to wait for another slab.
             with suppress(Exception):  # a picture that cannot be drawn must not fail the run
                 control.show(thinned(read_slice_picture(self._picture), image_axes=2))
+
+    def _while_waiting(self, gauges: Gauges, unfinished: set[int]) -> None:
+        self._heed_requests()
+        control = self.execution.control
+        if control.slabs and (under_way := gauges.slabs_done_of(unfinished)):
+            control.slab_work = max(control.slab_work, control.slabs[0] + under_way)
 
     def _heed_requests(self) -> None:
         """There is no iterate of the whole volume to end with, so an interrupted cell can only pause."""

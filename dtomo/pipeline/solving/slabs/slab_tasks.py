@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from dtomo.array_types import ArraySource, Region
-from dtomo.blocks import Scalar, Vector
+from dtomo.blocks import Scalar, Vector, progress
 from dtomo.blocks.executors import Executor, Immediate, Threads, computed_here
 from dtomo.blocks.nodes import lazy, same
 from dtomo.blocks.regions import region_of
@@ -50,7 +50,11 @@ class Slab:
         executor: Executor = Immediate()
         if self.threads > 1 and block_count(self.A) > 1:
             executor = Threads(count=self.threads)
-        return Execution(self.A, executor, executor.evaluate, None, InnerControl(self.draft.require_open))
+        return Execution(self.A, executor, executor.evaluate, None, InnerControl(self.before_a_step))
+
+    def before_a_step(self) -> None:
+        self.draft.require_open()
+        progress.begin_a_step()
 
 
 @dataclass(frozen=True)
@@ -100,6 +104,7 @@ def write_directly(slab: Slab, target: Target) -> Numbers:
     problem = LinearSystem(slab.A, Vector.load(slab.A.range, slab.sinogram), same, options, level)
     method = method_named(options["method"]).prepare(problem)
     x = method.solution(method.start(None))
+    progress.begin_a_step()
     if len(x.blocks) == 1:
         x = computed_here(x)
     write(slab, x, target)
@@ -123,6 +128,7 @@ def iterate(slab: Slab, steps: int | None, target: Target | None = None) -> Numb
     inputs = slab.inputs
     if steps is not None:
         inputs = replace(inputs, options=inputs.options | {"stop": None, "max_iterations": steps})
+        progress.expect(steps)
     problem = problem_of(execution, slab.sinogram, inputs)
     scheme, _ = scheme_for(problem, execution.control)
     scheme = replace(scheme, x0=start_of(execution, slab.sinogram, inputs.x0))
@@ -177,6 +183,7 @@ def condense(slab: Slab, steps: int) -> Numbers:
     execution = slab.execution()
     problem, _, residual = _with_its_start(slab, execution)
     numbers: Numbers = {"alphas": [], "betas": [], "data_norm": [float(execution.evaluate(problem.b.norm()).value)]}
+    progress.expect(steps + 1)
     for column in islice(bidiagonalise(problem.A, residual, execution.evaluate), steps + 1):
         execution.control.check()
         numbers["alphas"].append(column.alpha)
@@ -193,6 +200,7 @@ def expand(slab: Slab, coefficients: Sequence[float], target: Target) -> Numbers
 def _expanded(slab: Slab, coefficients: Sequence[float]) -> Vector:
     execution = slab.execution()
     problem, x, residual = _with_its_start(slab, execution)
+    progress.expect(len(coefficients))
     for coefficient, column in zip(coefficients, bidiagonalise(problem.A, residual, execution.evaluate), strict=False):
         execution.control.check()
         x = execution.evaluate(x + coefficient * column.v)
