@@ -166,7 +166,7 @@ def run(scans: int = SCANS, first_seed: int = FIRST_SEED, say: Callable[[str], N
         trials.append(trial)
         if not trial.is_named:
             say(f"{'Misnamed' if trial.is_warned else 'Missed'}: {trial.name}")
-        for what, error in {"Mended": trial.error_if_mended, "Advised": trial.error_if_advised}.items():
+        for what, error in {"Corrected": trial.error_if_mended, "Advised": trial.error_if_advised}.items():
             if error is not None and error > WORSE:
                 say(f"{what} to {error:.2f} times the error: {trial.name}")
     yield (

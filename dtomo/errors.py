@@ -1,4 +1,4 @@
-"""The error that a user can mend, and the checks that many options share.
+"""The error that a user can correct, and the checks that many options share.
 
 The command line imports this as it starts, so it must not load NumPy.
 """
@@ -16,7 +16,7 @@ _BYTE_UNITS = ("B", "KiB", "MiB", "GiB", "TiB")
 class DtomoError(Exception):
     """Something is wrong with the input or the set-up. The message says what, where, and what to do.
 
-    It is raised for whatever the caller can mend, such as a bad option, a damaged file or too little memory.
+    It is raised for whatever the caller can correct, such as a bad option, a damaged file or too little memory.
 
     Parameters
     ----------

@@ -184,7 +184,7 @@ def facts_of(record: "Summary") -> dict[str, str | None]:
     if isinstance(center, float):
         facts["Axis"] = f"column {center:.2f}"
     findings = record.get("findings", [])
-    facts["Mended"] = ", ".join(finding["cause"] for finding in findings if finding["mended"]) or None
+    facts["Corrected"] = ", ".join(finding["cause"] for finding in findings if finding["mended"]) or None
     facts["Warnings"] = ", ".join(finding["cause"] for finding in findings if not finding["mended"]) or None
     if "offsets" in record:
         parts = sorted(zip(record["offsets"], record["origin"]["volumes"], strict=True))

@@ -37,7 +37,7 @@ def reconstruct(
     dry_run: DryRun = False,
     **options: Unpack[ReconstructKeywords],
 ) -> None:
-    """Turn a scan into a volume. The axis, the relaxation and the stop are found for you."""
+    """Turn a scan into a volume. The centre of rotation, the relaxation and the stop are found for you."""
     running.reconstruct(scan, out, with_recipe(options, ReconstructKeywords, scan), as_json=json, dry_run=dry_run)
 
 
@@ -49,7 +49,7 @@ def sample(
     detach: Annotated[bool, Option("With --scheduler: print the job's id, and leave it running.")] = False,
     **options: Unpack[SampleScanKeywords],
 ) -> None:
-    """Reconstruct with error bars: the posterior's mean and standard deviation."""
+    """Reconstruct with error bars. They are the posterior's mean and standard deviation."""
     options = with_recipe(options, SampleScanKeywords, scan)
     began = running.begin(options, dry_run)
     from dtomo.api.requests.scan_requests import sample_scan_request
@@ -65,7 +65,7 @@ def sample(
 
 
 def info(scan: ScanArgument, json: AsJson = False, **options: Unpack[InfoFlags]) -> None:
-    """Show what was found in a scan, what was assumed, its faults, and the plan. Of a volume, where it came from."""
+    """Describe a scan or a volume. Of a scan: what was assumed, its faults and the plan. Of a volume: its origin."""
     if volume_commands.is_a_volume(scan):
         volume_commands.describe(scan, options, as_json=json)
         return
@@ -110,7 +110,7 @@ def center(
     step: Annotated[float, Option("Columns between the axes that are shown.")] = 1.0,
     **options: Unpack[CenterFlags],
 ) -> None:
-    """Find the rotation axis, and draw one slice at several axes around it."""
+    """Find the centre of rotation. One slice is drawn at several centres around it."""
     from dtomo.api.axis_picture import draw_axes
     from dtomo.api.preview import stem_of
     from dtomo.api.requests.scan_inputs import centered, opened
@@ -132,7 +132,7 @@ def demo(
     json: AsJson = False,
     **options: Unpack[LocalClusterOptions],
 ) -> None:
-    """Write a noisy scan of a phantom, reconstruct it, and print the error."""
+    """Try dtomo on a phantom. This writes a noisy scan, reconstructs it, and prints the error."""
     began = running.begin(options)
     from dtomo.api.demo import AXIS, phantom_error, write_scan
     from dtomo.api.requests.scan_requests import reconstruct_request
@@ -147,7 +147,7 @@ def demo(
 def preview(
     scan: ScanArgument, picture: PictureArgument = None, json: AsJson = False, **options: Unpack[PreviewKeywords]
 ) -> None:
-    """Draw one slice by FBP, the default and TV side by side, from a few rows."""
+    """Compare FBP, the default and TV on one slice. It takes only a few rows."""
     from dtomo.api import preview as api
 
     options = with_recipe(options, PreviewKeywords, scan)

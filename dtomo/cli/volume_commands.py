@@ -21,7 +21,7 @@ def export(
     json: AsJson = False,
     **options: Unpack[ExportKeywords],
 ) -> None:
-    """Write volumes as TIFF, MRC, HDF5, NRRD, NIfTI, DICOM or raw with a .vgi. Several get one grey window."""
+    """Write volumes for a viewer. The formats are TIFF, MRC, HDF5, NRRD, NIfTI, DICOM and raw with a .vgi."""
     from dtomo.api.export import exported
 
     written = exported(volumes, target, with_recipe(options, ExportKeywords))

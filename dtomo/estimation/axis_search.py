@@ -218,7 +218,8 @@ def _axis_of(scan: Scan, geometry: CircularGeometry, subscan: Subscan, angles_ar
         column = assumed
     if angles_are_wrong:  # the views may well mirror each other, but about another column than the true one
         notice = (
-            f"Axis: column {scan.file_column(column):.2f}, by {axis.method}, which is no surer than the angles are."
+            f"Axis: column {scan.file_column(column):.2f}, the centre of rotation, "
+            f"by {axis.method}, which is no surer than the angles are."
         )
         return AxisEstimate(column, min(axis.confidence, DOUBTFUL / 2), notices=[notice])
     return _told(scan, replace(axis, column=column))
@@ -226,7 +227,8 @@ def _axis_of(scan: Scan, geometry: CircularGeometry, subscan: Subscan, angles_ar
 
 def _told(scan: Scan, axis: Axis) -> AxisEstimate:
     notices = [
-        f"Axis: column {scan.file_column(axis.column):.2f}, by {axis.method}, with confidence {axis.confidence:.2f}."
+        f"Axis: column {scan.file_column(axis.column):.2f}, the centre of rotation, "
+        f"by {axis.method}, with confidence {axis.confidence:.2f}."
     ]
     if axis.confidence < DOUBTFUL:
         notices.append("Warning: The axis is doubtful. Compare others with dtomo center, and give --center.")

@@ -150,11 +150,11 @@ class ScanOptions(TypedDict, total=False):
     # What the values are
     flats: Annotated[
         "ArrayInput | Location | None",
-        Option("Images of the open beam: a file, a folder, a pattern or an array.", flag=Flag("F")),
+        Option("Open-beam images for the flat-field correction: a file, a folder or a pattern.", flag=Flag("F")),
     ]
     darks: Annotated[
         "ArrayInput | Location | None",
-        Option("Images without the beam: a file, a folder, a pattern or an array.", flag=Flag("F")),
+        Option("Dark fields, taken without the beam: a file, a folder or a pattern.", flag=Flag("F")),
     ]
     signal: Annotated[
         str | None,
@@ -259,11 +259,11 @@ class ScanOptions(TypedDict, total=False):
     mend: Annotated[
         bool | None,
         Option(
-            "Mend the faults whose mend the checks can prove. On, except for values that are given as line integrals.",
+            "Correct the faults that the checks can prove, such as dead pixels. On, except for line integrals.",
         ),
     ]
     remove_outliers: Annotated[bool, Option("Replace zingers, hot pixels and gamma spots.", default=False)]
-    remove_rings: Annotated[bool, Option("Remove the sinograms' stripes, which become rings.", default=False)]
+    remove_rings: Annotated[bool, Option("Remove ring artefacts, which are stripes in the sinograms.", default=False)]
     paganin: Annotated[
         float | None,
         Option("Retrieve the phase by Paganin's filter, for this δ/β.", check=positive_number, flag=Flag("RATIO")),
@@ -279,7 +279,7 @@ class ScanOptions(TypedDict, total=False):
     roll: Annotated[
         float | None,
         Option(
-            "The axis's angle in the detector's plane, in degrees: positive if its column grows with the row. "
+            "The axis's tilt in the detector's plane, in degrees: positive if its column grows with the row. "
             "By default a run looks for it.",
             check=roll_angle,
             flag=Flag("DEGREES"),

@@ -103,7 +103,12 @@ def are_open(bounds: "Sequence[ArrayInput | None] | np.ndarray | None") -> bool:
 
 
 MethodName = Annotated[
-    str, Option("cgls, sirt, block-kaczmarz, tv, fbp, or another of the manual's methods.", "cgls", flag=Flag("M"))
+    str,
+    Option(
+        "tv for the cleanest picture, fbp for the quickest, cgls, sirt, block-kaczmarz, or another.",
+        "cgls",
+        flag=Flag("M"),
+    ),
 ]
 Relaxation = Annotated[
     str | float | None,

@@ -47,7 +47,7 @@ class CenterOption(TypedDict, total=False):
     center: Annotated[
         "ArrayLike | None",
         Option(
-            "The column of the file that the rotation axis falls in, from 0. It is found by default.",
+            "The centre of rotation, as a column of the file from 0. It is found by default.",
             flag=Flag("C", parsers.numbers_or_auto),
         ),
     ]

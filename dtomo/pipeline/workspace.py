@@ -17,6 +17,8 @@ from dtomo.store.header import Header, HeaderFields
 from dtomo.store.records import Choices, Decisions, Json, Origin, Summary
 from dtomo.version import __version__
 
+RESUMABLE_VERSIONS = "0.1.0", __version__  # whose scratch folders are tested to resume
+
 
 @dataclass(frozen=True, kw_only=True)
 class Destination:
@@ -107,7 +109,7 @@ class Workspace:
             raise DtomoError(f"Cannot resume {self.output}: {'; '.join(changed[:4])}. Start again with --overwrite.")
         if interrupted and "model" in self.choices and "model" not in interrupted["choices"]:
             self._inherited = {"model": "joseph"}  # it was begun when there was no other
-        if interrupted and interrupted["written_by"] != __version__:
+        if interrupted and interrupted["written_by"] not in RESUMABLE_VERSIONS:
             self.control.notice(f"The checkpoint is from dtomo {interrupted['written_by']}, so the run starts again.")
         elif interrupted:
             self.decisions = interrupted["progress"]

@@ -170,7 +170,7 @@ def _check_values(angles: Angles) -> None:
     bad = np.flatnonzero(~np.isfinite(values))
     if len(bad):
         kind = "NaN" if np.isnan(values[bad[0]]) else "infinite"
-        raise DtomoError(f"Angle {bad[0]} of {angles.origin} is {kind}. Mend it, or give the angles with --angles.")
+        raise DtomoError(f"Angle {bad[0]} of {angles.origin} is {kind}. Correct it, or give the angles with --angles.")
     if len(values) > 1 and np.ptp(values) == 0:
         raise DtomoError(
             f"All {len(values)} angles of {angles.origin} are {values[0]:g}. Give the real ones with --angles."

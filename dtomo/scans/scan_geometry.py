@@ -134,14 +134,16 @@ def unread_headers_of(raw: RawScan) -> str:
 
 
 def _with_tilt(cone: ConeBeam, raw: RawScan, options: ScanOptions) -> Geometry:
-    """An axis that leans towards the source needs vectors, which then hold its roll too."""
+    """An axis that is tilted towards the source needs vectors, which then hold its roll too."""
     rim_shift = cone.detector_shape[1] / 2 * abs(np.sin(np.radians(raw.tilt_deg)))  # in rows
     if rim_shift < SLIGHT_SHIFT:
         if raw.tilt_deg:
             raw.notices.append(f"That tilt moves no point by more than {rim_shift:.1g} pixels, and is left out.")
         return cone
     if options["roll"] is not None:
-        raise DtomoError(f"--roll cannot go with an axis that leans towards the source, as that of {raw.name} does.")
+        raise DtomoError(
+            f"--roll cannot go with an axis that is tilted towards the source, as that of {raw.name} does."
+        )
     roll_deg = raw.roll_deg or 0.0
     raw.roll_deg = raw.center = None
     raw.other_signs["the axis's tilt"] = {"tip": 2 * raw.tilt_deg}

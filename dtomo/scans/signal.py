@@ -227,7 +227,7 @@ def _with_flats(raw: RawScan) -> FlatField:
         flats.append((place, [placed.frames for placed in taken_together]))
     flat_count = count_of(raw.references("flats"))
     dark_count = count_of(raw.darks)
-    raw.notices.append(f"Values: counts, corrected with {flat_count} flats and {dark_count} darks.")
+    raw.notices.append(f"Values: counts, flat-field corrected with {flat_count} flats and {dark_count} darks.")
     return FlatField("counts", flats=flats, darks=raw.darks)
 
 

@@ -269,11 +269,6 @@ class Interrupted:
         return outcome
 
 
-def was_set_aside(release, outcome):
-    """Another release may start again in place of reading the checkpoint, if it says so."""
-    return dtomo.__version__ != release.version and any(release.version in notice for notice in outcome.notices)
-
-
 @each_run(runs.INTERRUPTED_SOLVERS)
 def test_an_interrupted_solver_goes_on_to_the_same_result(release, run):
     interrupted = Interrupted(release, run)
@@ -283,7 +278,7 @@ def test_an_interrupted_solver_goes_on_to_the_same_result(release, run):
     result = interrupted.resume()
 
     # A run that began again would end the same, but its first iteration would have taken another time.
-    assert result.history["seconds"][0] == first_seconds or was_set_aside(release, result)
+    assert result.history["seconds"][0] == first_seconds
 
 
 @each_run(runs.INTERRUPTED_SAMPLERS)
@@ -297,7 +292,7 @@ def test_an_interrupted_sampler_goes_on_to_the_same_result(release, run):
     interrupted.checkpoint.write_text(json.dumps(checkpoint))
 
     posterior = interrupted.resume()
-    assert posterior.record["iterations"] > mark or was_set_aside(release, posterior)
+    assert posterior.record["iterations"] > mark
 
 
 @each_run(runs.INTERRUPTED_SOLVERS)

@@ -105,8 +105,8 @@ def test_jobs_that_nobody_watched_have_their_picture_and_their_findings(browser,
         middle = zarr.open_array(tmp_path / f"{name}.zarr/0")[2]
         assert np.corrcoef(shown.ravel(), middle.ravel())[0, 1] > 0.99
     assert ["no fault found" in text for text, _ in cards] == [True, True, False]
-    assert "beam-level\nMended: " in cards[2][0]
-    assert cards[2][0].count("Mended: ") == 1
+    assert "beam-level\nCorrected: " in cards[2][0]
+    assert cards[2][0].count("Corrected: ") == 1
 
 
 def test_no_label_is_clipped_and_a_finding_is_text(browser):

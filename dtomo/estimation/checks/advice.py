@@ -31,7 +31,7 @@ TEXTS = {
     "angle-span": "the angles span {stated_span:.4g}°, but the views turn by about {true_span:.0f}°",
     "source-distance": "the rays are those of a cone that opens by about {opening:.0f}°, and not {stated_rays}",
     "source-height": "the source is level with a row that lies about {center-row:+.0f} from the one that is assumed",
-    "axis-lean": "the axis leans by {whole_roll:.1f}° in the detector's plane",
+    "axis-lean": "the axis is tilted by {whole_roll:.1f}° in the detector's plane",
     "axis-tip": "the axis is tipped towards the beam by about {tip:.1f}°, as in laminography",
     "source-side": "the detector is turned about the axis by about {yaw:.1f}°, as if the source stood to one side",
     "drift": "the image drifts by about {moved:.1f} pixels {way} during the scan",

@@ -40,7 +40,7 @@ def check(subscan: FileSubscan, fit: Fit | None = None, *, share: float = 0.0) -
 
     roll = round(scan.roll.degrees + degrees, 3)
     drift = abs(np.tan(np.radians(degrees))) * len(scan.rows)
-    text = f"The rotation axis leans by {roll:g}° in the detector's plane"
+    text = f"The rotation axis is tilted by {roll:g}° in the detector's plane"
     if scan.roll.degrees:
         text += f", and not by {scan.roll.degrees:g}°"
     text += f", which moves it by {drift:.1f} columns from the first row to the last."

@@ -9,6 +9,7 @@ from dtomo.scans.scan import Scan
 from dtomo.store.records import FindingRecord
 
 # Their mend keeps them from spoiling the rest, but cannot bring back what was not measured.
+CORRECTED = "Corrected"  # how the notice of a mended fault begins
 LOSSES = ("blank-views", "blocked-views")
 
 
@@ -60,5 +61,5 @@ def notice_of(finding: FindingRecord) -> str:
     """The line that a user reads."""
     verdict = "Warning"
     if finding["mended"] and finding["cause"] not in LOSSES:
-        verdict = "Mended"
+        verdict = CORRECTED
     return f"{verdict}: {finding['text']} {finding['remedy']}"

@@ -73,7 +73,7 @@ def check(subscan: FileSubscan) -> Iterator[Finding]:
         cause="stripes",
         text=(
             f"The sinograms have stripes, the strongest in column {scan.file_column(int(worst[0])):g}. They become "
-            f"rings with about {np.sqrt(rings / signal):.0%} of the object's strength."
+            f"ring artefacts with about {np.sqrt(rings / signal):.0%} of the object's strength."
         ),
         remedy="Give --remove-rings.",
         columns=sorted(worst[size[worst] > size.max() / 3].tolist()),

@@ -23,7 +23,7 @@ from dtomo.blocks.space import pieces_of
 from dtomo.blocks.workers import Resources
 from dtomo.driver.control import Control, Paused
 from dtomo.errors import WARNING, DtomoError, OutOfReach
-from dtomo.estimation.checks.finding import notice_of
+from dtomo.estimation.checks.finding import CORRECTED, notice_of
 from dtomo.estimation.time_steps import leading_step
 from dtomo.operators import Operator
 from dtomo.pipeline.ingest import Blank
@@ -138,7 +138,7 @@ class ReconstructSeries(Work):
         steps = [self._record_of(views, done[number]) for number, views in enumerate(self.steps)]
         control.notice(f"Step {leader} of 0 to {len(steps) - 1} has decided the axis and the smoothing for all.")
         for notice in done[leader]["notices"]:
-            if not notice.startswith((WARNING, "Mended")):
+            if not notice.startswith((WARNING, CORRECTED)):
                 control.notice(notice)
         findings = _tell_of_the_faults(steps, control)
 

@@ -228,7 +228,7 @@ class Plan:
             f"Solve for  {'×'.join(map(str, x.shape))} = {self.unknowns:,} {noun} ({byte_size(x.nbytes)})",
             f"Blocks     {self._blocks_in_words()}",
             f"Workers    {have.workers}, with {have.threads} threads and {byte_size(have.memory)} in all",
-            f"Way        {self.way}: {self._way_in_words()}",
+            f"Runs       {self.way}: {self._way_in_words()}",
             f"Memory     {byte_size(self.memory_bytes)}",
             f"Scratch    up to {byte_size(self.scratch_bytes)} of disk",
             f"Time       {self._time_in_words()}",
@@ -238,7 +238,7 @@ class Plan:
         if self.time_steps > 1:
             lines.insert(0, f"Series     {self.time_steps} time steps. The time is for all, and the rest for each.")
         if self.may_grow:
-            lines.append("An offset axis or an object wider than the view shows only later, and enlarges the grid.")
+            lines.append("A half acquisition or an object wider than the view shows only later, and enlarges the grid.")
         return "\n".join(lines)
 
     def _blocks_in_words(self) -> str:

@@ -68,7 +68,7 @@ def test_a_mend_is_said_recorded_and_can_be_turned_off():
     errors = [relative(np.asarray(result.x)[0], np.squeeze(disc_image(LUMPY))) for result in (clean, evened, as_it_is)]
     assert errors[1] < 1.2 * errors[0] < errors[2]
     assert [result.record["findings"][0]["mended"] for result in (evened, as_it_is)] == [True, False]
-    assert any(notice.startswith("Mended: ") and "--no-mend" in notice for notice in evened.notices)
+    assert any(notice.startswith("Corrected: ") and "--no-mend" in notice for notice in evened.notices)
     assert any(notice.startswith("Warning: ") and "beam" in notice for notice in as_it_is.notices)
 
 

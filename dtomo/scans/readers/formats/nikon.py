@@ -155,13 +155,13 @@ def _set_roll_and_tilt(scan: RawScan, header: HeaderText, pixel_size: float) -> 
         roll = float(np.degrees(np.arctan2(sideways, height)))
         origin = "CentreOfRotationTop and Bottom"
     if abs(roll) > 45:
-        scan.warn(f"By {origin} in {header.name} the axis leans by {roll:.4g}°, which is too much to be applied.")
+        scan.warn(f"By {origin} in {header.name} the axis is tilted by {roll:.4g}°, which is too much to be applied.")
     elif roll:
         scan.roll_deg = roll
-        scan.notices.append(f"The axis leans by {roll:.4g}° in the detector's plane, by {origin}.")
+        scan.notices.append(f"The axis is tilted by {roll:.4g}° in the detector's plane, by {origin}.")
     scan.tilt_deg = settings.number("ObjectTilt", 0)
     if scan.tilt_deg:
-        scan.notices.append(f"The axis leans by {scan.tilt_deg:.4g}° towards the source, by ObjectTilt.")
+        scan.notices.append(f"The axis is tilted by {scan.tilt_deg:.4g}° towards the source, by ObjectTilt.")
 
 
 def _angles(scan: RawScan, header: HeaderText, count: int) -> Angles:

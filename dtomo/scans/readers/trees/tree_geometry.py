@@ -186,4 +186,6 @@ def name_the_rest(scan: RawScan, fields: Fields) -> None:
         scan.notices.append(f"{axis} is not used: a run finds the axis from the views.")
     for tilt in fields.numbers(r"sample(_motor_stack)?(/setup)?/(sample_)?(pitch|roll|tilt)", "lamino(graphy)?_angle"):
         if abs(tilt.value) > 1:
-            scan.warn(f"{tilt} is not applied. If the axis leans so, describe the scan with a dtomo.VectorGeometry.")
+            scan.warn(
+                f"{tilt} is not applied. If the axis is tilted so, describe the scan with a dtomo.VectorGeometry."
+            )
