@@ -1,5 +1,6 @@
 """A job's progress: as a live bar on a terminal, and else as a line now and then."""
 
+import re
 import time
 from math import log
 from types import TracebackType
@@ -107,7 +108,8 @@ class ProgressDisplay:
             if notice not in self.notices:
                 self.notices.add(notice)
                 output.tell(notice)
-        news = text = progress_text(status, self.last)
+        text = progress_text(status, self.last)
+        news = re.sub(r"for [\d.]+ \w+", "", text)  # a trouble that only lasts longer is none
         share = self._done_share() if status.stage in ITERATING else None
         if status.slabs:
             share = status.share

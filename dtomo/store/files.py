@@ -6,12 +6,13 @@ import math
 import os
 import re
 import shutil
+import time
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, TypeVarTuple
 
 import fsspec
 
@@ -22,9 +23,12 @@ from dtomo.store.records import Json
 
 # What can be written as JSON. To a type checker, the values of a record that is a TypedDict are only objects.
 Document = Json | Mapping[str, object] | Sequence["Document"]
+Arguments = TypeVarTuple("Arguments")
+Done = TypeVar("Done")
 
 LONGEST_NAME_BYTES = 255
 COPIES_AT_ONCE = 16
+PAUSES_FOR_AN_OPEN_FILE = [0.005 * 2**attempt for attempt in range(10)] if os.name == "nt" else []  # 5 s in all
 S3_PROTOCOLS = ("s3", "s3a")
 _URL = re.compile(r"[A-Za-z][\w+.:-]+://")
 _PATTERN = re.compile(r"[*?\[]")  # what makes fsspec's `rm`, `copy` and `cat` take a name for a pattern
@@ -37,6 +41,18 @@ class Damaged(DtomoError):
     def __init__(self, message: str, location: str = "") -> None:
         super().__init__(message)
         self.location = location
+
+
+def patiently(change: Callable[[*Arguments], Done], *arguments: *Arguments) -> Done:
+    """Windows refuses to replace or delete a file while anybody has it open, and to open it during that.
+
+    So another thread that reads a header, or a virus scanner, is waited for.
+    """
+    for pause in PAUSES_FOR_AN_OPEN_FILE:
+        with suppress(PermissionError):
+            return change(*arguments)
+        time.sleep(pause)
+    return change(*arguments)
 
 
 def is_url(location: str) -> bool:
@@ -145,7 +161,7 @@ def remove(location: str) -> None:
         shutil.rmtree(location, ignore_errors=True)
     else:
         with suppress(FileNotFoundError):
-            os.remove(location)
+            patiently(os.remove, location)
 
 
 def _remove_objects(system: fsspec.AbstractFileSystem, paths: list[str]) -> None:
@@ -198,7 +214,7 @@ def write_into_folder(location: str, *parts: bytes | memoryview, synced: bool = 
                 file.write(part)
         if synced:
             syncing.sync_file(partial)
-        os.replace(partial, location)
+        patiently(os.replace, partial, location)
     except BaseException:
         with suppress(OSError):
             os.remove(partial)
@@ -221,7 +237,7 @@ def flush_names(location: str, within: str | None = None) -> None:
 def carry_over(source: str, target: str) -> None:
     """Give a file or a tree the name `target`, durably. An object store can only copy, so there `source` stays."""
     if not is_url(source):
-        os.replace(source, target)
+        patiently(os.replace, source, target)
         flush_names(target)
         flush_names(source)
         return
@@ -254,7 +270,7 @@ def move_files(places: Mapping[str, str], within: str) -> None:
         return
     for source, target in places.items():
         os.makedirs(os.path.dirname(target), exist_ok=True)
-        os.replace(source, target)
+        patiently(os.replace, source, target)
     folders = {folder for target in places.values() for folder in Path(target).parents if folder.is_relative_to(within)}
     for folder in folders:
         syncing.sync_folder(str(folder))
@@ -275,7 +291,7 @@ def write_json(location: str, document: Document) -> None:
 def read_json(location: str) -> Any:
     """The document, or None if there is no such file."""
     try:
-        return json.loads(filesystem(location).cat_file(location))
+        return json.loads(patiently(filesystem(location).cat_file, location))
     except (FileNotFoundError, NotADirectoryError):
         return None
     except ValueError as error:

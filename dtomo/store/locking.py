@@ -145,7 +145,7 @@ def _outwait(output: str, names: list[str], is_locked: bool) -> None:
 
 def _content_of(lease: str) -> bytes | None:
     try:
-        return bytes(files.filesystem(lease).cat_file(lease))
+        return bytes(files.patiently(files.filesystem(lease).cat_file, lease))
     except FileNotFoundError:
         return None
 

@@ -57,8 +57,13 @@ def test_a_log_gets_a_line_only_when_there_is_news(capsys, monkeypatch):
             display.on_status(replace(status, share=share))
     assert re.findall(r"(\d+)% done", capsys.readouterr().err) == ["0", "20", "40"]
 
+    with progress.ProgressDisplay() as display:
+        for seconds in (60, 65, 70):
+            display.on_status(replace(status, trouble=f"no progress for {seconds} s"))
+    assert len(capsys.readouterr().err.splitlines()) == 1
 
-@pytest.mark.parametrize(("is_cone", "room"), [(False, 2500), (True, 6000)])
+
+@pytest.mark.parametrize(("is_cone", "room"), [(False, 1200), (True, 6000)])
 def test_progress_shows_inside_a_slab(is_cone, room, tmp_path, monkeypatch):
     geometry = dtomo.ParallelBeam(range(0, 180, 3), (48, 40), center=19.5)
     if is_cone:
@@ -82,6 +87,7 @@ def test_progress_shows_inside_a_slab(is_cone, room, tmp_path, monkeypatch):
     monkeypatch.setattr(files, "write_into_folder", write_and_wait)
     options = {"geometry": geometry, "method": "tv", "rounds": 1, "strength": 0.01}
     with room_for(room * KIB):
-        reconstruct_request(scan, tmp_path / "balls.zarr", options).run_in(Session(control))
+        answer = reconstruct_request(scan, tmp_path / "balls.zarr", options).run_in(Session(control))
+    assert answer.summary["plan"]["slabs"] > 1
     assert is_seen.is_set()
     assert not list(tmp_path.rglob("*@*"))

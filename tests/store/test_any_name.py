@@ -16,7 +16,12 @@ from dtomo.plot.style import new_figure, png_of
 from dtomo.store import files
 from tests.support import command_line, counts_of, relative, unlike_slices, write_exchange
 
-AWKWARD = "run[1]*? $\\x{ $ <b>&'\" %s {0} #1 a::b \n\x1b[2J 歯 " + os.fsdecode(b"caf\xe9")
+if os.name == "posix":
+    NO_LETTER, AS_SHOWN = os.fsdecode(b"\xe9"), "\\xe9"
+    AWKWARD = "run[1]*? $\\x{ $ <b>&'\" %s {0} #1 a::b \n\x1b[2J 歯 caf" + NO_LETTER
+else:  # Windows forbids more, and its names are text
+    NO_LETTER = AS_SHOWN = "é"
+    AWKWARD = "run[1] ${ $ &' %s {0} #1 歯 café"
 NAMES = {"awkward": AWKWARD, "longest": "é" * 125}
 QUICKLY = {"method": "fbp", "center": 31.5}
 
@@ -44,14 +49,14 @@ def test_and_so_on_a_cluster_from_the_command_line_in_a_code_page(tmp_path):
     environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
     done = subprocess.run(command_line("reconstruct", scan, out), env=environment, capture_output=True, timeout=250)
     assert done.returncode == 0, done.stderr
-    assert b"caf\\xe9" in done.stdout
+    assert f"caf{AS_SHOWN}".encode("cp1252") in done.stdout
     assert b"\x1b" not in done.stdout + done.stderr
     assert json.loads((out / "zarr.json").read_text())["attributes"]["dtomo"]["summary"]["picture"] == f"{AWKWARD}.png"
 
 
 def test_a_name_in_a_picture_is_text():
-    figure = new_figure(12, 2, "$a$ 歯 é " + os.fsdecode(b"\xe9"))
-    assert figure.get_suptitle() == "$a$ \\u6b6f é \\xe9"
+    figure = new_figure(12, 2, "$a$ 歯 é " + NO_LETTER)
+    assert figure.get_suptitle() == f"$a$ \\u6b6f é {AS_SHOWN}"
     assert png_of(figure)
 
 
@@ -94,4 +99,4 @@ def test_paths_as_windows_gives_them(tmp_path, monkeypatch):
 
     scan = dtomo.open_scan("..\\a\\proj", angles="0:180")
     assert relative(scan.sinogram.compute(), line_integrals) < 0.01
-    assert dtomo.reconstruct(scan, "..\\out.zarr", **QUICKLY).record["picture"] == f"{tmp_path}/out.png"
+    assert dtomo.reconstruct(scan, "..\\out.zarr", **QUICKLY).record["picture"] == f"{tmp_path.as_posix()}/out.png"

@@ -72,9 +72,9 @@ def test_no_write_of_an_earlier_attempt_changes_a_store(threads_as_workers, tmp_
     assert content_of(out) == finished
 
 
-@pytest.mark.parametrize("prefix", ["", "memory:/"])
+@pytest.mark.parametrize("prefix", ["", "memory://"])
 def test_a_driver_that_wakes_up_late_commits_nothing(tmp_path, prefix):
-    store = f"{prefix}{tmp_path}/out.zarr"
+    store = f"{prefix}{tmp_path.as_posix()}/out.zarr"
     array = StoredArray.create(f"{store}/0", (2,), "float32", piece=(2,))
     with pytest.raises(dtomo.DtomoError, match="taken over"), array.for_tasks(store) as stale:
         drafts.clear(store)

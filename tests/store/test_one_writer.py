@@ -15,8 +15,15 @@ import dtomo
 from dtomo.store import files, header, locking
 from tests.support import unlike_slices
 
-fcntl = pytest.importorskip("fcntl")
-real_flock = fcntl.flock
+try:
+    from fcntl import flock as real_flock
+except ImportError:  # Windows, where there are only leases
+    real_flock = None
+
+
+def lock_by(flock, monkeypatch):
+    if real_flock:
+        monkeypatch.setattr("fcntl.flock", flock)
 
 
 def as_on_nfs(descriptor, how):
@@ -51,7 +58,7 @@ def reconstruct(out, **options):
 
 @pytest.mark.parametrize("flock", [as_on_nfs, without_locks, lambda *_: None], ids=["NFS", "none", "node's own"])
 def test_a_job_that_is_submitted_twice_leaves_the_first_alone(tmp_path, monkeypatch, flock):
-    monkeypatch.setattr(fcntl, "flock", flock)
+    lock_by(flock, monkeypatch)
     out = tmp_path / "out.zarr"
     refusals = []
 
@@ -97,7 +104,7 @@ def test_the_lease_of_another_machine_must_expire_first(tmp_path, monkeypatch):
 
 @pytest.mark.timeout(20)
 def test_that_of_a_dead_process_on_this_machine_need_not(tmp_path, monkeypatch):
-    monkeypatch.setattr(fcntl, "flock", without_locks)
+    lock_by(without_locks, monkeypatch)
     with subprocess.Popen([sys.executable, "-S", "-c", ""]) as ended:
         leave_a_lease(tmp_path, process=ended.pid)
     with locking.claimed(str(tmp_path)):
@@ -118,3 +125,16 @@ def test_a_run_whose_lease_was_taken_over_ends_and_deletes_nothing(tmp_path):
         reconstruct(out, callback=take_over)
     assert not header.peek(str(out))["complete"]
     assert (tmp_path / "out.zarr.scratch/sinogram").exists()
+
+
+def test_a_file_that_somebody_has_open_for_a_moment_is_still_replaced_and_deleted(tmp_path):
+    """Which only Windows refuses."""
+    location = files.absolute(tmp_path / "zarr.json")
+    files.write_json(location, "old")
+    for change, wanted in ((lambda: files.write_json(location, "new"), "new"), (lambda: files.remove(location), None)):
+        with ThreadPoolExecutor(1) as pool:
+            with open(location, "rb"):
+                changed = pool.submit(change)
+                time.sleep(0.1)
+            changed.result()
+        assert files.read_json(location) == wanted

@@ -210,7 +210,7 @@ def _write(file: _File, scale: Scale, greys: tuple[float, float] | None, old_sli
             os.remove(old)
         if os.path.isdir(target):  # Windows renames nothing onto a folder
             os.rmdir(target)
-        os.replace(hidden, target)
+        files.patiently(os.replace, hidden, target)
         files.flush_names(target)
     except OSError as error:
         raise DtomoError(f"Cannot write {target}: {error.strerror or error}.") from error

@@ -1,5 +1,7 @@
 """What Data Exchange, tomoscan's files and NXtomo state beside their frames."""
 
+import os
+
 import fsspec
 import h5py
 import hdf5plugin
@@ -210,8 +212,9 @@ def write_master(folder, names, stride=1):
 @pytest.mark.parametrize("stride", [1, 2])
 def test_virtual_datasets_through_a_link_and_a_prefix(tmp_path, monkeypatch, stride):
     master = write_master(tmp_path / "raw", ["a/det.h5", "b/det.h5"], stride)
-    (tmp_path / "link.h5").symlink_to(master)
-    assert_views(dtomo.open_scan(tmp_path / "link.h5"))
+    if os.name == "posix":  # on Windows a link takes a privilege
+        (tmp_path / "link.h5").symlink_to(master)
+        assert_views(dtomo.open_scan(tmp_path / "link.h5"))
     moved = master.rename(tmp_path / "moved.h5")
     (tmp_path / "det.h5").write_bytes((tmp_path / "raw/a/det.h5").read_bytes())  # which cannot stand in for both
     with pytest.raises(dtomo.DtomoError, match=r"b/det.h5, which is missing"):

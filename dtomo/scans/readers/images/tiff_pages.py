@@ -107,6 +107,8 @@ def _whole_file(location: str) -> np.ndarray:
 
 def _rows_of(page: "TiffPage", rows: slice, location: str) -> np.ndarray:
     """Some rows of a page. Only the strips or tiles that hold them are read."""
+    if _end_of(page) > page.parent.filehandle.size:  # newer versions of tifffile would fill the rest with zeros
+        raise DtomoError(f"{location} is cut short.")
     wanted = range(page.imagelength)[rows]
     if page.axes == "YX" and page.is_final:
         dtype = page.dtype.newbyteorder(page.parent.byteorder)
@@ -155,13 +157,17 @@ def _shape_of(tiff: "TiffFile") -> tuple[int, ...]:
     return shape
 
 
+def _end_of(page: "TiffPage") -> int:
+    """The byte of the file after its last strip or tile."""
+    return int(max(start + count for start, count in zip(page.dataoffsets, page.databytecounts, strict=True)))
+
+
 def _is_cut_short(tiff: "TiffFile", shape: tuple[int, ...]) -> bool:
     """tifffile reads what it can of such a file, which would pass for a scan of fewer views."""
     first = tiff.pages[0]
-    last = tiff.pages[-1]
     imagej_images = (tiff.imagej_metadata or {}).get("images", 1)
     claimed_values = max(prod(shape), imagej_images * first.size)
-    needed_bytes = max(start + count for start, count in zip(last.dataoffsets, last.databytecounts, strict=True))
+    needed_bytes = _end_of(tiff.pages[-1])
     if first.compression == UNCOMPRESSED:
         needed_bytes = max(needed_bytes, claimed_values * first.bitspersample // 8)
 
