@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import numpy as np
+
 _thread = threading.local()
 
 
@@ -39,6 +41,12 @@ def begin_a_step() -> None:
 def reach(share_of_the_step: float) -> None:
     if (task := _task()) and task.begun:
         task.report(min(1.0, (task.begun - 1 + share_of_the_step) / task.steps))
+
+
+def reach_if_computed(block: object, share_of_the_step: float) -> None:
+    """Work on plain arrays is done as it is written, and passes through no executor."""
+    if isinstance(block, np.ndarray):
+        reach(share_of_the_step)
 
 
 def _task() -> _Task | None:

@@ -63,7 +63,7 @@ def test_a_log_gets_a_line_only_when_there_is_news(capsys, monkeypatch):
     assert len(capsys.readouterr().err.splitlines()) == 1
 
 
-@pytest.mark.parametrize(("is_cone", "room"), [(False, 1200), (True, 6000)])
+@pytest.mark.parametrize(("is_cone", "room"), [(False, 2500), (True, 6000)])
 def test_progress_shows_inside_a_slab(is_cone, room, tmp_path, monkeypatch):
     geometry = dtomo.ParallelBeam(range(0, 180, 3), (48, 40), center=19.5)
     if is_cone:

@@ -37,7 +37,7 @@ def test_the_flags_are_the_keywords():
     flags = {parameter.name for parameter in get_command(app).commands["reconstruct"].params}
     keywords = set(inspect.signature(dtomo.reconstruct).parameters)
     assert flags - keywords == {"out", "json"}
-    assert keywords - flags == {"output", "geometry", "truth", "client", "callback"}
+    assert keywords - flags == {"output", "geometry", "truth", "client", "callback", "denoiser", "denoiser_reach"}
 
 
 def test_each_choice_is_built():

@@ -92,4 +92,4 @@ def test_no_type_of_a_higher_layer_is_named():
     """import-linter passes over the imports that only a type checker sees."""
     sources = "".join(path.read_text() for path in Path(dtomo.plot.__file__).parent.glob("*.py"))
     imported = set(re.findall(r"from dtomo\.(\w+)", sources))
-    assert imported == {"array_types", "errors", "legibility", "plot"}
+    assert imported == {"array_types", "errors", "legibility", "options", "plot", "store"}

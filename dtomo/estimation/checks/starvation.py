@@ -18,6 +18,7 @@ FAINTEST_SHADOW = 0.1  # a line integral
 DEEPEST_SHARE = 0.005  # of the rays through the object. Fewer may be spots.
 DEEPER_BY = 2.5  # a line integral: a twelfth of the photons
 DEEPER_TIMES = 3.0  # the longest chord of a disc is 1.15 times its median, and that of a square 1.6 times
+OPAQUE = 7.0  # a line integral that lets a thousandth through. A wire on the axis draws no streaks before that.
 WEIGH_BY_COUNTS = "--method tv --weights counts, which trusts those rays least"
 
 
@@ -35,7 +36,8 @@ def _metal(subscan: FileSubscan) -> Iterator[Finding]:
             continue
         usual, deepest = np.quantile(through_the_object, [0.5, 1 - DEEPEST_SHARE])
         limit = max(usual + DEEPER_BY, DEEPER_TIMES * usual)
-        if deepest > limit:
+        moves = np.mean(band > limit, axis=0).max() < 1
+        if deepest > limit and (moves or deepest > OPAQUE):
             yield Finding(
                 cause="metal",
                 text=(

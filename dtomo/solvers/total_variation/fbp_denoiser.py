@@ -17,7 +17,7 @@ import numpy as np
 
 from dtomo import recycling
 from dtomo.array_types import Region
-from dtomo.blocks import Space, Vector
+from dtomo.blocks import Space, Vector, progress
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.regions import home_of, recut, region_of
 from dtomo.blocks.space import edges_by_count, extent, slices_between
@@ -63,6 +63,7 @@ class FbpDenoiser:
             wide = _with_rim(strip, space)
             images = [region_of(vector, wide, home) for vector in (correction, x) if vector is not None]
             blocks.append(lazy(self._strip, strip, wide, edges[2], strength, *images, home=home, name="denoise"))
+            progress.reach_if_computed(blocks[-1], len(blocks) / len(strips.regions))
         return recut(Vector(strips, blocks), space)
 
     def _strip(

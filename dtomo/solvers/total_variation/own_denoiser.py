@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtomo.blocks import Space, Vector
+from dtomo.blocks import Space, Vector, progress
 from dtomo.blocks.nodes import lazy
 from dtomo.blocks.regions import array_in, home_of, recut
 from dtomo.errors import DtomoError
@@ -36,6 +36,7 @@ class OwnDenoiser:
             own = slice(slices.start - wide.start, slices.stop - wide.start)
             denoised = lazy(self._denoised, array_in(rough, (wide, *plane), home), own, home=home, name="denoise")
             blocks.append(lazy(slabs.to_block, denoised, home=home))
+            progress.reach_if_computed(blocks[-1], len(blocks) / len(slabs.regions))
         result = recut(Vector(slabs, blocks), space)
         return self.field.only(result) if self.field else result
 

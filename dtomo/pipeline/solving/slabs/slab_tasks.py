@@ -184,6 +184,7 @@ def condense(slab: Slab, steps: int) -> Numbers:
     problem, _, residual = _with_its_start(slab, execution)
     numbers: Numbers = {"alphas": [], "betas": [], "data_norm": [float(execution.evaluate(problem.b.norm()).value)]}
     progress.expect(steps + 1)
+    progress.begin_a_step()
     for column in islice(bidiagonalise(problem.A, residual, execution.evaluate), steps + 1):
         execution.control.check()
         numbers["alphas"].append(column.alpha)
@@ -201,6 +202,7 @@ def _expanded(slab: Slab, coefficients: Sequence[float]) -> Vector:
     execution = slab.execution()
     problem, x, residual = _with_its_start(slab, execution)
     progress.expect(len(coefficients))
+    progress.begin_a_step()
     for coefficient, column in zip(coefficients, bidiagonalise(problem.A, residual, execution.evaluate), strict=False):
         execution.control.check()
         x = execution.evaluate(x + coefficient * column.v)
