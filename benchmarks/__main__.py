@@ -16,7 +16,6 @@ NAMES = (
     "fourier",
     "parallel",
     "cone",
-    "fan",
     "sparse",
     "cluster",
     "traffic",

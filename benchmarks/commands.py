@@ -31,6 +31,8 @@ def run() -> Rows:
             f"{fastest(lambda: _command(*tooth), 2):.1f} s",
             "10 s",
         )
+        disc = "reconstruct", Path(reference, "data/htc2022-fanbeam/htc2022_ta_full.mat"), *tooth[2:]
+        yield "The same on the full Helsinki disc, a fan beam", f"{fastest(lambda: _command(*disc), 2):.1f} s", ""
 
     folder = Path(reference, "data/htc2022-fanbeam")
     published = scipy.io.loadmat(folder / "htc2022_01a_recon_fbp_seg.mat")["reconFullFbpSeg"]

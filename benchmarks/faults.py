@@ -175,7 +175,7 @@ def run(scans: int = SCANS, first_seed: int = FIRST_SEED, say: Callable[[str], N
         "1 in 10",
     )
     yield "Those whose fault is named by its cause", f"**{np.mean([trial.is_named for trial in trials]):.1%}**", ""
-    yield "Mends that raise the error", _harm([trial.error_if_mended for trial in trials]), "none"
+    yield "Corrections that raise the error", _harm([trial.error_if_mended for trial in trials]), "none"
     yield "Advice that raises the error", _harm([trial.error_if_advised for trial in trials]), "none"
 
 

@@ -8,9 +8,9 @@ import h5py
 import numpy as np
 import zarr
 
-from benchmarks.first_release import CHECKOUT, stage_seconds
 from benchmarks.measuring import Rows, cone_scan, parallel_scan
 from benchmarks.quality import exact_foam
+from benchmarks.stages import stage_seconds
 from dtomo.geometry import CircularGeometry
 
 PHOTONS = 10_000  # a pixel, without the object
@@ -70,10 +70,10 @@ def run() -> Rows:
         output = folder / "volume.zarr"
         for make in (wide_foam, cone_foam):
             scan = make(folder)
-            stage_seconds(CHECKOUT, scan.path, output, *scan.flags, "--method", "tv")  # which compiles the kernels
-            by_fbp = stage_seconds(CHECKOUT, scan.path, output, *scan.flags, "--method", "fbp", "--filter", "hann")
+            stage_seconds(scan.path, output, *scan.flags, "--method", "tv")  # which compiles the kernels
+            by_fbp = stage_seconds(scan.path, output, *scan.flags, "--method", "fbp", "--filter", "hann")
             fbp_error = scan.error(output)
-            by_tv = stage_seconds(CHECKOUT, scan.path, output, *scan.flags, "--method", "tv")
+            by_tv = stage_seconds(scan.path, output, *scan.flags, "--method", "tv")
             tv_error = scan.error(output)
             rounds = zarr.open_group(output, mode="r").attrs["dtomo"]["summary"]["rounds"]
 

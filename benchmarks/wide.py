@@ -10,8 +10,8 @@ import numpy as np
 import zarr
 
 import dtomo
-from benchmarks.first_release import CHECKOUT, stage_seconds
 from benchmarks.measuring import Rows, fastest, noise
+from benchmarks.stages import stage_seconds
 
 VIEWS, ROWS, COLUMNS = 1800, 256, 2048
 AXIS = 1030.8
@@ -24,9 +24,9 @@ def run() -> Rows:
         folder = Path(name)
         scan = write_scan(folder / "wide.h5", ROWS)
         for method in ("fbp", "cgls"):  # these compile the kernels
-            stage_seconds(CHECKOUT, scan, folder / "few.zarr", "--method", method, "--rows", "0:96")
+            stage_seconds(scan, folder / "few.zarr", "--method", method, "--rows", "0:96")
 
-        stages = stage_seconds(CHECKOUT, scan, folder / "fbp.zarr", "--method", "fbp")
+        stages = stage_seconds(scan, folder / "fbp.zarr", "--method", "fbp")
         by_fbp = sum(stages.values())
         a_slice = by_fbp * os.cpu_count() / ROWS
         yield (
@@ -37,7 +37,7 @@ def run() -> Rows:
         yield "Its stages", _shares_of(stages), ""
         yield "Beside ASTRA's FBP on a CPU, in memory", f"{_astra_seconds() / a_slice:.0f}× as fast", ""
 
-        stages = stage_seconds(CHECKOUT, scan, folder / "default.zarr")
+        stages = stage_seconds(scan, folder / "default.zarr")
         by_default = sum(stages.values())
         iterations = zarr.open_group(folder / "default.zarr", mode="r").attrs["dtomo"]["summary"]["iterations"]
         steps = "1 iteration" if iterations == 1 else f"{iterations} iterations"

@@ -15,49 +15,52 @@ from dtomo.options.run_options import CallbackOption
 from dtomo.options.sample_options import NonlinearOptions, SampleOptions
 from dtomo.options.scan_options import ScanOptions
 from dtomo.options.solve_options import SolveOptions
-from dtomo.options.volume_options import VolumeOptions
+from dtomo.options.volume_options import RegionOption, VolumeOptions
 
 REFERENCE = Path(__file__).with_name("reference.md")
 TABLES = re.compile(r"(?<=<!-- options -->\n).*(?=<!-- end -->)", re.DOTALL)
 GROUPS = {
-    "[The scan](scans.md)": ScanOptions,
-    "[The volume](scans.md#the-grid)": VolumeOptions,
-    "[The solver](methods.md)": SolveOptions,
-    "[The sampler](methods.md#error-bars)": SampleOptions,
-    "[A recipe](beamtimes.md#recipes)": RecipeOption,
-    "[A time series](beamtimes.md#time-series)": SeriesOption,
-    "[A batch](beamtimes.md#batches)": WatchOption,
-    "A preview": PreviewOptions,
-    "A nonlinear model": NonlinearOptions,
-    "[The cluster](clusters.md)": ClusterOptions,
-    "The output": OutputOptions,
-    "[Watching a run](methods.md#watching-a-run)": CallbackOption,
-    "[A matrix](methods.md#matrices)": MatrixOptions,
-    "An export": ExportOptions,
+    "[The scan](scans.md)": [ScanOptions],
+    "[The volume](scans.md#the-volume)": [VolumeOptions],
+    "[The solver](methods.md)": [SolveOptions],
+    "[A part of a scan](beamtimes.md#time-series)": [RegionOption, SeriesOption],
+    "[The sampler](methods.md#error-bars)": [SampleOptions],
+    "A nonlinear model": [NonlinearOptions],
+    "[A recipe](beamtimes.md#recipes)": [RecipeOption],
+    "[A batch](beamtimes.md#batches)": [WatchOption],
+    "[A preview](methods.md#preview)": [PreviewOptions],
+    "[The cluster](clusters.md) and the output": [ClusterOptions, OutputOptions],
+    "[Watching a run](python.md#watching-a-run)": [CallbackOption],
+    "[A matrix](python.md#matrices)": [MatrixOptions],
+    "[An export](scans.md#export)": [ExportOptions],
 }
 
 
-def functions_that_take(group: type) -> list[str]:
+def functions_that_take(options: dict[str, Option]) -> list[str]:
     functions = [name for name in dtomo.__all__ if inspect.isfunction(getattr(dtomo, name))]
-    wanted = options_in(group).keys()
-    return [name for name in functions if wanted <= inspect.signature(getattr(dtomo, name)).parameters.keys()]
+    return [name for name in functions if options.keys() <= inspect.signature(getattr(dtomo, name)).parameters.keys()]
 
 
 def row(name: str, option: Option) -> str:
-    default = "" if option.default is None else f"`{option.default!r}`".replace("'", '"')
+    default = "" if option.default is None or option.default is False else f"={option.default!r}"
     meaning = option.help
     if option.flag is None:
         meaning += " (No flag.)"
-    return f"| `{name}` | {default} | {meaning} |"
+    return f"| `{name}{default}` | {meaning} |".replace("='", '="').replace("'` |", '"` |')
 
 
 def tables() -> str:
     lines = []
-    for title, group in GROUPS.items():
-        takers = ", ".join(f"`{name}`" for name in functions_that_take(group))
-        lines += [f"### {title}", "", f"Taken by {takers}.", "", "| Keyword | Default | Meaning |", "|---|---|---|"]
-        lines += [row(name, option) for name, option in options_in(group).items()]
+    described: list[tuple[str, Option]] = []
+    for title, groups in GROUPS.items():
+        options = {name: option for group in groups for name, option in options_in(group).items()}
+        takers = ", ".join(f"`{name}`" for name in functions_that_take(options))
+        as_above = [f"`{name}`" for name, option in options.items() if (name, option) in described]
+        also = f", with {', '.join(as_above)} as above" if as_above else ""
+        lines += [f"### {title}", "", f"Taken by {takers}{also}.", "", "| Keyword | Meaning |", "|---|---|"]
+        lines += [row(name, option) for name, option in options.items() if (name, option) not in described]
         lines.append("")
+        described += options.items()
     return "\n".join(lines)
 
 

@@ -21,7 +21,9 @@ VIEWS_FOR_A_SPECTRUM = 256  # more than these are thinned out
 LOWER_QUARTILE = 0.3186  # of the size of normal noise, in standard deviations
 MORE_THAN_NOISE = 1.25  # the level of second differences over that of fourth ones
 
-# Fitted on ellipse phantoms, so that the stop falls near the best iterate. Frequencies are in cycles a pixel.
+# Sharp edges leave a misfit that no grid can remove, and fitting it spoils the image. These were fitted on ellipse
+# phantoms of 64 to 192 pixels with 0.5% to 5% noise, where nearly all runs then stop within 1.1 times their best error.
+# Frequencies are in cycles a pixel.
 FINE_BAND = (0.42, 0.5)
 MIDDLE_BAND = (0.18, 0.3)
 ALIASED_SHARE = 0.25  # of the fine band's power

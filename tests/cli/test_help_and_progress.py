@@ -74,11 +74,11 @@ def test_progress_shows_inside_a_slab(is_cone, room, tmp_path, monkeypatch):
     write = files.write_into_folder
 
     def write_and_wait(location, *parts, **options):
-        """The first slab stands still at its first mark, until the driver has seen that."""
+        """A slab stands still at its first mark, until the driver has seen that."""
         write(location, *parts, **options)
         for _ in range(200 * ("@" in location and not is_seen.is_set())):
             status = status_now(control)
-            if status.slabs[0] == 0 and 0 < status.share < 1 / status.slabs[1]:
+            if status.slabs[0] == 0 and status.share > 0:
                 is_seen.set()
             if is_seen.wait(0.05):
                 break

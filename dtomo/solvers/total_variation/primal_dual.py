@@ -5,7 +5,10 @@
 
 It converges if K ≥ A Aᵀ. With a plain number for K the finest detail would take hundreds of steps. This K follows
 A Aᵀ over the detector's frequencies, so they all converge alike. It changes the path, and not the minimiser.
-A step takes no sums over the volume.
+A step takes no sums over the volume, so a slab with a halo can be solved by itself.
+
+It does not start from a round, which costs about a step and saves three at most. Nor is the penalty's corner rounded
+as Huber's is: that predicts held-out views no better, on real scans or on textured phantoms.
 """
 
 from dataclasses import dataclass
