@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 LONGEST_SIDE = 384  # of the box that is taken by default, which then needs about a gigabyte
 SHORTEST_SIDE = 8  # that is tapered, and that has shells
 TAPERED_SHARE = 0.25  # of a side. A box's cut faces would be a sharp edge that both volumes share.
-MOST_SHELLS = 96
+FEWEST_SHELLS, MOST_SHELLS = 16, 96
 NAMELESS = "unit of length"
 HALF_BIT_SNR = (np.sqrt(2) - 1) / 2  # in each half, at which a voxel of the whole holds half a bit
 
@@ -168,8 +168,9 @@ def _shell_correlation(first: np.ndarray, second: np.ndarray, voxel: list[float]
     """The shells' frequencies, their correlations, and their numbers of samples. The mean has no shell."""
     shape = first.shape
     nyquist = 0.5 / max(size for size, length in zip(voxel, shape, strict=True) if length > 1)
-    finest_step = 1 / max(size * length for size, length in zip(voxel, shape, strict=True))
-    shells = min(MOST_SHELLS, max(1, int(nyquist / finest_step + 1e-9)))
+    # A shell that is thinner than the steps along the shortest side would meet them by turns, and zigzag.
+    steps = [int(nyquist * size * length + 1e-9) for size, length in zip(voxel, shape, strict=True) if length > 1]
+    shells = min(MOST_SHELLS, max(1, *steps), max(FEWEST_SHELLS, min(steps)))
 
     along = [np.fft.fftfreq(length, size) for length, size in zip(shape[:-1], voxel[:-1], strict=True)]
     along.append(np.fft.rfftfreq(shape[-1], voxel[-1]))

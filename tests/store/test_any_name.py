@@ -22,7 +22,7 @@ if os.name == "posix":
 else:  # Windows forbids more, and its names are text
     NO_LETTER = AS_SHOWN = "é"
     AWKWARD = "run[1] ${ $ &' %s {0} #1 歯 café"
-NAMES = {"awkward": AWKWARD, "longest": "é" * 125}
+NAMES = {"awkward": AWKWARD, "longest": "é" * (125 if os.name == "posix" else 60)}  # there a whole path has 260 letters
 QUICKLY = {"method": "fbp", "center": 31.5}
 
 

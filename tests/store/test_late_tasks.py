@@ -51,7 +51,7 @@ def content_of(store):
 @pytest.mark.parametrize("run", [volume, slabs, posterior, solution, matrix])
 def test_no_write_of_an_earlier_attempt_changes_a_store(threads_as_workers, tmp_path, run, is_an_object_store):
     scan = write_exchange(tmp_path / "scan.h5", unlike_slices(2, 32, ANGLES) / 4, ANGLES)
-    out = f"{'memory:/' if is_an_object_store else ''}{tmp_path}/out.zarr"
+    out = f"{'memory://' if is_an_object_store else ''}{tmp_path.as_posix()}/out.zarr"
     write = files.write_into_folder
     late = []
 
