@@ -28,7 +28,7 @@ run_the_demo_and_the_tests() {
     local status=0
     if [ $# = 0 ]; then
         (cd "$(mktemp -d -p "$place")" && foreign_python -m dtomo demo) || status=$?
-        set -- tests/store tests/scans/readers tests/kernels tests/operators/test_{parallel,fourier,cone,fan}.py
+        set -- tests/store tests/driver tests/scans/readers tests/kernels tests/operators/test_{parallel,fourier,cone,fan}.py
     fi
     cd "$checkout" || return
     foreign_python -m pytest -q -p no:cacheprovider --disable-warnings --timeout 1800 "$@" || status=$?

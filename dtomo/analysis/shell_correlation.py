@@ -110,7 +110,7 @@ def resolution(
     >>> import dtomo
     >>> geometry = dtomo.ParallelBeam(np.arange(0, 180, 0.75), (8, 64), center=31.5)
     >>> sinogram = dtomo.problems.shepp_logan_projections(geometry)
-    >>> sinogram = np.random.default_rng(0).normal(sinogram, 1.0)
+    >>> sinogram = np.random.default_rng(0).normal(sinogram, 4.0)
     >>> even, odd = (dtomo.reconstruct(sinogram, geometry=geometry, views=v, method="fbp") for v in ("::2", "1::2"))
     >>> found = dtomo.analysis.resolution(even, odd)
     >>> found.crosses, 2 < found.resolution < 8

@@ -41,7 +41,8 @@ def write_past_the_cache(descriptor: int, content: memoryview) -> memoryview:
 
 
 def sync_file(path: str) -> None:
-    _sync(os.open(path, os.O_RDWR))  # Windows syncs only what is open for writing
+    # Windows syncs only what is open for writing, and would take a last byte of 0x1A off a file that is open as text.
+    _sync(os.open(path, os.O_RDWR | getattr(os, "O_BINARY", 0)))
 
 
 def sync_folder(path: str) -> None:

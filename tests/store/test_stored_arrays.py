@@ -7,7 +7,7 @@ from zarr.core import codec_pipeline
 
 from dtomo.array_types import ArraySource
 from dtomo.errors import DtomoError
-from dtomo.store import csr_blocks, drafts, header, volume
+from dtomo.store import csr_blocks, drafts, files, header, volume
 from dtomo.store.arrays import StoredArray
 from dtomo.store.state import StoredBlock
 
@@ -105,3 +105,10 @@ def test_a_large_file_is_whole_whether_or_not_the_disk_takes_it_directly(tmp_pat
     monkeypatch.setattr("dtomo.store.syncing.PAGE", 1)  # so that the disk refuses the odd length
     array[...] = -values
     np.testing.assert_array_equal(zarr.open_array(tmp_path, mode="r")[...], -values)
+
+
+def test_syncing_keeps_whatever_byte_a_file_ends_in(tmp_path):
+    """Windows takes a last Ctrl-Z off a file that is opened as text, and one checksum in 256 ends so."""
+    for last in (b"\x1a", b"\n", b"\0"):
+        files.write_bytes(files.absolute(tmp_path / "chunk"), b"values" + last, durable=True)
+        assert (tmp_path / "chunk").read_bytes() == b"values" + last
