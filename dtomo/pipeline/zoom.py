@@ -3,6 +3,9 @@
 Axis, grid and strength are decided as for the whole. Filtered back-projection then needs nothing but the box's rows,
 since its filter leaves of each thing only what belongs to its own place. An iteration would pile up in the box all that
 the rays meet outside it. So a coarse copy of that rest is solved first, and its shadow is taken from the data.
+
+A method that is stopped early would reach other iterates on the box alone. So where slices are independent, as in a
+parallel beam, it solves the box's slices whole.
 """
 
 from dataclasses import dataclass, replace
@@ -48,14 +51,16 @@ class Zoom:
     has_a_halo: bool
     rows: slice | None = None
     all_rows: int = 0
+    takes_whole_slices: bool = False
 
     @classmethod
-    def of(cls, box: Box, geometry: Geometry, *, has_a_halo: bool) -> Self:
+    def of(cls, box: Box, geometry: Geometry, *, has_a_halo: bool, stops_early: bool) -> Self:
         if not isinstance(geometry, ParallelBeam):
             return cls(box, has_a_halo)
         rows = geometry.shape[1]
         slices, _, _ = box_of(box, (rows, 1 << 30, 1 << 30))  # the width is known only with the axis
-        return cls(box, has_a_halo, _widened(slice(slices.start, slices.stop), HALO * has_a_halo, rows), rows)
+        read = _widened(slice(slices.start, slices.stop), HALO * has_a_halo, rows)
+        return cls(box, has_a_halo, read, rows, takes_whole_slices=stops_early)
 
     def record(self, whole: Grid) -> RegionRecord:
         shape = self.all_rows or whole.shape[0], *whole.shape[1:]
@@ -71,7 +76,7 @@ class Zoom:
         halo = self.has_a_halo * max(HALO, HALO_IN_COARSE_VOXELS * coarseness(geometry))
         slices = slice(0, nz) if self.rows else _widened(kept[0], HALO * self.has_a_halo, nz)
         plane = _widened(kept[1], halo, ny), _widened(kept[2], halo, nx)
-        if prod(extent(plane)) > MOST_OF_A_SLICE * ny * nx:
+        if self.takes_whole_slices or prod(extent(plane)) > MOST_OF_A_SLICE * ny * nx:
             plane = slice(0, ny), slice(0, nx)
         place = slices, *plane
         within = tuple(slice(own.start - at.start, own.stop - at.start) for own, at in zip(kept, place, strict=True))

@@ -30,7 +30,7 @@ def slow(*values):
     [
         (PARALLEL, {"method": "fbp"}, 1e-4),
         (PARALLEL, {"method": "tv", "rounds": 2}, 0.02),
-        slow(PARALLEL, {}, 0.02),
+        slow(CONE, {}, 0.02),
         slow(PARALLEL, {"method": "tv", "rounds": 1}, 0.02),
         slow(PARALLEL, {"method": "tv", "weights": "counts"}, 0.02),
         slow(OFFSET, {"method": "fbp"}, 1e-4),
@@ -46,6 +46,13 @@ def test_a_region_has_the_values_of_the_whole(geometry, options, limit):
     assert relative(np.asarray(box.x), ball_volume(BALLS, whole.shape)[BOX]) < 0.1
     assert max(box.record["solved_shape"][1:]) < 64
     assert not [notice for notice in box.notices if notice.startswith("Warning")]
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "sirt", "stop": None, "max_iterations": 3}])
+def test_a_region_has_the_iterate_of_the_whole_where_the_stop_decides(options):
+    scan = counts(PARALLEL, photons=2000)
+    whole = np.asarray(dtomo.reconstruct(**scan, **options).x)
+    assert relative(np.asarray(dtomo.reconstruct(**scan, **options, region=REGION).x), whole[BOX]) < 1e-4
 
 
 @pytest.mark.parametrize("box", [np.s_[200:232, 60:100], np.s_[0:30, 350:384]])

@@ -118,7 +118,7 @@ def test_a_run_whose_lease_was_taken_over_ends_and_deletes_nothing(tmp_path):
         if event.iteration == 1:
             lease = next(out.glob(locking.LEASE + "?" * 32))
             while lease.exists():  # it may be renewed just as it is deleted
-                lease.unlink()
+                files.remove(files.absolute(lease))
                 time.sleep(0.1)
 
     with pytest.raises(dtomo.DtomoError, match="another took over"):

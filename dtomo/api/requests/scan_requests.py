@@ -34,6 +34,7 @@ from dtomo.pipeline.workspace import Destination
 from dtomo.pipeline.zoom import Zoom
 from dtomo.scans.corrections.alignment import Alignment
 from dtomo.solvers.compatibility import checked_for_method, model_for
+from dtomo.solvers.registry import method_named
 from dtomo.store import files
 from dtomo.store.records import Choices
 
@@ -187,7 +188,9 @@ def _zoom(asked: ScanAndVolume, options: SolveOptions, *, is_a_series: bool) -> 
     ):
         if is_given:
             raise DtomoError(f"region cannot go with {what}. Reconstruct the whole, and give export the region.")
-    return Zoom.of(region, asked.scan.geometry, has_a_halo=options["method"] != "fbp")
+    iterates = options["method"] != "fbp"
+    stops_early = iterates and method_named(options["method"]).semi_converges
+    return Zoom.of(region, asked.scan.geometry, has_a_halo=iterates, stops_early=stops_early)
 
 
 def _time_steps(asked: ScanAndVolume) -> list[range]:
