@@ -28,8 +28,8 @@ def test_a_store_opens_lazily_with_its_voxels_and_its_record(result, tmp_path):
     volume = dtomo.open_volume(result.output)
     assert isinstance(volume, da.Array)
     assert (volume.voxel_size, volume.unit, volume.record["center"]) == ((2.5, 2.5, 2.5), "micrometer", 31.5)
-    assert np.array_equal(volume, result.x)
-    assert np.array_equal(pickle.loads(pickle.dumps(volume))[3] * 2, result.x[3] * 2)
+    assert np.array_equal(np.asarray(volume), np.asarray(result.x))
+    assert (pickle.loads(pickle.dumps(volume))[3] == result.x[3]).all().compute()
 
     smaller = dtomo.open_volume(result.output, level=1)
     assert smaller.voxel_size == (5, 5, 5)
@@ -86,7 +86,7 @@ def operators():
     yield dtomo.blur(np.ones((3, 3)), (5, 6))
 
 
-@pytest.mark.parametrize("A", operators(), ids=lambda A: type(A).__name__)
+@pytest.mark.parametrize("A", list(operators()), ids=lambda A: type(A).__name__)
 def test_scipy_takes_every_operator(A, random):
     L = aslinearoperator(A)
     x, y = random.random((A.shape[1], 2)), random.random((A.shape[0], 2))
@@ -122,7 +122,7 @@ def test_a_callback_sees_the_middle_slice_of_each_iterate(where, request):
 
     result = dtomo.reconstruct(sinogram, **options, **cluster, max_iterations=3, callback=look)
     assert result.record["solved_shape"] != result.record["shape"]  # the slice is the result's, without the padding
-    assert np.array_equal(seen[2], result.x[1])
+    assert np.array_equal(seen[2], np.asarray(result.x[1]))
     assert relative(seen[0], np.asarray(dtomo.reconstruct(sinogram, **options, max_iterations=1).x[1])) < 1e-4
     assert json.loads(json.dumps(asdict(events[0])))["iteration"] == 1
     with pytest.raises(dtomo.DtomoError, match="inside the callback"):

@@ -1,5 +1,7 @@
 """What a file says or leaves open of its frames, and the data decide."""
 
+import re
+
 import h5py
 import mrcfile
 import numpy as np
@@ -84,7 +86,7 @@ def test_the_filled_borders_of_a_tilt_series_are_continued(tmp_path, random, sig
 def test_the_axis_of_a_wide_tilt_series_is_found(tmp_path, turn):
     found = findings_in(dtomo.open_scan(series(tmp_path, counts(sheet(turn), 4000)), tilt_axis="vertical"))
     assert list(found) == ["axis-lean"] * bool(turn)
-    assert not turn or abs(float(found["axis-lean"]["text"].split()[5].rstrip("°")) + turn) < 1
+    assert not turn or abs(float(re.search(r"(\S+)°", found["axis-lean"]["text"])[1]) + turn) < 1
 
 
 @pytest.mark.parametrize(("distance", "is_doubted"), [(5, True), (0.005, False)])

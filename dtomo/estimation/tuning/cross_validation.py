@@ -2,6 +2,8 @@
 
 The detail of a coarse sinogram passes for noise, so the level that is read off it is too high. Here CGLS solves eight
 copies of the system side by side, each without an eighth of the rays, and predicts the rays that it lacks.
+Rays cannot judge what they hardly see, so with far more rays than pixels and little noise the stop can be twice as bad
+as the best.
 """
 
 from dataclasses import dataclass, replace
