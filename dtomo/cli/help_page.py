@@ -5,8 +5,8 @@ from typing import Protocol
 import typer
 from typer.core import TyperCommand
 
+USUAL = "method center angles flats darks pixel_size rows bin remove_rings region overwrite resume"
 SECTIONS = {
-    "What most scans need": "method center angles flats darks pixel_size rows bin remove_rings region overwrite resume",
     "The run": "dry_run recipe series watch detach json help",
     "Corrections": "mend remove_outliers beam_hardening paganin energy propagation_distance align roll refine adjust",
     "Geometry": "unit source_to_axis source_to_detector center_row direction tilt_axis pitch laminography",
@@ -63,8 +63,11 @@ def _in_sections(flags: dict[str, tuple[str, str]]) -> dict[str, list[tuple[str,
     takes_a_scan = "flats" in flags
     if takes_a_scan:
         left.pop(SQUARE_SYSTEMS_ONLY, None)
-    sections = {
-        heading: [left.pop(name) for name in names.split() if name in left] for heading, names in SECTIONS.items()
-    }
-    usual, *others = sections.items()
-    return dict([(usual[0] if takes_a_scan else "What most runs need", usual[1]), (OWN, list(left.values())), *others])
+
+    def take(names: str) -> list[tuple[str, str]]:
+        return [left.pop(name) for name in names.split() if name in left]
+
+    usual = take(USUAL)
+    others = {heading: take(names) for heading, names in SECTIONS.items()}
+    first_heading = "What most scans need" if takes_a_scan else "What most runs need"
+    return {first_heading: usual, OWN: list(left.values()), **others}

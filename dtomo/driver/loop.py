@@ -143,8 +143,8 @@ class _Run(Run[Snapshot]):
         )
 
     def middle_slice(self) -> np.ndarray | None:
-        x = self._with_current(np.array([reason is None for reason in self.now.reasons]))
-        return self.executor.evaluate(middle_slice(self.scheme.solver.A.as_image(x), self.control.kept)).value
+        image = self.scheme.solver.A.as_image(self._iterate())
+        return self.executor.evaluate(middle_slice(image, self.control.kept)).value
 
     def _describe(self, parameter: PerSystem | None) -> _Step:
         solver = self.scheme.solver
@@ -201,12 +201,16 @@ class _Run(Run[Snapshot]):
             return current
         return current.where(systems, self.now.held)
 
+    def _iterate(self) -> Vector:
+        """Of each system: where it stopped, or else where it is now."""
+        return self._with_current(np.array([reason is None for reason in self.now.reasons]))
+
     def outcome(self, otherwise: str) -> Outcome:
         """`otherwise` is the reason of the systems that no rule has stopped."""
         now = self.now
         last = iterations(now.history)
         return Outcome(
-            x=self._with_current(np.array([reason is None for reason in now.reasons])),
+            x=self._iterate(),
             history=now.history,
             reasons=[reason or otherwise for reason in now.reasons],
             stopped_at=[at if reason else last for at, reason in zip(now.stopped_at, now.reasons, strict=True)],

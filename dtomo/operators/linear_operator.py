@@ -34,22 +34,7 @@ class RowBlock(NamedTuple):
     build: Callable[[], Rows]
 
 
-class FlatProducts(ABC):
-    """The products that `scipy.sparse.linalg.aslinearoperator` and PyLops ask for. No matrix is stored for them."""
-
-    @abstractmethod
-    def _flat_product(self, values: np.ndarray, *, transposed: bool) -> np.ndarray: ...
-
-    def matvec(self, x: ArrayLike) -> np.ndarray:
-        """The product with a flat vector."""
-        return self._flat_product(np.ravel(x), transposed=False)
-
-    def rmatvec(self, y: ArrayLike) -> np.ndarray:
-        """The transpose's product with a flat vector."""
-        return self._flat_product(np.ravel(y), transposed=True)
-
-
-class Operator(FlatProducts, Generic[SpaceKind]):
+class Operator(ABC, Generic[SpaceKind]):
     """A linear map A from images x to data b = A x, with its exact transpose.
 
     `projector`, `matrix`, `ray_matrix` and `blur` make operators, and `solve` takes them. Whether its entries are
@@ -159,8 +144,13 @@ class Operator(FlatProducts, Generic[SpaceKind]):
             return self.forward(x)
         return array_product(cast("Operator[Space]", self), x, transposed=False)
 
-    def _flat_product(self, values: np.ndarray, *, transposed: bool) -> np.ndarray:
-        return np.asarray(array_product(cast("Operator[Space]", self), values, transposed=transposed))
+    def matvec(self: "Operator[Space]", x: ArrayLike) -> np.ndarray:
+        """A x for a flat vector, under the name that SciPy's `aslinearoperator` asks for."""
+        return self @ np.ravel(x)
+
+    def rmatvec(self: "Operator[Space]", y: ArrayLike) -> np.ndarray:
+        """Aᵀ y for a flat vector."""
+        return self.T @ np.ravel(y)
 
     def to_scipy(self) -> "csr_array":
         """The whole matrix as SciPy's CSR, in this process's memory.
@@ -380,7 +370,7 @@ class Wrapping(Operator):
 
 
 @dataclass(frozen=True)
-class Transposed(FlatProducts, Generic[SpaceKind]):
+class Transposed(Generic[SpaceKind]):
     """The transpose of an operator, as `A.T` gives it.
 
     Attributes
@@ -404,8 +394,13 @@ class Transposed(FlatProducts, Generic[SpaceKind]):
         """The type of the operator."""
         return self.T.dtype
 
-    def _flat_product(self, values: np.ndarray, *, transposed: bool) -> np.ndarray:
-        return self.T._flat_product(values, transposed=not transposed)
+    def matvec(self: "Transposed[Space]", y: ArrayLike) -> np.ndarray:
+        """Aᵀ y for a flat vector."""
+        return self.T.rmatvec(y)
+
+    def rmatvec(self: "Transposed[Space]", x: ArrayLike) -> np.ndarray:
+        """A x for a flat vector."""
+        return self.T.matvec(x)
 
     def to_scipy(self) -> "csr_array":
         """The whole transposed matrix as SciPy's CSR, in this process's memory."""

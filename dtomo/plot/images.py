@@ -13,7 +13,7 @@ from dtomo.array_types import Location
 from dtomo.errors import DtomoError, whole_number
 from dtomo.plot.style import BLUE, axes_for, drawable, figure_of, new_figure, show_image
 from dtomo.plot.subjects import OperatorLike, PosteriorLike, Sliceable
-from dtomo.plot.volumes import AskedWindow, VolumeLike, one_volume, opened, store_behind, window_for
+from dtomo.plot.volumes import AskedWindow, VolumeLike, one_volume, opened, store_behind, window_for, without_time
 
 FEWEST_SLICES_TO_CUT_ACROSS = 8
 MOST_COUNTED = 1 << 25  # voxels, in a histogram
@@ -150,7 +150,8 @@ def histogram(volume: VolumeLike, *, window: AskedWindow = None, bins: int = 256
     >>> int(figure.axes[0].patches[0].get_data().values.sum())
     1024
     """
-    array = one_volume(volume)
+    shown = opened(volume)
+    array = without_time(shown.array)
     counted = "voxels"
     if len(array.shape) == 3 and prod(array.shape) > MOST_COUNTED:
         nz = array.shape[0]
@@ -162,8 +163,7 @@ def histogram(volume: VolumeLike, *, window: AskedWindow = None, bins: int = 256
     values = values[np.isfinite(values)]
     span = None if window is None else window_for(window, values)
     counts, edges = np.histogram(values, whole_number("bins", bins), span)
-    unit = opened(volume).unit
-    ax = axes_for(ax, f"attenuation per {unit}" if unit else "value", counted)
+    ax = axes_for(ax, f"attenuation per {shown.unit}" if shown.unit else "value", counted)
     ax.stairs(counts, edges, fill=True, color=BLUE)
     if counts.any():
         ax.set_yscale("log")

@@ -45,7 +45,10 @@ def opened(volume: VolumeLike) -> Shown:
 
 
 def one_volume(volume: VolumeLike) -> Sliceable:
-    array = opened(volume).array
+    return without_time(opened(volume).array)
+
+
+def without_time(array: Sliceable) -> Sliceable:
     if len(array.shape) > 3:
         raise DtomoError(
             f"This shows one volume, and the shape is {array.shape}. Of a time series, take a step, "

@@ -8,8 +8,9 @@ from dtomo.scans.corrections.correction import Correction
 from dtomo.scans.scan import Scan
 from dtomo.store.records import FindingRecord
 
-# Their mend keeps them from spoiling the rest, but cannot bring back what was not measured.
 CORRECTED = "Corrected"  # how the notice of a mended fault begins
+
+# Their mend keeps them from spoiling the rest, but cannot bring back what was not measured.
 LOSSES = ("blank-views", "blocked-views")
 
 

@@ -340,7 +340,6 @@ class _Run:
             for number, numbers in outcomes:
                 results[number] = numbers
                 control.slabs = self.tasks_done + len(results), all_tasks
-                control.slab_work = max(control.slab_work, control.slabs[0])
                 if name == "solve" and number == order[0]:
                     self._show_the_first_slab()
         self.tasks_done += count
